@@ -1,0 +1,41 @@
+"""A case is a flag document, the requests to make of it, and how to read the answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from urllib.parse import urlencode
+
+from bench import workloads
+
+UPSTREAM_TOKEN = "*:development.upstream"
+FRONTEND_KEY = "*:development.frontend"
+
+
+@dataclass
+class Case:
+    name: str
+    vendor: str
+    document: dict
+    requests: list
+    """(method, path, body)"""
+    route: str
+    answers: Callable
+    """Reduces a reply to what every contender must agree on."""
+    key: str = FRONTEND_KEY
+    token: str = UPSTREAM_TOKEN
+
+
+def unleash(name):
+    document, users = workloads.generate(name)
+
+    def query(user):
+        standard = ("appName", "userId", "sessionId")
+        return urlencode({key if key in standard else f"properties[{key}]": it for key, it in user.items()})
+
+    def answers(reply):
+        return {it["name"]: (it["variant"]["name"], it["variant"].get("payload")) for it in reply["toggles"]}
+
+    requests = [("GET", f"/api/frontend?{query(user)}", "") for user in users]
+    return Case(name, "unleash", document, requests, "/api/frontend", answers)
+
+
+CASES = {name: lambda name=name: unleash(name) for name in workloads.SHAPES}

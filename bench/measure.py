@@ -1,0 +1,62 @@
+"""Load from wrk, and what it cost the server."""
+
+import asyncio
+import itertools
+import re
+import statistics
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from bench.servers import LOAD_CORE, headers_for
+
+CONNECTIONS = 32
+ROUNDS = 3
+_laps = itertools.count(0, 100)
+
+
+@dataclass
+class Result:
+    rate: float
+    """Replies per second of the server's CPU time."""
+    p99_ms: float
+    max_ms: float
+    megabytes: float
+    replies: int
+
+
+async def load(server, case, folder, seconds, headers=None, connections=CONNECTIONS):
+    script = folder / f"{server.port}.requests"
+    script.write_text("".join("\t".join(it).replace(*server.launch.paths, 1) + "\n" for it in case.requests))
+    sent = [f"{name}: {value}" for name, value in (headers_for(case) | (headers or {})).items()]
+    command = ["taskset", "-c", LOAD_CORE, "wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "30s"]
+    command += ["-s", Path(__file__).with_name("load.lua"), server.url, "--", script, next(_laps), *sent]
+    before = server.cpu_seconds()
+    wrk = await asyncio.create_subprocess_exec(*map(str, command), stdout=asyncio.subprocess.PIPE)
+    output = (await wrk.communicate())[0].decode()
+    spent = server.cpu_seconds() - before
+    replies, errors, p99, longest = map(int, re.search(r"RESULT (.*)", output)[1].split())
+    if errors:
+        sys.exit(f"{server.launch.name} failed requests:\n{output}")
+    await _until_idle(server)
+    return Result(replies / spent, p99 / 1000, longest / 1000, server.megabytes(), replies)
+
+
+async def _until_idle(server):
+    """A slow server is still working off its queue, on the core that the next one needs."""
+    for _ in range(100):
+        before = server.cpu_seconds()
+        await asyncio.sleep(0.05)
+        if server.cpu_seconds() - before < 0.015:
+            return
+
+
+async def alternate(runs, seconds):
+    """Warms up, then takes turns. `runs` maps a name to a function of the duration; gives medians."""
+    for run in runs.values():
+        await run(1)
+    rounds = [{name: await run(seconds) for name, run in runs.items()} for _ in range(ROUNDS)]
+    return {
+        name: Result(*map(statistics.median, zip(*(vars(it[name]).values() for it in rounds), strict=True)))
+        for name in runs
+    }

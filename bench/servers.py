@@ -1,0 +1,120 @@
+"""Starts each contender on one core, with every address on loopback."""
+
+import asyncio
+import base64
+import json
+import os
+import re
+import sys
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+
+import aiohttp
+import psutil
+from yarl import URL
+
+from bench.workloads import LAP
+from tests.support.tools import JS, ROOT, eventually, free_port, running
+
+SERVER_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[0], sorted(os.sched_getaffinity(0))[-1]
+OURS, CEILING = "Flag Edge", "ceiling"
+
+
+@dataclass
+class Launch:
+    name: str
+    command: list
+    variables: dict = field(default_factory=dict)
+    paths: tuple = ("", "")
+    """A part of the path that this contender spells differently, and how."""
+
+
+@dataclass
+class Server:
+    launch: Launch
+    port: int
+    process: psutil.Process
+
+    @property
+    def url(self):
+        return f"http://127.0.0.1:{self.port}"
+
+    def cpu_seconds(self):
+        return sum(self.process.cpu_times()[:2])
+
+    def megabytes(self):
+        return self.process.memory_info().rss / 1e6
+
+    async def ask(self, session, case, request, headers=None):
+        method, path, body = (part.replace(LAP, "") for part in request)
+        path = re.sub("<<(.*)>>", lambda it: base64.urlsafe_b64encode(it[1].encode()).decode(), path)
+        url = URL(self.url + path.replace(*self.launch.paths, 1), encoded=True)
+        async with session.request(
+            method, url, data=body or None, headers=headers_for(case) | (headers or {})
+        ) as reply:
+            reply.raise_for_status()
+            return await reply.read(), reply.headers
+
+
+def headers_for(case):
+    return {"Authorization": case.key} | ({} if case.requests[0][0] == "GET" else {"Content-Type": "application/json"})
+
+
+def flag_edge(case, port, upstream, folder, **server):
+    settings = {
+        "name": "bench",
+        "vendor": case.vendor,
+        "url": upstream,
+        "token": case.token,
+        "frontend_keys": [case.key],
+    }
+    tables = {"[server]": {"host": "127.0.0.1", "port": port, **server}, "[[environments]]": settings}
+    lines = [
+        line for name, table in tables.items() for line in (name, *(f"{k} = {json.dumps(v)}" for k, v in table.items()))
+    ]
+    (config := folder / f"{port}.toml").write_text("\n".join(lines))
+    return Launch(OURS, [sys.executable, "-m", "edge", "serve", "--config", config])
+
+
+def ceiling(case, port, size):
+    return Launch(CEILING, [sys.executable, "-m", "bench.ceiling", port, size, case.route])
+
+
+def unleash_proxy(case, port, upstream):
+    variables = {
+        "PORT": port,
+        "UNLEASH_URL": f"{upstream}/api",
+        "UNLEASH_API_TOKEN": case.token,
+        "UNLEASH_PROXY_CLIENT_KEYS": case.key,
+        "UNLEASH_FETCH_INTERVAL": 60_000,
+        "NODE_ENV": "production",
+    }
+    return Launch("@unleash/proxy", ["node", JS / "unleash-proxy.cjs"], variables, ("/api/frontend", "/proxy"))
+
+
+@asynccontextmanager
+async def started(describe, case, session, folder):
+    """Runs the Launch that `describe(port)` gives, from the moment that it answers."""
+    port = free_port()
+    launch = describe(port)
+    variables = {"PATH": os.environ["PATH"], **{name: str(value) for name, value in launch.variables.items()}}
+    log = folder / f"{port}.log"
+    command = ["taskset", "-c", SERVER_CORE, *launch.command]
+    with log.open("wb") as output, running(command, env=variables, cwd=ROOT, stdout=output, stderr=output) as process:
+        server = Server(launch, port, psutil.Process(process.pid))
+
+        async def answers():
+            if process.poll() is not None:
+                sys.exit(f"{launch.name} exited:\n{log.read_text()}")
+            try:
+                return await server.ask(session, case, case.requests[0])
+            except aiohttp.ClientError:
+                await asyncio.sleep(0.1)
+
+        await eventually(answers, timeout=60)
+        try:
+            yield server
+        finally:
+            # Waiting here would block the stub upstream, which a server calls as it stops.
+            process.terminate()
+            await eventually(lambda: process.poll() is not None, timeout=40)

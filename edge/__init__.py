@@ -1,0 +1,3 @@
+"""Flag Edge: a feature-flag edge proxy."""
+
+__version__ = "0.1.0"

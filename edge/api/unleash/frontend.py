@@ -1,0 +1,41 @@
+"""Evaluated flags, for Unleash's browser and mobile SDKs."""
+
+import orjson
+from aiohttp import web
+
+from edge.api.unleash import toggles
+from edge.dialects.unleash import UNLEASH, from_body, from_query
+from edge.engine.block import Renderer
+from edge.engine.types import Context
+from edge.errors import RefusalError
+from edge.server.exchange import Exchange
+from edge.server.replies import Payload, enclose, reply
+
+
+async def enabled_toggles(exchange: Exchange) -> web.Response:
+    return _listing(exchange, await _context(exchange), toggles.ENABLED)
+
+
+async def all_toggles(exchange: Exchange) -> web.Response:
+    return _listing(exchange, await _context(exchange), toggles.ALL)
+
+
+async def one_toggle(exchange: Exchange) -> web.Response:
+    context = await _context(exchange)
+    name, snapshot = exchange.params["name"], exchange.snapshot
+    flag = snapshot.find(name, exchange.access.scope)
+    if flag is None:
+        raise RefusalError(404, "this key has no flag of that name")
+    decision = snapshot.evaluate(context).decision(flag.key)
+    return reply(exchange, Payload(orjson.dumps(toggles.toggle(name, decision))))
+
+
+async def _context(exchange: Exchange) -> Context:
+    if exchange.request.method == "GET":
+        return exchange.context(UNLEASH, from_query(exchange.query))
+    return exchange.context(UNLEASH, from_body(await exchange.context_body()))
+
+
+def _listing(exchange: Exchange, context: Context, render: Renderer) -> web.Response:
+    pieces = exchange.snapshot.render(context, exchange.access.scope, render)
+    return reply(exchange, Payload(enclose(b'{"toggles":[', pieces, b"]}")))

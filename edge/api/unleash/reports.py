@@ -1,0 +1,86 @@
+"""Usage reports and registrations. They are checked here, as one bad row can cost a whole batch."""
+
+import time
+from datetime import UTC, datetime
+from typing import Annotated, TypeVar
+
+import msgspec
+from aiohttp import web
+from msgspec import Meta, Raw, Struct
+
+from edge.engine.types import Json
+from edge.errors import RefusalError
+from edge.server.exchange import Exchange
+from edge.usage import FlagCount, Usage
+
+T = TypeVar("T")
+
+# The server's database takes no NUL, and its columns have these sizes.
+_Name = Annotated[str, Meta(max_length=255, pattern=r"^[^\x00]*\Z")]
+_Times = Annotated[int, Meta(ge=0, lt=2**31)]
+
+_DEFAULT_INTERVAL_MS = 15000
+
+
+class _Counts(Struct):
+    yes: _Times = 0
+    no: _Times = 0
+    variants: dict[_Name, _Times] | None = None
+
+
+class _Bucket(Struct):
+    toggles: dict[_Name, _Counts] | None = None
+
+
+class _Report(Struct, rename="camel"):
+    app_name: _Name
+    bucket: _Bucket | None = None
+    impact_metrics: list[Raw] | None = None
+
+
+class _Hop(Struct, rename="camel"):
+    app_name: _Name
+    instance_id: _Name
+
+
+class _Application(Struct, rename="camel", omit_defaults=True):
+    app_name: _Name
+    instance_id: _Name | None = None
+    sdk_version: _Name | None = None
+    sdk_type: _Name | None = None
+    strategies: Annotated[list[_Name], Meta(max_length=100)] | None = None
+    interval: Annotated[float, Meta(ge=0, lt=2**53)] | None = None
+    connect_via: Annotated[list[_Hop], Meta(max_length=10)] | None = None
+
+    def complete(self) -> dict[str, Json]:
+        """With everything that the bulk route insists on."""
+        needed = {"instanceId": "default", "interval": _DEFAULT_INTERVAL_MS}
+        return {**needed, **msgspec.to_builtins(self), "started": datetime.now(UTC).isoformat()}
+
+
+async def usage(exchange: Exchange) -> web.Response:
+    report = await _read(exchange, _Report)
+    now = time.time()
+    counts = [
+        FlagCount(flag, report.app_name, now, count.yes, count.no, count.variants or {})
+        for flag, count in ((report.bucket and report.bucket.toggles) or {}).items()
+    ]
+    return await _accept(exchange, Usage(counts, impact_metrics=list(map(bytes, report.impact_metrics or ()))))
+
+
+async def registration(exchange: Exchange) -> web.Response:
+    application = await _read(exchange, _Application)
+    return await _accept(exchange, Usage(applications=[application.complete()]))
+
+
+async def _read(exchange: Exchange, kind: type[T]) -> T:
+    body = await exchange.body("usage_bytes")
+    try:
+        return msgspec.json.decode(body, type=kind, strict=False)
+    except (ValueError, RecursionError) as error:
+        raise RefusalError(400, f"the report cannot be read: {error}") from None
+
+
+async def _accept(exchange: Exchange, report: Usage) -> web.Response:
+    await exchange.site.control.report(exchange.access.environment.name, report)
+    return web.Response(status=202)

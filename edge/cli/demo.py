@@ -1,0 +1,29 @@
+"""The demo: a small shop's flags, served on loopback."""
+
+from pathlib import Path
+
+import click
+
+from edge.config.model import Config
+from edge.config.toml import load
+
+_FOLDER = Path(__file__).parent.parent / "demo"
+
+_GREETING = """\
+Flag Edge is serving a sample shop's flags at {url}
+
+  curl -g -H 'Authorization: demo-frontend' '{url}/api/frontend?userId=u1&properties[plan]=plus'
+
+  Unleash SDKs   {url}/api/frontend, with the key demo-frontend
+  Status         {url}/status
+  Metrics        {url}/metrics
+
+Stop it with Ctrl-C."""
+
+
+def config(port: int) -> Config:
+    return load(_FOLDER / "config.toml", {"PORT": str(port)}).config
+
+
+def greet(port: int) -> None:
+    click.echo(_GREETING.format(url=f"http://127.0.0.1:{port}"))

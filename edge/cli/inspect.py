@@ -1,0 +1,67 @@
+"""The commands that look at a config without serving it."""
+
+import asyncio
+import difflib
+from pathlib import Path
+
+import click
+import orjson
+
+from edge import logs
+from edge.app import new_environment
+from edge.config.model import Config, EnvironmentSettings
+from edge.config.show import as_toml, secrets_of
+from edge.dialects.base import SHARED
+from edge.engine.scope import Scope
+from edge.engine.snapshot import Snapshot
+from edge.errors import EdgeError
+from edge.metrics import Metrics
+from edge.server.parsing import parse_object
+from edge.sync.files import read_flag_file
+from edge.sync.link import Link
+from edge.vendors.registry import VENDORS
+
+
+def check(config: Config) -> None:
+    notes = []
+    for settings in config.environments:
+        if not any(settings.keys.values()):
+            notes.append(f"{settings.name}: lists no keys for SDKs")
+        if settings.file:
+            vendor = VENDORS[settings.vendor]
+            document = read_flag_file(Path(settings.file), vendor, config.limits.document_bytes)
+            notes.append(f"{settings.name}: {len(document.flags)} flags in {settings.file}")
+            notes += [f"{settings.name}: {it}" for it in Snapshot(document, vendor.lowerer()).problems]
+    click.echo(as_toml(config))
+    for note in notes:
+        click.echo(f"# {logs.printable(note)}")
+
+
+def evaluate(config: Config, name: str | None, context: str, flag: str | None, *, as_json: bool) -> None:
+    logs.configure(config.server.log_format, "warning", secrets_of(config))
+    attributes = parse_object(context.encode(errors="replace"), config.limits.context_depth)
+    environment = new_environment(_chosen(config, name))
+    snapshot = asyncio.run(Link(config, environment, Metrics()).fetch_once())
+    decisions = snapshot.decisions(environment.context(SHARED, attributes), Scope())
+    if flag is not None:
+        if flag not in decisions:
+            nearest = difflib.get_close_matches(flag, decisions, n=1)
+            raise EdgeError(f"there is no flag {flag!r}" + "".join(f"; the nearest is {it!r}" for it in nearest))
+        decisions = {flag: decisions[flag]}
+    if as_json:
+        results = {
+            key: {"value": it.value, "variant": it.variant, "reason": it.reason} for key, it in decisions.items()
+        }
+        click.echo(orjson.dumps(results, option=orjson.OPT_INDENT_2))
+        return
+    width = max(map(len, decisions), default=0)
+    for key, decision in decisions.items():
+        value = "(the caller's default)" if decision.value is None else orjson.dumps(decision.value).decode()
+        click.echo(logs.printable(f"{key:<{width}}  {value}  [{decision.variant}, {decision.reason}]"))
+
+
+def _chosen(config: Config, name: str | None) -> EnvironmentSettings:
+    matching = [settings for settings in config.environments if name in (None, settings.name)]
+    if len(matching) != 1:
+        raise EdgeError(f"pass --environment with one of: {', '.join(it.name for it in config.environments)}")
+    return matching[0]

@@ -1,0 +1,19 @@
+"""Probes a running instance, for images that have no curl."""
+
+import click
+import httpx
+
+from edge.errors import EdgeError
+
+TIMEOUT = 5
+
+
+def ask(url: str, route: str) -> None:
+    try:
+        # A forward proxy that is meant for upstream calls must not get this one.
+        response = httpx.get(f"{url.rstrip('/')}/{route}", timeout=TIMEOUT, trust_env=False)
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        raise EdgeError(f"no answer from {url} ({error}); pass --url if it listens elsewhere") from None
+    if response.status_code != 200:
+        raise EdgeError(f"/{route} answered {response.status_code}: {response.text[:500]}")
+    click.echo(response.text)

@@ -1,0 +1,1 @@
+"""One typed Config, and the ways to fill it."""

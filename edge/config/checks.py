@@ -1,0 +1,69 @@
+"""The rules that span several settings."""
+
+from ipaddress import ip_network
+from urllib.parse import urlsplit
+
+from edge.config.model import Config, EnvironmentSettings
+from edge.errors import ConfigError
+
+
+def check(config: Config) -> None:
+    if not config.environments:
+        raise ConfigError("there are no environments; add an [[environments]] table")
+    _check_networks("server.trusted_proxies", config.server.trusted_proxies)
+    _check_origins("server.allowed_origins", config.server.allowed_origins)
+    names: set[str] = set()
+    owners: dict[str, str] = {}
+    for index, environment in enumerate(config.environments):
+        where = f"environments[{index}]"
+        if environment.name in names:
+            raise ConfigError(f"{where}.name: {environment.name!r} is taken; give each environment its own")
+        names.add(environment.name)
+        _check_source(where, environment)
+        _check_keys(where, environment, owners)
+
+
+def _check_source(where: str, environment: EnvironmentSettings) -> None:
+    if environment.file:
+        if environment.url or environment.tokens:
+            raise ConfigError(f"{where}.file takes the place of url and token; remove one or the other")
+        return
+    if not environment.token:
+        raise ConfigError(f"{where}.token is missing; set token or token_file, or set file")
+    if environment.vendor == "unleash" and not environment.url:
+        raise ConfigError(f"{where}.url is missing; set it to the address of your Unleash server")
+    _check_url(f"{where}.url", environment.url)
+
+
+def _check_keys(where: str, environment: EnvironmentSettings, owners: dict[str, str]) -> None:
+    for role, keys in environment.keys.items():
+        for position, key in enumerate(keys):
+            place = f"{where}.{role}_keys[{position}]"
+            if owners.setdefault(key.key, place) != place:
+                raise ConfigError(f"{place} is the same as {owners[key.key]}; a key can have only one use")
+            if role != "backend" and key.key in environment.tokens:
+                raise ConfigError(f"{place} is the upstream token, which is secret; use another key")
+            if environment.vendor == "unleash" and key.key.startswith("[]:") and not key.projects:
+                raise ConfigError(f"{place} is for several projects; write {{ key = ..., projects = [...] }}")
+
+
+def _check_url(where: str, url: str | None) -> None:
+    try:
+        if url and (not urlsplit(url).hostname or urlsplit(url).port == 0):
+            raise ValueError
+    except ValueError:
+        raise ConfigError(f"{where} must have a host name, and a port from 1 to 65535 if any") from None
+
+
+def _check_networks(where: str, networks: tuple[str, ...]) -> None:
+    for network in networks:
+        try:
+            ip_network(network, strict=False)
+        except ValueError:
+            raise ConfigError(f"{where}: {network!r} must be an address or a range, like 10.0.0.0/8") from None
+
+
+def _check_origins(where: str, origins: tuple[str, ...]) -> None:
+    for origin in origins:
+        if origin not in ("*", "null") and ("://" not in origin or "*" in origin or origin.rstrip("/").count("/") > 2):
+            raise ConfigError(f"{where}: {origin!r} must be a scheme and a host, like https://shop.example")

@@ -1,0 +1,93 @@
+"""Every setting, with its type and default. docs/settings.md says what each is for."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+KIB = 1024
+MIB = 1024 * KIB
+
+SECRET = "secret"
+"""Marks a setting that is never shown, and that `<name>_file` can give instead."""
+PATH = "path"
+"""Marks a setting that is relative to the config file."""
+
+# A description completes the sentence "must be ...".
+Secret = Annotated[str, Meta(pattern=r"^[!-~]([ -~]*[!-~])?\Z", description="printable ASCII text, not empty"), SECRET]
+FilePath = Annotated[str, Meta(min_length=1, description="a path"), PATH]
+Port = Annotated[int, Meta(ge=0, le=65535, description="a whole number from 0 to 65535")]
+Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
+Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds above 0")]
+Url = Annotated[str, Meta(pattern=r"^(?i:https?)://[^\s/?#]+[^\s?#]*\Z", description="an http(s):// address")]
+Name = Annotated[str, Meta(pattern=r"^\w[\w .@+-]{0,99}\Z", description="letters, digits, spaces and . _ -")]
+HeaderName = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z", description="the name of an HTTP header")]
+BasePath = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._~/-]*\Z", description='a path, such as "/flags"')]
+
+
+class Settings(Struct, frozen=True, kw_only=True):
+    pass
+
+
+class ServerSettings(Settings, frozen=True, kw_only=True):
+    host: str | None = None
+    port: Port = 3063
+    base_path: BasePath = ""
+    log_format: Literal["text", "json"] = "text"
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    key_header: HeaderName = "Authorization"
+    allowed_origins: tuple[str, ...] = ()
+    trusted_proxies: tuple[str, ...] = ()
+    keepalive_timeout: Seconds = 620
+    stall_timeout: Seconds = 20
+
+
+class Limits(Settings, frozen=True, kw_only=True):
+    request_line_bytes: Count = 32 * KIB
+    context_bytes: Count = 256 * KIB
+    context_depth: Count = 32
+    usage_bytes: Count = 16 * MIB
+    document_bytes: Count = 128 * MIB
+    usage_queue_bytes: Count = 32 * MIB
+
+
+class UpstreamSettings(Settings, frozen=True, kw_only=True):
+    app_name: Name = "flag-edge"
+    instance_id: Name | None = None
+    key_header: HeaderName = "Authorization"
+    connect_timeout: Seconds = 5
+    timeout: Seconds = 30
+
+
+class KeySettings(Settings, frozen=True, kw_only=True):
+    key: Secret
+    projects: tuple[str, ...] = ()
+
+
+class EnvironmentSettings(Settings, frozen=True, kw_only=True):
+    name: Name
+    vendor: Literal["unleash"]
+    url: Url | None = None
+    token: Secret | None = None
+    file: FilePath | None = None
+    sync: Literal["auto", "stream", "poll"] = "auto"
+    poll_interval: Seconds = 15
+    stream_idle_timeout: Seconds | None = None
+    usage_interval: Seconds | None = None
+    frontend_keys: tuple[KeySettings, ...] = ()
+    mobile_keys: tuple[KeySettings, ...] = ()
+    backend_keys: tuple[KeySettings, ...] = ()
+
+    @property
+    def tokens(self) -> tuple[str, ...]:
+        return (self.token,) if self.token else ()
+
+    @property
+    def keys(self) -> dict[str, tuple[KeySettings, ...]]:
+        return {"frontend": self.frontend_keys, "mobile": self.mobile_keys, "backend": self.backend_keys}
+
+
+class Config(Settings, frozen=True, kw_only=True):
+    server: ServerSettings = field(default_factory=ServerSettings)
+    limits: Limits = field(default_factory=Limits)
+    upstream: UpstreamSettings = field(default_factory=UpstreamSettings)
+    environments: tuple[EnvironmentSettings, ...] = ()

@@ -1,0 +1,1 @@
+"""Evaluation, with no I/O and no vendor's name."""

@@ -1,0 +1,111 @@
+"""Turns a document into rule trees, redoing only the flags whose source has changed."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import orjson
+import xxhash
+
+from edge.engine.document import Document, Section
+from edge.engine.tree import FAILURE, FLAG, Flag, Key, Role
+from edge.engine.types import Json
+
+T = TypeVar("T")
+
+UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
+"""What reading JSON of the wrong shape raises."""
+
+_Reads: TypeAlias = dict[tuple[Section, str], bytes | None]
+
+
+@dataclass(frozen=True, slots=True)
+class Lowered:
+    result: Any
+    reads: _Reads
+    problems: tuple[str, ...]
+    digest: int
+
+    def is_current(self, document: Document) -> bool:
+        return all(document.section(name).get(key) == item for (name, key), item in self.reads.items())
+
+
+class Source:
+    """A vendor's view of the document while it lowers one flag. It notes what is read."""
+
+    def __init__(self, lowering: "Lowering") -> None:
+        self._lowering = lowering
+        self._reads: _Reads = {}
+        self._problems: list[str] = []
+
+    def has(self, section: Section, key: str) -> bool:
+        return self._read(section, key) is not None
+
+    def get(self, section: Section, key: str) -> Json:
+        item = self._read(section, key)
+        return None if item is None else orjson.loads(item)
+
+    def report(self, problem: str) -> None:
+        self._problems.append(problem)
+
+    def shared(self, key: Hashable, build: Callable[["Source"], T]) -> T:
+        """Build once a part that many flags use."""
+        part = self._lowering.build(key, build)
+        self._reads.update(part.reads)
+        self._problems.extend(part.problems)
+        result: T = part.result
+        return result
+
+    def finish(self, result: object) -> Lowered:
+        hasher = xxhash.xxh3_64()
+        for (_, key), item in self._reads.items():
+            hasher.update(key.encode())
+            hasher.update(item or b"")
+        return Lowered(result, self._reads, tuple(dict.fromkeys(self._problems)), hasher.intdigest())
+
+    def _read(self, section: Section, key: str) -> bytes | None:
+        item = self._reads[section, key] = self._lowering.document.section(section).get(key)
+        return item
+
+
+Lower: TypeAlias = Callable[[Key, Source], Flag]
+
+
+class Lowering:
+    def __init__(self, document: Document, lower: Lower, earlier: Mapping[Hashable, Lowered]) -> None:
+        self.document = document
+        self.parts: dict[Hashable, Lowered] = {}
+        self.flags: dict[Key, Flag] = {}
+        self._lower = lower
+        self._earlier = earlier
+        wanted = [Key(FLAG, name) for name in sorted(document.flags)]
+        for key in wanted:
+            if key not in self.flags:
+                flag = self.flags[key] = self._flag(key)
+                wanted.extend(flag.references())
+
+    def build(self, key: Hashable, build: Callable[[Source], object]) -> Lowered:
+        part = self.parts.get(key)
+        if part is None:
+            part = self._earlier.get(key)
+            if part is None or not part.is_current(self.document):
+                source = Source(self)
+                part = source.finish(build(source))
+            self.parts[key] = part
+        return part
+
+    def _flag(self, key: Key) -> Flag:
+        def lower_or_fail(source: Source) -> Flag:
+            try:
+                return self._lower(key, source)
+            except UNREADABLE as error:
+                source.report(f"cannot be read ({describe(error)})")
+                # Whom it was meant for is unknown too, so even its name stays private.
+                return Flag(key, (), FAILURE, project="", hidden_from=(Role.FRONTEND, Role.MOBILE))
+
+        flag: Flag = self.build(key, lower_or_fail).result
+        return flag
+
+
+def describe(error: Exception) -> str:
+    return f"{error} is missing" if isinstance(error, KeyError) else str(error)

@@ -1,0 +1,30 @@
+"""Which flags a caller may see. It filters replies, never the rules: hidden flags still count."""
+
+from typing import NamedTuple
+
+from edge.engine.tree import FLAG, Flag, Role
+
+
+class NameFilter(NamedTuple):
+    names: frozenset[str] = frozenset()
+    prefixes: tuple[str, ...] = ()
+
+
+class Scope(NamedTuple):
+    role: Role = Role.BACKEND
+    projects: frozenset[str] | None = None
+    filters: tuple[NameFilter, ...] = ()
+
+    def sees(self, flag: Flag) -> bool:
+        name = flag.key.name
+        return (
+            flag.key.kind == FLAG
+            and self.role not in flag.hidden_from
+            and (self.projects is None or flag.project in self.projects)
+            and all(name in names or name.startswith(prefixes) for names, prefixes in self.filters)
+        )
+
+    def narrowed(self, names: frozenset[str], prefixes: tuple[str, ...]) -> "Scope":
+        if not names and not prefixes:
+            return self
+        return self._replace(filters=(*self.filters, NameFilter(names, prefixes)))

@@ -1,0 +1,44 @@
+"""What vendors and apis exchange: a Context goes in, Decisions come out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, TypeAlias
+
+Json: TypeAlias = Any
+Attributes: TypeAlias = dict[str, Json]
+
+
+@dataclass(slots=True)
+class Context:
+    """Who is asking, in the form that the environment's vendor reads."""
+
+    attributes: Attributes
+    now: float
+    """Unix seconds."""
+    draw: float
+    """The request's one random number, so that a flag and its dependants agree."""
+
+
+class Reason(StrEnum):
+    STATIC = "STATIC"
+    TARGETING_MATCH = "TARGETING_MATCH"
+    SPLIT = "SPLIT"
+    DISABLED = "DISABLED"
+    ERROR = "ERROR"
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    """One of the few answers that a flag can give. All are known before any request."""
+
+    value: Json
+    """None means that the caller's own default applies."""
+    variant: str
+    reason: Reason
+    native: Mapping[str, Json] | None = None
+    """The result in the vendor's own terms, for that vendor's SDKs."""
+    fatal: bool = False
+    """Whether a flag that refers to this one fails too."""
+    remark: str = ""
+    """A caveat, which is passed on to each flag that consults this one."""

@@ -1,0 +1,63 @@
+"""One flag set as it is served: its current snapshot, and how fresh that is."""
+
+import asyncio
+import logging
+import random
+import time
+from dataclasses import dataclass
+
+from edge.config.model import EnvironmentSettings
+from edge.dialects.base import Dialect
+from edge.engine.document import Document
+from edge.engine.lowering import Lower
+from edge.engine.snapshot import Snapshot
+from edge.engine.types import Attributes, Context
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SyncStatus:
+    source: str = "none"
+    mode: str = "starting"
+    age: float | None = None
+    """Seconds since the source last confirmed the flags."""
+    error: str | None = None
+    error_at: float | None = None
+    failing: bool = False
+
+
+class Environment:
+    def __init__(self, settings: EnvironmentSettings, dialect: Dialect, lower: Lower) -> None:
+        self.name = settings.name
+        self.settings = settings
+        self.dialect = dialect
+        self.snapshot: Snapshot | None = None
+        self._lower = lower
+
+    async def adopt(self, document: Document) -> bool:
+        """Compile off the event loop, then swap in one assignment. Says if anything changed."""
+        snapshot = await asyncio.to_thread(self._compile, document, self.snapshot)
+        if snapshot is not None:
+            self.snapshot = snapshot
+        return snapshot is not None
+
+    def context(self, dialect: Dialect, attributes: Attributes, address: str | None = None) -> Context:
+        """Put a caller's attributes in the form that this vendor's rules read."""
+        own = self.dialect
+        if dialect is not own:
+            attributes = own.from_shared(dialect.to_shared(attributes))
+        if address and own.address_attribute:
+            attributes.setdefault(own.address_attribute, address)
+        return Context(attributes, time.time(), random.random())
+
+    def _compile(self, document: Document, previous: Snapshot | None) -> Snapshot | None:
+        digest = document.digest
+        if previous and previous.document.digest == digest:
+            return None
+        snapshot = Snapshot(document, self._lower, previous)
+        known = set(previous.problems if previous else ())
+        for problem in snapshot.problems:
+            if problem not in known:
+                log.warning("%s: %s", self.name, problem)
+        return snapshot

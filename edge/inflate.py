@@ -1,0 +1,46 @@
+"""Decompresses a little at a time, so that a limit can be enforced before memory is spent."""
+
+import zlib
+from collections.abc import AsyncIterable, AsyncIterator
+
+_PIECE_BYTES = 256 * 1024
+_GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
+
+
+class TooLargeError(ValueError):
+    pass
+
+
+async def inflate(chunks: AsyncIterable[bytes], encoding: str) -> AsyncIterator[bytes]:
+    encoding = encoding.strip().lower()
+    if encoding in ("", "identity"):
+        async for chunk in chunks:
+            yield chunk
+        return
+    if encoding not in ("gzip", "x-gzip", "deflate"):
+        raise ValueError("only gzip and deflate are understood as Content-Encoding")
+    inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+    async for chunk in chunks:
+        while True:
+            try:
+                piece = inflater.decompress(chunk, _PIECE_BYTES)
+            except zlib.error:
+                raise ValueError(f"the body is not valid {encoding}") from None
+            if inflater.unused_data:
+                raise ValueError(f"there is more after the end of the {encoding} data")
+            if piece:
+                yield piece
+            chunk = inflater.unconsumed_tail
+            if not chunk and len(piece) < _PIECE_BYTES:
+                break
+    if not inflater.eof:
+        raise ValueError(f"the {encoding} data is cut short")
+
+
+async def read_all(chunks: AsyncIterable[bytes], encoding: str, limit: int) -> bytearray:
+    body = bytearray()
+    async for piece in inflate(chunks, encoding):
+        body += piece
+        if len(body) > limit:
+            raise TooLargeError
+    return body

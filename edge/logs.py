@@ -1,0 +1,47 @@
+"""Log lines, as plain text or JSON. An entry is always one line, whatever text it quotes."""
+
+import logging
+import re
+import sys
+from collections.abc import Iterable
+from datetime import UTC, datetime
+
+import orjson
+
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_MAX_MESSAGE_LENGTH = 4000
+# Masking a very short secret would blank out ordinary words.
+_MIN_SECRET_LENGTH = 8
+
+
+def printable(text: str) -> str:
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def masked(text: str, secrets: Iterable[str]) -> str:
+    for secret in sorted(secrets, key=len, reverse=True):
+        if len(secret) >= _MIN_SECRET_LENGTH:
+            text = text.replace(secret, "***")
+    return text
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, as_json: bool, secrets: Iterable[str]) -> None:
+        super().__init__()
+        self._as_json = as_json
+        self._secrets = tuple(secrets)
+
+    def format(self, record: logging.LogRecord) -> str:
+        message = printable(masked(super().format(record), self._secrets)[:_MAX_MESSAGE_LENGTH])
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        if self._as_json:
+            return orjson.dumps({"time": time, "level": record.levelname.lower(), "message": message}).decode()
+        return f"{time} {record.levelname:<7} {message}"
+
+
+def configure(style: str, level: str, secrets: Iterable[str]) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Formatter(style == "json", secrets))
+    # Libraries stay at warning: below that they log URLs, which can hold keys and contexts.
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.getLogger("edge").setLevel(level.upper())

@@ -1,0 +1,65 @@
+"""Health, readiness and status. They need no key, so they show no secret and no flag name."""
+
+from datetime import UTC, datetime
+
+from aiohttp import web
+
+from edge import __version__
+from edge.engine.types import Json
+from edge.environment import Environment, SyncStatus
+from edge.server.exchange import Exchange
+from edge.server.replies import json_reply
+from edge.server.site import Site
+
+
+async def health(exchange: Exchange) -> web.Response:
+    return json_reply({"status": "ok"})
+
+
+async def ready(exchange: Exchange) -> web.Response:
+    reason = await why_not_ready(exchange.site)
+    return json_reply({"status": "not ready", "reason": reason}, 503) if reason else json_reply({"status": "ready"})
+
+
+async def status(exchange: Exchange) -> web.Response:
+    return json_reply(await report(exchange.site))
+
+
+async def why_not_ready(site: Site) -> str:
+    if site.draining:
+        return "shutting down"
+    statuses = await site.control.statuses()
+    return "; ".join(
+        f"{name} has no flags yet: {statuses[name].error or 'the first sync is under way'}"
+        for name, environment in site.environments.items()
+        if environment.snapshot is None
+    )
+
+
+async def report(site: Site) -> dict[str, Json]:
+    statuses = await site.control.statuses()
+    return {
+        "version": __version__,
+        "ready": not await why_not_ready(site),
+        "environments": {name: _describe(it, statuses[name]) for name, it in site.environments.items()},
+    }
+
+
+def _describe(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
+    snapshot = environment.snapshot
+    error = None
+    if sync.error and sync.error_at:
+        error = {
+            "message": sync.error,
+            "at": datetime.fromtimestamp(round(sync.error_at), UTC),
+            "ongoing": sync.failing,
+        }
+    return {
+        "vendor": environment.settings.vendor,
+        "source": sync.source,
+        "mode": sync.mode,
+        "age_seconds": None if sync.age is None else round(sync.age, 1),
+        "flags": len(snapshot.document.flags) if snapshot else 0,
+        "problems": len(snapshot.problems) if snapshot else 0,
+        "last_error": error,
+    }

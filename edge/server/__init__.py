@@ -1,0 +1,1 @@
+"""What every api shares: routing, keys, CORS, limits, ETags and compression."""

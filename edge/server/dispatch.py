@@ -1,0 +1,91 @@
+"""The way of every request: route, key, handler, CORS, metrics."""
+
+import logging
+import traceback
+from time import perf_counter
+
+from aiohttp import web
+
+from edge.errors import ContextError, RefusalError
+from edge.server import cors
+from edge.server.exchange import Exchange
+from edge.server.replies import json_reply
+from edge.server.routing import Guard, Resource, Router, message_body
+from edge.server.site import Site
+
+log = logging.getLogger(__name__)
+
+UNMATCHED = "unmatched"
+_PROBES = ("/health", "/ready")
+
+
+class Dispatcher:
+    def __init__(self, site: Site, router: Router) -> None:
+        self._site = site
+        self._router = router
+
+    async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
+        began = perf_counter()
+        site = self._site
+        path, _, query = request.raw_path.partition("?")
+        resource, params = self._router.resolve(_below(site.base_path, path) if site.base_path else path)
+        exchange = Exchange(request, site, params, query)
+        try:
+            route = resource.routes.get(request.method) if resource else None
+            if route is None:
+                response = _without_route(exchange, resource)
+            else:
+                if route.guard:
+                    _admit(exchange, route.guard)
+                response = await route.handler(exchange)
+        except Exception as error:
+            refusal = _as_refusal(error, resource)
+            response = json_reply((resource.api.error_body if resource else message_body)(refusal), refusal.status)
+        if resource is None or resource.api.cross_origin:
+            cors.allow(request, response, site.config.server.allowed_origins)
+        site.tally.observe(resource.path if resource else UNMATCHED, response.status, perf_counter() - began)
+        return response
+
+
+def _below(base_path: str, path: str) -> str:
+    if path.startswith(base_path + "/"):
+        return path[len(base_path) :]
+    # Probes need not know the base path.
+    return path if path in _PROBES else ""
+
+
+def _without_route(exchange: Exchange, resource: Resource | None) -> web.StreamResponse:
+    if resource is None:
+        hint = f"; routes start with {exchange.site.base_path}" if exchange.site.base_path else ""
+        raise RefusalError(404, f"there is no such route{hint}. Check the URL that the SDK was given")
+    allowed = ", ".join(resource.routes)
+    if exchange.request.method == "OPTIONS":
+        response = web.Response(status=204, headers={"Vary": "Origin"})
+    else:
+        response = json_reply(resource.api.error_body(RefusalError(405, f"use {allowed} on this route")), 405)
+    response.headers["Allow"] = allowed
+    return response
+
+
+def _admit(exchange: Exchange, guard: Guard) -> None:
+    key = guard.find_key(exchange)
+    if not key:
+        raise RefusalError(guard.unknown_status, f"a key is needed, in {guard.place}")
+    access = exchange.site.keys.get(key)
+    if access is None:
+        raise RefusalError(guard.unknown_status, "the key is not known; add it to an environment's keys")
+    if access.scope.role not in guard.roles:
+        needed = " or ".join(guard.roles)
+        raise RefusalError(guard.wrong_kind_status, f"this is a {access.scope.role} key; use a {needed} key here")
+    exchange.access, exchange.key = access, key
+
+
+def _as_refusal(error: Exception, resource: Resource | None) -> RefusalError:
+    if isinstance(error, RefusalError):
+        return error
+    if isinstance(error, ContextError):
+        return RefusalError(400, str(error), "INVALID_CONTEXT")
+    # The exception's own message could quote a context.
+    frames = "".join(traceback.format_tb(error.__traceback__))
+    log.error("%s failed with %s: %s", resource and resource.path, type(error).__name__, frames)
+    return RefusalError(500, "Flag Edge met a fault of its own; its log has the details")

@@ -1,0 +1,71 @@
+"""One request, as a handler sees it."""
+
+import asyncio
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from edge.dialects.base import Dialect
+from edge.engine.snapshot import Snapshot
+from edge.engine.types import Attributes, Context, Json
+from edge.errors import RefusalError
+from edge.inflate import TooLargeError, read_all
+from edge.server.keys import Access
+from edge.server.network import client_address
+from edge.server.parsing import parse_object, parse_query
+from edge.server.site import Site
+
+
+class Exchange:
+    __slots__ = ("access", "key", "params", "query", "request", "site")
+
+    access: Access
+    key: str
+    """These two are set once the route's guard has let the request in."""
+
+    def __init__(self, request: web.BaseRequest, site: Site, params: dict[str, str], query: str) -> None:
+        self.request = request
+        self.site = site
+        self.params = params
+        self.query = parse_query(query) if query else {}
+
+    @property
+    def snapshot(self) -> Snapshot:
+        snapshot = self.access.environment.snapshot
+        if snapshot is None:
+            # SDKs treat a 4xx as final, so "not yet" must be a 503.
+            raise RefusalError(503, "this environment has no flags yet; try again shortly")
+        return snapshot
+
+    def native_snapshot(self, dialect: Dialect) -> Snapshot:
+        """For routes that hand out rules, which only the same vendor's SDKs can read."""
+        vendor = self.access.environment.dialect
+        if vendor is not dialect:
+            raise RefusalError(
+                404, f"this key is for {vendor.name} flags, whose rules a {dialect.name} SDK cannot read"
+            )
+        return self.snapshot
+
+    def context(self, dialect: Dialect, attributes: Attributes) -> Context:
+        address = client_address(self.request, self.site.trusted_proxies)
+        return self.access.environment.context(dialect, attributes, address)
+
+    async def context_body(self) -> dict[str, Json]:
+        return parse_object(await self.body("context_bytes"), self.site.config.limits.context_depth)
+
+    async def body(self, limit_name: str) -> bytearray:
+        request, config = self.request, self.site.config
+        limit: int = getattr(config.limits, limit_name)
+        try:
+            if (request.content_length or 0) > limit:
+                raise TooLargeError
+            async with asyncio.timeout(None if request.content.is_eof() else config.server.stall_timeout):
+                return await read_all(request.content.iter_any(), request.headers.get("Content-Encoding", ""), limit)
+        except TooLargeError:
+            raise RefusalError(413, f"the body is larger than limits.{limit_name} ({limit})") from None
+        except TimeoutError:
+            raise RefusalError(408, "the body took longer than server.stall_timeout to arrive") from None
+        except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
+            raise RefusalError(400, "the body is cut short or badly framed") from None
+        except ValueError as error:
+            raise RefusalError(400, str(error)) from None

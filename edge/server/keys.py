@@ -1,0 +1,32 @@
+"""A key alone selects the environment, and what may be seen of it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from edge.config.model import KeySettings
+from edge.dialects.unleash import UNLEASH, token_scope
+from edge.engine.scope import Scope
+from edge.engine.tree import Role
+from edge.environment import Environment
+
+
+@dataclass(frozen=True, slots=True)
+class Access:
+    environment: Environment
+    scope: Scope
+
+
+def keyring(environments: Iterable[Environment]) -> dict[str, Access]:
+    return {
+        key.key: Access(environment, Scope(Role(role), _projects(key, environment)))
+        for environment in environments
+        for role, keys in environment.settings.keys.items()
+        for key in keys
+    }
+
+
+def _projects(key: KeySettings, environment: Environment) -> frozenset[str] | None:
+    if key.projects:
+        return None if "*" in key.projects else frozenset(key.projects)
+    stated = token_scope(key.key) if environment.dialect is UNLEASH else None
+    return frozenset({stated.project}) if stated and stated.project != "*" else None

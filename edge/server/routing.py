@@ -1,0 +1,97 @@
+"""Routes as data: one table serves dispatch, access checks and the docs."""
+
+import re
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from aiohttp import web
+
+from edge.engine.tree import Role
+from edge.engine.types import Json
+from edge.errors import RefusalError
+from edge.server.exchange import Exchange
+from edge.server.parsing import decode
+
+Handler: TypeAlias = Callable[[Exchange], Awaitable[web.StreamResponse]]
+
+_PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
+
+
+def header_key(exchange: Exchange) -> str | None:
+    key = exchange.request.headers.get(exchange.site.config.server.key_header)
+    return key.removeprefix("Bearer ").removeprefix("api_key ").strip() if key else None
+
+
+@dataclass(frozen=True)
+class Guard:
+    """Which keys open a route, and where callers put them."""
+
+    roles: tuple[Role, ...]
+    find_key: Callable[[Exchange], str | None] = header_key
+    place: str = "the Authorization header"
+    unknown_status: int = 401
+    wrong_kind_status: int = 403
+
+
+@dataclass(frozen=True)
+class Route:
+    methods: str
+    path: str
+    """`{name}` matches one segment, and `{name*}` several."""
+    handler: Handler
+    guard: Guard | None
+    summary: str
+
+
+def message_body(error: RefusalError) -> Json:
+    return {"message": str(error)}
+
+
+@dataclass(frozen=True)
+class Api:
+    name: str
+    routes: tuple[Route, ...]
+    error_body: Callable[[RefusalError], Json] = message_body
+    cross_origin: bool = True
+
+
+@dataclass(frozen=True)
+class Resource:
+    """The routes of one path."""
+
+    path: str
+    api: Api
+    routes: dict[str, Route]
+
+
+class Router:
+    def __init__(self, apis: Iterable[Api]) -> None:
+        self.resources: dict[str, Resource] = {}
+        for api in apis:
+            for route in api.routes:
+                resource = self.resources.setdefault(route.path, Resource(route.path, api, {}))
+                resource.routes.update(dict.fromkeys(route.methods.split(), route))
+        self._exact = {path: it for path, it in self.resources.items() if "{" not in path}
+        self._patterns = [
+            (path.partition("{")[0], _pattern(path), it) for path, it in self.resources.items() if "{" in path
+        ]
+
+    def resolve(self, path: str) -> tuple[Resource | None, dict[str, str]]:
+        if resource := self._exact.get(path):
+            return resource, {}
+        # A base URL that ends in a slash gives doubled ones.
+        path = "/" + "/".join(filter(None, path.split("/")))
+        if resource := self._exact.get(path):
+            return resource, {}
+        for prefix, pattern, resource in self._patterns:
+            if path.startswith(prefix) and (found := pattern.fullmatch(path)):
+                return resource, {name: decode(value) for name, value in found.groupdict().items()}
+        return None, {}
+
+
+def _pattern(path: str) -> re.Pattern[str]:
+    def capture(found: re.Match[str]) -> str:
+        return f"(?P<{found[1]}>{'.+' if found[2] else '[^/]+'})"
+
+    return re.compile(_PARAMETER.sub(capture, path.replace(".", r"\.")))

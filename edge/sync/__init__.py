@@ -1,0 +1,1 @@
+"""All I/O with upstreams, files and stores, written once for every vendor."""

@@ -1,0 +1,72 @@
+"""Carries an outbox's usage upstream, on a steady beat. What cannot be delivered is counted."""
+
+import asyncio
+import logging
+from collections import deque
+
+from edge import metrics
+from edge.errors import SyncError
+from edge.sync.client import Client
+from edge.usage import Usage
+from edge.vendors.base import Outbox, Parcel
+
+log = logging.getLogger(__name__)
+
+_RETRIED_CLIENT_ERRORS = (408, 429)
+
+
+class Courier:
+    def __init__(self, name: str, client: Client, outbox: Outbox, interval: float, tally: metrics.Metrics) -> None:
+        self._name = name
+        self._client = client
+        self._outbox = outbox
+        self._interval = interval
+        self._tally = tally
+        self._parcels: deque[Parcel] = deque()
+        self._sending = asyncio.Lock()
+
+    def add(self, usage: Usage) -> None:
+        self._count("dropped", self._outbox.add(usage))
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(self._interval)
+            # Cancelling a post that has arrived would have it sent twice.
+            await asyncio.shield(self.flush())
+
+    async def flush(self) -> None:
+        async with self._sending:
+            # While parcels wait, new usage stays in the outbox, which sums it and has a bound.
+            if await self._deliver():
+                self._parcels.extend(self._outbox.take())
+                await self._deliver()
+
+    def abandon(self) -> None:
+        lost = sum(parcel.units for parcel in (*self._parcels, *self._outbox.take()))
+        self._parcels.clear()
+        self._count("dropped", lost)
+        if lost:
+            log.warning("%s: %d usage counts could not be delivered in time", self._name, lost)
+
+    async def _deliver(self) -> bool:
+        while self._parcels:
+            parcel = self._parcels.popleft()
+            try:
+                await self._client.fetch(parcel.call)
+            except SyncError as error:
+                # A batch that is refused may still have been counted, so it is never sent again.
+                final = error.status and error.status < 500 and error.status not in _RETRIED_CLIENT_ERRORS
+                log.warning("%s: usage %s: %s", self._name, "was dropped" if final else "must wait", error)
+                if not final:
+                    self._parcels.appendleft(parcel)
+                    return False
+                self._count("dropped", parcel.units)
+            except asyncio.CancelledError:
+                self._count("dropped", parcel.units)
+                raise
+            else:
+                self._count("sent", parcel.units)
+        return True
+
+    def _count(self, result: str, units: int) -> None:
+        self._tally.add(metrics.USAGE, self._name, result, amount=units)

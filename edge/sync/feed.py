@@ -1,0 +1,99 @@
+"""Keeps one environment in step with its sources. The one retry loop is here."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from typing import Protocol
+
+from edge import metrics
+from edge.engine.document import Document
+from edge.environment import Environment, SyncStatus
+from edge.errors import SyncError, UnreadableError
+from edge.sync.backoff import Backoff
+
+log = logging.getLogger(__name__)
+
+LONGEST_DELAY = 30
+LONGEST_FILE_DELAY = 1
+HEALTHY_AFTER = 60
+
+
+class Source(Protocol):
+    origin: str
+    mode: str
+
+    @property
+    def confirmed_at(self) -> float:
+        """When the last document was last known to be current."""
+
+    def documents(self) -> AsyncGenerator[Document]:
+        """The whole state, each time it is confirmed or changes. Raises SyncError."""
+
+
+class Feed:
+    def __init__(self, environment: Environment, sources: Sequence[Source], tally: metrics.Metrics) -> None:
+        self._environment = environment
+        self._sources = sources
+        self._tally = tally
+        self._parts: dict[int, Document] = {}
+        self._failures: dict[int, str] = {}
+        self._last_error: tuple[str | None, float | None] = (None, None)
+        self._adopting = asyncio.Lock()
+
+    async def run(self) -> None:
+        await asyncio.gather(*(self._follow(index) for index in range(len(self._sources))))
+
+    def status(self) -> SyncStatus:
+        first = self._sources[0]
+        if self._environment.snapshot is None:
+            source, age = "none", None
+        else:
+            source = first.origin
+            age = max(0.0, time.time() - min(source.confirmed_at for source in self._sources))
+        return SyncStatus(source, first.mode, age, *self._last_error, bool(self._failures))
+
+    async def _follow(self, index: int) -> None:
+        source, interval = self._sources[index], self._environment.settings.poll_interval
+        longest = LONGEST_FILE_DELAY if source.origin == "file" else min(LONGEST_DELAY, 10 * interval)
+        backoff = Backoff(min(1, interval), longest)
+        while True:
+            working_since = None
+            try:
+                async with aclosing(source.documents()) as documents:
+                    async for document in documents:
+                        await self._accept(index, document)
+                        working_since = working_since or time.monotonic()
+                continue
+            except SyncError as error:
+                failure = error
+            except Exception as error:
+                log.exception("%s: sync met a fault in Flag Edge itself", self._environment.name)
+                failure = SyncError(f"an internal fault ({type(error).__name__}); see the log")
+            self._record(index, failure)
+            # A stream that drops right after it connects is not healthy yet.
+            if working_since and time.monotonic() - working_since >= min(HEALTHY_AFTER, interval):
+                backoff.reset()
+            await asyncio.sleep(max(backoff.delay(), failure.retry_after))
+
+    async def _accept(self, index: int, document: Document) -> None:
+        name = self._environment.name
+        changed = False
+        async with self._adopting:
+            parts = self._parts | {index: document}
+            if len(parts) == len(self._sources):
+                changed = await self._environment.adopt(Document.merged(parts[n] for n in sorted(parts)))
+            self._parts = parts
+        self._tally.add(metrics.SYNCS, name, "updated" if changed else "unchanged")
+        if self._failures.pop(index, None) or changed:
+            log.info("%s: has %d flags (%s)", name, len(document.flags), self._sources[index].mode)
+
+    def _record(self, index: int, error: SyncError) -> None:
+        name = self._environment.name
+        result = "refused" if error.status in (401, 403) else "failed"
+        self._tally.add(metrics.SYNCS, name, "unreadable" if isinstance(error, UnreadableError) else result)
+        if self._failures.get(index) != str(error):
+            log.warning("%s: sync failed and will be retried: %s", name, error)
+        self._failures[index] = str(error)
+        self._last_error = (str(error), time.time())

@@ -1,0 +1,138 @@
+"""An upstream as a source of documents: by stream, by polling, or whichever works."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing, suppress
+from typing import TypeVar
+
+import orjson
+
+from edge.config.model import EnvironmentSettings
+from edge.engine.document import Document
+from edge.engine.lowering import UNREADABLE, describe
+from edge.errors import SyncError, UnreadableError
+from edge.sync.client import Client, EventStream
+from edge.vendors.base import NoStreamError, Stream, Upstream, Vendor
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+NO_STREAM_STATUSES = (401, 403, 404, 405, 429, 501)
+STREAM_FAILURES_BEFORE_POLLING = 3
+SECONDS_BEFORE_RETRYING_STREAM = 600
+
+
+class RemoteSource:
+    origin = "upstream"
+
+    def __init__(self, client: Client, vendor: Vendor, upstream: Upstream, settings: EnvironmentSettings) -> None:
+        self.mode = "starting"
+        self._client = client
+        self._vendor = vendor
+        self._upstream = upstream
+        self._settings = settings
+        self._document: Document | None = None
+        self._etag: str | None = None
+        self._event_id: str | None = None
+        self._stream: EventStream | None = None
+        self._stream_failures = 0
+        self._confirmed_at = 0.0
+        self._poll_now = asyncio.Event()
+
+    @property
+    def confirmed_at(self) -> float:
+        # While a stream is open, no news means no change.
+        return time.time() if self._stream else self._confirmed_at
+
+    async def documents(self) -> AsyncGenerator[Document]:
+        stream, sync = self._upstream.stream, self._settings.sync
+        try:
+            if stream and sync != "poll":
+                try:
+                    async with aclosing(self._streamed(stream)) as streamed:
+                        async for document in streamed:
+                            yield document
+                except SyncError as error:
+                    if sync == "stream" or not self._should_poll(error):
+                        raise
+                    log.debug("%s: polling, as the stream failed: %s", self._settings.name, error)
+            async for document in self._polled(for_now=stream is not None and sync == "auto"):
+                yield document
+        except SyncError as error:
+            raise self._with_advice(error) from None
+
+    def _should_poll(self, error: SyncError) -> bool:
+        self._stream_failures += 1
+        return (
+            isinstance(error, NoStreamError)
+            or (error.status in NO_STREAM_STATUSES and not error.retry_after)
+            or self._stream_failures >= STREAM_FAILURES_BEFORE_POLLING
+        )
+
+    async def _streamed(self, stream: Stream) -> AsyncGenerator[Document]:
+        resume = {"Last-Event-ID": self._event_id} if self._event_id else {}
+        idle_timeout = self._settings.stream_idle_timeout or stream.idle_timeout
+        # Changes apply only to a state that this same stream has delivered.
+        document = self._document if resume else None
+        try:
+            async with self._client.events(stream.call, resume, idle_timeout) as connection:
+                if document is not None:
+                    yield self._streaming(connection, document)
+                async for event in connection.events():
+                    changed = await _parse(stream.apply, document, event.event, event.data)
+                    if changed is not None:
+                        document, self._stream_failures = changed, 0
+                        self._event_id = event.id if event.id.isascii() and event.id.isprintable() else None
+                        yield self._streaming(connection, document)
+        except UnreadableError:
+            # Without an id, the next connection starts with the whole state.
+            self._event_id = None
+            raise
+        finally:
+            if self._stream:
+                silence = asyncio.get_running_loop().time() - self._stream.last_heard
+                self._confirmed_at, self._stream = time.time() - silence, None
+        raise SyncError("the upstream closed the stream")
+
+    def _streaming(self, connection: EventStream, document: Document) -> Document:
+        self.mode, self._stream, self._document, self._etag = "streaming", connection, document, None
+        return document
+
+    async def _polled(self, *, for_now: bool) -> AsyncGenerator[Document]:
+        until = time.monotonic() + SECONDS_BEFORE_RETRYING_STREAM
+        invited = False
+        while not for_now or (time.monotonic() < until and not invited):
+            self._poll_now.clear()
+            asked_at = time.time()
+            reply = await self._client.fetch(self._upstream.poll, {"If-None-Match": self._etag} if self._etag else {})
+            if reply.status != 304 or self._document is None:
+                self._document = await _parse(self._read, reply.body)
+                self._etag, self._event_id = reply.headers.get("ETag"), None
+            self.mode, self._confirmed_at = "polling", asked_at
+            invited = reply.headers.get("fetch-mode") == "streaming"
+            del reply
+            yield self._document
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._poll_now.wait(), self._settings.poll_interval)
+
+    def _read(self, body: bytearray) -> Document:
+        return self._vendor.read(orjson.loads(body))
+
+    def _with_advice(self, error: SyncError) -> SyncError:
+        if error.status in (401, 403):
+            advice = f"the token was refused: {self._upstream.token_advice}"
+        elif error.status == 404:
+            advice = "check url and token" + (', or set sync = "auto"' if self._settings.sync == "stream" else "")
+        else:
+            return error
+        return SyncError(f"{error}; {advice}", status=error.status, retry_after=error.retry_after)
+
+
+async def _parse(parse: Callable[..., T], *arguments: object) -> T:
+    try:
+        return await asyncio.to_thread(parse, *arguments)
+    except UNREADABLE as error:
+        raise UnreadableError(f"the upstream sent something other than flags: {describe(error)}") from None

@@ -1,0 +1,1 @@
+"""What each vendor's rules mean, and how to fetch them."""

@@ -1,0 +1,85 @@
+"""What a vendor provides. It describes calls and reads replies; `sync` does the I/O."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from edge.config.model import Config, EnvironmentSettings
+from edge.dialects.base import Dialect
+from edge.engine.document import Document
+from edge.engine.lowering import Lower
+from edge.engine.types import Json
+from edge.errors import SyncError
+from edge.usage import Usage
+
+
+@dataclass(frozen=True)
+class Call:
+    url: str
+    headers: Mapping[str, str] = field(default_factory=dict)
+    body: bytes | None = None
+    """With a body it is a POST."""
+
+
+@dataclass(frozen=True)
+class Parcel:
+    call: Call
+    units: int
+    """How many evaluations or events are lost if it is."""
+
+
+class NoStreamError(SyncError):
+    """The upstream cannot stream, or has asked to be polled."""
+
+
+@dataclass(frozen=True)
+class Stream:
+    call: Call
+    apply: Callable[[Document | None, str, str], Document | None]
+    """The document after an event with this name and data, or None if the event is to be ignored."""
+    idle_timeout: float
+
+
+class Outbox(Protocol):
+    """Gathers usage between flushes, within a bound."""
+
+    interval: float
+
+    def add(self, usage: Usage) -> int:
+        """Returns the units that did not fit."""
+
+    def take(self) -> list[Parcel]: ...
+
+
+@dataclass
+class Upstream:
+    poll: Call
+    token_advice: str
+    """What to tell an operator whose token is refused."""
+    stream: Stream | None = None
+    outbox: Outbox | None = None
+
+
+@dataclass(frozen=True)
+class Vendor:
+    dialect: Dialect
+    read: Callable[[Json], Document]
+    """Reads an upstream's reply. Raises one of UNREADABLE if it is not a flag document."""
+    read_file: Callable[[Json], Document]
+    lowerer: Callable[[], Lower]
+    upstream: Callable[[Config, EnvironmentSettings, str], Upstream]
+
+
+def batches(items: Iterable[tuple[bytes, int]], max_bytes: int) -> Iterator[tuple[bytes, int]]:
+    """Join JSON items into arrays of a bounded size, summing the units of each."""
+    batch: list[bytes] = []
+    size = units = 0
+    for item, item_units in items:
+        if batch and size + len(item) > max_bytes:
+            yield b"[" + b",".join(batch) + b"]", units
+            batch, size, units = [], 0, 0
+        batch.append(item)
+        size += len(item) + 1
+        units += item_units
+    if batch:
+        yield b"[" + b",".join(batch) + b"]", units

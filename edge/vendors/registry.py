@@ -1,0 +1,6 @@
+"""The one list of vendors."""
+
+from edge.vendors.base import Vendor
+from edge.vendors.unleash import VENDOR as UNLEASH
+
+VENDORS: dict[str, Vendor] = {vendor.dialect.name: vendor for vendor in (UNLEASH,)}

@@ -1,0 +1,29 @@
+"""Evaluation with plain values."""
+
+from edge.engine.reader import Reader
+from edge.engine.scope import Scope
+from edge.engine.snapshot import Snapshot
+from edge.engine.types import Context
+from edge.vendors.registry import VENDORS
+
+NOW = 1_800_000_000.0
+
+
+def compiled(vendor, payload):
+    return Snapshot(VENDORS[vendor].read_file(payload), VENDORS[vendor].lowerer())
+
+
+def decide(snapshot, attributes, draw=0.5):
+    """Every flag's decision from the compiled path, after checking that the slow reader agrees."""
+    context = Context(attributes, NOW, draw)
+    decisions = snapshot.decisions(context, Scope())
+    reader = Reader(snapshot.flags, context)
+    assert decisions == {flag.key.name: reader.trace(flag.key).decision for flag in snapshot.visible(Scope())}
+    assert [piece for piece in snapshot.render(context, Scope(), _spelled) if piece] == [
+        _spelled(*item) for item in decisions.items()
+    ]
+    return decisions
+
+
+def _spelled(name, decision):
+    return repr((name, decision)).encode()

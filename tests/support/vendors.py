@@ -1,0 +1,20 @@
+"""The same simple flag set in each vendor's form, for checks that hold on all of them."""
+
+from tests.support import unleash
+from tests.support.fixtures import environment
+from tests.support.stub import hydration
+
+VENDORS = ["unleash"]
+STREAMING = ["unleash"]
+
+
+def flags_on(vendor, *names):
+    return {"unleash": unleash.document(*map(unleash.feature, names))}[vendor]
+
+
+def whole_state(vendor, payload):
+    return {"unleash": hydration}[vendor](payload)
+
+
+def upstream(vendor, stub, **settings):
+    return environment(vendor=vendor, url=stub.url, **settings)
