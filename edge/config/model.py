@@ -19,7 +19,7 @@ Port = Annotated[int, Meta(ge=0, le=65535, description="a whole number from 0 to
 Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
 Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds above 0")]
 Url = Annotated[str, Meta(pattern=r"^(?i:https?)://[^\s/?#]+[^\s?#]*\Z", description="an http(s):// address")]
-Name = Annotated[str, Meta(pattern=r"^\w[\w .@+-]{0,99}\Z", description="letters, digits, spaces and . _ -")]
+Name = Annotated[str, Meta(pattern=r"^[^\x00-\x1f\x7f]{1,100}\Z", description="one line of up to 100 characters")]
 HeaderName = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z", description="the name of an HTTP header")]
 BasePath = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._~/-]*\Z", description='a path, such as "/flags"')]
 

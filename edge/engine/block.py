@@ -5,7 +5,7 @@ Tests go into columns, which rule out slots with a few integer operations. What 
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -16,19 +16,27 @@ from edge.engine.types import Decision
 # Each test holds a mask as wide as its block, so a cap keeps memory linear in the rules.
 MAX_INDEXED_SLOTS = 8192
 
-Step: TypeAlias = "int | Draw | Check | Follow | None"
-"""A slot is the answer; None moves on to the flag's next rule."""
+Step: TypeAlias = "int | Draw | Check | Follow | Miss"
+"""An integer is the slot of the answer."""
 
-Draw: TypeAlias = tuple[int, Callable[[Any], float], tuple[float, ...], tuple[Any, ...]]
-"""Bucket key's index, placing function, bounds, and the Step for each range. Bare, as it is hot."""
+Draw: TypeAlias = tuple[int, Callable[[bytes, int], int], bytes, int, int, float, tuple[float, ...], tuple[Any, ...]]
+"""A Bucket's fields, its attribute as an index; then bounds, and a Step for each range. Bare, as it is hot."""
 
 Renderer: TypeAlias = Callable[[str, Decision], bytes]
+
+
+@dataclass(frozen=True, slots=True)
+class Miss:
+    """Go on with the first rule that is still standing, from this slot on."""
+
+    slot: int
 
 
 @dataclass(frozen=True, slots=True)
 class Check:
     tests: tuple[Test, ...]
     then: Step
+    otherwise: Step
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +44,7 @@ class Follow:
     owner: Key
     ref: Ref
     then: Step
+    otherwise: Step
     failure: int
 
 
@@ -43,7 +52,7 @@ class Block:
     def __init__(self, flags: tuple[Flag, ...]) -> None:
         self.flags = flags
         self.decisions: list[Decision] = []
-        self.steps: list[tuple[int, Step]] = []
+        self.steps: list[Step] = []
         self.spans: dict[Key, range] = {}
         self.bucket_keys: dict[Attribute, int] = {}
         self.renderings: dict[Renderer, list[bytes]] = {}
@@ -54,7 +63,7 @@ class Block:
         self.width = len(self.decisions)
         self.entries = self._mask(self._entries)
         self.starts = self._mask([span.start for span in self.spans.values()])
-        self.undecided = self._mask([slot for slot, step in self.steps if type(step) is not int])
+        self.undecided = self._mask([slot for slot, step in enumerate(self.steps) if step != slot])
         self.columns = self._build_columns()
         del self._users, self._entries
 
@@ -67,34 +76,27 @@ class Block:
 
     def _add_flag(self, flag: Flag) -> None:
         start = len(self.decisions)
-        failure = self._add_slot(flag.failure) if any(flag.references()) else -1
-        for rule in flag.rules:
-            if not any(isinstance(item, Fixed) and not item.holds for item in self._until_ref(rule)):
-                slot, unconditional = self._add_rule(flag.key, rule, failure)
-                self._entries.append(slot)
-                if unconditional:
+        failure = self._add_slots([flag.failure]) if any(flag.references()) else -1
+        placed = []
+        for rule in (*flag.rules, Rule("", (), flag.fallback)):
+            if not any(isinstance(item, Fixed) and not item.holds for item in _until_ref(rule)):
+                placed.append((rule, self._add_slots(_outcomes(rule))))
+                if not rule.conditions and isinstance(rule.outcome, Decision):
                     break
-        else:
-            self._entries.append(self._add_slot(flag.fallback))
+        onward: Step = failure
+        for rule, slot in reversed(placed):
+            self._entries.append(slot)
+            self.steps[slot], indexed = self._steps_of(rule, slot, onward, flag.key, failure)
+            # A rule with no indexed test always stands, so there is no need to search for it.
+            onward = Miss(slot) if indexed else self.steps[slot]
         self.spans[flag.key] = range(start, len(self.decisions))
 
-    @staticmethod
-    def _until_ref(rule: Rule) -> tuple[Condition, ...]:
-        """Following a reference can fail the flag, so later conditions must not jump the queue."""
-        for position, condition in enumerate(rule.conditions):
-            if isinstance(condition, Ref):
-                return rule.conditions[:position]
-        return rule.conditions
-
-    def _add_rule(self, owner: Key, rule: Rule, failure: int) -> tuple[int, bool]:
-        slot = len(self.decisions)
-        step: Step
-        if isinstance(rule.outcome, Split):
-            targets = tuple(map(self._add_slot, rule.outcome.decisions))
-            step = self._draw(rule.outcome.bucket, rule.outcome.bounds, targets)
-        else:
-            step = self._add_slot(rule.outcome)
-        indexable = len(self._until_ref(rule)) if slot < MAX_INDEXED_SLOTS else 0
+    def _steps_of(self, rule: Rule, slot: int, onward: Step, owner: Key, failure: int) -> tuple[Step, bool]:
+        """The rule's first step, and whether any of its tests went into the columns."""
+        step: Step = slot
+        if isinstance(split := rule.outcome, Split):
+            step = self._draw(split.bucket, split.bounds, (*range(slot, slot + len(split.bounds)), onward))
+        indexable = len(_until_ref(rule)) if slot < MAX_INDEXED_SLOTS else 0
         indexed = False
         for position in reversed(range(len(rule.conditions))):
             match condition := rule.conditions[position]:
@@ -102,27 +104,26 @@ class Block:
                     self._users[condition] |= 1 << slot
                     indexed = True
                 case Test():
-                    step = Check((condition,), step)
+                    step = Check((condition,), step, onward)
                 case Group():
-                    step = Check(condition.tests, step)
+                    step = Check(condition.tests, step, onward)
                 case Share():
-                    step = self._draw(condition.bucket, (condition.below,), (step,))
+                    step = self._draw(condition.bucket, (condition.below,), (step, onward))
                 case Ref():
-                    step = Follow(owner, condition, step, failure)
+                    step = Follow(owner, condition, step, onward, failure)
                 case Fixed(holds=False):
-                    step = None
-        self.steps[slot] = (slot, step)
-        return slot, step == slot and not indexed
+                    step = onward
+        return step, indexed
 
-    def _add_slot(self, decision: Decision) -> int:
-        slot = len(self.decisions)
-        self.decisions.append(decision)
-        self.steps.append((slot, slot))
-        return slot
+    def _add_slots(self, decisions: Sequence[Decision]) -> int:
+        first = len(self.decisions)
+        self.decisions += decisions
+        self.steps += range(first, len(self.decisions))
+        return first
 
     def _draw(self, bucket: Bucket, bounds: tuple[float, ...], targets: tuple[Step, ...]) -> Draw:
         key = self.bucket_keys.setdefault(bucket.attribute, len(self.bucket_keys))
-        return key, bucket.place, bounds, (*targets, None)
+        return key, bucket.hash, bucket.salt, bucket.seed, bucket.scale, bucket.missing, bounds, targets
 
     def _mask(self, slots: list[int]) -> int:
         digits = bytearray(b"0" * self.width)
@@ -140,3 +141,15 @@ class Block:
             (attribute.reader, attribute.path, Column(tests.items(), self.width).ruled_out)
             for attribute, tests in by_attribute.items()
         ]
+
+
+def _outcomes(rule: Rule) -> Sequence[Decision]:
+    return rule.outcome.decisions if isinstance(rule.outcome, Split) else (rule.outcome,)
+
+
+def _until_ref(rule: Rule) -> tuple[Condition, ...]:
+    """Following a reference can fail the flag, so later conditions must not jump the queue."""
+    for position, condition in enumerate(rule.conditions):
+        if isinstance(condition, Ref):
+            return rule.conditions[:position]
+    return rule.conditions

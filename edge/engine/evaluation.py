@@ -9,13 +9,13 @@ from dataclasses import replace
 from itertools import compress
 from typing import TypeAlias
 
-from edge.engine.block import Block, Check, Follow, Step
+from edge.engine.block import Block, Check, Follow, Miss, Step
 from edge.engine.tree import Key
 from edge.engine.types import Context, Decision
 
 _DIGITS_TO_BYTES = bytes.maketrans(b"01", b"\0\1")
 
-_Waiting: TypeAlias = "dict[Key, tuple[_Run, int, Follow]]"
+_Waiting: TypeAlias = "dict[Key, tuple[_Run, Follow]]"
 
 
 def _selectors(mask: int, width: int) -> bytes:
@@ -48,24 +48,25 @@ class _Run:
             self._keys = [reader(context, path) for _, reader, path in block.bucket_keys]
             self.advance(compress(block.steps, _selectors(undecided, width)), waiting)
 
-    def advance(self, rules: Iterable[tuple[int, Step]], waiting: _Waiting) -> None:
-        """Take each rule's steps until its flag is decided, or must wait for another flag."""
+    def advance(self, first_steps: Iterable[Step], waiting: _Waiting) -> None:
+        """Take steps until each flag is decided, or must wait for another flag."""
         steps, chosen, keys, next_standing = self.block.steps, self.chosen, self._keys, self._standing.index
-        for slot, step in rules:
+        for step in first_steps:
             while True:
                 if type(step) is tuple:
-                    key, place, bounds, targets = step
-                    step = targets[bisect_right(bounds, place(keys[key]))]
-                if step is None:
-                    slot, step = steps[next_standing("1", slot + 1)]
+                    index, digest, salt, seed, scale, missing, bounds, targets = step
+                    key = keys[index]
+                    step = targets[bisect_right(bounds, missing if key is None else digest(salt + key, seed) % scale)]
                 if type(step) is int:
                     chosen[step] = 1
                     break
-                if type(step) is Follow:
-                    waiting[step.owner] = (self, slot, step)
+                if type(step) is Miss:
+                    step = steps[next_standing("1", step.slot)]
+                elif type(step) is Follow:
+                    waiting[step.owner] = (self, step)
                     break
-                if type(step) is Check:
-                    step = step.then if self._passes(step) else None
+                elif type(step) is Check:
+                    step = step.then if self._passes(step) else step.otherwise
 
     def _passes(self, check: Check) -> bool:
         return all(test.holds(self._context) for test in check.tests)
@@ -114,7 +115,7 @@ class Evaluation:
         chain = {key: None}
         while chain:
             key = next(reversed(chain))
-            run, slot, step = waiting[key]
+            run, step = waiting[key]
             target = step.ref.key
             target_run = self._run(self._homes[target])
             if target in waiting and target not in chain:
@@ -128,6 +129,6 @@ class Evaluation:
             else:
                 if found.remark:
                     self.remarks[key] = found.remark
-                run.advance([(slot, step.then if step.ref.accepts(found) else None)], waiting)
+                run.advance([step.then if step.ref.accepts(found) else step.otherwise], waiting)
             if key not in waiting:
                 chain.popitem()

@@ -84,12 +84,12 @@ class Reader:
             case Group():
                 return all(test.holds(self._context) for test in condition.tests)
             case Share(bucket, below):
-                return bucket.place(bucket.attribute.read(self._context)) < below
+                return bucket.place(self._context) < below
             case Fixed():
                 return condition.holds
 
     def _pick(self, split: Split) -> Decision | None:
-        place = split.bucket.place(split.bucket.attribute.read(self._context))
+        place = split.bucket.place(self._context)
         for bound, decision in zip(split.bounds, split.decisions, strict=True):
             if place < bound:
                 return decision

@@ -72,11 +72,18 @@ class Group:
 
 @dataclass(frozen=True, slots=True)
 class Bucket:
-    """Places a context in [0, scale), or at NO_BUCKET, by one attribute, which may be None."""
+    """Places a context in [0, scale) by hashing one attribute, which reads as bytes or None."""
 
     attribute: Attribute
-    place: Callable[[Any], float]
-    scale: float
+    hash: Callable[[bytes, int], int]
+    salt: bytes
+    seed: int
+    scale: int
+    missing: float = NO_BUCKET
+
+    def place(self, context: Context) -> float:
+        key = self.attribute.read(context)
+        return self.missing if key is None else self.hash(self.salt + key, self.seed) % self.scale
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,26 +2,25 @@
 
 from datetime import UTC, datetime
 
-from aiohttp import web
-
 from edge import __version__
 from edge.engine.types import Json
 from edge.environment import Environment, SyncStatus
 from edge.server.exchange import Exchange
 from edge.server.replies import json_reply
 from edge.server.site import Site
+from edge.server.wire import Reply
 
 
-async def health(exchange: Exchange) -> web.Response:
+async def health(exchange: Exchange) -> Reply:
     return json_reply({"status": "ok"})
 
 
-async def ready(exchange: Exchange) -> web.Response:
+async def ready(exchange: Exchange) -> Reply:
     reason = await why_not_ready(exchange.site)
     return json_reply({"status": "not ready", "reason": reason}, 503) if reason else json_reply({"status": "ready"})
 
 
-async def status(exchange: Exchange) -> web.Response:
+async def status(exchange: Exchange) -> Reply:
     return json_reply(await report(exchange.site))
 
 

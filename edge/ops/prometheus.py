@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import accumulate
 
-from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -14,11 +13,12 @@ from edge.environment import Environment, SyncStatus
 from edge.server.dispatch import UNMATCHED
 from edge.server.exchange import Exchange
 from edge.server.replies import Payload, reply
+from edge.server.wire import Reply
 
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-async def scrape(exchange: Exchange) -> web.Response:
+async def scrape(exchange: Exchange) -> Reply:
     site = exchange.site
     totals, statuses = await site.control.totals(), await site.control.statuses()
     totals.add(metrics.BUILD, __version__)

@@ -4,7 +4,7 @@ import logging
 import traceback
 from time import perf_counter
 
-from aiohttp import web
+from aiohttp import hdrs, web
 
 from edge.errors import ContextError, RefusalError
 from edge.server import cors
@@ -12,6 +12,7 @@ from edge.server.exchange import Exchange
 from edge.server.replies import json_reply
 from edge.server.routing import Guard, Resource, Router, message_body
 from edge.server.site import Site
+from edge.server.wire import Reply
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,7 @@ class Dispatcher:
         self._site = site
         self._router = router
 
-    async def __call__(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def __call__(self, request: web.BaseRequest) -> Reply:
         began = perf_counter()
         site = self._site
         path, _, query = request.raw_path.partition("?")
@@ -41,7 +42,7 @@ class Dispatcher:
         except Exception as error:
             refusal = _as_refusal(error, resource)
             response = json_reply((resource.api.error_body if resource else message_body)(refusal), refusal.status)
-        if resource is None or resource.api.cross_origin:
+        if hdrs.ORIGIN in request.headers and (resource is None or resource.api.cross_origin):
             cors.allow(request, response, site.config.server.allowed_origins)
         site.tally.observe(resource.path if resource else UNMATCHED, response.status, perf_counter() - began)
         return response
@@ -54,16 +55,16 @@ def _below(base_path: str, path: str) -> str:
     return path if path in _PROBES else ""
 
 
-def _without_route(exchange: Exchange, resource: Resource | None) -> web.StreamResponse:
+def _without_route(exchange: Exchange, resource: Resource | None) -> Reply:
     if resource is None:
         hint = f"; routes start with {exchange.site.base_path}" if exchange.site.base_path else ""
         raise RefusalError(404, f"there is no such route{hint}. Check the URL that the SDK was given")
     allowed = ", ".join(resource.routes)
     if exchange.request.method == "OPTIONS":
-        response = web.Response(status=204, headers={"Vary": "Origin"})
+        response = Reply(204, "Vary: Origin\r\n")
     else:
         response = json_reply(resource.api.error_body(RefusalError(405, f"use {allowed} on this route")), 405)
-    response.headers["Allow"] = allowed
+    response.add_header("Allow", allowed)
     return response
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from typing import Any
+from typing import Any, cast
 
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
@@ -35,15 +35,15 @@ class _Connection(web.RequestHandler):
         elif isinstance(exc, LineTooLong):
             status, message = 431, f"a header is longer than {_MAX_HEADER_BYTES} bytes"
         self.site.tally.observe(UNMATCHED, status, 0)
-        response = json_reply({"message": message}, status)
-        response.force_close()
-        return response
+        reply = json_reply({"message": message}, status)
+        reply.keep_alive = False
+        return cast(web.StreamResponse, reply)
 
 
 class Listener:
     def __init__(self, site: Site, dispatcher: Dispatcher) -> None:
         self._site = site
-        self._http = web.Server(dispatcher, handler_cancellation=True)
+        self._http = web.Server(cast(Any, dispatcher), handler_cancellation=True)
         self._servers: list[asyncio.Server] = []
 
     async def listen(self, host: str | None, port: int, setting: str, **options: Any) -> int:

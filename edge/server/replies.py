@@ -1,19 +1,16 @@
 """Replies with an ETag, 304 and gzip."""
 
-from collections.abc import AsyncIterator
-
 import orjson
-from aiohttp import hdrs, web
+from aiohttp import hdrs
 from isal import igzip_lib
 from xxhash import xxh3_64_hexdigest
 
 from edge.engine.types import Json
 from edge.server.exchange import Exchange
+from edge.server.wire import Reply
 
 JSON = "application/json"
 MIN_GZIP_BYTES = 1024
-SLICE_BYTES = 64 * 1024
-MAX_UNSLICED_BYTES = 512 * 1024
 
 
 class Payload:
@@ -43,37 +40,23 @@ def enclose(opening: bytes, pieces: list[bytes], closing: bytes) -> bytes:
     return opening + closing
 
 
-def reply(exchange: Exchange, payload: Payload, content_type: str = JSON, known_tag: str = "") -> web.Response:
+def reply(exchange: Exchange, payload: Payload, content_type: str = JSON, known_tag: str = "") -> Reply:
     asked = exchange.request.headers
-    headers = {
-        hdrs.ETAG: f'W/"{payload.tag}"',
-        hdrs.CACHE_CONTROL: "private, no-cache",
-        hdrs.VARY: "Origin, Accept-Encoding",
-    }
+    headers = f'ETag: W/"{payload.tag}"\r\nCache-Control: private, no-cache\r\nVary: Origin, Accept-Encoding\r\n'
     if payload.tag in asked.get(hdrs.IF_NONE_MATCH, known_tag):
-        return web.Response(status=304, headers=headers)
-    headers[hdrs.CONTENT_TYPE] = content_type
+        return Reply(304, headers)
     body = payload.body
-    if len(body) >= MIN_GZIP_BYTES and _accepts_gzip(asked.get(hdrs.ACCEPT_ENCODING, "")):
-        body = payload.gzipped()
-        headers[hdrs.CONTENT_ENCODING] = "gzip"
-    if len(body) > MAX_UNSLICED_BYTES:
-        return web.Response(body=slices(body), headers=headers | {hdrs.CONTENT_LENGTH: str(len(body))})
-    return web.Response(body=body, headers=headers)
+    if len(body) >= MIN_GZIP_BYTES and (codings := asked.get(hdrs.ACCEPT_ENCODING)) and _accepts_gzip(codings):
+        return Reply(200, f"{headers}Content-Type: {content_type}\r\nContent-Encoding: gzip\r\n", payload.gzipped())
+    return Reply(200, f"{headers}Content-Type: {content_type}\r\n", body)
 
 
-def json_reply(value: Json, status: int = 200) -> web.Response:
+def json_reply(value: Json, status: int = 200) -> Reply:
     """A small reply that is not worth an ETag."""
-    headers = {hdrs.CONTENT_TYPE: JSON, hdrs.CACHE_CONTROL: "no-store"}
+    answer = Reply(status, f"Content-Type: {JSON}\r\nCache-Control: no-store\r\n", orjson.dumps(value))
     if status in (429, 503):
-        headers[hdrs.RETRY_AFTER] = "1"
-    return web.Response(status=status, body=orjson.dumps(value), headers=headers)
-
-
-async def slices(body: bytes) -> AsyncIterator[bytes]:
-    """A large shared body goes out in parts, or each slow reader would hold a copy of it."""
-    for start in range(0, len(body), SLICE_BYTES):
-        yield body[start : start + SLICE_BYTES]
+        answer.add_header("Retry-After", "1")
+    return answer
 
 
 def _accepts_gzip(header: str) -> bool:

@@ -5,15 +5,14 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from aiohttp import web
-
 from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.parsing import decode
+from edge.server.wire import Reply
 
-Handler: TypeAlias = Callable[[Exchange], Awaitable[web.StreamResponse]]
+Handler: TypeAlias = Callable[[Exchange], Awaitable[Reply]]
 
 _PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
 

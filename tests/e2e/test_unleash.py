@@ -7,10 +7,8 @@ from UnleashClient import UnleashClient
 
 from tests.support.fixtures import environment
 from tests.support.tools import becomes, eventually
-from tests.support.unleash import constraint, document, feature, rollout
+from tests.support.unleash import document, feature
 from tests.support.unleash_server import BACKEND
-
-FOR_PRO = rollout(100, constraints=[constraint("plan", "IN", ["pro"])])
 
 START_SDK = """async ([url, key, flag]) => {
     window.client = new UnleashClient({
@@ -24,7 +22,6 @@ START_SDK = """async ([url, key, flag]) => {
 
 
 async def test_a_flip_reaches_the_page_and_its_usage_reaches_unleash(unleash_server, start, page):
-    unleash_server.create("checkout", FOR_PRO, on=False)
     edge = await start(environment(url=unleash_server.url, token=BACKEND, poll_interval=0.2, usage_interval=0.2))
     await page.evaluate(START_SDK, [f"{edge.url}/api/frontend", "web", "checkout"])
     await expect(page.locator("#shown")).to_have_text("false")
@@ -37,7 +34,6 @@ async def test_a_flip_reaches_the_page_and_its_usage_reaches_unleash(unleash_ser
 
 
 async def test_a_backend_sdk_works_through_it(unleash_server, start, tmp_path):
-    unleash_server.create("invoices", FOR_PRO, on=True)
     edge = await start(environment(url=unleash_server.url, token=BACKEND, poll_interval=0.2, usage_interval=0.2))
     await becomes(lambda: edge.code("/api/client/features/invoices", "server"), 200)
     client = UnleashClient(

@@ -17,6 +17,7 @@ from tests.support.unleash import constraint, document, feature, when
 
 WORDS = ["", "a", "ab", "b", "ba", "abc", "c"]
 ATTRIBUTES = [tree.Attribute(name, lambda context, path: context.attributes.get(path), name) for name in "xy"]
+HASHED = tree.Attribute("x", lambda context, _: str(context.attributes["x"] or "").encode() or None)
 RELATIONS = [operator.lt, operator.le, operator.eq, operator.ge, operator.gt]
 
 
@@ -34,7 +35,7 @@ def random_test(rng):
 def random_flags(rng, count):
     shared = [random_test(rng) for _ in range(3)]
     group = tree.Group("group", tuple(shared[:2]))
-    bucket = tree.Bucket(ATTRIBUTES[0], lambda raw: tree.NO_BUCKET if raw is None else len(raw), 4)
+    bucket = tree.Bucket(HASHED, lambda data, seed: sum(data) + seed, b"salt", 1, 4, rng.choice([0, tree.NO_BUCKET]))
 
     def decision():
         remark = "caveat" if rng.random() < 0.05 else ""

@@ -11,6 +11,7 @@ import httpx
 import pytest
 
 from tests.support.tools import free_port, npm_package, program, running, wait_for_http
+from tests.support.unleash import constraint, rollout
 
 ADMIN = "*:*.test-admin"
 BACKEND = "*:development.test-backend"
@@ -87,4 +88,8 @@ def unleash_server(postgres, tmp_path_factory):
     log = (tmp_path_factory.mktemp("unleash") / "log").open("wb")
     with log, running(command, env=variables, stdout=log, stderr=log) as process:
         wait_for_http(f"{url}/health", process, timeout=120)
-        yield UnleashServer(url)
+        server = UnleashServer(url)
+        # The server caches its flags' names for a minute, and ignores usage of any others.
+        for name in ("checkout", "invoices", "wishlist"):
+            server.create(name, rollout(100, constraints=[constraint("plan", "IN", ["pro"])]), on=name != "checkout")
+        yield server

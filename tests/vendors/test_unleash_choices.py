@@ -82,3 +82,8 @@ def test_the_hostname_is_this_hosts_in_any_case():
     # Yggdrasil's Python build cannot read the host's name, so the property test cannot cover this.
     strategy = {"name": "applicationHostname", "parameters": {"hostNames": f"x, {socket.gethostname().swapcase()}"}}
     assert values(document(feature("f", strategy))) == {"f": True}
+
+
+def test_whole_numbers_may_be_written_with_a_point():
+    strategy = when(segments=[1.0], variants=[variant("v", 1000.0)])
+    assert values(document(feature("f", strategy), segments=[{"id": 1.0, "constraints": []}])) == {"f": "v"}

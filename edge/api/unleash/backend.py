@@ -3,8 +3,8 @@
 import re
 
 import orjson
-from aiohttp import web
 
+from edge.dialects.javascript import as_text
 from edge.dialects.unleash import UNLEASH
 from edge.engine.document import Document, fragments
 from edge.engine.scope import Scope
@@ -13,14 +13,15 @@ from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.replies import Payload, reply
+from edge.server.wire import Reply
 
 _SEGMENTS_SINCE = (4, 2)
 # Items are compact JSON, in which a quote inside text is escaped, so this finds only real members.
-_SEGMENT_IDS = re.compile(rb'"segments":\[([0-9,-]+)\]')
+_SEGMENT_IDS = re.compile(rb'"segments":\[([^\]]+)\]')
 _SPEC_VERSION = re.compile(r"v?([0-9]{1,9})\.([0-9]{1,9})")
 
 
-async def features(exchange: Exchange) -> web.Response:
+async def features(exchange: Exchange) -> Reply:
     snapshot, scope = exchange.native_snapshot(UNLEASH), requested_scope(exchange)
     spec = _SPEC_VERSION.match(exchange.request.headers.get("Unleash-Client-Spec", ""))
     # An SDK that predates segments would ignore them, and turn flags on for everyone.
@@ -28,7 +29,7 @@ async def features(exchange: Exchange) -> web.Response:
     return reply(exchange, snapshot.derive((features, scope, inline), lambda: _features(snapshot, scope, inline)))
 
 
-async def one_feature(exchange: Exchange) -> web.Response:
+async def one_feature(exchange: Exchange) -> Reply:
     snapshot, name = exchange.native_snapshot(UNLEASH), exchange.params["name"]
     if snapshot.find(name, exchange.access.scope) is None:
         raise RefusalError(404, "this key has no flag of that name")
@@ -46,7 +47,12 @@ def visible_part(snapshot: Snapshot, scope: Scope) -> Document:
     """The flags in scope, and the segments that they use."""
     document = snapshot.document
     flags = {flag.key.name: document.flags[flag.key.name] for flag in snapshot.visible(scope)}
-    used = {key.decode() for flag in flags.values() for ids in _SEGMENT_IDS.findall(flag) for key in ids.split(b",")}
+    used = {
+        key.strip(b'"').removesuffix(b".0").decode()
+        for flag in flags.values()
+        for ids in _SEGMENT_IDS.findall(flag)
+        for key in ids.split(b",")
+    }
     return Document(flags, {key: document.segments[key] for key in sorted(used) if key in document.segments})
 
 
@@ -66,7 +72,7 @@ def _inlined(flag: bytes, document: Document) -> Json:
         match strategy:
             case {"segments": [_, *_] as ids}:
                 own = strategy.get("constraints")
-                shared = [_constraints(document.segments.get(str(key))) for key in ids]
+                shared = [_constraints(document.segments.get(as_text(key))) for key in ids]
                 strategy["constraints"] = [it for group in (own or [], *shared) for it in _listed(group)]
                 del strategy["segments"]
     return feature

@@ -1,7 +1,6 @@
 """Evaluated flags, for Unleash's browser and mobile SDKs."""
 
 import orjson
-from aiohttp import web
 
 from edge.api.unleash import toggles
 from edge.dialects.unleash import UNLEASH, from_body, from_query
@@ -10,17 +9,18 @@ from edge.engine.types import Context
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.replies import Payload, enclose, reply
+from edge.server.wire import Reply
 
 
-async def enabled_toggles(exchange: Exchange) -> web.Response:
+async def enabled_toggles(exchange: Exchange) -> Reply:
     return _listing(exchange, await _context(exchange), toggles.ENABLED)
 
 
-async def all_toggles(exchange: Exchange) -> web.Response:
+async def all_toggles(exchange: Exchange) -> Reply:
     return _listing(exchange, await _context(exchange), toggles.ALL)
 
 
-async def one_toggle(exchange: Exchange) -> web.Response:
+async def one_toggle(exchange: Exchange) -> Reply:
     context = await _context(exchange)
     name, snapshot = exchange.params["name"], exchange.snapshot
     flag = snapshot.find(name, exchange.access.scope)
@@ -36,6 +36,6 @@ async def _context(exchange: Exchange) -> Context:
     return exchange.context(UNLEASH, from_body(await exchange.context_body()))
 
 
-def _listing(exchange: Exchange, context: Context, render: Renderer) -> web.Response:
+def _listing(exchange: Exchange, context: Context, render: Renderer) -> Reply:
     pieces = exchange.snapshot.render(context, exchange.access.scope, render)
     return reply(exchange, Payload(enclose(b'{"toggles":[', pieces, b"]}")))

@@ -5,12 +5,12 @@ from datetime import UTC, datetime
 from typing import Annotated, TypeVar
 
 import msgspec
-from aiohttp import web
 from msgspec import Meta, Raw, Struct
 
 from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
+from edge.server.wire import Reply
 from edge.usage import FlagCount, Usage
 
 T = TypeVar("T")
@@ -58,7 +58,7 @@ class _Application(Struct, rename="camel", omit_defaults=True):
         return {**needed, **msgspec.to_builtins(self), "started": datetime.now(UTC).isoformat()}
 
 
-async def usage(exchange: Exchange) -> web.Response:
+async def usage(exchange: Exchange) -> Reply:
     report = await _read(exchange, _Report)
     now = time.time()
     counts = [
@@ -68,7 +68,7 @@ async def usage(exchange: Exchange) -> web.Response:
     return await _accept(exchange, Usage(counts, impact_metrics=list(map(bytes, report.impact_metrics or ()))))
 
 
-async def registration(exchange: Exchange) -> web.Response:
+async def registration(exchange: Exchange) -> Reply:
     application = await _read(exchange, _Application)
     return await _accept(exchange, Usage(applications=[application.complete()]))
 
@@ -81,6 +81,6 @@ async def _read(exchange: Exchange, kind: type[T]) -> T:
         raise RefusalError(400, f"the report cannot be read: {error}") from None
 
 
-async def _accept(exchange: Exchange, report: Usage) -> web.Response:
+async def _accept(exchange: Exchange, report: Usage) -> Reply:
     await exchange.site.control.report(exchange.access.environment.name, report)
-    return web.Response(status=202)
+    return Reply(202)

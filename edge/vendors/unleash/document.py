@@ -59,7 +59,10 @@ def _after(document: Document | None, events: list[Json]) -> Document:
 
 
 def _by_id(entries: list[Json], name: str, kind: type) -> dict[str, bytes]:
-    usable = [entry for entry in entries if isinstance(entry, dict) and type(entry.get(name)) is kind]
-    if len(usable) < len(entries):
-        log.warning("skipped %d Unleash entries that have no %s", len(entries) - len(usable), name)
-    return {str(entry[name]): encode(entry) for entry in usable}
+    found = {}
+    for entry in entries:
+        try:
+            found[str(required(entry, name, kind))] = encode(entry)
+        except TypeError as error:
+            log.warning("skipped an entry of the Unleash document, as %s", error)
+    return found

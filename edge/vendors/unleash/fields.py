@@ -9,7 +9,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from mmh3 import mmh3_32_uintdigest as murmur
 
 from edge.dialects.javascript import as_text
-from edge.engine.tree import NO_BUCKET, Attribute, Bucket
+from edge.engine.tree import Attribute, Bucket
 from edge.engine.types import Context
 from edge.vendors.operands import VersionKey, instant, version_key
 
@@ -105,10 +105,5 @@ def _first_id(context: Context, names: tuple[str | None, ...]) -> bytes | None:
 
 
 def _bucket(group: str, attribute: Attribute, seed: int, scale: int) -> Bucket:
-    prefix = f"{group}:".encode()
-
-    def place(identifier: bytes | None) -> float:
-        # Unleash counts buckets from 1 and compares with <=; from 0 with < is the same.
-        return NO_BUCKET if identifier is None else murmur(prefix + identifier, seed) % scale
-
-    return Bucket(attribute, place, scale)
+    # Unleash counts buckets from 1 and compares with <=; from 0 with < is the same.
+    return Bucket(attribute, murmur, f"{group}:".encode(), seed, scale)

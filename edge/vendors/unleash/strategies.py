@@ -27,7 +27,7 @@ class Strategies:
     def conditions(self, strategy: Json, default_group: str, source: Source) -> tuple[Condition, ...]:
         return (
             *(lower_constraint(constraint, source) for constraint in items(strategy, "constraints")),
-            *(_segment(str(segment), source) for segment in items(strategy, "segments")),
+            *(_segment(as_text(segment), source) for segment in items(strategy, "segments")),
             *self._own_rule(required(strategy, "name", str), parameters_of(strategy), default_group),
         )
 
