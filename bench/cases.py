@@ -1,10 +1,12 @@
 """A case is a flag document, the requests to make of it, and how to read the answers."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from urllib.parse import urlencode
 
-from bench import workloads
+from bench import translate, workloads
 
 UPSTREAM_TOKEN = "*:development.upstream"
 FRONTEND_KEY = "*:development.frontend"
@@ -38,4 +40,23 @@ def unleash(name):
     return Case(name, "unleash", document, requests, "/api/frontend", answers)
 
 
-CASES = {name: lambda name=name: unleash(name) for name in workloads.SHAPES}
+def launchdarkly():
+    document, users = workloads.generate("typical")
+    key = "0123456789abcdef01234567"
+    contexts = ({"kind": "user", **translate.typed(user, "key", translate.NOW)} for user in users)
+    requests = [("GET", f"/sdk/evalx/{key}/contexts/<<{_compact(it)}>>", "") for it in contexts]
+
+    def answers(reply):
+        return {name: (it["value"], it["variation"], it["version"]) for name, it in reply.items()}
+
+    route = "/sdk/evalx/{key}/contexts/{context}"
+    return Case(
+        "launchdarkly", "launchdarkly", translate.launchdarkly(document), requests, route, answers, key, "sdk-upstream"
+    )
+
+
+def _compact(value):
+    return json.dumps(value, separators=(",", ":"))
+
+
+CASES = {name: partial(unleash, name) for name in workloads.SHAPES} | {"launchdarkly": launchdarkly}

@@ -29,6 +29,9 @@ FLAG_USAGE = Metric(
 )
 USAGE = Metric("edge_usage_total", "counter", (*_ENV, "result"), "Usage sent upstream, or dropped.")
 
+STREAMS = Metric("edge_streams", "gauge", _ENV, "Open event streams.")
+STALLED = Metric("edge_stalled_connections_total", "counter", (), "Connections closed for stalling.")
+
 CATALOG = tuple(value for value in list(globals().values()) if isinstance(value, Metric))
 
 SYNC_RESULTS = ("updated", "unchanged", "failed", "refused", "unreadable")

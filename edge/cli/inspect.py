@@ -14,6 +14,7 @@ from edge.config.show import as_toml, secrets_of
 from edge.dialects.base import SHARED
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
+from edge.environment import Environment
 from edge.errors import EdgeError
 from edge.metrics import Metrics
 from edge.server.parsing import parse_object
@@ -41,7 +42,7 @@ def evaluate(config: Config, name: str | None, context: str, flag: str | None, *
     logs.configure(config.server.log_format, "warning", secrets_of(config))
     attributes = parse_object(context.encode(errors="replace"), config.limits.context_depth)
     environment = new_environment(_chosen(config, name))
-    snapshot = asyncio.run(Link(config, environment, Metrics()).fetch_once())
+    snapshot = asyncio.run(Link(config, environment, Environment.adopt, Metrics()).fetch_once())
     decisions = snapshot.decisions(environment.context(SHARED, attributes), Scope())
     if flag is not None:
         if flag not in decisions:

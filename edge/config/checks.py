@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 from edge.config.model import Config, EnvironmentSettings
 from edge.errors import ConfigError
 
+_VENDOR_SETTINGS = {"launchdarkly": ("stream_url", "events_url", "goals_url")}
+
 
 def check(config: Config) -> None:
     if not config.environments:
@@ -21,6 +23,7 @@ def check(config: Config) -> None:
         names.add(environment.name)
         _check_source(where, environment)
         _check_keys(where, environment, owners)
+        _check_vendor_settings(where, environment)
 
 
 def _check_source(where: str, environment: EnvironmentSettings) -> None:
@@ -32,7 +35,19 @@ def _check_source(where: str, environment: EnvironmentSettings) -> None:
         raise ConfigError(f"{where}.token is missing; set token or token_file, or set file")
     if environment.vendor == "unleash" and not environment.url:
         raise ConfigError(f"{where}.url is missing; set it to the address of your Unleash server")
-    _check_url(f"{where}.url", environment.url)
+    for name in ("url", "stream_url", "events_url", "goals_url"):
+        _check_url(f"{where}.{name}", getattr(environment, name))
+
+
+def _check_vendor_settings(where: str, environment: EnvironmentSettings) -> None:
+    for vendor, names in _VENDOR_SETTINGS.items():
+        for name in names:
+            if getattr(environment, name) and environment.vendor != vendor:
+                raise ConfigError(f'{where}.{name} is only for vendor = "{vendor}"; remove it')
+    if environment.vendor != "unleash" and any(key.projects for keys in environment.keys.values() for key in keys):
+        raise ConfigError(f"{where} limits a key to projects, which only Unleash has; remove that")
+    if environment.secure_mode and not environment.signing_keys:
+        raise ConfigError(f"{where}.secure_mode needs a token or a backend key to check hashes with; add one")
 
 
 def _check_keys(where: str, environment: EnvironmentSettings, owners: dict[str, str]) -> None:

@@ -39,6 +39,7 @@ class ServerSettings(Settings, frozen=True, kw_only=True):
     trusted_proxies: tuple[str, ...] = ()
     keepalive_timeout: Seconds = 620
     stall_timeout: Seconds = 20
+    heartbeat_interval: Seconds = 20
 
 
 class Limits(Settings, frozen=True, kw_only=True):
@@ -47,6 +48,7 @@ class Limits(Settings, frozen=True, kw_only=True):
     context_depth: Count = 32
     usage_bytes: Count = 16 * MIB
     document_bytes: Count = 128 * MIB
+    streams: Count = 50_000
     usage_queue_bytes: Count = 32 * MIB
 
 
@@ -65,14 +67,19 @@ class KeySettings(Settings, frozen=True, kw_only=True):
 
 class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     name: Name
-    vendor: Literal["unleash"]
+    vendor: Literal["unleash", "launchdarkly"]
     url: Url | None = None
+    stream_url: Url | None = None
+    events_url: Url | None = None
+    goals_url: Url | None = None
     token: Secret | None = None
     file: FilePath | None = None
     sync: Literal["auto", "stream", "poll"] = "auto"
     poll_interval: Seconds = 15
     stream_idle_timeout: Seconds | None = None
     usage_interval: Seconds | None = None
+    forward_usage: bool = True
+    secure_mode: bool = False
     frontend_keys: tuple[KeySettings, ...] = ()
     mobile_keys: tuple[KeySettings, ...] = ()
     backend_keys: tuple[KeySettings, ...] = ()
@@ -80,6 +87,11 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     @property
     def tokens(self) -> tuple[str, ...]:
         return (self.token,) if self.token else ()
+
+    @property
+    def signing_keys(self) -> tuple[str, ...]:
+        """The keys that a server-side SDK may hold, and so may sign a context with."""
+        return (*self.tokens, *(key.key for key in self.backend_keys))
 
     @property
     def keys(self) -> dict[str, tuple[KeySettings, ...]]:

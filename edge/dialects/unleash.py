@@ -64,4 +64,8 @@ def _from_shared(shared: Attributes) -> Attributes:
     return attributes
 
 
-UNLEASH = Dialect("unleash", _to_shared, _from_shared, address_attribute="remoteAddress")
+def _identity(attributes: Attributes) -> str:
+    return as_text(_to_shared(attributes).get("targetingKey"))
+
+
+UNLEASH = Dialect("unleash", _to_shared, _from_shared, _identity, address_attribute="remoteAddress")

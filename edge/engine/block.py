@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from edge.engine.column import Column
-from edge.engine.tree import Attribute, Bucket, Condition, Fixed, Flag, Group, Key, Ref, Rule, Share, Split, Test
+from edge.engine.tree import FLAG, Attribute, Bucket, Condition, Fixed, Flag, Group, Key, Ref, Rule, Share, Split, Test
 from edge.engine.types import Decision
 
 # Each test holds a mask as wide as its block, so a cap keeps memory linear in the rules.
@@ -70,7 +70,9 @@ class Block:
     def rendered(self, render: Renderer) -> list[bytes]:
         if render not in self.renderings:
             self.renderings[render] = [
-                render(key.name, self.decisions[slot]) for key, span in self.spans.items() for slot in span
+                render(key.name, self.decisions[slot]) if key.kind == FLAG else b""
+                for key, span in self.spans.items()
+                for slot in span
             ]
         return self.renderings[render]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import orjson
 import xxhash
@@ -19,11 +19,16 @@ UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticErro
 _Reads: TypeAlias = dict[tuple[Section, str], bytes | None]
 
 
+class Problem(NamedTuple):
+    topic: str
+    text: str
+
+
 @dataclass(frozen=True, slots=True)
 class Lowered:
     result: Any
     reads: _Reads
-    problems: tuple[str, ...]
+    problems: tuple[Problem, ...]
     digest: int
 
     def is_current(self, document: Document) -> bool:
@@ -36,7 +41,7 @@ class Source:
     def __init__(self, lowering: "Lowering") -> None:
         self._lowering = lowering
         self._reads: _Reads = {}
-        self._problems: list[str] = []
+        self._problems: list[Problem] = []
 
     def has(self, section: Section, key: str) -> bool:
         return self._read(section, key) is not None
@@ -45,8 +50,8 @@ class Source:
         item = self._read(section, key)
         return None if item is None else orjson.loads(item)
 
-    def report(self, problem: str) -> None:
-        self._problems.append(problem)
+    def report(self, problem: str, topic: str = "unreadable") -> None:
+        self._problems.append(Problem(topic, problem))
 
     def shared(self, key: Hashable, build: Callable[["Source"], T]) -> T:
         """Build once a part that many flags use."""

@@ -1,5 +1,6 @@
 """One version of an environment's flags, compiled. Its answers never change."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from itertools import compress
 from typing import Any, TypeVar
@@ -25,9 +26,9 @@ class Snapshot:
         self.document = document
         self.flags: dict[Key, Flag] = lowering.flags
         self._parts: dict[Hashable, Lowered] = lowering.parts
-        self.problems = [
-            f"{key.kind} {key.name!r}: {problem}" for key in self.flags for problem in self._parts[key].problems
-        ]
+        found = [(key, problem) for key in self.flags for problem in self._parts[key].problems]
+        self.problems = [f"{key.kind} {key.name!r}: {problem.text}" for key, problem in found]
+        self.problem_counts = Counter(problem.topic for _, problem in found)
         flags = tuple(self.flags.values())
         reusable = {block.flags: block for block in previous._blocks} if previous else {}
         runs = (flags[start : start + FLAGS_PER_BLOCK] for start in range(0, len(flags), FLAGS_PER_BLOCK))

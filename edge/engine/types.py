@@ -1,7 +1,7 @@
 """What vendors and apis exchange: a Context goes in, Decisions come out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, TypeAlias
 
@@ -36,8 +36,9 @@ class Decision:
     """None means that the caller's own default applies."""
     variant: str
     reason: Reason
-    native: Mapping[str, Json] | None = None
-    """The result in the vendor's own terms, for that vendor's SDKs."""
+    vendor: str = ""
+    native: Mapping[str, Json] = field(default_factory=dict)
+    """The result in that vendor's own terms. Other vendors' SDKs get the fields above."""
     fatal: bool = False
     """Whether a flag that refers to this one fails too."""
     remark: str = ""

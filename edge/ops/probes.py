@@ -59,6 +59,6 @@ def _describe(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
         "mode": sync.mode,
         "age_seconds": None if sync.age is None else round(sync.age, 1),
         "flags": len(snapshot.document.flags) if snapshot else 0,
-        "problems": len(snapshot.problems) if snapshot else 0,
+        "problems": snapshot.problem_counts if snapshot else {},
         "last_error": error,
     }

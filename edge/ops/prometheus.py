@@ -24,8 +24,10 @@ async def scrape(exchange: Exchange) -> Reply:
     totals.add(metrics.BUILD, __version__)
     # Alerts need their series to exist before the first event.
     totals.tally(UNMATCHED, 500)
+    totals.add(metrics.STALLED, amount=0)
     for name, environment in site.environments.items():
         _add_state(totals, environment, statuses[name])
+        totals.add(metrics.STREAMS, name, amount=site.hub.count(environment))
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(_Tallies(totals))

@@ -4,7 +4,7 @@ from aiohttp import web
 
 from edge.server.wire import Reply
 
-_EXPOSED = "ETag, Retry-After, Date"
+_EXPOSED = "ETag, Retry-After, Date, X-LD-FD-Fallback"
 _METHODS = "GET, POST, REPORT"
 _MAX_AGE = "172800"
 

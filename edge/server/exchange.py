@@ -7,13 +7,16 @@ from aiohttp.http import HttpProcessingError
 
 from edge.dialects.base import Dialect
 from edge.engine.snapshot import Snapshot
+from edge.engine.tree import Role
 from edge.engine.types import Attributes, Context, Json
 from edge.errors import RefusalError
 from edge.inflate import TooLargeError, read_all
-from edge.server.keys import Access
+from edge.server.hub import Producer
+from edge.server.keys import Access, check_secure_hash
 from edge.server.network import client_address
-from edge.server.parsing import parse_object, parse_query
+from edge.server.parsing import from_base64, parse_object, parse_query
 from edge.server.site import Site
+from edge.server.wire import Reply
 
 
 class Exchange:
@@ -33,8 +36,7 @@ class Exchange:
     def snapshot(self) -> Snapshot:
         snapshot = self.access.environment.snapshot
         if snapshot is None:
-            # SDKs treat a 4xx as final, so "not yet" must be a 503.
-            raise RefusalError(503, "this environment has no flags yet; try again shortly")
+            raise _not_ready()
         return snapshot
 
     def native_snapshot(self, dialect: Dialect) -> Snapshot:
@@ -47,8 +49,24 @@ class Exchange:
         return self.snapshot
 
     def context(self, dialect: Dialect, attributes: Attributes) -> Context:
-        address = client_address(self.request, self.site.trusted_proxies)
-        return self.access.environment.context(dialect, attributes, address)
+        environment = self.access.environment
+        context = environment.context(dialect, attributes, client_address(self.request, self.site.trusted_proxies))
+        # Checked here, for every api, or another api would be a way round it.
+        if environment.settings.secure_mode and self.access.scope.role is Role.FRONTEND:
+            identity = environment.dialect.identity(context.attributes)
+            check_secure_hash(self.query.get("h", ""), identity, environment.settings.signing_keys)
+        return context
+
+    def stream(self, produce: Producer) -> Reply:
+        site, key, access = self.site, self.key, self.access
+        if access.environment.snapshot is None:
+            raise _not_ready()
+        return site.hub.open(
+            access.environment, produce, lambda: site.keys.get(key) == access, site.config.limits.streams
+        )
+
+    def encoded_context(self, text: str) -> dict[str, Json]:
+        return parse_object(from_base64(text), self.site.config.limits.context_depth)
 
     async def context_body(self) -> dict[str, Json]:
         return parse_object(await self.body("context_bytes"), self.site.config.limits.context_depth)
@@ -69,3 +87,8 @@ class Exchange:
             raise RefusalError(400, "the body is cut short or badly framed") from None
         except ValueError as error:
             raise RefusalError(400, str(error)) from None
+
+
+def _not_ready() -> RefusalError:
+    # SDKs treat a 4xx as final, so "not yet" must be a 503.
+    return RefusalError(503, "this environment has no flags yet; try again shortly")

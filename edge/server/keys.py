@@ -1,5 +1,6 @@
 """A key alone selects the environment, and what may be seen of it."""
 
+import hmac
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.environment import Environment
+from edge.errors import RefusalError
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,3 +32,10 @@ def _projects(key: KeySettings, environment: Environment) -> frozenset[str] | No
         return None if "*" in key.projects else frozenset(key.projects)
     stated = token_scope(key.key) if environment.dialect is UNLEASH else None
     return frozenset({stated.project}) if stated and stated.project != "*" else None
+
+
+def check_secure_hash(given: str, identity: str, signing_keys: tuple[str, ...]) -> None:
+    for key in signing_keys:
+        if hmac.compare_digest(hmac.digest(key.encode(), identity.encode(), "sha256").hex().encode(), given.encode()):
+            return
+    raise RefusalError(400, "secure mode is on, so the query needs `h`, your server's hash of the context's key")

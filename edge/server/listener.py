@@ -5,39 +5,17 @@ import os
 from typing import Any, cast
 
 from aiohttp import web
-from aiohttp.http_exceptions import LineTooLong
 
+from edge import metrics
 from edge.config.model import Config
 from edge.errors import ConfigError
-from edge.server.dispatch import UNMATCHED, Dispatcher
-from edge.server.replies import json_reply
+from edge.server.connection import MAX_HEADER_BYTES, Connection
+from edge.server.dispatch import Dispatcher
 from edge.server.site import Site
+from edge.server.wire import Progress
 
 BACKLOG = 4096
-_MAX_HEADER_BYTES = 8190
-
-
-class _Connection(web.RequestHandler):
-    __slots__ = ("site",)
-
-    site: Site
-
-    def handle_error(
-        self, request: web.BaseRequest, status: int = 500, exc: BaseException | None = None, message: str | None = None
-    ) -> web.StreamResponse:
-        # aiohttp would log and echo the request's bytes, which hold keys and contexts.
-        message = "the request is not valid HTTP"
-        if isinstance(exc, LineTooLong) and int(exc.args[1]) == self.max_line_size:
-            status = 414
-            message = (
-                f"the URL is longer than limits.request_line_bytes ({self.max_line_size}); send the context in a body"
-            )
-        elif isinstance(exc, LineTooLong):
-            status, message = 431, f"a header is longer than {_MAX_HEADER_BYTES} bytes"
-        self.site.tally.observe(UNMATCHED, status, 0)
-        reply = json_reply({"message": message}, status)
-        reply.keep_alive = False
-        return cast(web.StreamResponse, reply)
+STALL_CHECKS = 4
 
 
 class Listener:
@@ -58,6 +36,15 @@ class Listener:
         self._servers.append(server)
         return int(server.sockets[0].getsockname()[1])
 
+    async def close_stalled(self) -> None:
+        while True:
+            await asyncio.sleep(self._site.config.server.stall_timeout / STALL_CHECKS)
+            for connection in cast(list[Connection], self._http.connections):
+                transport = connection.transport
+                if transport and connection.progress.stuck_checks(transport.get_write_buffer_size()) > STALL_CHECKS + 1:
+                    self._site.tally.add(metrics.STALLED)
+                    transport.abort()
+
     async def close(self, timeout: float) -> None:
         """Stop accepting, and give requests under way some time to finish."""
         for server in self._servers:
@@ -66,16 +53,16 @@ class Listener:
         # aiohttp waits this long twice.
         await self._http.shutdown(timeout / 2)
 
-    def _connect(self) -> _Connection:
+    def _connect(self) -> Connection:
         config: Config = self._site.config
-        connection = _Connection(
+        connection = Connection(
             self._http,
             loop=asyncio.get_running_loop(),
             access_log=None,  # type: ignore[arg-type]
             keepalive_timeout=config.server.keepalive_timeout,
             max_line_size=config.limits.request_line_bytes,
-            max_field_size=_MAX_HEADER_BYTES,
+            max_field_size=MAX_HEADER_BYTES,
             auto_decompress=False,
         )
-        connection.site = self._site
+        connection.site, connection.progress = self._site, Progress()
         return connection

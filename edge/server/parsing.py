@@ -1,5 +1,6 @@
 """Query strings and JSON from callers."""
 
+from base64 import b64decode
 from urllib.parse import unquote_to_bytes
 
 import orjson
@@ -26,6 +27,15 @@ def parse_query(query: str) -> dict[str, str]:
         if pair:
             fields[name] = value
     return fields
+
+
+def from_base64(text: str) -> bytes:
+    """Either alphabet, with or without padding."""
+    standard = text.replace("-", "+").replace("_", "/").replace(" ", "+").rstrip("=")
+    try:
+        return b64decode(standard + "=" * (-len(standard) % 4), validate=True)
+    except ValueError:
+        raise ContextError("the data in the URL must be JSON in base64url") from None
 
 
 def parse_object(data: bytes | bytearray, max_depth: int) -> dict[str, Json]:

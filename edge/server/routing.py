@@ -22,6 +22,10 @@ def header_key(exchange: Exchange) -> str | None:
     return key.removeprefix("Bearer ").removeprefix("api_key ").strip() if key else None
 
 
+def path_key(exchange: Exchange) -> str:
+    return exchange.params["key"]
+
+
 @dataclass(frozen=True)
 class Guard:
     """Which keys open a route, and where callers put them."""

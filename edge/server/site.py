@@ -6,6 +6,7 @@ from typing import Protocol
 from edge.config.model import Config
 from edge.environment import Environment, SyncStatus
 from edge.metrics import Metrics
+from edge.server.hub import Hub
 from edge.server.keys import keyring
 from edge.server.network import Networks
 from edge.usage import Usage
@@ -15,6 +16,8 @@ class Control(Protocol):
     """The side that talks to upstreams."""
 
     async def report(self, environment: str, usage: Usage) -> None: ...
+
+    async def goals(self, environment: str, key: str) -> bytes: ...
 
     async def statuses(self) -> dict[str, SyncStatus]: ...
 
@@ -27,6 +30,7 @@ class Site:
     ) -> None:
         self.control = control
         self.tally = tally
+        self.hub = Hub()
         self.draining = False
         self.configure(config, environments)
 

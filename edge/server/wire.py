@@ -10,6 +10,7 @@ from contextlib import aclosing
 from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
+from typing import Any, cast
 
 from aiohttp import HttpVersion11, web
 
@@ -21,6 +22,26 @@ _STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" fo
 @lru_cache(maxsize=1)
 def _date(seconds: int) -> str:
     return formatdate(seconds, usegmt=True)
+
+
+class Progress:
+    """Tells a connection that is idle, which is fine, from one that has stalled halfway."""
+
+    __slots__ = ("_seen", "_stuck_checks", "receiving", "writes")
+
+    def __init__(self) -> None:
+        self.receiving = True
+        self.writes = 0
+        self._seen = (0, 0)
+        self._stuck_checks = 0
+
+    def stuck_checks(self, unsent: int) -> int:
+        """For how many checks in a row a request has been incomplete, or a reply unread."""
+        writes, was_unsent = self._seen
+        self._seen = (self.writes, unsent)
+        stuck = writes == self.writes and (0 < was_unsent <= unsent or (self.receiving and not unsent))
+        self._stuck_checks = self._stuck_checks + 1 if stuck else 0
+        return self._stuck_checks
 
 
 class Reply:
@@ -44,6 +65,9 @@ class Reply:
         transport = request.transport
         if transport is None or transport.is_closing():
             raise ConnectionResetError
+        progress: Progress = cast(Any, request.protocol).progress
+        progress.receiving = False
+        progress.writes += 1
         status, body = self.status, self.body
         modern = request.version == HttpVersion11
         self.keep_alive = self.keep_alive and request.keep_alive
@@ -86,6 +110,7 @@ async def _send(request: web.BaseRequest, before: bytes, body: bytes, after: byt
         transport = request.transport
         if transport is None or transport.is_closing():
             raise ConnectionResetError
+        cast(Any, request.protocol).progress.writes += len(body) > SLICE_BYTES
         end = start + SLICE_BYTES
         transport.writelines((b"" if start else before, view[start:end], after if end >= len(body) else b""))
         if request.protocol.writing_paused:

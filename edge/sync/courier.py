@@ -12,6 +12,7 @@ from edge.vendors.base import Outbox, Parcel
 
 log = logging.getLogger(__name__)
 
+PARALLEL_POSTS = 8
 _RETRIED_CLIENT_ERRORS = (408, 429)
 
 
@@ -50,22 +51,29 @@ class Courier:
 
     async def _deliver(self) -> bool:
         while self._parcels:
-            parcel = self._parcels.popleft()
-            try:
-                await self._client.fetch(parcel.call)
-            except SyncError as error:
-                # A batch that is refused may still have been counted, so it is never sent again.
-                final = error.status and error.status < 500 and error.status not in _RETRIED_CLIENT_ERRORS
-                log.warning("%s: usage %s: %s", self._name, "was dropped" if final else "must wait", error)
-                if not final:
-                    self._parcels.appendleft(parcel)
-                    return False
-                self._count("dropped", parcel.units)
-            except asyncio.CancelledError:
-                self._count("dropped", parcel.units)
-                raise
-            else:
-                self._count("sent", parcel.units)
+            group = [self._parcels.popleft() for _ in range(min(PARALLEL_POSTS, len(self._parcels)))]
+            if not all(await asyncio.gather(*map(self._post, group))):
+                return False
+        return True
+
+    async def _post(self, parcel: Parcel) -> bool:
+        """Says whether the parcel is dealt with. If not, it is back in the queue."""
+        try:
+            await self._client.fetch(parcel.call)
+        except SyncError as error:
+            # A batch that is refused may still have been counted, so it is never sent again.
+            final = error.status and error.status < 500 and error.status not in _RETRIED_CLIENT_ERRORS
+            log.warning("%s: usage %s: %s", self._name, "was dropped" if final else "must wait", error)
+            if not final:
+                # At the back, so that one batch which the upstream chokes on holds up no other.
+                self._parcels.append(parcel)
+                return False
+            self._count("dropped", parcel.units)
+        except asyncio.CancelledError:
+            self._count("dropped", parcel.units)
+            raise
+        else:
+            self._count("sent", parcel.units)
         return True
 
     def _count(self, result: str, units: int) -> None:

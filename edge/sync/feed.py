@@ -3,9 +3,9 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import aclosing
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 from edge import metrics
 from edge.engine.document import Document
@@ -18,6 +18,10 @@ log = logging.getLogger(__name__)
 LONGEST_DELAY = 30
 LONGEST_FILE_DELAY = 1
 HEALTHY_AFTER = 60
+
+
+Publish: TypeAlias = Callable[[Environment, Document], Awaitable[bool]]
+"""Puts a document into service, and says whether that changed anything."""
 
 
 class Source(Protocol):
@@ -33,9 +37,12 @@ class Source(Protocol):
 
 
 class Feed:
-    def __init__(self, environment: Environment, sources: Sequence[Source], tally: metrics.Metrics) -> None:
+    def __init__(
+        self, environment: Environment, sources: Sequence[Source], publish: Publish, tally: metrics.Metrics
+    ) -> None:
         self._environment = environment
         self._sources = sources
+        self._publish = publish
         self._tally = tally
         self._parts: dict[int, Document] = {}
         self._failures: dict[int, str] = {}
@@ -83,7 +90,7 @@ class Feed:
         async with self._adopting:
             parts = self._parts | {index: document}
             if len(parts) == len(self._sources):
-                changed = await self._environment.adopt(Document.merged(parts[n] for n in sorted(parts)))
+                changed = await self._publish(self._environment, Document.merged(parts[n] for n in sorted(parts)))
             self._parts = parts
         self._tally.add(metrics.SYNCS, name, "updated" if changed else "unchanged")
         if self._failures.pop(index, None) or changed:

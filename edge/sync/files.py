@@ -10,6 +10,7 @@ import orjson
 from edge.engine.document import Document
 from edge.engine.lowering import UNREADABLE, describe
 from edge.errors import ConfigError, UnreadableError
+from edge.sync import yamlfile
 from edge.text import read_text
 from edge.vendors.base import Vendor
 
@@ -36,12 +37,16 @@ async def until_changed(paths: Iterable[Path], since: list[tuple[int, ...] | Non
 
 
 def read_flag_file(path: Path, vendor: Vendor, limit: int) -> Document:
+    form = "YAML" if path.suffix.lower() in (".yaml", ".yml") else "JSON"
     try:
-        return vendor.read_file(orjson.loads(read_text(path, limit)))
+        text = read_text(path, limit)
+        payload = yamlfile.parse(text) if form == "YAML" else orjson.loads(text)
     except ConfigError as error:
         raise UnreadableError(str(error)) from None
-    except orjson.JSONDecodeError as error:
-        raise UnreadableError(f"{path}: is not valid JSON: {error}") from None
+    except ValueError as error:
+        raise UnreadableError(f"{path}: is not valid {form}: {error}") from None
+    try:
+        return vendor.read_file(payload)
     except UNREADABLE as error:
         raise UnreadableError(f"{path}: is not a flag file for {vendor.dialect.name}: {describe(error)}") from None
 

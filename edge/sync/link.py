@@ -4,21 +4,28 @@ import asyncio
 from contextlib import aclosing, suppress
 from pathlib import Path
 
+import orjson
+
 from edge.config.model import Config
-from edge.engine.document import Document
+from edge.engine.document import Document, encode
 from edge.engine.snapshot import Snapshot
 from edge.environment import Environment
+from edge.errors import SyncError
 from edge.metrics import Metrics
 from edge.sync.client import Client
 from edge.sync.courier import Courier
-from edge.sync.feed import Feed, Source
+from edge.sync.feed import Feed, Publish, Source
 from edge.sync.files import FileSource
+from edge.sync.memo import Memo
 from edge.sync.remote import RemoteSource
 from edge.vendors.registry import VENDORS
 
+GOALS_SECONDS = 60
+GOALS_TIMEOUT = 2
+
 
 class Link:
-    def __init__(self, config: Config, environment: Environment, tally: Metrics) -> None:
+    def __init__(self, config: Config, environment: Environment, publish: Publish, tally: Metrics) -> None:
         settings = environment.settings
         vendor = VENDORS[settings.vendor]
         upstreams = [vendor.upstream(config, settings, token) for token in settings.tokens]
@@ -27,11 +34,14 @@ class Link:
         self.sources: list[Source] = [RemoteSource(self._client, vendor, it, settings) for it in upstreams]
         if settings.file:
             self.sources.append(FileSource(Path(settings.file), vendor, config.limits.document_bytes))
-        self.feed = Feed(environment, self.sources, tally)
+        self.feed = Feed(environment, self.sources, publish, tally)
         self.courier: Courier | None = None
-        if upstreams and (outbox := upstreams[0].outbox):
+        if upstreams and settings.forward_usage and (outbox := upstreams[0].outbox):
             interval = settings.usage_interval or outbox.interval
             self.courier = Courier(settings.name, self._client, outbox, interval, tally)
+        self._goals_call = upstreams[0].goals if upstreams else None
+        self._last_goals: dict[str, bytes] = {}
+        self.goals = Memo(GOALS_SECONDS, self._fetch_goals)
         self._tasks: list[asyncio.Task[None]] = []
 
     def start(self) -> None:
@@ -59,3 +69,11 @@ class Link:
                 await asyncio.wait_for(self.courier.flush(), timeout)
             self.courier.abandon()
         await self._client.close()
+
+    async def _fetch_goals(self, key: str) -> bytes:
+        if self._goals_call:
+            # A page waits for its goals, so through an outage it gets the last ones, or none.
+            with suppress(SyncError, TimeoutError, orjson.JSONDecodeError):
+                reply = await asyncio.wait_for(self._client.fetch(self._goals_call(key)), GOALS_TIMEOUT)
+                self._last_goals[key] = encode(orjson.loads(reply.body))
+        return self._last_goals.get(key, b"[]")

@@ -6,15 +6,18 @@ from collections.abc import Mapping
 from edge import metrics
 from edge.config.model import Config
 from edge.environment import Environment, SyncStatus
+from edge.sync.feed import Publish
 from edge.sync.link import Link
 from edge.usage import Usage
 
 
 class Links:
-    def __init__(self, config: Config, environments: Mapping[str, Environment], tally: metrics.Metrics) -> None:
+    def __init__(
+        self, config: Config, environments: Mapping[str, Environment], publish: Publish, tally: metrics.Metrics
+    ) -> None:
         self._environments = environments
         self._tally = tally
-        self._links = {name: Link(config, it, tally) for name, it in environments.items()}
+        self._links = {name: Link(config, it, publish, tally) for name, it in environments.items()}
 
     def start(self) -> None:
         for link in self._links.values():
@@ -32,6 +35,9 @@ class Links:
                 self._tally.add(metrics.FLAG_USAGE, environment, count.flag, "false", amount=count.no)
         if courier := self._links[environment].courier:
             courier.add(usage)
+
+    async def goals(self, environment: str, key: str) -> bytes:
+        return await self._links[environment].goals.get(key)
 
     async def statuses(self) -> dict[str, SyncStatus]:
         return {name: link.feed.status() for name, link in self._links.items()}

@@ -58,6 +58,8 @@ class Upstream:
     """What to tell an operator whose token is refused."""
     stream: Stream | None = None
     outbox: Outbox | None = None
+    goals: Callable[[str], Call] | None = None
+    """The call that fetches a frontend key's click and page-view goals."""
 
 
 @dataclass(frozen=True)

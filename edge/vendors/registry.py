@@ -1,6 +1,7 @@
 """The one list of vendors."""
 
 from edge.vendors.base import Vendor
+from edge.vendors.launchdarkly import VENDOR as LAUNCHDARKLY
 from edge.vendors.unleash import VENDOR as UNLEASH
 
-VENDORS: dict[str, Vendor] = {vendor.dialect.name: vendor for vendor in (UNLEASH,)}
+VENDORS: dict[str, Vendor] = {vendor.dialect.name: vendor for vendor in (UNLEASH, LAUNCHDARKLY)}

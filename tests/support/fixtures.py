@@ -1,6 +1,7 @@
 """A real Flag Edge on a real socket, in the test's own event loop."""
 
 import json
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 import aiohttp
@@ -10,6 +11,7 @@ from yarl import URL
 
 from edge.app import Edge
 from edge.config.build import Builder
+from tests.support.streams import Events
 from tests.support.stub import Stub
 from tests.support.tools import becomes
 from tests.support.unleash import document
@@ -51,6 +53,12 @@ class Caller:
 
     async def post(self, path, key=None, json=None, headers=None, **options):
         return await self.call("POST", path, key, headers, json=json, **options)
+
+    @asynccontextmanager
+    async def stream(self, path, key=None, headers=None):
+        async with self.request("GET", path, key, headers) as response:
+            assert response.status == 200, await response.text()
+            yield Events(response)
 
     async def enabled(self, query="", key="web", headers=None):
         answer = await self.get(f"/api/frontend?{query}", key, headers)

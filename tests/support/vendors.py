@@ -1,19 +1,22 @@
 """The same simple flag set in each vendor's form, for checks that hold on all of them."""
 
-from tests.support import unleash
+from tests.support import launchdarkly, unleash
 from tests.support.fixtures import environment
 from tests.support.stub import hydration
 
-VENDORS = ["unleash"]
-STREAMING = ["unleash"]
+VENDORS = ["unleash", "launchdarkly"]
+STREAMING = ["unleash", "launchdarkly"]
 
 
 def flags_on(vendor, *names):
-    return {"unleash": unleash.document(*map(unleash.feature, names))}[vendor]
+    return {
+        "unleash": unleash.document(*map(unleash.feature, names)),
+        "launchdarkly": launchdarkly.state(*map(launchdarkly.flag, names)),
+    }[vendor]
 
 
 def whole_state(vendor, payload):
-    return {"unleash": hydration}[vendor](payload)
+    return {"unleash": hydration, "launchdarkly": launchdarkly.put}[vendor](payload)
 
 
 def upstream(vendor, stub, **settings):

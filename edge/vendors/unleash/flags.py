@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from edge.dialects.unleash import UNLEASH
 from edge.engine.lowering import UNREADABLE, Source, describe
 from edge.engine.tree import FLAG, Condition, Fixed, Flag, Key, Ref, Rule, Share, Test
 from edge.engine.types import Decision, Json, Reason
@@ -89,8 +90,10 @@ class _Feature:
             "impressionData": self._impression_data,
         }
         if variant:
-            return Decision(variant.value, variant.name, reason, native)
-        return Decision(None if self._has_variants else on, "enabled" if on else "disabled", reason, native)
+            return Decision(variant.value, variant.name, reason, UNLEASH.name, native)
+        return Decision(
+            None if self._has_variants else on, "enabled" if on else "disabled", reason, UNLEASH.name, native
+        )
 
     def _unmet(self, dependency: Json) -> Condition:
         name = required(dependency, "feature", str)
@@ -101,7 +104,7 @@ class _Feature:
             return Fixed(True, f"the parent {name} is missing, or has a parent of its own")
 
         def unmet(decision: Decision) -> bool:
-            result = decision.native or {}
+            result = decision.native
             if wanted_variants and result["variant"] not in (None, *wanted_variants):
                 return True
             return bool(result["enabled"] != wanted_on)

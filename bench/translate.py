@@ -1,0 +1,104 @@
+"""A workload in the other vendors' forms: the same flags, rules, operands and rollouts."""
+
+from datetime import datetime
+
+_LAUNCHDARKLY_OPERATORS = {
+    "IN": "in",
+    "NOT_IN": "in",
+    "STR_ENDS_WITH": "endsWith",
+    "STR_CONTAINS": "contains",
+    "SEMVER_GT": "semVerGreaterThan",
+    "SEMVER_LT": "semVerLessThan",
+    "NUM_GT": "greaterThan",
+    "NUM_LTE": "lessThanOrEqual",
+    "DATE_AFTER": "after",
+    "DATE_BEFORE": "before",
+}
+NOW = "2026-06-01T00:00:00Z"
+
+
+def _operands(constraint):
+    value = constraint.get("value")
+    return constraint.get("values") or [int(value) if constraint["operator"].startswith("NUM") else value]
+
+
+def _percent(strategy):
+    return int(strategy["parameters"]["rollout"])
+
+
+def _has_variants(feature):
+    return any(strategy["variants"] for strategy in feature["strategies"])
+
+
+def _is_for_everyone(strategy):
+    return not (strategy["constraints"] or strategy["segments"] or strategy["variants"]) and _percent(strategy) == 100
+
+
+def _values(feature):
+    """Off, on, and the second arm of an experiment."""
+    return (
+        ["off", *(f"{feature['name']}/{arm}" for arm in ("control", "treatment"))]
+        if _has_variants(feature)
+        else [False, True]
+    )
+
+
+def _shares(strategy):
+    """Percentages for each of the flag's values."""
+    on = _percent(strategy)
+    return [100 - on, on // 2, on - on // 2] if strategy["variants"] else [100 - on, on]
+
+
+def _seconds(text):
+    return datetime.fromisoformat(text).timestamp()
+
+
+def launchdarkly(document):
+    def clause(constraint):
+        return {
+            "contextKind": "user",
+            "attribute": constraint["contextName"].replace("userId", "key"),
+            "op": _LAUNCHDARKLY_OPERATORS[constraint["operator"]],
+            "values": _operands(constraint),
+            "negate": constraint["inverted"] != (constraint["operator"] == "NOT_IN"),
+        }
+
+    def rule(number, strategy):
+        segments = [{"attribute": "", "op": "segmentMatch", "values": [f"s{it}"]} for it in strategy["segments"]]
+        weights = [{"variation": n, "weight": share * 1000} for n, share in enumerate(_shares(strategy))]
+        outcome = {"variation": 1} if _shares(strategy) == [0, 100] else {"rollout": {"variations": weights}}
+        return {"id": f"rule-{number}", "clauses": [*map(clause, strategy["constraints"]), *segments], **outcome}
+
+    def flag(feature):
+        everyone = _is_for_everyone(feature["strategies"][0])
+        return {
+            "key": feature["name"],
+            "version": 1,
+            "on": feature["enabled"],
+            "salt": "0123456789abcdef0123456789abcdef",
+            "variations": _values(feature),
+            "offVariation": 0,
+            "fallthrough": {"variation": int(everyone)},
+            "rules": [] if everyone else [rule(*it) for it in enumerate(feature["strategies"])],
+            "clientSideAvailability": {"usingEnvironmentId": True, "usingMobileKey": True},
+        }
+
+    segments = [
+        {
+            "key": f"s{it['id']}",
+            "version": 1,
+            "salt": "s",
+            "rules": [{"id": "r", "clauses": list(map(clause, it["constraints"]))}],
+        }
+        for it in document["segments"]
+    ]
+    return {
+        "flags": {it["name"]: flag(it) for it in document["features"]},
+        "segments": {it["key"]: it for it in segments},
+    }
+
+
+def typed(user, key, now):
+    """A user with a real number of seats, and the time, which these vendors' rules need to be sent."""
+    rest = {name: value for name, value in user.items() if name != "userId"}
+    return {key: user["userId"], **rest, "seats": int(user["seats"]), "currentTime": now}

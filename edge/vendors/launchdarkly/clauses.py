@@ -1,0 +1,59 @@
+"""The rules of a flag or a segment, as conditions."""
+
+from collections.abc import Callable
+
+from edge.engine.lowering import UNREADABLE, Source, describe
+from edge.engine.matchers import NOTHING
+from edge.engine.tree import SEGMENT, Condition, Fixed, Key, Ref, Rule, Split, Test
+from edge.engine.types import Decision, Json
+from edge.vendors.launchdarkly import attributes
+from edge.vendors.launchdarkly.attributes import MalformedError
+from edge.vendors.launchdarkly.operators import matching
+from edge.vendors.shapes import items, optional, required
+
+ANY_SEGMENT = "any segment of"
+"""A helper that is in when any of the segments in its key's detail is."""
+
+
+def lower_rule(
+    label: str,
+    rule: Json,
+    source: Source,
+    finish: Callable[[list[Condition]], Decision | Split],
+    malformed: Decision,
+) -> Rule:
+    """`finish` gives the outcome, and may add conditions of its own."""
+    conditions: list[Condition] = []
+    try:
+        for clause in items(rule, "clauses"):
+            conditions.append(_clause(clause, label, source))
+        outcome = finish(conditions)
+    except MalformedError as error:
+        source.report(f"{label} fails whoever reaches it, as {error}")
+        return Rule(f"{label}, where {error}", tuple(conditions), malformed)
+    except UNREADABLE as error:
+        source.report(f"{label} never matches, as {describe(error)}")
+        return Rule(label, (Fixed(False, f"it can be read ({describe(error)})"),), malformed)
+    return Rule(label, tuple(conditions), outcome)
+
+
+def _clause(clause: Json, label: str, source: Source) -> Condition:
+    name, operands, negate = required(clause, "op", str), items(clause, "values"), optional(clause, "negate", False)
+    if name == "segmentMatch":
+        known = tuple(key for key in operands if isinstance(key, str) and source.has("segments", key))
+        return in_segments(known, negate)
+    text = optional(clause, "attribute", "")
+    path = attributes.reference(optional(clause, "contextKind", ""), text)
+    parse, matcher = matching(name, operands)
+    if matcher is NOTHING and operands:
+        source.report(f"in {label}, the operator {name!r} is unknown or none of its values suits it")
+    attribute = attributes.KINDS if text == "kind" else attributes.attribute(path)
+    return Test(attribute, parse, matcher, f"not {name}" if negate else name, operands, negate)
+
+
+def in_segments(keys: tuple[str, ...], negate: bool = False) -> Condition:
+    if not keys:
+        return Fixed(negate, f"the context is {'not ' if negate else ''}in a segment that does not exist")
+    key = Key(SEGMENT, keys[0]) if len(keys) == 1 else Key(ANY_SEGMENT, ", ".join(keys), keys)
+    label = f"the context is {'not ' if negate else ''}in {key.kind} {key.name}"
+    return Ref(key, lambda decision: decision.value is not negate, label)

@@ -1,0 +1,217 @@
+import gzip
+import hmac
+import json
+
+import pytest
+from aiohttp import web
+
+from tests.support import unleash
+from tests.support.fixtures import environment
+from tests.support.launchdarkly import USER, clause, delete, encoded, flag, in_segment, patch, put, segment, state
+from tests.support.tools import becomes, eventually
+
+LD = {"vendor": "launchdarkly"}
+CONTEXT = encoded(USER)
+BROWSER = f"/sdk/evalx/web/contexts/{CONTEXT}"
+SCHEMA = {"X-LaunchDarkly-Event-Schema": "4"}
+
+
+@pytest.fixture
+def hosted(start, stub):
+    async def hosted(payload, **settings):
+        stub.document, stub.greeting = payload, lambda _: put(stub.document)
+        return await start(environment(**LD, url=stub.url, token="sdk-upstream", usage_interval=0.05, **settings))
+
+    return hosted
+
+
+async def values(edge):
+    return {name: it["value"] for name, it in (await edge.get(BROWSER)).json.items()}
+
+
+async def test_every_polling_route_gives_the_same_result(serve):
+    edge = await serve(state(flag("f", clause("key", "in", "u1"), version=7)), LD)
+    for base, key in (("/sdk/evalx/web", None), ("/msdk/evalx", "mobile"), ("/sdk/evalx", "api_key server")):
+        for answer in (
+            await edge.get(f"{base}/contexts/{CONTEXT}", key),
+            await edge.get(f"{base}/users/{encoded({'key': 'u1'})}%3D", key),
+            await edge.call("REPORT", f"{base}/context", key, json=USER),
+            await edge.call("REPORT", f"{base}/user", key, json={"key": "u1"}),
+        ):
+            assert answer.json == {"f": {"value": True, "variation": 1, "version": 7}}
+
+
+async def test_reasons_and_tracking(serve):
+    experiment = {"rollout": {"kind": "experiment", "variations": [{"variation": 1, "weight": 100_000}]}}
+    edge = await serve(
+        state(
+            flag("plain", trackEvents=True, debugEventsUntilDate=5),
+            flag("test", fallthrough=experiment, prerequisites=[{"key": "plain", "variation": 1}]),
+            flag("off", on=False, offVariation=None),
+        ),
+        LD,
+    )
+    on = {"value": True, "variation": 1, "version": 1, "trackEvents": True}
+    assert (await edge.get(BROWSER)).json == {
+        "off": {"value": None, "variation": None, "version": 1},
+        "plain": on | {"debugEventsUntilDate": 5},
+        "test": on
+        | {"trackReason": True, "prerequisites": ["plain"], "reason": {"kind": "FALLTHROUGH", "inExperiment": True}},
+    }
+    assert (await edge.get(f"{BROWSER}?withReasons=true")).json["off"]["reason"] == {"kind": "OFF"}
+
+
+@pytest.mark.parametrize(
+    "context", ["@@", encoded([]), encoded({}), encoded({"kind": "user", "key": ""}), encoded({"kind": "multi"})]
+)
+async def test_a_bad_context_says_what_to_change(serve, context):
+    answer = await (await serve(state(), LD)).get(f"/sdk/evalx/web/contexts/{context}")
+    assert answer.status == 400
+    assert "must" in answer.json["message"] or "needs" in answer.json["message"]
+
+
+async def test_a_hidden_flag_is_absent_and_still_a_prerequisite(hosted, stub):
+    flags = [
+        flag("secret", browser=False, mobile=False),
+        flag("unrelated", browser=False, mobile=False),
+        flag("child", prerequisites=[{"key": "secret", "variation": 1}]),
+        flag("browser", mobile=False),
+        flag("legacy", clientSideAvailability=None),
+    ]
+    edge = await hosted(state(*flags))
+    assert await values(edge) == {"browser": True, "child": True}
+    assert (await edge.get(f"/msdk/evalx/contexts/{CONTEXT}", "mobile")).json.keys() == {"child", "legacy"}
+    assert len((await edge.get(f"/sdk/evalx/contexts/{CONTEXT}", "server")).json) == 5
+    async with edge.stream(f"/eval/web/{CONTEXT}") as browser, edge.stream("/mping", "mobile") as mobile:
+        assert [await it.next() for it in (browser, mobile)] == [("ping", None)] * 2
+        stub.push(patch(flag("unrelated", browser=False, mobile=False, on=False, version=2)))
+        assert await browser.stays_quiet() and await mobile.stays_quiet()
+        stub.push(patch(flag("secret", browser=False, mobile=False, on=False, version=2)))
+        assert [await it.next() for it in (browser, mobile)] == [("ping", None)] * 2
+    assert await values(edge) == {"browser": True, "child": False}
+
+
+async def test_secure_mode(serve):
+    edge = await serve(state(flag("f")), LD | {"secure_mode": True})
+    good = hmac.digest(b"server", b"u1", "sha256").hex()
+    paths = [
+        f"{BROWSER}?h={good}",
+        BROWSER,
+        f"{BROWSER}?h=%C3%A9",
+        f"/sdk/evalx/web/users/{encoded({'key': 'u2'})}?h={good}",
+    ]
+    assert [await edge.code(path) for path in (*paths, f"/eval/web/{CONTEXT}")] == [200, 400, 400, 400, 400]
+    assert await edge.code(f"/msdk/evalx/contexts/{CONTEXT}", "mobile") == 200
+    assert [await edge.code(f"/api/frontend?userId=u1&h={it}", "web") for it in (good, "")] == [200, 400]
+
+
+async def test_a_big_segment_is_decided_by_its_rules_and_says_so(hosted, stub, caplog):
+    big = segment(
+        "big", unbounded=True, generation=1, included=["u1"], rules=[{"clauses": [clause("key", "in", "u2")]}]
+    )
+    child = flag("child", prerequisites=[{"key": "f", "variation": 0}])
+    edge = await hosted(state(flag("f", in_segment("big")), child, flag("other"), segments=[big]))
+    results = (await edge.get(f"{BROWSER}?withReasons=true")).json
+    assert [it["reason"].get("bigSegmentsStatus") for it in results.values()] == [
+        "NOT_CONFIGURED",
+        "NOT_CONFIGURED",
+        None,
+    ]
+    assert results["f"]["value"] is False
+    assert (await edge.get(f"/sdk/evalx/web/users/{encoded({'key': 'u2'})}")).json["f"]["value"] is True
+    stub.push(patch(flag("new")))
+    await eventually(lambda: edge.edge.site.environments["main"].snapshot.document.flags.get("new"))
+    assert (await edge.status())["problems"] == {"big_segments": 1}
+    assert caplog.text.count("is a big segment") == 1
+
+
+async def test_versions_and_tombstones(hosted, stub):
+    edge = await hosted(state(flag("a", version=5), flag("b"), flag("gone", version=3, deleted=True)))
+    stub.push(patch(flag("a", on=False, version=5)) + delete("b", 2) + patch(flag("b", version=2)))
+    stub.push(patch(flag("gone", version=2)) + delete("a", 4) + patch({"key": "x"}, "widgets") + patch(flag("last")))
+    await becomes(lambda: values(edge), {"a": True, "last": True})
+    stub.push(put(state(flag("b"))))
+    await becomes(lambda: values(edge), {"b": True})
+    assert len(stub.seen) == 1
+
+
+async def test_server_sdks_get_the_rules_and_each_change(hosted, stub):
+    first = state(flag("a", futureField=[1]), flag("b"), segments=[segment("s")])
+    edge = await hosted(first)
+    assert (await edge.get("/sdk/latest-all", "server")).json == first
+    assert (await edge.get("/sdk/flags", "server")).json == first["flags"]
+    assert (await edge.get("/sdk/segments/s", "server")).json == segment("s")
+    assert [await edge.code(it, "server") for it in ("/sdk/flags/a", "/sdk/flags/x", "/all?filter=f")] == [
+        200,
+        404,
+        404,
+    ]
+    async with edge.stream("/all", "server") as events, edge.stream("/flags", "server") as old:
+        assert await events.next() == ("put", {"path": "/", "data": first})
+        assert await old.next() == ("put", first["flags"])
+        stub.push(patch(flag("a", version=2)))
+        assert await events.next() == ("patch", {"path": "/flags/a", "data": flag("a", version=2)})
+        assert await old.next() == ("patch", {"path": "/a", "data": flag("a", version=2)})
+        stub.push(delete("s", 2, "segments") + delete("b", 2))
+        assert [await events.next() for _ in "sb"] == [
+            ("delete", {"path": it, "version": 2}) for it in ("/segments/s", "/flags/b")
+        ]
+        async with edge.stream("/all", "server") as newcomer:
+            assert (await newcomer.next())[1]["data"] == state(flag("a", version=2))
+        stub.push(put(same_version := state(flag("a", on=False, version=2))))
+        assert await events.next() == ("put", {"path": "/", "data": same_version})
+
+
+@pytest.mark.parametrize(
+    ("path", "key", "onward", "credential"),
+    [
+        ("/bulk", "server", "/bulk", "sdk-upstream"),
+        ("/mobile/events/bulk", "mobile", "/mobile", "mobile"),
+        ("/events/bulk/web", None, "/events/bulk/web", None),
+    ],
+)
+async def test_events_are_batched_and_unchanged(hosted, stub, path, key, onward, credential):
+    edge = await hosted(state())
+    stub.override = lambda seen: web.Response(status=503) if len(stub.calls(onward)) == 1 else None
+    odd = b'{"kind": "custom",  "n": 1.10, "big": 123456789012345678901234567890, "e": "\\u00e9"}'
+    await edge.post(path, key, headers=SCHEMA | {"Content-Encoding": "gzip"}, data=gzip.compress(b"[%b,{}]" % odd))
+    await becomes(lambda: edge.metric("edge_usage_total", result="sent"), 2)
+    failed, sent = stub.calls(onward)
+    assert sent.body == b"[%b,{}]" % odd
+    assert (sent.headers.get("Authorization"), sent.headers["X-LaunchDarkly-Event-Schema"]) == (credential, "4")
+    assert sent.headers["X-LaunchDarkly-Payload-ID"] == failed.headers["X-LaunchDarkly-Payload-ID"]
+
+
+async def test_the_event_queue_is_bounded_and_drops_are_counted(start, stub):
+    stub.document = state(flag("f"))
+    edge = await start(environment(**LD, url=stub.url, usage_interval=99), limits={"usage_queue_bytes": 2000})
+    summary = {"kind": "summary", "features": {"f": {"counters": [{"value": True, "count": 3}]}}}
+    await edge.post("/events/bulk/web", json={"kind": "diagnostic"})
+    await edge.get(f"/a/web.gif?d={encoded([summary])}", headers=SCHEMA)
+    await edge.post("/events/bulk/web", json=[{"n": n} for n in range(99)], headers=SCHEMA)
+    assert (await edge.post("/bulk", "server", data=b"")).status == 400
+    assert await edge.metric("edge_flag_usage_total", flag="f", enabled="true") == 3
+    dropped = await edge.metric("edge_usage_total", result="dropped")
+    await edge.edge.stop()
+    (batch,) = stub.calls("/events/bulk/web")
+    assert 0 < dropped == 100 - len(batch.json)
+    assert [it.json for it in stub.calls("/events/diagnostic/web")] == [{"kind": "diagnostic"}]
+
+
+async def test_goals_are_fetched_once_for_everyone(hosted, stub):
+    edge = await hosted(state())
+    stub.override = lambda _: web.Response(text=json.dumps([{"key": "goal"}]))
+    assert [(await edge.get("/sdk/goals/web")).json for _ in range(3)] == [[{"key": "goal"}]] * 3
+    assert len(stub.calls("/sdk/goals/web")) == 1
+
+
+async def test_two_vendors_side_by_side(start, new_stub):
+    stubs = [await new_stub(unleash.document(unleash.feature("of-unleash"))), await new_stub(state(flag("of-ld")))]
+    keys = {"frontend_keys": ["id"], "mobile_keys": ["mob"], "backend_keys": ["sdk"]}
+    edge = await start(environment(url=stubs[0].url), environment(**LD, name="ld", url=stubs[1].url, **keys))
+    assert await edge.enabled() == ["of-unleash"]
+    assert (await edge.get(f"/sdk/evalx/id/contexts/{CONTEXT}")).json.keys() == {"of-ld"}
+    assert "of-ld" not in (await edge.get(BROWSER)).text
+    assert "of-unleash" not in (await edge.get("/api/frontend/all", "id")).text
+    assert [await edge.code("/sdk/latest-all", key) for key in ("sdk", "server", "mob", "id")] == [200, 404, 401, 401]
+    assert [await edge.code("/api/client/features", key) for key in ("server", "sdk")] == [200, 404]
