@@ -55,8 +55,31 @@ def launchdarkly():
     )
 
 
+def configcat():
+    document, users = workloads.generate("typical")
+    now = translate.seconds(translate.NOW)
+    requests = [
+        ("POST", "/api/web/eval-all", _compact({"user": translate.typed(it, "Identifier", now)})) for it in users
+    ]
+    token = f"configcat-sdk-1/{'a' * 22}/{'b' * 22}"
+    return Case(
+        "configcat", "configcat", translate.configcat(document), requests, "/api/{key}/eval-all", dict, "web", token
+    )
+
+
+def ofrep():
+    document, users = workloads.generate("typical")
+    route = "/ofrep/v1/evaluate/flags"
+    requests = [("POST", route, _compact({"context": translate.typed(it, "targetingKey", None)})) for it in users]
+    return Case("ofrep", "unleash", document, requests, route, dict)
+
+
 def _compact(value):
     return json.dumps(value, separators=(",", ":"))
 
 
-CASES = {name: partial(unleash, name) for name in workloads.SHAPES} | {"launchdarkly": launchdarkly}
+CASES = {name: partial(unleash, name) for name in workloads.SHAPES} | {
+    "launchdarkly": launchdarkly,
+    "configcat": configcat,
+    "ofrep": ofrep,
+}

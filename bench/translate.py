@@ -1,6 +1,7 @@
 """A workload in the other vendors' forms: the same flags, rules, operands and rollouts."""
 
 from datetime import datetime
+from zlib import crc32
 
 _LAUNCHDARKLY_OPERATORS = {
     "IN": "in",
@@ -49,7 +50,7 @@ def _shares(strategy):
     return [100 - on, on // 2, on - on // 2] if strategy["variants"] else [100 - on, on]
 
 
-def _seconds(text):
+def seconds(text):
     return datetime.fromisoformat(text).timestamp()
 
 
@@ -102,3 +103,44 @@ def typed(user, key, now):
     """A user with a real number of seats, and the time, which these vendors' rules need to be sent."""
     rest = {name: value for name, value in user.items() if name != "userId"}
     return {key: user["userId"], **rest, "seats": int(user["seats"]), "currentTime": now}
+
+
+_CONFIGCAT_COMPARATORS = {
+    "IN": (0, 1),
+    "NOT_IN": (1, 0),
+    "STR_ENDS_WITH": (32, 33),
+    "STR_CONTAINS": (2, 3),
+    "SEMVER_GT": (8, 7),
+    "SEMVER_LT": (6, 9),
+    "NUM_GT": (14, 13),
+    "NUM_LTE": (13, 14),
+    "DATE_AFTER": (19, 18),
+    "DATE_BEFORE": (18, 19),
+}
+
+
+def configcat(document):
+    def condition(constraint):
+        operator, operands = constraint["operator"], _operands(constraint)
+        member, operand = {"SEM": ("s", operands[0]), "NUM": ("d", operands[0])}.get(operator[:3], ("l", operands))
+        if operator.startswith("DATE"):
+            member, operand = "d", seconds(operands[0])
+        comparator = _CONFIGCAT_COMPARATORS[operator][constraint["inverted"]]
+        return {"a": constraint["contextName"].replace("userId", "Identifier"), "c": comparator, member: operand}
+
+    def setting(feature):
+        member = "s" if _has_variants(feature) else "b"
+        served = [{"v": {member: it}, "i": f"{crc32(f'{feature}{it}'.encode()):08x}"} for it in _values(feature)]
+        kind = {"t": int(member == "s")}
+        if not feature["enabled"] or _is_for_everyone(feature["strategies"][0]):
+            return kind | served[feature["enabled"]]
+        rules = []
+        for strategy in feature["strategies"]:
+            conditions = [{"u": condition(it)} for it in strategy["constraints"]]
+            conditions += [{"s": {"s": it - 1, "c": 0}} for it in strategy["segments"]]
+            options = [{"p": share, **served[n]} for n, share in enumerate(_shares(strategy))]
+            rules.append({"c": conditions} | ({"s": served[1]} if _shares(strategy) == [0, 100] else {"p": options}))
+        return kind | served[0] | {"r": rules}
+
+    segments = [{"n": f"s{it['id']}", "r": list(map(condition, it["constraints"]))} for it in document["segments"]]
+    return {"p": {"r": 0, "s": "salt"}, "s": segments, "f": {it["name"]: setting(it) for it in document["features"]}}

@@ -4,7 +4,7 @@ import asyncio
 import logging
 
 from edge import ops
-from edge.api import launchdarkly, unleash
+from edge.api import configcat, launchdarkly, ofrep, unleash
 from edge.config.model import Config, EnvironmentSettings
 from edge.engine.document import Document
 from edge.environment import Environment
@@ -32,7 +32,7 @@ class Edge:
         environments = {settings.name: new_environment(settings) for settings in config.environments}
         self.links = Links(config, environments, self._publish, tally)
         self.site = Site(config, environments, self.links, tally)
-        self.router = Router((unleash.API, launchdarkly.API, ops.API))
+        self.router = Router((unleash.API, launchdarkly.API, configcat.API, ofrep.API, ops.API))
         self.port = 0
         self._chores: list[asyncio.Task[None]] = []
         self._listener = Listener(self.site, Dispatcher(self.site, self.router))

@@ -6,6 +6,7 @@ import random
 import time
 from dataclasses import dataclass
 
+from edge.attributes import adjust
 from edge.config.model import EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
@@ -44,12 +45,14 @@ class Environment:
 
     def context(self, dialect: Dialect, attributes: Attributes, address: str | None = None) -> Context:
         """Put a caller's attributes in the form that this vendor's rules read."""
-        own = self.dialect
+        own, sent, now = self.dialect, attributes, time.time()
         if dialect is not own:
-            attributes = own.from_shared(dialect.to_shared(attributes))
+            attributes = own.from_shared(dialect.to_shared(sent))
         if address and own.address_attribute:
             attributes.setdefault(own.address_attribute, address)
-        return Context(attributes, time.time(), random.random())
+        if self.settings.attributes:
+            adjust(attributes, dialect.subject(sent), self.settings.attributes, own, now)
+        return Context(attributes, now, random.random())
 
     def _compile(self, document: Document, previous: Snapshot | None) -> Snapshot | None:
         digest = document.digest

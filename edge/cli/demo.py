@@ -14,7 +14,14 @@ Flag Edge is serving a sample shop's flags at {url}
 
   curl -g -H 'Authorization: demo-frontend' '{url}/api/frontend?userId=u1&properties[plan]=plus'
 
-  Unleash SDKs   {url}/api/frontend, with the key demo-frontend
+Any SDK works with any of these keys:
+
+  Unleash flags        demo-frontend
+  LaunchDarkly flags   demo-launchdarkly
+  ConfigCat flags      demo-configcat
+
+  Unleash SDKs   {url}/api/frontend
+  Other SDKs     {url}
   Status         {url}/status
   Metrics        {url}/metrics
 

@@ -11,7 +11,7 @@ from edge import logs
 from edge.app import new_environment
 from edge.config.model import Config, EnvironmentSettings
 from edge.config.show import as_toml, secrets_of
-from edge.dialects.base import SHARED
+from edge.dialects import ofrep
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.environment import Environment
@@ -43,7 +43,7 @@ def evaluate(config: Config, name: str | None, context: str, flag: str | None, *
     attributes = parse_object(context.encode(errors="replace"), config.limits.context_depth)
     environment = new_environment(_chosen(config, name))
     snapshot = asyncio.run(Link(config, environment, Environment.adopt, Metrics()).fetch_once())
-    decisions = snapshot.decisions(environment.context(SHARED, attributes), Scope())
+    decisions = snapshot.decisions(environment.context(*ofrep.read(attributes)), Scope())
     if flag is not None:
         if flag not in decisions:
             nearest = difflib.get_close_matches(flag, decisions, n=1)

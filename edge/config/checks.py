@@ -6,7 +6,10 @@ from urllib.parse import urlsplit
 from edge.config.model import Config, EnvironmentSettings
 from edge.errors import ConfigError
 
-_VENDOR_SETTINGS = {"launchdarkly": ("stream_url", "events_url", "goals_url")}
+_VENDOR_SETTINGS = {
+    "launchdarkly": ("stream_url", "events_url", "goals_url"),
+    "configcat": ("data_governance", "public_rules"),
+}
 
 
 def check(config: Config) -> None:
@@ -46,6 +49,12 @@ def _check_vendor_settings(where: str, environment: EnvironmentSettings) -> None
                 raise ConfigError(f'{where}.{name} is only for vendor = "{vendor}"; remove it')
     if environment.vendor != "unleash" and any(key.projects for keys in environment.keys.values() for key in keys):
         raise ConfigError(f"{where} limits a key to projects, which only Unleash has; remove that")
+    if any(key.flags or key.prefixes for key in environment.backend_keys):
+        raise ConfigError(f"{where} limits a backend key to some flags, whose rules may need others; remove that")
+    if environment.vendor == "launchdarkly" and environment.attributes.keys() & {"key", "kind", ""}:
+        raise ConfigError(f"{where}.attributes cannot change a context's key or kind; remove that")
+    if environment.vendor == "configcat" and environment.sync == "stream":
+        raise ConfigError(f'{where}.sync cannot be "stream", as ConfigCat has none; use "auto" and a webhook')
     if environment.secure_mode and not environment.signing_keys:
         raise ConfigError(f"{where}.secure_mode needs a token or a backend key to check hashes with; add one")
 

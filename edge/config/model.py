@@ -63,11 +63,20 @@ class UpstreamSettings(Settings, frozen=True, kw_only=True):
 class KeySettings(Settings, frozen=True, kw_only=True):
     key: Secret
     projects: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
+    prefixes: tuple[str, ...] = ()
+
+
+class AttributeSettings(Settings, frozen=True, kw_only=True):
+    source: str | None = field(default=None, name="from")
+    type: Literal["text", "number", "boolean", "date"] | None = None
+    default: str | bool | int | float | list[str] | None = None
+    clock: bool = False
 
 
 class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     name: Name
-    vendor: Literal["unleash", "launchdarkly"]
+    vendor: Literal["unleash", "launchdarkly", "configcat"]
     url: Url | None = None
     stream_url: Url | None = None
     events_url: Url | None = None
@@ -80,6 +89,12 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     usage_interval: Seconds | None = None
     forward_usage: bool = True
     secure_mode: bool = False
+    data_governance: Literal["global", "eu"] | None = None
+    public_rules: bool = False
+    webhook_secret: Secret | None = None
+    webhook_max_age: Seconds = 300
+    refresh_interval: Seconds = 5
+    attributes: dict[str, AttributeSettings] = field(default_factory=dict)
     frontend_keys: tuple[KeySettings, ...] = ()
     mobile_keys: tuple[KeySettings, ...] = ()
     backend_keys: tuple[KeySettings, ...] = ()

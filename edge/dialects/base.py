@@ -1,8 +1,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
-from edge.dialects.javascript import as_text
-from edge.engine.types import Attributes
+from edge.engine.types import Attributes, Json
+
+
+def _iso_time(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat()
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,8 +18,9 @@ class Dialect:
     from_shared: Callable[[Attributes], Attributes]
     identity: Callable[[Attributes], str]
     """The text that secure mode signs."""
+    date: Callable[[float], Json] = _iso_time
+    """Unix seconds, as the rules read a date."""
+    subject: Callable[[Attributes], Attributes] = lambda attributes: attributes
+    """The flat part of a context that describes the user."""
     address_attribute: str | None = None
     """Where the rules expect the caller's IP address, if they do."""
-
-
-SHARED = Dialect("ofrep", to_shared=dict, from_shared=dict, identity=lambda shared: as_text(shared.get("targetingKey")))

@@ -74,7 +74,7 @@ def _subject(members: Attributes) -> Attributes:
 
 def _to_shared(members: Attributes) -> Attributes:
     subject = _subject(members)
-    shared = {name: value for name, value in subject.items() if name not in ("key", "kind", SECONDARY)}
+    shared = {name: value for name, value in subject.items() if name not in ("key", SECONDARY)}
     return shared | {"targetingKey": subject["key"]} if subject else shared
 
 
@@ -87,7 +87,7 @@ def _from_shared(shared: Attributes) -> Attributes:
     return {USER: member | {"kind": USER, "key": key or "anonymous", "anonymous": anonymous}}
 
 
-LAUNCHDARKLY = Dialect("launchdarkly", _to_shared, _from_shared, canonical_key)
+LAUNCHDARKLY = Dialect("launchdarkly", _to_shared, _from_shared, canonical_key, subject=_subject)
 
 
 def tombstone_key(section: Section, key: str) -> str:

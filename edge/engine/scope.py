@@ -9,6 +9,9 @@ class NameFilter(NamedTuple):
     names: frozenset[str] = frozenset()
     prefixes: tuple[str, ...] = ()
 
+    def admits(self, name: str) -> bool:
+        return name in self.names or name.startswith(self.prefixes)
+
 
 class Scope(NamedTuple):
     role: Role = Role.BACKEND
@@ -16,12 +19,11 @@ class Scope(NamedTuple):
     filters: tuple[NameFilter, ...] = ()
 
     def sees(self, flag: Flag) -> bool:
-        name = flag.key.name
         return (
             flag.key.kind == FLAG
             and self.role not in flag.hidden_from
             and (self.projects is None or flag.project in self.projects)
-            and all(name in names or name.startswith(prefixes) for names, prefixes in self.filters)
+            and all(wanted.admits(flag.key.name) for wanted in self.filters)
         )
 
     def narrowed(self, names: frozenset[str], prefixes: tuple[str, ...]) -> "Scope":

@@ -55,7 +55,7 @@ class Snapshot:
         return {flag.key.name: evaluation.decision(flag.key) for flag in self.visible(scope)}
 
     def render(self, context: Context, scope: Scope, render: Renderer) -> list[bytes]:
-        """Each visible flag's decision, as `render` wrote it in advance, in order of name."""
+        """For each of `flags`, its decision as `render` wrote it in advance, or nothing if it is hidden."""
         view = self._derived.get((render, scope))
         if view is None:
             view = self.derive((render, scope), lambda: self._view(render, scope))

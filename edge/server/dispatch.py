@@ -41,7 +41,9 @@ class Dispatcher:
                 response = await route.handler(exchange)
         except Exception as error:
             refusal = _as_refusal(error, resource)
-            response = json_reply((resource.api.error_body if resource else message_body)(refusal), refusal.status)
+            response = json_reply(
+                (resource.api.error_body if resource else message_body)(refusal, exchange), refusal.status
+            )
         if hdrs.ORIGIN in request.headers and (resource is None or resource.api.cross_origin):
             cors.allow(request, response, site.config.server.allowed_origins)
         site.tally.observe(resource.path if resource else UNMATCHED, response.status, perf_counter() - began)
@@ -63,7 +65,7 @@ def _without_route(exchange: Exchange, resource: Resource | None) -> Reply:
     if exchange.request.method == "OPTIONS":
         response = Reply(204, "Vary: Origin\r\n")
     else:
-        response = json_reply(resource.api.error_body(RefusalError(405, f"use {allowed} on this route")), 405)
+        response = json_reply(resource.api.error_body(RefusalError(405, f"use {allowed} on this route"), exchange), 405)
     response.add_header("Allow", allowed)
     return response
 

@@ -6,9 +6,11 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from edge.dialects.base import Dialect
+from edge.engine.block import Renderer
+from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Role
-from edge.engine.types import Attributes, Context, Json
+from edge.engine.types import Attributes, Context, Decision, Json
 from edge.errors import RefusalError
 from edge.inflate import TooLargeError, read_all
 from edge.server.hub import Producer
@@ -56,6 +58,28 @@ class Exchange:
             identity = environment.dialect.identity(context.attributes)
             check_secure_hash(self.query.get("h", ""), identity, environment.settings.signing_keys)
         return context
+
+    @property
+    def name_filter(self) -> NameFilter | None:
+        names, prefixes = self.query.get("flagNames"), self.query.get("namePrefix")
+        if not names and not prefixes:
+            return None
+        return NameFilter(frozenset((names or "").split(",")), tuple(filter(None, (prefixes or "").split(",", 99))))
+
+    def render(self, context: Context, render: Renderer) -> list[bytes]:
+        snapshot = self.snapshot
+        pieces = snapshot.render(context, self.access.scope, render)
+        # A caller can make up any filter, so these are applied afterwards and never cached.
+        if wanted := self.name_filter:
+            return [
+                piece for key, piece in zip(snapshot.flags, pieces, strict=True) if piece and wanted.admits(key.name)
+            ]
+        return pieces
+
+    def decide(self, name: str, context: Context) -> Decision | None:
+        snapshot = self.snapshot
+        flag = snapshot.find(name, self.access.scope)
+        return snapshot.evaluate(context).decision(flag.key) if flag else None
 
     def stream(self, produce: Producer) -> Reply:
         site, key, access = self.site, self.key, self.access

@@ -116,13 +116,13 @@ def event(data: bytes, name: str = "", event_id: object = None) -> bytes:
     return b"%bdata: %b\n\n" % (fields.encode(), data)
 
 
-def when_changed(scope: Scope, build: Callable[[int], bytes]) -> Producer:
-    """Sends `build(fingerprint)` on connecting, and after each change that the scope can see."""
+def when_changed(scope: Scope, frame: bytes) -> Producer:
+    """Sends the frame on connecting, and after each change that the scope can see."""
     told = None
 
     def produce(snapshot: Snapshot) -> bytes:
         nonlocal told
         known, told = told, snapshot.fingerprint(scope)
-        return b"" if told == known else build(told)
+        return b"" if told == known else frame
 
     return produce

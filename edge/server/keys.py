@@ -20,7 +20,9 @@ class Access:
 
 def keyring(environments: Iterable[Environment]) -> dict[str, Access]:
     return {
-        key.key: Access(environment, Scope(Role(role), _projects(key, environment)))
+        key.key: Access(
+            environment, Scope(Role(role), _projects(key, environment)).narrowed(frozenset(key.flags), key.prefixes)
+        )
         for environment in environments
         for role, keys in environment.settings.keys.items()
         for key in keys

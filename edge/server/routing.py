@@ -47,7 +47,7 @@ class Route:
     summary: str
 
 
-def message_body(error: RefusalError) -> Json:
+def message_body(error: RefusalError, _: Exchange) -> Json:
     return {"message": str(error)}
 
 
@@ -55,7 +55,7 @@ def message_body(error: RefusalError) -> Json:
 class Api:
     name: str
     routes: tuple[Route, ...]
-    error_body: Callable[[RefusalError], Json] = message_body
+    error_body: Callable[[RefusalError, Exchange], Json] = message_body
     cross_origin: bool = True
 
 

@@ -32,6 +32,9 @@ class Source(Protocol):
     def confirmed_at(self) -> float:
         """When the last document was last known to be current."""
 
+    async def refresh(self) -> bool:
+        """Catch up now, if that is not continual anyway."""
+
     def documents(self) -> AsyncGenerator[Document]:
         """The whole state, each time it is confirmed or changes. Raises SyncError."""
 

@@ -65,6 +65,9 @@ class FileSource:
     def confirmed_at(self) -> float:
         return time.time() if self._good_until is None else self._good_until
 
+    async def refresh(self) -> bool:
+        return self._good_until is None
+
     async def documents(self) -> AsyncGenerator[Document]:
         try:
             while True:

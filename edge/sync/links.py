@@ -36,6 +36,9 @@ class Links:
         if courier := self._links[environment].courier:
             courier.add(usage)
 
+    async def refresh(self, environment: str) -> bool:
+        return all(await asyncio.gather(*(source.refresh() for source in self._links[environment].sources)))
+
     async def goals(self, environment: str, key: str) -> bytes:
         return await self._links[environment].goals.get(key)
 

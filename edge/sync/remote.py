@@ -23,6 +23,8 @@ T = TypeVar("T")
 NO_STREAM_STATUSES = (401, 403, 404, 405, 429, 501)
 STREAM_FAILURES_BEFORE_POLLING = 3
 SECONDS_BEFORE_RETRYING_STREAM = 600
+MAX_DOWNLOADS = 3
+REFRESH_WAIT = 5
 
 
 class RemoteSource:
@@ -41,6 +43,8 @@ class RemoteSource:
         self._stream_failures = 0
         self._confirmed_at = 0.0
         self._poll_now = asyncio.Event()
+        self._refreshed: asyncio.Future[bool] | None = None
+        self._next_refresh_at = 0.0
 
     @property
     def confirmed_at(self) -> float:
@@ -101,22 +105,57 @@ class RemoteSource:
         self.mode, self._stream, self._document, self._etag = "streaming", connection, document, None
         return document
 
+    async def refresh(self) -> bool:
+        """Poll as soon as is allowed, and say whether that worked. Callers share one poll."""
+        if self._stream:
+            return True
+        self._refreshed = self._refreshed or asyncio.get_running_loop().create_future()
+        self._poll_now.set()
+        try:
+            return await asyncio.wait_for(
+                asyncio.shield(self._refreshed), self._settings.refresh_interval + REFRESH_WAIT
+            )
+        except TimeoutError:
+            return False
+
     async def _polled(self, *, for_now: bool) -> AsyncGenerator[Document]:
         until = time.monotonic() + SECONDS_BEFORE_RETRYING_STREAM
-        invited = False
-        while not for_now or (time.monotonic() < until and not invited):
+        while not for_now or time.monotonic() < until:
             self._poll_now.clear()
-            asked_at = time.time()
-            reply = await self._client.fetch(self._upstream.poll, {"If-None-Match": self._etag} if self._etag else {})
-            if reply.status != 304 or self._document is None:
-                self._document = await _parse(self._read, reply.body)
-                self._etag, self._event_id = reply.headers.get("ETag"), None
-            self.mode, self._confirmed_at = "polling", asked_at
-            invited = reply.headers.get("fetch-mode") == "streaming"
-            del reply
-            yield self._document
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._poll_now.wait(), self._settings.poll_interval)
+            refreshed, self._refreshed, worked = self._refreshed, None, False
+            try:
+                document, invited = await self._download()
+                yield document
+                worked = True
+            finally:
+                if refreshed:
+                    refreshed.set_result(worked)
+            await self._until_next_poll()
+            if invited and for_now:
+                return
+
+    async def _download(self) -> tuple[Document, bool]:
+        """The document, and whether the upstream has asked to be streamed from."""
+        asked_at, document, etag = time.time(), self._document, self._etag
+        for _ in range(MAX_DOWNLOADS):
+            reply = await self._client.fetch(self._upstream.poll, {"If-None-Match": etag} if etag else {})
+            if reply.status == 304 and etag and document:
+                break
+            document, etag = await _parse(self._read, reply.body), reply.headers.get("ETag")
+            if not self._upstream.relocate(document):
+                break
+            etag = None
+        assert document is not None
+        self._document, self._etag, self._event_id = document, etag, None
+        self.mode, self._confirmed_at = "polling", asked_at
+        return document, reply.headers.get("fetch-mode") == "streaming"
+
+    async def _until_next_poll(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._settings.poll_interval):
+                await self._poll_now.wait()
+                await asyncio.sleep(self._next_refresh_at - time.monotonic())
+                self._next_refresh_at = time.monotonic() + self._settings.refresh_interval
 
     def _read(self, body: bytearray) -> Document:
         return self._vendor.read(orjson.loads(body))

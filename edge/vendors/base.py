@@ -58,6 +58,8 @@ class Upstream:
     """What to tell an operator whose token is refused."""
     stream: Stream | None = None
     outbox: Outbox | None = None
+    relocate: Callable[[Document], bool] = lambda _: False
+    """Lets a polled document change `poll`. Says whether to download again at once."""
     goals: Callable[[str], Call] | None = None
     """The call that fetches a frontend key's click and page-view goals."""
 

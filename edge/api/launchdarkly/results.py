@@ -50,7 +50,7 @@ WITH_REASONS = ResultRenderer(with_reasons=True)
 async def poll(exchange: Exchange) -> Reply:
     context = await _context(exchange)
     render = WITH_REASONS if exchange.query.get("withReasons") == "true" else PLAIN
-    pieces = exchange.snapshot.render(context, exchange.access.scope, render)
+    pieces = exchange.render(context, render)
     return reply(exchange, Payload(enclose(b"{", pieces, b"}")))
 
 
@@ -60,7 +60,7 @@ async def stream(exchange: Exchange) -> Reply:
 
 
 async def pings(exchange: Exchange) -> Reply:
-    return exchange.stream(hub.when_changed(exchange.access.scope, lambda _: _PING))
+    return exchange.stream(hub.when_changed(exchange.access.scope, _PING))
 
 
 async def fall_back(exchange: Exchange) -> Reply:

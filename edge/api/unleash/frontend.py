@@ -21,12 +21,10 @@ async def all_toggles(exchange: Exchange) -> Reply:
 
 
 async def one_toggle(exchange: Exchange) -> Reply:
-    context = await _context(exchange)
-    name, snapshot = exchange.params["name"], exchange.snapshot
-    flag = snapshot.find(name, exchange.access.scope)
-    if flag is None:
+    name = exchange.params["name"]
+    decision = exchange.decide(name, await _context(exchange))
+    if decision is None:
         raise RefusalError(404, "this key has no flag of that name")
-    decision = snapshot.evaluate(context).decision(flag.key)
     return reply(exchange, Payload(orjson.dumps(toggles.toggle(name, decision))))
 
 
@@ -37,5 +35,5 @@ async def _context(exchange: Exchange) -> Context:
 
 
 def _listing(exchange: Exchange, context: Context, render: Renderer) -> Reply:
-    pieces = exchange.snapshot.render(context, exchange.access.scope, render)
+    pieces = exchange.render(context, render)
     return reply(exchange, Payload(enclose(b'{"toggles":[', pieces, b"]}")))

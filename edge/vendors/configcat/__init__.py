@@ -1,0 +1,11 @@
+from edge.dialects.configcat import CONFIGCAT
+from edge.vendors.base import Vendor
+from edge.vendors.configcat import document, settings, upstream
+
+VENDOR = Vendor(
+    dialect=CONFIGCAT,
+    read=document.read,
+    read_file=document.read_file,
+    lowerer=lambda: settings.lower,
+    upstream=upstream.describe,
+)
