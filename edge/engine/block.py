@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from edge.engine.column import Column
+from edge.engine.octets import octets
 from edge.engine.tree import FLAG, Attribute, Bucket, Condition, Fixed, Flag, Group, Key, Ref, Rule, Share, Split, Test
 from edge.engine.types import Decision
 
@@ -64,6 +65,7 @@ class Block:
         self.entries = self._mask(self._entries)
         self.starts = self._mask([span.start for span in self.spans.values()])
         self.undecided = self._mask([slot for slot, step in enumerate(self.steps) if step != slot])
+        self.step_octets = octets(self.steps, tuple)
         self.columns = self._build_columns()
         del self._users, self._entries
 

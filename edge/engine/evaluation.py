@@ -6,21 +6,15 @@ Nothing here may parse an operand, recurse, or loop over flags that the masks ha
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
+from itertools import chain, compress
+from operator import getitem
 from typing import TypeAlias
 
-from edge.engine.block import Block, Check, Follow, Miss, Step
+from edge.engine.block import Block, Check, Follow, Miss, Renderer, Step
 from edge.engine.tree import Key
 from edge.engine.types import Context, Decision
 
-_DIGITS_TO_BYTES = bytes.maketrans(b"01", b"\0\1")
-
 _Waiting: TypeAlias = "dict[Key, tuple[_Run, Follow]]"
-
-
-def _selectors(mask: int, width: int) -> bytes:
-    """One byte for each slot, as `itertools.compress` wants them."""
-    return bin(mask | 1 << width)[:2:-1].encode().translate(_DIGITS_TO_BYTES)
 
 
 class _Run:
@@ -30,27 +24,29 @@ class _Run:
 
     def __init__(self, block: Block, context: Context, waiting: _Waiting) -> None:
         self.block = block
-        width = block.width
         failed = 0
         for reader, path, ruled_out in block.columns:
             failed |= ruled_out(reader(context, path))
         standing = block.entries
         while failed:
             standing &= ~failed
-            failed >>= width
+            failed >>= block.width
         # Each flag's last rule always stands, so the borrow stops at each flag's lowest set bit.
         first = standing & ~(standing - block.starts)
         undecided = first & block.undecided
-        self.chosen = bytearray(_selectors(first ^ undecided, width))
+        size = len(block.step_octets)
+        self.chosen = bytearray((first ^ undecided).to_bytes(size, "little"))
         if undecided:
             self._context = context
-            self._standing = bin(standing)[:1:-1]
+            self._standing = standing
             self._keys = [reader(context, path) for _, reader, path in block.bucket_keys]
-            self.advance(compress(block.steps, _selectors(undecided, width)), waiting)
+            octets = undecided.to_bytes(size, "little")
+            first_steps = map(getitem, compress(block.step_octets, octets), octets.replace(b"\0", b""))
+            self.advance(chain.from_iterable(first_steps), waiting)
 
     def advance(self, first_steps: Iterable[Step], waiting: _Waiting) -> None:
         """Take steps until each flag is decided, or must wait for another flag."""
-        steps, chosen, keys, next_standing = self.block.steps, self.chosen, self._keys, self._standing.index
+        steps, chosen, keys = self.block.steps, self.chosen, self._keys
         for step in first_steps:
             while True:
                 if type(step) is tuple:
@@ -58,15 +54,21 @@ class _Run:
                     key = keys[index]
                     step = targets[bisect_right(bounds, missing if key is None else digest(salt + key, seed) % scale)]
                 if type(step) is int:
-                    chosen[step] = 1
+                    chosen[step >> 3] |= 1 << (step & 7)
                     break
                 if type(step) is Miss:
-                    step = steps[next_standing("1", step.slot)]
+                    later = self._standing >> step.slot
+                    step = steps[step.slot + (later & -later).bit_length() - 1]
                 elif type(step) is Follow:
                     waiting[step.owner] = (self, step)
                     break
                 elif type(step) is Check:
                     step = step.then if self._passes(step) else step.otherwise
+
+    def slot(self, key: Key) -> int:
+        start, stop = (span := self.block.spans[key]).start, span.stop
+        own = int.from_bytes(self.chosen[start >> 3 : (stop >> 3) + 1], "little") >> (start & 7)
+        return start + (own & -own).bit_length() - 1
 
     def _passes(self, check: Check) -> bool:
         return all(test.holds(self._context) for test in check.tests)
@@ -91,8 +93,13 @@ class Evaluation:
             self._resolve(key)
         return self._decided(run, key)
 
+    def rendered(self, key: Key, render: Renderer) -> bytes:
+        decision = self.decision(key)
+        run = self._runs[self._homes[key]]
+        return render(key.name, decision) if key in self.remarks else run.block.rendered(render)[run.slot(key)]
+
     def chosen(self) -> bytes:
-        """Decide every flag: a byte for each slot of the snapshot, set where it is the answer."""
+        """Decide every flag: a bit for each slot of each block, set where it is the answer."""
         runs = [self._run(index) for index in range(len(self._blocks))]
         for key in list(self._waiting):
             if key in self._waiting:
@@ -106,29 +113,29 @@ class Evaluation:
         return run
 
     def _decided(self, run: _Run, key: Key) -> Decision:
-        decision = run.block.decisions[run.chosen.index(1, run.block.spans[key].start)]
+        decision = run.block.decisions[run.slot(key)]
         return replace(decision, remark=self.remarks[key]) if key in self.remarks else decision
 
     def _resolve(self, key: Key) -> None:
         """Follow references depth first, on a stack of our own, as chains can be very long."""
         waiting = self._waiting
-        chain = {key: None}
-        while chain:
-            key = next(reversed(chain))
+        trail = {key: None}
+        while trail:
+            key = next(reversed(trail))
             run, step = waiting[key]
             target = step.ref.key
             target_run = self._run(self._homes[target])
-            if target in waiting and target not in chain:
-                chain[target] = None
+            if target in waiting and target not in trail:
+                trail[target] = None
                 continue
             del waiting[key]
-            found = None if target in chain else self._decided(target_run, target)
+            found = None if target in trail else self._decided(target_run, target)
             if found is None or found.fatal:
-                run.chosen[step.failure] = 1
+                run.advance([step.failure], waiting)
                 self.remarks.pop(key, None)
             else:
                 if found.remark:
                     self.remarks[key] = found.remark
                 run.advance([step.then if step.ref.accepts(found) else step.otherwise], waiting)
             if key not in waiting:
-                chain.popitem()
+                trail.popitem()

@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
-from itertools import compress
+from operator import getitem
 from typing import Any, TypeVar
 
 from edge.engine.block import Block, Renderer
 from edge.engine.document import Document
 from edge.engine.evaluation import Evaluation
 from edge.engine.lowering import Lower, Lowered, Lowering
-from edge.engine.scope import Scope
+from edge.engine.octets import Octet, octets
+from edge.engine.scope import NameFilter, Scope
 from edge.engine.tree import FLAG, Flag, Key
 from edge.engine.types import Context, Decision
 
@@ -54,18 +55,19 @@ class Snapshot:
         evaluation = self.evaluate(context)
         return {flag.key.name: evaluation.decision(flag.key) for flag in self.visible(scope)}
 
-    def render(self, context: Context, scope: Scope, render: Renderer) -> list[bytes]:
-        """For each of `flags`, its decision as `render` wrote it in advance, or nothing if it is hidden."""
-        view = self._derived.get((render, scope))
-        if view is None:
-            view = self.derive((render, scope), lambda: self._view(render, scope))
+    def render(self, context: Context, scope: Scope, render: Renderer, only: NameFilter | None = None) -> list[bytes]:
+        """The visible flags' decisions in order of name, as `render` wrote them in advance."""
         evaluation = Evaluation(self._blocks, self._homes, context)
-        pieces = list(compress(view, evaluation.chosen()))
-        if evaluation.remarks:
-            for position, key in enumerate(self.flags):
-                if key in evaluation.remarks and pieces[position]:
-                    pieces[position] = render(key.name, evaluation.decision(key))
-        return pieces
+        # A caller can make up any filter, so no view is kept for one.
+        if only is None:
+            chosen = evaluation.chosen()
+            if not evaluation.remarks:
+                view = self._derived.get((render, scope)) or self.derive(
+                    (render, scope), lambda: self._view(render, scope)
+                )
+                return list(map(getitem, view, chosen))
+        keys = self.derive(scope, lambda: [flag.key for flag in self.visible(scope)])
+        return [evaluation.rendered(key, render) for key in keys if only is None or only.admits(key.name)]
 
     def fingerprint(self, scope: Scope) -> int:
         """Changes when, and only when, something that the visible flags rest on does."""
@@ -81,15 +83,15 @@ class Snapshot:
         result: T = self._derived[key]
         return result
 
-    def _view(self, render: Renderer, scope: Scope) -> list[bytes]:
-        view: list[bytes] = []
+    def _view(self, render: Renderer, scope: Scope) -> list[Octet[bytes, bytes]]:
+        view = []
         for block in self._blocks:
             pieces = block.rendered(render).copy()
             for flag in block.flags:
                 if not scope.sees(flag):
                     span = block.spans[flag.key]
                     pieces[span.start : span.stop] = [b""] * len(span)
-            view += pieces
+            view += octets(pieces, b"".join)
         return view
 
     def _fingerprint(self, scope: Scope) -> int:

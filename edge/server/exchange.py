@@ -2,7 +2,7 @@
 
 import asyncio
 
-from aiohttp import web
+from aiohttp import hdrs, web
 from aiohttp.http import HttpProcessingError
 
 from edge.dialects.base import Dialect
@@ -67,14 +67,7 @@ class Exchange:
         return NameFilter(frozenset((names or "").split(",")), tuple(filter(None, (prefixes or "").split(",", 99))))
 
     def render(self, context: Context, render: Renderer) -> list[bytes]:
-        snapshot = self.snapshot
-        pieces = snapshot.render(context, self.access.scope, render)
-        # A caller can make up any filter, so these are applied afterwards and never cached.
-        if wanted := self.name_filter:
-            return [
-                piece for key, piece in zip(snapshot.flags, pieces, strict=True) if piece and wanted.admits(key.name)
-            ]
-        return pieces
+        return self.snapshot.render(context, self.access.scope, render, self.name_filter)
 
     def decide(self, name: str, context: Context) -> Decision | None:
         snapshot = self.snapshot
@@ -95,14 +88,18 @@ class Exchange:
     async def context_body(self) -> dict[str, Json]:
         return parse_object(await self.body("context_bytes"), self.site.config.limits.context_depth)
 
-    async def body(self, limit_name: str) -> bytearray:
+    async def body(self, limit_name: str) -> bytes:
         request, config = self.request, self.site.config
         limit: int = getattr(config.limits, limit_name)
         try:
             if (request.content_length or 0) > limit:
                 raise TooLargeError
-            async with asyncio.timeout(None if request.content.is_eof() else config.server.stall_timeout):
-                return await read_all(request.content.iter_any(), request.headers.get("Content-Encoding", ""), limit)
+            content, encoding = request.content, request.headers.get(hdrs.CONTENT_ENCODING, "")
+            if content.is_eof() and not encoding and content.total_bytes <= limit:
+                # Nearly every body arrives with its headers.
+                return content.read_nowait()
+            async with asyncio.timeout(config.server.stall_timeout):
+                return bytes(await read_all(content.iter_any(), encoding, limit))
         except TooLargeError:
             raise RefusalError(413, f"the body is larger than limits.{limit_name} ({limit})") from None
         except TimeoutError:

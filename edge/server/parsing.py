@@ -38,7 +38,7 @@ def from_base64(text: str) -> bytes:
         raise ContextError("the data in the URL must be JSON in base64url") from None
 
 
-def parse_object(data: bytes | bytearray, max_depth: int) -> dict[str, Json]:
+def parse_object(data: bytes, max_depth: int) -> dict[str, Json]:
     """A JSON object that holds a context. No data counts as an empty object."""
     try:
         value = orjson.loads(data) if data.strip() else {}
@@ -58,7 +58,7 @@ def parse_object(data: bytes | bytearray, max_depth: int) -> dict[str, Json]:
     return value
 
 
-def _depth_bound(data: bytes | bytearray) -> int:
+def _depth_bound(data: bytes) -> int:
     return data.count(b"{") + data.count(b"[")
 
 

@@ -76,20 +76,25 @@ class Router:
                 resource = self.resources.setdefault(route.path, Resource(route.path, api, {}))
                 resource.routes.update(dict.fromkeys(route.methods.split(), route))
         self._exact = {path: it for path, it in self.resources.items() if "{" not in path}
-        self._patterns = [
-            (path.partition("{")[0], _pattern(path), it) for path, it in self.resources.items() if "{" in path
-        ]
+        self._patterns: dict[str, list[tuple[re.Pattern[str], Resource]]] = {}
+        for path, resource in self.resources.items():
+            if "{" in path:
+                self._patterns.setdefault(path.split("/")[1], []).append((_pattern(path), resource))
 
     def resolve(self, path: str) -> tuple[Resource | None, dict[str, str]]:
         if resource := self._exact.get(path):
             return resource, {}
-        # A base URL that ends in a slash gives doubled ones.
-        path = "/" + "/".join(filter(None, path.split("/")))
-        if resource := self._exact.get(path):
-            return resource, {}
-        for prefix, pattern, resource in self._patterns:
-            if path.startswith(prefix) and (found := pattern.fullmatch(path)):
-                return resource, {name: decode(value) for name, value in found.groupdict().items()}
+        if "//" in path or path.endswith("/"):
+            # A base URL that ends in a slash gives doubled ones.
+            path = "/" + "/".join(filter(None, path.split("/")))
+            if resource := self._exact.get(path):
+                return resource, {}
+        for pattern, resource in self._patterns.get(path[1:].partition("/")[0], ()):
+            if found := pattern.fullmatch(path):
+                params = found.groupdict()
+                if "%" in path or not path.isascii():
+                    params = {name: decode(value) for name, value in params.items()}
+                return resource, params
         return None, {}
 
 

@@ -1,6 +1,8 @@
-"""Versions, instants and patterns, parsed into values that compare quickly."""
+"""What several vendors' rules are made of: versions, instants, patterns and hashes."""
 
+import hashlib
 import re
+import struct
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import TypeAlias
@@ -55,3 +57,17 @@ def searcher(pattern: str, *, ignore_case: bool = False) -> Callable[[str], bool
     except re2.error:
         return None
     return lambda text: search(text.encode()) is not None
+
+
+def sha1_prefix(bits: int) -> Callable[[bytes, int], int]:
+    """A Bucket's hash: the leading bits of SHA-1, up to 64. It takes no seed."""
+    # Copying a blank state is quicker than having OpenSSL look the algorithm up again.
+    blank, leading, shift = hashlib.sha1(usedforsecurity=False).copy, struct.Struct(">Q").unpack_from, 64 - bits
+
+    def digest(data: bytes, _seed: int) -> int:
+        state = blank()
+        state.update(data)
+        prefix: int = leading(state.digest())[0] >> shift
+        return prefix
+
+    return digest

@@ -19,9 +19,7 @@ def decide(snapshot, attributes, draw=0.5):
     decisions = snapshot.decisions(context, Scope())
     reader = Reader(snapshot.flags, context)
     assert decisions == {flag.key.name: reader.trace(flag.key).decision for flag in snapshot.visible(Scope())}
-    assert [piece for piece in snapshot.render(context, Scope(), _spelled) if piece] == [
-        _spelled(*item) for item in decisions.items()
-    ]
+    assert b"".join(snapshot.render(context, Scope(), _spelled)) == b"".join(_spelled(*it) for it in decisions.items())
     return decisions
 
 

@@ -73,7 +73,7 @@ def random_state(rng, count=20):
         rules = some(lambda: {"id": "r", "clauses": some(lambda: random_clause(rng, earlier)), **rng.choice(weights)})  # noqa: B023
         lists = {name: keys() for name in ("included", "excluded")}
         lists |= {f"{name}Contexts": [{"contextKind": "org", "values": keys()}] for name in ("included", "excluded")}
-        segments.append(segment(f"s{number}", rules=rules, **lists))
+        segments.append(segment(f"s{number}", rules=rules, **rng.choice([lists, {}])))
     names = [it["key"] for it in segments]
     flags = [
         flag(f"f{number}")

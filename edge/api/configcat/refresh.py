@@ -23,7 +23,7 @@ async def on_webhook(exchange: Exchange) -> Reply:
     return Reply(200)
 
 
-def _check_signature(exchange: Exchange, body: bytearray, secret: str, max_age: float) -> None:
+def _check_signature(exchange: Exchange, body: bytes, secret: str, max_age: float) -> None:
     event_id, timestamp, signatures = (
         exchange.request.headers.get(f"X-ConfigCat-Webhook-{name}", "").encode(errors="replace")
         for name in ("ID", "Timestamp", "Signature-V1")

@@ -7,7 +7,7 @@ _OTHER_KEY_HEADERS = ("X-API-Key", "X-ConfigCat-SdkId", "X-ConfigCat-SdkKey")
 
 
 def _key(exchange: Exchange) -> str | None:
-    return next(filter(None, map(exchange.request.headers.get, _OTHER_KEY_HEADERS)), None) or header_key(exchange)
+    return header_key(exchange) or next(filter(None, map(exchange.request.headers.get, _OTHER_KEY_HEADERS)), None)
 
 
 _ANY = Guard(tuple(Role), _key, "the Authorization or X-API-Key header")

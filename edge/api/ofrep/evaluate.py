@@ -1,5 +1,6 @@
 """OpenFeature's Remote Evaluation Protocol."""
 
+from functools import lru_cache
 from urllib.parse import quote
 
 from edge.api.ofrep import changes
@@ -49,6 +50,7 @@ async def _context(exchange: Exchange) -> Context:
     return exchange.context(*ofrep.read((await exchange.context_body()).get("context")))
 
 
+@lru_cache(maxsize=256)
 def _with_stream(base_path: str, key: str) -> bytes:
     endpoint = {"requestUri": f"{base_path}{changes.PATH}?key={quote(key, safe='')}"}
     return b'],"eventStreams":[%b]}' % encode({"type": "sse", "endpoint": endpoint})

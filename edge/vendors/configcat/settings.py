@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 
 from edge.dialects.configcat import CONFIGCAT, IDENTIFIER
 from edge.engine.lowering import UNREADABLE, Source, describe
 from edge.engine.matchers import NOTHING
-from edge.engine.tree import FAILURE, FLAG, SEGMENT, Condition, Flag, Key, Ref, Rule, Split, Test
+from edge.engine.tree import FAILURE, FLAG, SEGMENT, Condition, Flag, Group, Key, Ref, Rule, Split, Test
 from edge.engine.types import Decision, Json, Reason
 from edge.vendors.configcat import user
 from edge.vendors.configcat.comparators import lower_condition
@@ -38,6 +39,17 @@ def _segment_rules(key: Key, source: Source) -> Iterator[Rule]:
         yield Rule(label, (replace(test, operator=f"fails {test.operator}", negate=not test.negate),), OUT)
         unusable = Test(test.attribute, test.parse, NOTHING, "is missing or unusable", (), otherwise=True)
         yield Rule(label, (unusable,), UNDECIDABLE)
+
+
+def _as_group(index: int, source: Source) -> Group | None:
+    """Being in a sound segment is just its tests, and those can be indexed."""
+    segment = source.get("segments", str(index))
+    try:
+        return Group(
+            f"segment {segment['n']}", tuple(_user_test(it, segment["n"], source) for it in items(segment, "r"))
+        )
+    except UNREADABLE:
+        return None
 
 
 def _user_test(condition: Json, owner: str, source: Source) -> Test:
@@ -108,6 +120,8 @@ class _Setting:
                 if segment is None:
                     raise ValueError(f"there is no segment {index}")
                 name = required(segment, "n", str)
+                if not negated and (group := self._source.shared(f"segment {index}", partial(_as_group, index))):
+                    return group
                 label = f"the user is {'not ' if negated else ''}in segment {name}"
                 return Ref(Key(SEGMENT, name, index), lambda decision: decision.value is (not negated), label)
             case {"p": {"c": 0 | 1 as negated, "f": str(name), "v": wrapper}}:

@@ -1,7 +1,6 @@
 """How ConfigCat's JavaScript SDK reads a user. A parser's None makes the condition undecidable."""
 
 import re
-from hashlib import sha1
 
 import orjson
 
@@ -9,11 +8,12 @@ from edge.dialects.configcat import IDENTIFIER
 from edge.dialects.javascript import as_text
 from edge.engine.tree import Attribute, Bucket
 from edge.engine.types import Context, Json
-from edge.vendors.operands import VersionKey, version_key
+from edge.vendors.operands import VersionKey, sha1_prefix, version_key
 
 # What JavaScript's trim() removes, which is not quite what Python's strip() does.
 WHITESPACE = "\t\n\v\f\r \xa0\u1680\u2028\u2029\u202f\u205f\u3000\ufeff" + "".join(map(chr, range(0x2000, 0x200B)))
 
+_sha1 = sha1_prefix(28)
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?|Infinity)", re.ASCII)
 
 
@@ -66,7 +66,3 @@ def _bucket_key(context: Context, name: str) -> bytes | None:
     if value is None:
         return b"" if name == IDENTIFIER and context.attributes else None
     return text(value)[0].encode()
-
-
-def _sha1(data: bytes, _seed: int) -> int:
-    return int.from_bytes(sha1(data).digest()[:4]) >> 4

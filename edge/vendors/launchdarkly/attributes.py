@@ -2,15 +2,17 @@
 
 import re
 import struct
-from hashlib import sha1
 
 from edge.dialects.launchdarkly import SECONDARY, USER
 from edge.engine.matchers import OneOf
 from edge.engine.tree import Attribute, Bucket, Test
 from edge.engine.types import Context, Json
+from edge.vendors.operands import sha1_prefix
 from edge.vendors.shapes import optional
 
 BUCKET_SCALE = 2**60
+
+_sha1 = sha1_prefix(60)
 
 KINDS = Attribute("kind", lambda context, _: list(context.attributes))
 
@@ -82,10 +84,6 @@ def _with_secondary(context: Context, path: tuple[str, ...]) -> bytes | None:
     if value is None or SECONDARY not in context.attributes[path[0]]:
         return value
     return b"%b.%b" % (value, context.attributes[path[0]][SECONDARY].encode())
-
-
-def _sha1(data: bytes, _seed: int) -> int:
-    return int.from_bytes(sha1(data).digest()[:8]) >> 4
 
 
 def bounds(weights: list[int]) -> list[int]:

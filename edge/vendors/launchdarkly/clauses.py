@@ -1,10 +1,12 @@
 """The rules of a flag or a segment, as conditions."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 from edge.engine.lowering import UNREADABLE, Source, describe
 from edge.engine.matchers import NOTHING
-from edge.engine.tree import SEGMENT, Condition, Fixed, Key, Ref, Rule, Split, Test
+from edge.engine.tree import SEGMENT, Condition, Fixed, Group, Key, Ref, Rule, Split, Test
 from edge.engine.types import Decision, Json
 from edge.vendors.launchdarkly import attributes
 from edge.vendors.launchdarkly.attributes import MalformedError
@@ -38,10 +40,21 @@ def lower_rule(
 
 
 def _clause(clause: Json, label: str, source: Source) -> Condition:
-    name, operands, negate = required(clause, "op", str), items(clause, "values"), optional(clause, "negate", False)
-    if name == "segmentMatch":
+    if required(clause, "op", str) == "segmentMatch":
+        operands, negate = items(clause, "values"), optional(clause, "negate", False)
         known = tuple(key for key in operands if isinstance(key, str) and source.has("segments", key))
+        if (
+            len(known) == 1
+            and not negate
+            and (group := source.shared(f"segment {known[0]}", partial(_as_group, known[0])))
+        ):
+            return group
         return in_segments(known, negate)
+    return _test(clause, label, source)
+
+
+def _test(clause: Json, label: str, source: Source) -> Test:
+    name, operands, negate = required(clause, "op", str), items(clause, "values"), optional(clause, "negate", False)
     text = optional(clause, "attribute", "")
     path = attributes.reference(optional(clause, "contextKind", ""), text)
     parse, matcher = matching(name, operands)
@@ -49,6 +62,19 @@ def _clause(clause: Json, label: str, source: Source) -> Condition:
         source.report(f"in {label}, the operator {name!r} is unknown or none of its values suits it")
     attribute = attributes.KINDS if text == "kind" else attributes.attribute(path)
     return Test(attribute, parse, matcher, f"not {name}" if negate else name, operands, negate)
+
+
+def _as_group(key: str, source: Source) -> Group | None:
+    """A segment that is one rule of plain clauses can be indexed, which a reference cannot."""
+    segment = source.get("segments", key)
+    lists = ("included", "excluded", "includedContexts", "excludedContexts", "unbounded")
+    with suppress(*UNREADABLE):
+        (rule,) = items(segment, "rules")
+        clauses = items(rule, "clauses")
+        if rule.get("weight") is None and not any(map(segment.get, lists)):
+            tests = [_test(it, f"segment {key}", source) for it in clauses if it["op"] != "segmentMatch"]
+            return Group(f"segment {key}", tuple(tests)) if len(tests) == len(clauses) else None
+    return None
 
 
 def in_segments(keys: tuple[str, ...], negate: bool = False) -> Condition:
