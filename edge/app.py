@@ -3,16 +3,17 @@
 import asyncio
 import logging
 
-from edge import ops
+from edge import ops, tls
 from edge.api import configcat, launchdarkly, ofrep, unleash
-from edge.config.model import Config, EnvironmentSettings
+from edge.config.model import Config, EnvironmentSettings, ServerSettings
 from edge.engine.document import Document
 from edge.environment import Environment
 from edge.metrics import Metrics
-from edge.server.dispatch import Dispatcher
+from edge.plugins import Plugins
 from edge.server.listener import Listener
 from edge.server.routing import Router
 from edge.server.site import Site
+from edge.sync.link import Audience
 from edge.sync.links import Links
 from edge.vendors.registry import VENDORS
 
@@ -21,37 +22,70 @@ log = logging.getLogger(__name__)
 STOP_SECONDS = 4
 
 
-def new_environment(settings: EnvironmentSettings) -> Environment:
-    vendor = VENDORS[settings.vendor]
-    return Environment(settings, vendor.dialect, vendor.lowerer())
+SDK_APIS = (unleash.API, launchdarkly.API, configcat.API, ofrep.API)
+
+
+def new_environment(settings: EnvironmentSettings, tally: Metrics | None = None) -> Environment:
+    vendor, plugins = VENDORS[settings.vendor], Plugins(settings.name, tally or Metrics())
+    lower = vendor.lower
+    if vendor.with_strategies:
+        lower = vendor.with_strategies({name: plugins.strategy(it) for name, it in settings.strategies.items()})
+    return Environment(settings, vendor.dialect, lower, [plugins.enricher(it) for it in settings.enrichers])
+
+
+def routers(server: ServerSettings) -> list[Router]:
+    """The main listener's routes; then the operations listener's, if there is one."""
+    status = ops.status_api(server)
+    if server.ops_port is None:
+        return [Router((*SDK_APIS, status, ops.API), server.disabled_routes)]
+    main = (*SDK_APIS, status) if server.public_status else SDK_APIS
+    return [Router(apis, server.disabled_routes) for apis in (main, (status, ops.API))]
 
 
 class Edge:
     def __init__(self, config: Config) -> None:
         tally = Metrics()
-        environments = {settings.name: new_environment(settings) for settings in config.environments}
-        self.links = Links(config, environments, self._publish, tally)
+        environments = {settings.name: new_environment(settings, tally) for settings in config.environments}
+        self.links = Links(config, environments, Audience(self._publish, self._revoke), tally)
         self.site = Site(config, environments, self.links, tally)
-        self.router = Router((unleash.API, launchdarkly.API, configcat.API, ofrep.API, ops.API))
-        self.port = 0
+        self.listeners = [Listener(self.site, router) for router in routers(config.server)]
+        self.port = self.tls_port = self.ops_port = 0
         self._chores: list[asyncio.Task[None]] = []
-        self._listener = Listener(self.site, Dispatcher(self.site, self.router))
 
     async def start(self) -> None:
-        server = self.site.config.server
-        self.port = await self._listener.listen(server.host, server.port, "server.port or server.host")
-        log.info("listening on %s:%d", server.host or "*", self.port)
-        chores = (self.site.hub.spread_changes(), self._send_heartbeats(), self._listener.close_stalled())
+        await self._listen(self.site.config.server)
+        chores = [
+            self.site.hub.spread_changes(),
+            self._send_heartbeats(),
+            *(it.close_stalled() for it in self.listeners),
+        ]
         self._chores = [asyncio.create_task(chore) for chore in chores]
         self.links.start()
 
     async def stop(self) -> None:
         self.site.draining = True
         self.site.hub.close()
-        await self._listener.close(STOP_SECONDS)
+        await asyncio.gather(*(listener.close(STOP_SECONDS) for listener in self.listeners))
         for chore in self._chores:
             chore.cancel()
         await self.links.stop(STOP_SECONDS)
+
+    async def _listen(self, server: ServerSettings) -> None:
+        secure, main = tls.for_listener(server), self.listeners[0]
+        if self.site.config.upstream.ca_file or self.site.config.upstream.client_cert:
+            tls.for_upstream(self.site.config.upstream)
+        self.port = await main.listen(
+            server.host, server.port, "server.port", secure if server.tls_port is None else None
+        )
+        if server.tls_port is not None:
+            self.tls_port = await main.listen(server.host, server.tls_port, "server.tls_port", secure)
+        if server.ops_port is not None:
+            self.ops_port = await self.listeners[1].listen(
+                server.ops_host or server.host, server.ops_port, "server.ops_port", None
+            )
+
+    def _revoke(self, tokens: list[str]) -> None:
+        self.site.revoke(tokens)
 
     async def _publish(self, environment: Environment, document: Document) -> bool:
         changed = await environment.adopt(document)

@@ -22,7 +22,9 @@ def adjust(
     subject = dialect.subject(attributes)
     given = {**subject, **sent}
     for name, setting in settings.items():
-        value = now if setting.clock else given.get(setting.source) if setting.source else None
+        value: Json = now if setting.clock else setting.value
+        if value is None and setting.source:
+            value = given.get(setting.source)
         if value is None:
             value = subject.get(name)
         if value is None or value == "":

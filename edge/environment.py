@@ -4,6 +4,8 @@ import asyncio
 import logging
 import random
 import time
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from edge.attributes import adjust
@@ -13,8 +15,11 @@ from edge.engine.document import Document
 from edge.engine.lowering import Lower
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Attributes, Context
+from edge.plugins import Enricher
 
 log = logging.getLogger(__name__)
+
+HISTORY = 16
 
 
 @dataclass(frozen=True)
@@ -26,21 +31,34 @@ class SyncStatus:
     error: str | None = None
     error_at: float | None = None
     failing: bool = False
+    since: float = 0
+    """When it last began to fail, or to work."""
+
+
+@dataclass(frozen=True)
+class Version:
+    at: float
+    document: Document
 
 
 class Environment:
-    def __init__(self, settings: EnvironmentSettings, dialect: Dialect, lower: Lower) -> None:
+    def __init__(
+        self, settings: EnvironmentSettings, dialect: Dialect, lower: Lower, enrichers: Sequence[Enricher] = ()
+    ) -> None:
         self.name = settings.name
         self.settings = settings
         self.dialect = dialect
         self.snapshot: Snapshot | None = None
-        self._lower = lower
+        self.history: deque[Version] = deque(maxlen=HISTORY)
+        self.lower = lower
+        self._enrichers = enrichers
 
     async def adopt(self, document: Document) -> bool:
         """Compile off the event loop, then swap in one assignment. Says if anything changed."""
         snapshot = await asyncio.to_thread(self._compile, document, self.snapshot)
         if snapshot is not None:
             self.snapshot = snapshot
+            self.history.append(Version(time.time(), snapshot.document))
         return snapshot is not None
 
     def context(self, dialect: Dialect, attributes: Attributes, address: str | None = None) -> Context:
@@ -52,13 +70,16 @@ class Environment:
             attributes.setdefault(own.address_attribute, address)
         if self.settings.attributes:
             adjust(attributes, dialect.subject(sent), self.settings.attributes, own, now)
+        for enrich in self._enrichers:
+            subject = own.subject(attributes)
+            subject.update((name, it) for name, it in (enrich(subject) or {}).items() if name not in own.reserved)
         return Context(attributes, now, random.random())
 
     def _compile(self, document: Document, previous: Snapshot | None) -> Snapshot | None:
         digest = document.digest
         if previous and previous.document.digest == digest:
             return None
-        snapshot = Snapshot(document, self._lower, previous)
+        snapshot = Snapshot(document.sharing(previous.document) if previous else document, self.lower, previous)
         known = set(previous.problems if previous else ())
         for problem in snapshot.problems:
             if problem not in known:

@@ -29,6 +29,8 @@ FLAG_USAGE = Metric(
 )
 USAGE = Metric("edge_usage_total", "counter", (*_ENV, "result"), "Usage sent upstream, or dropped.")
 
+TOKEN_CHECKS = Metric("edge_token_checks_total", "counter", (*_ENV, "result"), "Tokens checked upstream.")
+PLUGIN_ERRORS = Metric("edge_plugin_errors_total", "counter", (*_ENV, "plugin"), "Exceptions in custom code.")
 STREAMS = Metric("edge_streams", "gauge", _ENV, "Open event streams.")
 STALLED = Metric("edge_stalled_connections_total", "counter", (), "Connections closed for stalling.")
 

@@ -1,21 +1,38 @@
 """The commands and their options. The work is done elsewhere."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import click
 
 from edge import __version__
 from edge.cli import demo as sample
-from edge.cli import inspect, probe, run
-from edge.config.toml import load
+from edge.cli import edge_syntax, inspect, probe, run
+from edge.config.foreign.detect import from_variables
+from edge.config.toml import Loaded, load
 
-_config_option = click.option(
-    "--config", "path", required=True, type=click.Path(path_type=Path), metavar="FILE", help="The TOML config file."
+F = TypeVar("F", bound=Callable[..., None])
+
+
+def _config_option(*, required: bool) -> Callable[[F], F]:
+    kind = click.Path(path_type=Path)
+    return click.option("--config", "path", required=required, type=kind, metavar="FILE", help="The TOML config file.")
+
+
+_from_env_option = click.option(
+    "--from-env", is_flag=True, help="Read the variables of Unleash Proxy, Relay or ConfigCat Proxy."
 )
-_url_option = click.option(
-    "--url", default="http://localhost:3063", show_default=True, help="Where the instance listens."
-)
+
+
+def _loader(path: Path | None, from_env: bool) -> Callable[[], Loaded]:
+    if (path is None) != from_env:
+        raise click.UsageError("Give either --config FILE or --from-env.")
+    if flags := edge_syntax.given_flags():
+        raise click.UsageError(f"--{min(flags).lower().replace('_', '-')} is only for `edge` and `offline`.")
+    return partial(load, path, os.environ) if path else partial(from_variables, os.environ)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -28,25 +45,41 @@ def commands() -> None:
 @click.option("--port", default=3063, show_default=True, type=click.IntRange(0, 65535))
 def demo(port: int) -> None:
     """Serve sample flags on loopback."""
-    run.serve(sample.config(port), sample.greet)
+    sample.serve(port)
 
 
 @commands.command()
-@_config_option
-def serve(path: Path) -> None:
+@_config_option(required=False)
+@_from_env_option
+@click.option("--host", help="Listen on this interface, whatever the settings say.")
+def serve(path: Path | None, from_env: bool, host: str | None) -> None:
     """Serve flags."""
-    run.serve(load(path, os.environ).config)
+    loader = _loader(path, from_env)
+    run.serve(lambda: loader().on_host(host) if host else loader())
 
 
-@commands.command()
-@_config_option
-def check(path: Path) -> None:
-    """Validate the config and its flag files, and print the settings in force."""
-    inspect.check(load(path, os.environ).config)
+@commands.group(invoke_without_command=True, subcommand_metavar="[edge|offline ...]")
+@_config_option(required=False)
+@_from_env_option
+@click.option("--toml", is_flag=True, help="Print a config file that does the same, with secrets as ${NAME}.")
+def check(path: Path | None, from_env: bool, toml: bool) -> None:
+    """Validate the settings and flag files, and print the settings in force."""
+    context = click.get_current_context()
+    context.obj = toml
+    if context.invoked_subcommand is None:
+        _check(_loader(path, from_env))
+
+
+def _check(loader: Callable[[], Loaded]) -> None:
+    inspect.check(loader(), portable=click.get_current_context().obj)
+
+
+edge_syntax.add_modes(commands, run.serve)
+edge_syntax.add_modes(check, _check)
 
 
 @commands.command("eval")
-@_config_option
+@_config_option(required=True)
 @click.option("--environment", metavar="NAME", help="Needed when the config has several.")
 @click.option("--context", required=True, metavar="JSON", help='Such as {"targetingKey": "u1", "plan": "pro"}.')
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -56,15 +89,14 @@ def evaluate(path: Path, environment: str | None, context: str, as_json: bool, f
     inspect.evaluate(load(path, os.environ).config, environment, context, flag, as_json=as_json)
 
 
-@commands.command()
-@_url_option
-def health(url: str) -> None:
-    """Exit with 0 if a running instance is alive."""
-    probe.ask(url, "health")
+def _add_probe(route: str, summary: str) -> None:
+    @commands.command(route, help=summary)
+    @click.option("--url", "--edge-url", "-e", envvar="EDGE_URL", help="[default: http://localhost:3063, or $PORT]")
+    @click.option("--ca-certificate-file", "-c", "ca_file", envvar="CA_CERTIFICATE_FILE", metavar="FILE")
+    def command(url: str | None, ca_file: str | None) -> None:
+        port = edge_syntax.given_flags().get("PORT") or os.environ.get("PORT") or 3063
+        probe.ask(url or f"http://localhost:{port}", route, ca_file)
 
 
-@commands.command()
-@_url_option
-def ready(url: str) -> None:
-    """Exit with 0 if a running instance has its flags."""
-    probe.ask(url, "ready")
+_add_probe("health", "Exit with 0 if a running instance is alive.")
+_add_probe("ready", "Exit with 0 if a running instance has its flags.")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from edge.config.model import Config
+from edge.cli import run
 from edge.config.toml import load
 
 _FOLDER = Path(__file__).parent.parent / "demo"
@@ -28,9 +28,8 @@ Any SDK works with any of these keys:
 Stop it with Ctrl-C."""
 
 
-def config(port: int) -> Config:
-    return load(_FOLDER / "config.toml", {"PORT": str(port)}).config
+def serve(port: int) -> None:
+    def greet(port: int) -> None:
+        click.echo(_GREETING.format(url=f"http://127.0.0.1:{port}"))
 
-
-def greet(port: int) -> None:
-    click.echo(_GREETING.format(url=f"http://127.0.0.1:{port}"))
+    run.serve(lambda: load(_FOLDER / "config.toml", {"PORT": str(port)}), greet)

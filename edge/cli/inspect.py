@@ -7,33 +7,36 @@ from pathlib import Path
 import click
 import orjson
 
-from edge import logs
+from edge import logs, tls
 from edge.app import new_environment
 from edge.config.model import Config, EnvironmentSettings
-from edge.config.show import as_toml, secrets_of
+from edge.config.show import as_portable_toml, as_toml, secrets_of
+from edge.config.toml import Loaded
 from edge.dialects import ofrep
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
-from edge.environment import Environment
 from edge.errors import EdgeError
 from edge.metrics import Metrics
 from edge.server.parsing import parse_object
 from edge.sync.files import read_flag_file
-from edge.sync.link import Link
+from edge.sync.link import Audience, Link
 from edge.vendors.registry import VENDORS
 
 
-def check(config: Config) -> None:
-    notes = []
+def check(loaded: Loaded, *, portable: bool) -> None:
+    config, notes = loaded.config, list(loaded.warnings)
+    tls.for_listener(config.server)
+    tls.for_upstream(config.upstream)
     for settings in config.environments:
-        if not any(settings.keys.values()):
+        environment = new_environment(settings)
+        if not any(settings.keys.values()) and not (settings.vendor == "unleash" and settings.token):
             notes.append(f"{settings.name}: lists no keys for SDKs")
         if settings.file:
             vendor = VENDORS[settings.vendor]
             document = read_flag_file(Path(settings.file), vendor, config.limits.document_bytes)
             notes.append(f"{settings.name}: {len(document.flags)} flags in {settings.file}")
-            notes += [f"{settings.name}: {it}" for it in Snapshot(document, vendor.lowerer()).problems]
-    click.echo(as_toml(config))
+            notes += [f"{settings.name}: {it}" for it in Snapshot(document, environment.lower).problems]
+    click.echo(as_portable_toml(config, loaded.variables) if portable else as_toml(config))
     for note in notes:
         click.echo(f"# {logs.printable(note)}")
 
@@ -42,7 +45,7 @@ def evaluate(config: Config, name: str | None, context: str, flag: str | None, *
     logs.configure(config.server.log_format, "warning", secrets_of(config))
     attributes = parse_object(context.encode(errors="replace"), config.limits.context_depth)
     environment = new_environment(_chosen(config, name))
-    snapshot = asyncio.run(Link(config, environment, Environment.adopt, Metrics()).fetch_once())
+    snapshot = asyncio.run(Link(config, environment, Audience(), Metrics()).fetch_once())
     decisions = snapshot.decisions(environment.context(*ofrep.read(attributes)), Scope())
     if flag is not None:
         if flag not in decisions:

@@ -3,15 +3,18 @@
 import click
 import httpx
 
+from edge import tls
+from edge.config.model import UpstreamSettings
 from edge.errors import EdgeError
 
 TIMEOUT = 5
 
 
-def ask(url: str, route: str) -> None:
+def ask(url: str, route: str, ca_file: str | None) -> None:
+    trust = tls.for_upstream(UpstreamSettings(ca_file=ca_file))
     try:
         # A forward proxy that is meant for upstream calls must not get this one.
-        response = httpx.get(f"{url.rstrip('/')}/{route}", timeout=TIMEOUT, trust_env=False)
+        response = httpx.get(f"{url.rstrip('/')}/{route}", timeout=TIMEOUT, trust_env=False, verify=trust)
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise EdgeError(f"no answer from {url} ({error}); pass --url if it listens elsewhere") from None
     if response.status_code != 200:

@@ -1,6 +1,7 @@
 """Runs the server as a process: event loop, logs and signals."""
 
 import asyncio
+import logging
 import signal
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,10 +10,17 @@ from edge import logs
 from edge.app import Edge
 from edge.config.model import Config
 from edge.config.show import secrets_of
+from edge.config.toml import Loaded
+
+log = logging.getLogger(__name__)
 
 
-def serve(config: Config, on_start: Callable[[int], None] | None = None) -> None:
+def serve(loader: Callable[[], Loaded], on_start: Callable[[int], None] | None = None) -> None:
+    loaded = loader()
+    config = loaded.config
     logs.configure(config.server.log_format, config.server.log_level, secrets_of(config))
+    for warning in loaded.warnings:
+        log.warning("%s", warning)
     with asyncio.Runner(loop_factory=_new_loop) as runner:
         runner.run(_until_stopped(config, on_start))
 

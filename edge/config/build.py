@@ -69,7 +69,16 @@ class Builder:
         except msgspec.ValidationError:
             # The value is left out: it may be a secret in the wrong place.
             raise ConfigError(f"{where} must be {setting.expectation}") from None
+        if setting.is_code:
+            return (
+                {key: self._code(it) for key, it in value.items()}
+                if isinstance(value, dict)
+                else tuple(map(self._code, value))
+            )
         return str(self._folder / value) if setting.is_path and value else value
+
+    def _code(self, reference: str) -> str:
+        return str(self._folder / reference) if ".py:" in reference else reference
 
     def _secret_file(self, setting: Setting, name: Any, where: str) -> str | list[str]:
         if not isinstance(name, str):

@@ -4,9 +4,11 @@ from ipaddress import ip_network
 from urllib.parse import urlsplit
 
 from edge.config.model import Config, EnvironmentSettings
+from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.errors import ConfigError
 
 _VENDOR_SETTINGS = {
+    "unleash": ("more_tokens", "query", "strategies"),
     "launchdarkly": ("stream_url", "events_url", "goals_url"),
     "configcat": ("data_governance", "public_rules"),
 }
@@ -15,16 +17,24 @@ _VENDOR_SETTINGS = {
 def check(config: Config) -> None:
     if not config.environments:
         raise ConfigError("there are no environments; add an [[environments]] table")
-    _check_networks("server.trusted_proxies", config.server.trusted_proxies)
+    for name in ("trusted_proxies", "allow_list", "deny_list"):
+        _check_networks(f"server.{name}", getattr(config.server, name))
+    for name, needed in (("tls_key", "tls_cert"), ("tls_port", "tls_cert"), ("ops_host", "ops_port")):
+        if getattr(config.server, name) is not None and getattr(config.server, needed) is None:
+            raise ConfigError(f"server.{name} needs server.{needed}; set that too")
+    if config.upstream.client_key and not config.upstream.client_cert:
+        raise ConfigError("upstream.client_key needs upstream.client_cert; set that too")
+    _check_url("upstream.proxy", config.upstream.proxy)
     _check_origins("server.allowed_origins", config.server.allowed_origins)
     names: set[str] = set()
-    owners: dict[str, str] = {}
+    owners = {config.server.admin_key: "server.admin_key"} if config.server.admin_key else {}
     for index, environment in enumerate(config.environments):
         where = f"environments[{index}]"
         if environment.name in names:
             raise ConfigError(f"{where}.name: {environment.name!r} is taken; give each environment its own")
         names.add(environment.name)
         _check_source(where, environment)
+        _check_origins(f"{where}.allowed_origins", environment.allowed_origins)
         _check_keys(where, environment, owners)
         _check_vendor_settings(where, environment)
 
@@ -51,7 +61,7 @@ def _check_vendor_settings(where: str, environment: EnvironmentSettings) -> None
         raise ConfigError(f"{where} limits a key to projects, which only Unleash has; remove that")
     if any(key.flags or key.prefixes for key in environment.backend_keys):
         raise ConfigError(f"{where} limits a backend key to some flags, whose rules may need others; remove that")
-    if environment.vendor == "launchdarkly" and environment.attributes.keys() & {"key", "kind", ""}:
+    if environment.vendor == "launchdarkly" and environment.attributes.keys() & set(LAUNCHDARKLY.reserved):
         raise ConfigError(f"{where}.attributes cannot change a context's key or kind; remove that")
     if environment.vendor == "configcat" and environment.sync == "stream":
         raise ConfigError(f'{where}.sync cannot be "stream", as ConfigCat has none; use "auto" and a webhook')

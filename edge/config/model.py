@@ -11,6 +11,8 @@ SECRET = "secret"
 """Marks a setting that is never shown, and that `<name>_file` can give instead."""
 PATH = "path"
 """Marks a setting that is relative to the config file."""
+CODE = "code"
+"""Marks a setting that names a function, in a file that is relative to the config file."""
 
 # A description completes the sentence "must be ...".
 Secret = Annotated[str, Meta(pattern=r"^[!-~]([ -~]*[!-~])?\Z", description="printable ASCII text, not empty"), SECRET]
@@ -21,6 +23,8 @@ Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds
 Url = Annotated[str, Meta(pattern=r"^(?i:https?)://[^\s/?#]+[^\s?#]*\Z", description="an http(s):// address")]
 Name = Annotated[str, Meta(pattern=r"^[^\x00-\x1f\x7f]{1,100}\Z", description="one line of up to 100 characters")]
 HeaderName = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z", description="the name of an HTTP header")]
+Query = Annotated[str, Meta(pattern=r"^[^\s#?]+\Z", description='a query, such as "namePrefix=shop"')]
+Function = Annotated[str, Meta(pattern=r"^.+:\w+\Z", description='"file.py:function" or "module:function"'), CODE]
 BasePath = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._~/-]*\Z", description='a path, such as "/flags"')]
 
 
@@ -32,6 +36,17 @@ class ServerSettings(Settings, frozen=True, kw_only=True):
     host: str | None = None
     port: Port = 3063
     base_path: BasePath = ""
+    admin_key: Secret | None = None
+    ops_host: str | None = None
+    ops_port: Port | None = None
+    public_status: bool = False
+    tls_cert: FilePath | None = None
+    tls_key: FilePath | None = None
+    tls_port: Port | None = None
+    allow_list: tuple[str, ...] = ()
+    deny_list: tuple[str, ...] = ()
+    disabled_routes: tuple[str, ...] = ()
+    mimic: Literal["unleash-edge", "unleash-proxy", "ld-relay", "configcat-proxy"] | None = None
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     key_header: HeaderName = "Authorization"
@@ -48,6 +63,8 @@ class Limits(Settings, frozen=True, kw_only=True):
     context_depth: Count = 32
     usage_bytes: Count = 16 * MIB
     document_bytes: Count = 128 * MIB
+    token_checks: Count = 20
+    cached_tokens: Count = 10_000
     streams: Count = 50_000
     usage_queue_bytes: Count = 32 * MIB
 
@@ -58,6 +75,12 @@ class UpstreamSettings(Settings, frozen=True, kw_only=True):
     key_header: HeaderName = "Authorization"
     connect_timeout: Seconds = 5
     timeout: Seconds = 30
+    headers: dict[HeaderName, Secret] = field(default_factory=dict)
+    proxy: Url | None = None
+    verify_tls: bool = True
+    ca_file: FilePath | None = None
+    client_cert: FilePath | None = None
+    client_key: FilePath | None = None
 
 
 class KeySettings(Settings, frozen=True, kw_only=True):
@@ -71,6 +94,7 @@ class AttributeSettings(Settings, frozen=True, kw_only=True):
     source: str | None = field(default=None, name="from")
     type: Literal["text", "number", "boolean", "date"] | None = None
     default: str | bool | int | float | list[str] | None = None
+    value: str | bool | int | float | list[str] | None = None
     clock: bool = False
 
 
@@ -82,6 +106,10 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     events_url: Url | None = None
     goals_url: Url | None = None
     token: Secret | None = None
+    more_tokens: tuple[Secret, ...] = ()
+    query: Query | None = None
+    validate_tokens: bool = True
+    token_recheck_interval: Seconds = 300
     file: FilePath | None = None
     sync: Literal["auto", "stream", "poll"] = "auto"
     poll_interval: Seconds = 15
@@ -95,13 +123,16 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     webhook_max_age: Seconds = 300
     refresh_interval: Seconds = 5
     attributes: dict[str, AttributeSettings] = field(default_factory=dict)
+    strategies: dict[str, Function] = field(default_factory=dict)
+    enrichers: tuple[Function, ...] = ()
+    allowed_origins: tuple[str, ...] = ()
     frontend_keys: tuple[KeySettings, ...] = ()
     mobile_keys: tuple[KeySettings, ...] = ()
     backend_keys: tuple[KeySettings, ...] = ()
 
     @property
     def tokens(self) -> tuple[str, ...]:
-        return (self.token,) if self.token else ()
+        return (self.token, *self.more_tokens) if self.token else ()
 
     @property
     def signing_keys(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from msgspec import Meta, structs
 
-from edge.config.model import PATH, SECRET, Settings
+from edge.config.model import CODE, PATH, SECRET, Settings
 
 _PLAIN_TYPES = {bool: "true or false", str: "text in quotes", int: "a whole number", float: "a number"}
 
@@ -24,6 +24,7 @@ class Setting:
     """The type of the setting or of its items, if those are tables."""
     is_secret: bool
     is_path: bool
+    is_code: bool
     expectation: str
 
 
@@ -44,6 +45,7 @@ def settings_of(table: type[Settings]) -> dict[str, Setting]:
             table=next((part for part in parts if type(part) is type(Settings)), None),
             is_secret=SECRET in parts,
             is_path=PATH in parts,
+            is_code=CODE in parts,
             expectation=_expectation(parts, container),
         )
     return found

@@ -1,7 +1,7 @@
 """Writes a Config as TOML, without its secrets."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import orjson
@@ -59,3 +59,25 @@ def _value(value: Any, conceal: Conceal, secret: bool) -> str:
     if isinstance(value, str):
         value = conceal(value) if secret or _URL_CREDENTIALS.match(value) else value.replace("${", "$${")
     return orjson.dumps(value).decode()
+
+
+def as_portable_toml(config: Config, variables: Mapping[str, str]) -> str:
+    """A config file that does the same, with each secret left to a variable."""
+    names = {value: name for name, value in variables.items()}
+    notes: list[str] = []
+
+    def refer(secret: str) -> str:
+        if secret not in names:
+            holder = next((name for name, value in variables.items() if secret in value), "SECRET")
+            # Numbered in the order of the list that they came in.
+            number = next((n for n, entry in enumerate(variables.get(holder, "").split(","), 1) if secret in entry), 1)
+            while f"{holder}_{number}" in names.values():
+                number += 1
+            names[secret] = f"{holder}_{number}"
+            notes.append(
+                f"# Set {names[secret]} to the secret alone, from {holder if holder in variables else 'your settings'}."
+            )
+        return f"${{{names[secret]}}}"
+
+    text = as_toml(config, refer, defaults=False)
+    return "\n".join([*notes, text])

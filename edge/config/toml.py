@@ -3,9 +3,11 @@
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+from msgspec import structs
 
 from edge.config.build import Builder
 from edge.config.model import Config
@@ -20,6 +22,13 @@ class Loaded:
     config: Config
     files: tuple[Path, ...] = ()
     """The files that it came from, secrets included."""
+    warnings: tuple[str, ...] = ()
+    variables: Mapping[str, str] = field(default_factory=dict)
+    """The variables that it may have drawn on."""
+
+    def on_host(self, host: str) -> "Loaded":
+        server = structs.replace(self.config.server, host=host)
+        return replace(self, config=structs.replace(self.config, server=server))
 
 
 def load(path: Path, variables: Mapping[str, str]) -> Loaded:
@@ -27,7 +36,8 @@ def load(path: Path, variables: Mapping[str, str]) -> Loaded:
     builder = Builder(path.absolute().parent)
     try:
         tables = _expanded(tomllib.loads(text), variables, "")
-        return Loaded(builder.config(tables), (path, *builder.secret_files))
+        used = {name: variables[name].strip() for _, name in _REFERENCE.findall(text) if name in variables}
+        return Loaded(builder.config(tables), (path, *builder.secret_files), variables=used)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ConfigError(f"{path}: is not valid TOML: {error}{_hint(text)}") from None
     except ConfigError as error:

@@ -22,5 +22,7 @@ class Dialect:
     """Unix seconds, as the rules read a date."""
     subject: Callable[[Attributes], Attributes] = lambda attributes: attributes
     """The flat part of a context that describes the user."""
+    reserved: tuple[str, ...] = ()
+    """Members of the subject that settings and enrichers may not change."""
     address_attribute: str | None = None
     """Where the rules expect the caller's IP address, if they do."""

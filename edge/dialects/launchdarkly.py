@@ -87,7 +87,9 @@ def _from_shared(shared: Attributes) -> Attributes:
     return {USER: member | {"kind": USER, "key": key or "anonymous", "anonymous": anonymous}}
 
 
-LAUNCHDARKLY = Dialect("launchdarkly", _to_shared, _from_shared, canonical_key, subject=_subject)
+LAUNCHDARKLY = Dialect(
+    "launchdarkly", _to_shared, _from_shared, canonical_key, subject=_subject, reserved=("key", "kind", SECONDARY)
+)
 
 
 def tombstone_key(section: Section, key: str) -> str:

@@ -8,7 +8,7 @@ from edge.dialects.javascript import as_text
 from edge.engine.types import Attributes
 from edge.errors import ContextError
 
-_TOKEN = re.compile(r"([^:\s]{1,255}):([^\s]{1,255})\.[^.\s]{1,255}")
+_TOKEN = re.compile(r"([!-9;-~]{1,255}):([!-~]{1,255})\.[!-\-/-~]{1,255}")
 
 
 class TokenScope(NamedTuple):

@@ -43,6 +43,15 @@ class Document:
                 hasher.update(f"{name}/{key}\0".encode() + items[key])
         return hasher.intdigest()
 
+    def sharing(self, earlier: "Document") -> "Document":
+        """The same, but with the earlier one's copy of each item that has not changed."""
+        sections = ((self.section(name), earlier.section(name)) for name in SECTIONS)
+        shared = Document(
+            *({key: old[key] if old.get(key) == it else it for key, it in new.items()} for new, old in sections)
+        )
+        vars(shared)["digest"] = self.digest
+        return shared
+
     @staticmethod
     def merged(documents: Iterable["Document"]) -> "Document":
         parts = list(documents)

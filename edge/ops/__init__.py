@@ -1,15 +1,31 @@
 """Routes for the people and tools that run Flag Edge."""
 
-from edge.ops import probes, prometheus
-from edge.server.routing import Api, Route
+from edge.config.model import ServerSettings
+from edge.ops import foreign, probes, prometheus
+from edge.server.routing import ADMIN, Api, Route
+
+_FOREIGN_STATUS = {"ld-relay": foreign.relay_status, "configcat-proxy": foreign.configcat_status}
+
+
+def status_api(settings: ServerSettings) -> Api:
+    handler = _FOREIGN_STATUS.get(settings.mimic or "", probes.status)
+    route = Route("GET", "/status", handler, None, "Each environment's source, freshness and last error")
+    return Api("Operations", (route,), for_sdks=False)
+
 
 API = Api(
     "Operations",
     (
         Route("GET HEAD", "/health", probes.health, None, "200 while the process can serve"),
         Route("GET HEAD", "/ready", probes.ready, None, "200 once every environment has flags"),
-        Route("GET", "/status", probes.status, None, "Each environment's source, freshness and last error"),
         Route("GET", "/metrics", prometheus.scrape, None, "Prometheus metrics"),
+        Route("GET HEAD", "/internal-backstage/health", foreign.edge_health, None, "/health, as Unleash Edge has it"),
+        Route("GET HEAD", "/internal-backstage/ready", foreign.edge_ready, None, "/ready, as Unleash Edge has it"),
+        Route("GET", "/internal-backstage/metrics", prometheus.scrape, None, "Prometheus metrics"),
+        Route("GET", "/internal-backstage/features", foreign.edge_features, ADMIN, "Each Unleash environment's rules"),
+        Route("GET", "/internal-backstage/tokens", foreign.edge_tokens, ADMIN, "The keys in use, masked"),
+        Route("GET HEAD", "/proxy/health", foreign.proxy_health, None, "/ready, as Unleash Proxy has it"),
+        Route("GET", "/proxy/internal-backstage/prometheus", prometheus.scrape, None, "Prometheus metrics"),
     ),
-    cross_origin=False,
+    for_sdks=False,
 )

@@ -8,9 +8,10 @@ from aiohttp import hdrs, web
 
 from edge.errors import ContextError, RefusalError
 from edge.server import cors
+from edge.server.admission import admit, check_address
 from edge.server.exchange import Exchange
 from edge.server.replies import json_reply
-from edge.server.routing import Guard, Resource, Router, message_body
+from edge.server.routing import Resource, Router, message_body
 from edge.server.site import Site
 from edge.server.wire import Reply
 
@@ -23,29 +24,32 @@ _PROBES = ("/health", "/ready")
 class Dispatcher:
     def __init__(self, site: Site, router: Router) -> None:
         self._site = site
-        self._router = router
+        self.router = router
 
     async def __call__(self, request: web.BaseRequest) -> Reply:
         began = perf_counter()
         site = self._site
         path, _, query = request.raw_path.partition("?")
-        resource, params = self._router.resolve(_below(site.base_path, path) if site.base_path else path)
+        resource, params = self.router.resolve(_below(site.base_path, path) if site.base_path else path)
         exchange = Exchange(request, site, params, query)
         try:
+            if site.filters_addresses and not (resource and resource.path.endswith(_PROBES)):
+                check_address(exchange)
             route = resource.routes.get(request.method) if resource else None
             if route is None:
                 response = _without_route(exchange, resource)
             else:
                 if route.guard:
-                    _admit(exchange, route.guard)
+                    await admit(exchange, route.guard)
                 response = await route.handler(exchange)
         except Exception as error:
             refusal = _as_refusal(error, resource)
             response = json_reply(
                 (resource.api.error_body if resource else message_body)(refusal, exchange), refusal.status
             )
-        if hdrs.ORIGIN in request.headers and (resource is None or resource.api.cross_origin):
-            cors.allow(request, response, site.config.server.allowed_origins)
+        if hdrs.ORIGIN in request.headers and (resource is None or resource.api.for_sdks):
+            own = exchange.access.environment.settings.allowed_origins if hasattr(exchange, "access") else ()
+            cors.allow(request, response, own or site.config.server.allowed_origins)
         site.tally.observe(resource.path if resource else UNMATCHED, response.status, perf_counter() - began)
         return response
 
@@ -68,19 +72,6 @@ def _without_route(exchange: Exchange, resource: Resource | None) -> Reply:
         response = json_reply(resource.api.error_body(RefusalError(405, f"use {allowed} on this route"), exchange), 405)
     response.add_header("Allow", allowed)
     return response
-
-
-def _admit(exchange: Exchange, guard: Guard) -> None:
-    key = guard.find_key(exchange)
-    if not key:
-        raise RefusalError(guard.unknown_status, f"a key is needed, in {guard.place}")
-    access = exchange.site.keys.get(key)
-    if access is None:
-        raise RefusalError(guard.unknown_status, "the key is not known; add it to an environment's keys")
-    if access.scope.role not in guard.roles:
-        needed = " or ".join(guard.roles)
-        raise RefusalError(guard.wrong_kind_status, f"this is a {access.scope.role} key; use a {needed} key here")
-    exchange.access, exchange.key = access, key
 
 
 def _as_refusal(error: Exception, resource: Resource | None) -> RefusalError:

@@ -1,7 +1,9 @@
 """The listening socket and its connections."""
 
 import asyncio
+import logging
 import os
+from ssl import SSLContext
 from typing import Any, cast
 
 from aiohttp import web
@@ -11,30 +13,36 @@ from edge.config.model import Config
 from edge.errors import ConfigError
 from edge.server.connection import MAX_HEADER_BYTES, Connection
 from edge.server.dispatch import Dispatcher
+from edge.server.routing import Router
 from edge.server.site import Site
 from edge.server.wire import Progress
+
+log = logging.getLogger(__name__)
 
 BACKLOG = 4096
 STALL_CHECKS = 4
 
 
 class Listener:
-    def __init__(self, site: Site, dispatcher: Dispatcher) -> None:
+    def __init__(self, site: Site, router: Router) -> None:
+        self.dispatcher = Dispatcher(site, router)
         self._site = site
-        self._http = web.Server(cast(Any, dispatcher), handler_cancellation=True)
+        self._http = web.Server(cast(Any, self.dispatcher), handler_cancellation=True)
         self._servers: list[asyncio.Server] = []
 
-    async def listen(self, host: str | None, port: int, setting: str, **options: Any) -> int:
+    async def listen(self, host: str | None, port: int, setting: str, secure: SSLContext | None) -> int:
         """Returns the port, which the system picks if it was 0."""
         try:
             server = await asyncio.get_running_loop().create_server(
-                self._connect, host, port, backlog=BACKLOG, **options
+                self._connect, host, port, backlog=BACKLOG, ssl=secure
             )
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             raise ConfigError(f"cannot listen on {host or '*'}:{port} ({cause}); change {setting}") from None
         self._servers.append(server)
-        return int(server.sockets[0].getsockname()[1])
+        port = int(server.sockets[0].getsockname()[1])
+        log.info("listening on %s:%d%s (%s)", host or "*", port, " with TLS" if secure else "", setting)
+        return port
 
     async def close_stalled(self) -> None:
         while True:

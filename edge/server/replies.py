@@ -40,10 +40,12 @@ def enclose(opening: bytes, pieces: list[bytes], closing: bytes) -> bytes:
     return opening + closing
 
 
-def reply(exchange: Exchange, payload: Payload, content_type: str = JSON, known_tag: str = "") -> Reply:
+def reply(
+    exchange: Exchange, payload: Payload, content_type: str = JSON, known_tag: str = "", *, conditional: bool = True
+) -> Reply:
     asked = exchange.request.headers
     headers = f'ETag: W/"{payload.tag}"\r\nCache-Control: private, no-cache\r\nVary: Origin, Accept-Encoding\r\n'
-    if payload.tag in asked.get(hdrs.IF_NONE_MATCH, known_tag):
+    if conditional and payload.tag in asked.get(hdrs.IF_NONE_MATCH, known_tag):
         return Reply(304, headers)
     body = payload.body
     if len(body) >= MIN_GZIP_BYTES and (codings := asked.get(hdrs.ACCEPT_ENCODING)) and _accepts_gzip(codings):

@@ -1,8 +1,9 @@
 """Routes as data: one table serves dispatch, access checks and the docs."""
 
 import re
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import TypeAlias
 
 from edge.engine.tree import Role
@@ -37,6 +38,10 @@ class Guard:
     wrong_kind_status: int = 403
 
 
+ADMIN = Guard(())
+"""Opened by the admin key alone."""
+
+
 @dataclass(frozen=True)
 class Route:
     methods: str
@@ -56,7 +61,8 @@ class Api:
     name: str
     routes: tuple[Route, ...]
     error_body: Callable[[RefusalError, Exchange], Json] = message_body
-    cross_origin: bool = True
+    for_sdks: bool = True
+    """Only SDK routes are open to other origins."""
 
 
 @dataclass(frozen=True)
@@ -69,10 +75,12 @@ class Resource:
 
 
 class Router:
-    def __init__(self, apis: Iterable[Api]) -> None:
+    def __init__(self, apis: Iterable[Api], disabled: Sequence[str] = ()) -> None:
         self.resources: dict[str, Resource] = {}
         for api in apis:
             for route in api.routes:
+                if any(fnmatchcase(route.path, pattern) for pattern in disabled):
+                    continue
                 resource = self.resources.setdefault(route.path, Resource(route.path, api, {}))
                 resource.routes.update(dict.fromkeys(route.methods.split(), route))
         self._exact = {path: it for path, it in self.resources.items() if "{" not in path}

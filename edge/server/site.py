@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from edge.config.model import Config
+from edge.engine.scope import Scope
 from edge.environment import Environment, SyncStatus
 from edge.metrics import Metrics
 from edge.server.hub import Hub
-from edge.server.keys import keyring
+from edge.server.keys import Access, keyring
 from edge.server.network import Networks
 from edge.usage import Usage
 
@@ -16,6 +17,9 @@ class Control(Protocol):
     """The side that talks to upstreams."""
 
     async def report(self, environment: str, usage: Usage) -> None: ...
+
+    async def check_token(self, token: str) -> tuple[str, Scope] | None:
+        """The environment and scope of a token that the config does not list."""
 
     async def refresh(self, environment: str) -> bool: ...
 
@@ -40,5 +44,20 @@ class Site:
         self.config = config
         self.environments = environments
         self.keys = keyring(environments.values())
+        self._validated: set[str] = set()
+        self.allowed, self.denied = Networks(config.server.allow_list), Networks(config.server.deny_list)
+        self.filters_addresses = bool(self.allowed or self.denied)
         self.trusted_proxies = Networks(config.server.trusted_proxies)
         self.base_path = f"/{config.server.base_path.strip('/')}".rstrip("/")
+
+    async def access_for(self, key: str) -> Access | None:
+        if key not in self.keys and (grant := await self.control.check_token(key)) and grant[0] in self.environments:
+            self.keys[key] = Access(self.environments[grant[0]], grant[1])
+            self._validated.add(key)
+        return self.keys.get(key)
+
+    def revoke(self, tokens: list[str]) -> None:
+        for token in self._validated.intersection(tokens):
+            self._validated.remove(token)
+            del self.keys[token]
+        self.hub.review()

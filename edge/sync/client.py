@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import httpx
 from httpx_sse import EventSource, ServerSentEvent
 
-from edge import __version__
+from edge import __version__, tls
 from edge.config.model import Config
 from edge.errors import SyncError, UnreadableError
 from edge.inflate import TooLargeError, inflate, read_all
@@ -106,7 +106,9 @@ class Client:
 
     def _connect(self) -> httpx.AsyncClient:
         return httpx.AsyncClient(
-            headers={"User-Agent": f"flag-edge/{__version__}", "Accept-Encoding": "gzip"},
+            headers={"User-Agent": f"flag-edge/{__version__}", "Accept-Encoding": "gzip", **self._settings.headers},
+            verify=tls.for_upstream(self._settings),
+            proxy=self._settings.proxy,
             limits=httpx.Limits(max_connections=None),
         )
 
@@ -152,10 +154,12 @@ def _trouble(error: BaseException) -> str:
     cause: BaseException | None = error
     while cause:
         if isinstance(cause, ssl.SSLCertVerificationError):
-            return f"has a certificate that is not trusted ({cause.verify_message})"
+            return f"has a certificate that is not trusted ({cause.verify_message}); set upstream.ca_file to its CA"
         if isinstance(cause, ssl.SSLError):
-            return f"failed the TLS handshake ({cause.reason}); check the scheme in url"
+            return f"failed the TLS handshake ({cause.reason}); check the scheme in url, and upstream.client_cert"
         cause = cause.__cause__ or cause.__context__
+    if isinstance(error, httpx.ProxyError):
+        return "cannot be reached through the forward proxy; check upstream.proxy"
     if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
         return f"cannot be reached ({error or 'timed out'}); check url"
     # Other messages can quote what was sent or received.

@@ -50,6 +50,7 @@ class Feed:
         self._parts: dict[int, Document] = {}
         self._failures: dict[int, str] = {}
         self._last_error: tuple[str | None, float | None] = (None, None)
+        self._since = time.time()
         self._adopting = asyncio.Lock()
 
     async def run(self) -> None:
@@ -62,7 +63,7 @@ class Feed:
         else:
             source = first.origin
             age = max(0.0, time.time() - min(source.confirmed_at for source in self._sources))
-        return SyncStatus(source, first.mode, age, *self._last_error, bool(self._failures))
+        return SyncStatus(source, first.mode, age, *self._last_error, bool(self._failures), self._since)
 
     async def _follow(self, index: int) -> None:
         source, interval = self._sources[index], self._environment.settings.poll_interval
@@ -96,13 +97,17 @@ class Feed:
                 changed = await self._publish(self._environment, Document.merged(parts[n] for n in sorted(parts)))
             self._parts = parts
         self._tally.add(metrics.SYNCS, name, "updated" if changed else "unchanged")
-        if self._failures.pop(index, None) or changed:
+        if recovered := self._failures.pop(index, None):
+            self._since = time.time()
+        if recovered or changed:
             log.info("%s: has %d flags (%s)", name, len(document.flags), self._sources[index].mode)
 
     def _record(self, index: int, error: SyncError) -> None:
         name = self._environment.name
         result = "refused" if error.status in (401, 403) else "failed"
         self._tally.add(metrics.SYNCS, name, "unreadable" if isinstance(error, UnreadableError) else result)
+        if not self._failures:
+            self._since = time.time()
         if self._failures.get(index) != str(error):
             log.warning("%s: sync failed and will be retried: %s", name, error)
         self._failures[index] = str(error)

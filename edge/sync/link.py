@@ -1,7 +1,9 @@
 """Everything that ties one environment to the outside: flags in, usage out."""
 
 import asyncio
+from collections.abc import Callable
 from contextlib import aclosing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import orjson
@@ -18,14 +20,23 @@ from edge.sync.feed import Feed, Publish, Source
 from edge.sync.files import FileSource
 from edge.sync.memo import Memo
 from edge.sync.remote import RemoteSource
+from edge.sync.tokens import Tokens
 from edge.vendors.registry import VENDORS
 
 GOALS_SECONDS = 60
 GOALS_TIMEOUT = 2
 
 
+@dataclass(frozen=True)
+class Audience:
+    """The serving side, which must hear of what a link learns."""
+
+    publish: Publish = Environment.adopt
+    revoke: Callable[[list[str]], None] = lambda _: None
+
+
 class Link:
-    def __init__(self, config: Config, environment: Environment, publish: Publish, tally: Metrics) -> None:
+    def __init__(self, config: Config, environment: Environment, audience: Audience, tally: Metrics) -> None:
         settings = environment.settings
         vendor = VENDORS[settings.vendor]
         upstreams = [vendor.upstream(config, settings, token) for token in settings.tokens]
@@ -34,18 +45,21 @@ class Link:
         self.sources: list[Source] = [RemoteSource(self._client, vendor, it, settings) for it in upstreams]
         if settings.file:
             self.sources.append(FileSource(Path(settings.file), vendor, config.limits.document_bytes))
-        self.feed = Feed(environment, self.sources, publish, tally)
+        self.feed = Feed(environment, self.sources, audience.publish, tally)
         self.courier: Courier | None = None
         if upstreams and settings.forward_usage and (outbox := upstreams[0].outbox):
             interval = settings.usage_interval or outbox.interval
             self.courier = Courier(settings.name, self._client, outbox, interval, tally)
+        self.tokens: Tokens | None = None
+        if upstreams and settings.validate_tokens and (validation := upstreams[0].validation):
+            self.tokens = Tokens(self._client, validation, settings, config.limits, audience.revoke, tally)
         self._goals_call = upstreams[0].goals if upstreams else None
         self._last_goals: dict[str, bytes] = {}
         self.goals = Memo(GOALS_SECONDS, self._fetch_goals)
         self._tasks: list[asyncio.Task[None]] = []
 
     def start(self) -> None:
-        self._tasks = [asyncio.create_task(job.run()) for job in (self.feed, self.courier) if job]
+        self._tasks = [asyncio.create_task(job.run()) for job in (self.feed, self.courier, self.tokens) if job]
 
     async def fetch_once(self) -> Snapshot:
         """One attempt, with no retry: for commands that answer and exit."""

@@ -5,19 +5,21 @@ from collections.abc import Mapping
 
 from edge import metrics
 from edge.config.model import Config
+from edge.engine.scope import Scope
 from edge.environment import Environment, SyncStatus
-from edge.sync.feed import Publish
-from edge.sync.link import Link
+from edge.sync.link import Audience, Link
+from edge.sync.tokens import RateLimit
 from edge.usage import Usage
 
 
 class Links:
     def __init__(
-        self, config: Config, environments: Mapping[str, Environment], publish: Publish, tally: metrics.Metrics
+        self, config: Config, environments: Mapping[str, Environment], audience: Audience, tally: metrics.Metrics
     ) -> None:
         self._environments = environments
         self._tally = tally
-        self._links = {name: Link(config, it, publish, tally) for name, it in environments.items()}
+        self._token_checks = RateLimit(config.limits.token_checks)
+        self._links = {name: Link(config, it, audience, tally) for name, it in environments.items()}
 
     def start(self) -> None:
         for link in self._links.values():
@@ -35,6 +37,16 @@ class Links:
                 self._tally.add(metrics.FLAG_USAGE, environment, count.flag, "false", amount=count.no)
         if courier := self._links[environment].courier:
             courier.add(usage)
+
+    async def check_token(self, token: str) -> tuple[str, Scope] | None:
+        for name, link in self._links.items():
+            if (
+                link.tokens
+                and link.tokens.concerns(token)
+                and (scope := await link.tokens.scope_of(token, self._token_checks))
+            ):
+                return name, scope
+        return None
 
     async def refresh(self, environment: str) -> bool:
         return all(await asyncio.gather(*(source.refresh() for source in self._links[environment].sources)))

@@ -8,8 +8,10 @@ from edge.config.model import Config, EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
 from edge.engine.lowering import Lower
+from edge.engine.scope import Scope
 from edge.engine.types import Json
 from edge.errors import SyncError
+from edge.plugins import Strategy
 from edge.usage import Usage
 
 
@@ -51,6 +53,16 @@ class Outbox(Protocol):
     def take(self) -> list[Parcel]: ...
 
 
+class TokenValidation(Protocol):
+    def concerns(self, token: str) -> bool:
+        """Whether the token's form says that it could be one of this environment's."""
+
+    def call(self, tokens: list[str]) -> Call: ...
+
+    def read(self, reply: Json) -> dict[str, Scope]:
+        """The tokens that are good, with what each may see."""
+
+
 @dataclass
 class Upstream:
     poll: Call
@@ -58,6 +70,7 @@ class Upstream:
     """What to tell an operator whose token is refused."""
     stream: Stream | None = None
     outbox: Outbox | None = None
+    validation: TokenValidation | None = None
     relocate: Callable[[Document], bool] = lambda _: False
     """Lets a polled document change `poll`. Says whether to download again at once."""
     goals: Callable[[str], Call] | None = None
@@ -70,8 +83,9 @@ class Vendor:
     read: Callable[[Json], Document]
     """Reads an upstream's reply. Raises one of UNREADABLE if it is not a flag document."""
     read_file: Callable[[Json], Document]
-    lowerer: Callable[[], Lower]
+    lower: Lower
     upstream: Callable[[Config, EnvironmentSettings, str], Upstream]
+    with_strategies: Callable[[Mapping[str, Strategy]], Lower] | None = None
 
 
 def batches(items: Iterable[tuple[bytes, int]], max_bytes: int) -> Iterator[tuple[bytes, int]]:

@@ -10,7 +10,7 @@ _NAMES = {str: "text", list: "a list", dict: "an object", bool: "true or false",
 
 
 def expect(value: Json, kind: type[T], what: str) -> T:
-    if kind is int and type(value) is float and value.is_integer():
+    if kind is int and type(value) is float and value.is_integer() and abs(value) < 2**63:
         value = int(value)
     if type(value) is not kind:
         raise TypeError(f"{what} is {'missing' if value is None else 'not ' + _NAMES[kind]}")

@@ -76,6 +76,6 @@ def test_a_change_redoes_only_what_rests_on_it():
         return document(feature("alone"), feature("segmented", when(segments=[1])), segments=segments)
 
     old = compiled("unleash", payload("pro"))
-    new = Snapshot(VENDORS["unleash"].read(payload("team")), VENDORS["unleash"].lowerer(), old)
+    new = Snapshot(VENDORS["unleash"].read(payload("team")), VENDORS["unleash"].lower, old)
     assert new.find("alone", Scope()) is old.find("alone", Scope())
     assert [decide(it, {"plan": "team"})["segmented"].value for it in (old, new)] == [False, True]

@@ -10,7 +10,7 @@ NOW = 1_800_000_000.0
 
 
 def compiled(vendor, payload):
-    return Snapshot(VENDORS[vendor].read_file(payload), VENDORS[vendor].lowerer())
+    return Snapshot(VENDORS[vendor].read_file(payload), VENDORS[vendor].lower)
 
 
 def decide(snapshot, attributes, draw=0.5):

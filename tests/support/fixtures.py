@@ -90,7 +90,15 @@ class Caller:
 def environment(**settings):
     keys = {"frontend_keys": ["web"], "mobile_keys": ["mobile"], "backend_keys": ["server"]}
     source = {} if "file" in settings else {"token": TOKEN}
-    return {"name": "main", "vendor": "unleash", "poll_interval": 0.05, **keys, **source, **settings}
+    return {
+        "name": "main",
+        "vendor": "unleash",
+        "poll_interval": 0.05,
+        "validate_tokens": False,
+        **keys,
+        **source,
+        **settings,
+    }
 
 
 @pytest.fixture

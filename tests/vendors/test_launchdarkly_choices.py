@@ -63,7 +63,7 @@ def test_yaml_keeps_the_meaning_that_it_has_to_a_reader(tmp_path):
         flags:
           f: {on: true, variations: [a, b], fallthrough: {variation: 1}}
     """)
-    snapshot = Snapshot(read_flag_file(path, VENDORS["launchdarkly"], 999), VENDORS["launchdarkly"].lowerer())
+    snapshot = Snapshot(read_flag_file(path, VENDORS["launchdarkly"], 999), VENDORS["launchdarkly"].lower)
     values = {name: it.value for name, it in decide(snapshot, read_context(USER)).items()}
     assert values == {"country": "NO", "day": "2024-01-01", "time": "1:30", "ratio": 1000.0, "7": True, "f": "b"}
 

@@ -1,6 +1,7 @@
 """The rules themselves, for Unleash's backend SDKs."""
 
 import re
+from collections.abc import Iterable
 
 import orjson
 
@@ -47,13 +48,13 @@ def visible_part(snapshot: Snapshot, scope: Scope) -> Document:
     """The flags in scope, and the segments that they use."""
     document = snapshot.document
     flags = {flag.key.name: document.flags[flag.key.name] for flag in snapshot.visible(scope)}
-    used = {
-        key.strip(b'"').removesuffix(b".0").decode()
-        for flag in flags.values()
-        for ids in _SEGMENT_IDS.findall(flag)
-        for key in ids.split(b",")
-    }
+    used = segments_used(flags.values())
     return Document(flags, {key: document.segments[key] for key in sorted(used) if key in document.segments})
+
+
+def segments_used(flags: Iterable[bytes]) -> set[str]:
+    listed = (key for flag in flags for ids in _SEGMENT_IDS.findall(flag) for key in ids.split(b","))
+    return {key.strip(b'"').removesuffix(b".0").decode() for key in listed}
 
 
 def _features(snapshot: Snapshot, scope: Scope, inline: bool) -> Payload:

@@ -4,7 +4,6 @@ import orjson
 
 from edge.api.unleash import toggles
 from edge.dialects.unleash import UNLEASH, from_body, from_query
-from edge.engine.block import Renderer
 from edge.engine.types import Context
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
@@ -13,11 +12,11 @@ from edge.server.wire import Reply
 
 
 async def enabled_toggles(exchange: Exchange) -> Reply:
-    return _listing(exchange, await _context(exchange), toggles.ENABLED)
+    return listing(exchange, await _context(exchange), with_disabled=False)
 
 
 async def all_toggles(exchange: Exchange) -> Reply:
-    return _listing(exchange, await _context(exchange), toggles.ALL)
+    return listing(exchange, await _context(exchange), with_disabled=True)
 
 
 async def one_toggle(exchange: Exchange) -> Reply:
@@ -25,7 +24,8 @@ async def one_toggle(exchange: Exchange) -> Reply:
     decision = exchange.decide(name, await _context(exchange))
     if decision is None:
         raise RefusalError(404, "this key has no flag of that name")
-    return reply(exchange, Payload(orjson.dumps(toggles.toggle(name, decision))))
+    as_edge = exchange.site.config.server.mimic == "unleash-edge"
+    return reply(exchange, Payload(orjson.dumps(toggles.toggle(name, decision, as_edge=as_edge))))
 
 
 async def _context(exchange: Exchange) -> Context:
@@ -34,6 +34,7 @@ async def _context(exchange: Exchange) -> Context:
     return exchange.context(UNLEASH, from_body(await exchange.context_body()))
 
 
-def _listing(exchange: Exchange, context: Context, render: Renderer) -> Reply:
+def listing(exchange: Exchange, context: Context, *, with_disabled: bool) -> Reply:
+    render = toggles.RENDERERS[with_disabled, exchange.site.config.server.mimic == "unleash-edge"]
     pieces = exchange.render(context, render)
     return reply(exchange, Payload(enclose(b'{"toggles":[', pieces, b"]}")))

@@ -7,6 +7,7 @@ from typing import Annotated, TypeVar
 import msgspec
 from msgspec import Meta, Raw, Struct
 
+from edge.dialects.unleash import token_scope
 from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
@@ -20,6 +21,7 @@ _Name = Annotated[str, Meta(max_length=255, pattern=r"^[^\x00]*\Z")]
 _Times = Annotated[int, Meta(ge=0, lt=2**31)]
 
 _DEFAULT_INTERVAL_MS = 15000
+_OLDEST_ROW_SECONDS = 48 * 3600
 
 
 class _Counts(Struct):
@@ -58,6 +60,19 @@ class _Application(Struct, rename="camel", omit_defaults=True):
         return {**needed, **msgspec.to_builtins(self), "started": datetime.now(UTC).isoformat()}
 
 
+class _Row(_Counts, rename="camel", kw_only=True):
+    feature_name: _Name
+    app_name: _Name
+    environment: str | None = None
+    timestamp: datetime | None = None
+
+
+class _Bulk(Struct, rename="camel"):
+    applications: list[_Application]
+    metrics: list[_Row]
+    impact_metrics: list[Raw] | None = None
+
+
 async def usage(exchange: Exchange) -> Reply:
     report = await _read(exchange, _Report)
     now = time.time()
@@ -71,6 +86,27 @@ async def usage(exchange: Exchange) -> Reply:
 async def registration(exchange: Exchange) -> Reply:
     application = await _read(exchange, _Application)
     return await _accept(exchange, Usage(applications=[application.complete()]))
+
+
+async def bulk(exchange: Exchange) -> Reply:
+    report, stated, now = await _read(exchange, _Bulk), token_scope(exchange.key), time.time()
+    counts = [
+        FlagCount(row.feature_name, row.app_name, _plausible(row.timestamp, now), row.yes, row.no, row.variants or {})
+        for row in report.metrics
+        if stated is None or row.environment in (None, stated.environment)
+    ]
+    applications = [application.complete() for application in report.applications]
+    return await _accept(exchange, Usage(counts, applications, list(map(bytes, report.impact_metrics or ()))))
+
+
+async def discard(exchange: Exchange) -> Reply:
+    await exchange.body("usage_bytes")
+    return Reply(202)
+
+
+def _plausible(stated: datetime | None, now: float) -> float:
+    seconds = stated.replace(tzinfo=stated.tzinfo or UTC).timestamp() if stated else now
+    return seconds if now - _OLDEST_ROW_SECONDS < seconds < now else now
 
 
 async def _read(exchange: Exchange, kind: type[T]) -> T:

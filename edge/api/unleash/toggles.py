@@ -1,6 +1,7 @@
 """A decision as Unleash's frontend SDKs read it."""
 
 from dataclasses import dataclass
+from itertools import product
 
 from edge.dialects.unleash import UNLEASH
 from edge.engine.document import encode
@@ -19,10 +20,18 @@ def _foreign(decision: Decision) -> dict[str, Json]:
     return {"enabled": True, "variant": decision.variant or "default", "payload": payload, "impressionData": False}
 
 
-def toggle(name: str, decision: Decision) -> dict[str, Json]:
+def toggle(name: str, decision: Decision, *, as_edge: bool = False) -> dict[str, Json]:
     result = decision.native if decision.vendor == UNLEASH.name else _foreign(decision)
     enabled = result["enabled"]
     variant = {"name": result["variant"] or "disabled", "enabled": result["variant"] is not None}
+    if as_edge:
+        impression_data = dict.fromkeys(("impressionData", "impression_data"), result["impressionData"])
+        return {
+            "name": name,
+            "enabled": enabled,
+            "variant": variant | {"payload": result["payload"]},
+            **impression_data,
+        }
     if result["payload"]:
         variant["payload"] = result["payload"]
     variant |= {"feature_enabled": enabled, "featureEnabled": enabled}
@@ -32,11 +41,11 @@ def toggle(name: str, decision: Decision) -> dict[str, Json]:
 @dataclass(frozen=True, eq=False)
 class ToggleRenderer:
     with_disabled: bool
+    as_edge: bool
 
     def __call__(self, name: str, decision: Decision) -> bytes:
-        result = toggle(name, decision)
+        result = toggle(name, decision, as_edge=self.as_edge)
         return b"," + encode(result) if self.with_disabled or result["enabled"] else b""
 
 
-ENABLED = ToggleRenderer(with_disabled=False)
-ALL = ToggleRenderer(with_disabled=True)
+RENDERERS = {options: ToggleRenderer(*options) for options in product((False, True), repeat=2)}

@@ -6,6 +6,6 @@ VENDOR = Vendor(
     dialect=CONFIGCAT,
     read=document.read,
     read_file=document.read_file,
-    lowerer=lambda: settings.lower,
+    lower=settings.lower,
     upstream=upstream.describe,
 )

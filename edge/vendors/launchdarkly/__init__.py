@@ -6,6 +6,6 @@ VENDOR = Vendor(
     dialect=LAUNCHDARKLY,
     read=document.read,
     read_file=document.read_file,
-    lowerer=lambda: flags.lower,
+    lower=flags.lower,
     upstream=upstream.describe,
 )

@@ -7,7 +7,7 @@ import orjson
 from edge.engine.document import Document, encode
 from edge.engine.types import Json
 from edge.vendors.base import NoStreamError
-from edge.vendors.shapes import expect, items, required
+from edge.vendors.shapes import expect, items, optional, required
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,16 @@ def read(payload: Json) -> Document:
 
 
 def read_file(payload: Json) -> Document:
+    """Also takes Unleash Edge's short form: `{"<flag>": {"enabled": true, "variant": "<name>"}}`."""
+    if isinstance(payload, dict) and all(isinstance(it, dict) and "enabled" in it for it in payload.values()):
+        payload = {"features": [_from_short_form(name, entry) for name, entry in payload.items()]}
     return read(payload)
+
+
+def _from_short_form(name: str, entry: Json) -> Json:
+    variants = [{"name": variant, "weight": 1000}] if (variant := optional(entry, "variant", "")) else []
+    enabled = required(entry, "enabled", bool)
+    return {"name": name, "enabled": enabled, "project": "default", "strategies": [], "variants": variants}
 
 
 def apply(document: Document | None, event: str, data: str) -> Document | None:

@@ -35,7 +35,7 @@ class UsageOutbox:
         dropped = sum(self._add_count(count) for count in usage.counts)
         for application in usage.applications:
             key = application["appName"], application["instanceId"]
-            route = [*application.get("connectVia", ()), self._proxy]
+            route = [*(application.get("connectVia") or ()), self._proxy]
             entry = encode(application | {"environment": self._environment, "connectVia": route})
             if self._reserve(len(entry) - len(self._applications.get(key, b"")), new=key not in self._applications):
                 self._applications[key] = entry

@@ -1,13 +1,15 @@
 """A strategy as the conditions that must all hold: its constraints, its segments and its own rule."""
 
 import re
+from collections.abc import Mapping
 from functools import partial
 
 from edge.dialects.javascript import as_text
 from edge.engine.lowering import UNREADABLE, Source, describe
 from edge.engine.matchers import OneOf
-from edge.engine.tree import Condition, Fixed, Group, Share, Test
-from edge.engine.types import Json
+from edge.engine.tree import Attribute, Condition, Fixed, Group, Share, Test
+from edge.engine.types import Context, Json
+from edge.plugins import Strategy
 from edge.vendors.shapes import items, optional, required
 from edge.vendors.unleash import fields
 from edge.vendors.unleash.constraints import in_networks, lower_constraint
@@ -21,7 +23,8 @@ def parameters_of(strategy: Json) -> dict[str, str]:
 
 
 class Strategies:
-    def __init__(self, hostname: str) -> None:
+    def __init__(self, hostname: str, custom: Mapping[str, Strategy]) -> None:
+        self._custom = custom
         self._hostname = hostname.lower()
 
     def conditions(self, strategy: Json, default_group: str, source: Source) -> tuple[Condition, ...]:
@@ -51,7 +54,16 @@ class Strategies:
             case "applicationHostname":
                 hosts = _listed(parameters.get("hostNames", "").lower())
                 return (Fixed(self._hostname in hosts, "this host's name is in hostNames"),)
+        if name in self._custom:
+            return (_custom(name, self._custom[name], parameters),)
         raise ValueError(f"the strategy {name!r} is unknown")
+
+
+def _custom(name: str, passes: Strategy, parameters: dict[str, str]) -> Test:
+    def read(context: Context, _: None) -> bool:
+        return passes(parameters, {key: as_text(it) for key, it in context.attributes.items() if it is not None})
+
+    return Test(Attribute(f"custom strategy {name}", read), lambda it: (it,), OneOf(frozenset({True})), "passes", ())
 
 
 def _rollout(percentage: str, group: str, stickiness: str) -> tuple[Condition, ...]:

@@ -9,6 +9,7 @@ from edge.dialects.unleash import token_scope
 from edge.vendors.base import Call, Stream, Upstream
 from edge.vendors.unleash import document
 from edge.vendors.unleash.outbox import UsageOutbox
+from edge.vendors.unleash.tokens import Validation
 
 CLIENT_SPEC = "6.1.0"
 # Unleash's streams send a heartbeat every 30 s.
@@ -27,13 +28,17 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
         "Unleash-Client-Spec": CLIENT_SPEC,
     }
     scope = token_scope(token)
+    environment = scope.environment if scope else settings.name
+    query = f"?{settings.query}" if settings.query else ""
     interval = round(settings.poll_interval * 1000)
     return Upstream(
-        poll=Call(f"{base}/api/client/features", headers | {"Unleash-Interval": str(interval)}),
-        stream=Stream(Call(f"{base}/api/client/streaming", headers), document.apply, IDLE_TIMEOUT),
+        poll=Call(f"{base}/api/client/features{query}", headers | {"Unleash-Interval": str(interval)}),
+        # Unleash's stream takes no filter.
+        stream=None if query else Stream(Call(f"{base}/api/client/streaming", headers), document.apply, IDLE_TIMEOUT),
+        validation=Validation(base, environment),
         outbox=UsageOutbox(
             Call(f"{base}/api/client/metrics/bulk", headers | {"Content-Type": "application/json"}),
-            environment=scope.environment if scope else settings.name,
+            environment=environment,
             proxy={"appName": config.upstream.app_name, "instanceId": instance},
             max_bytes=config.limits.usage_queue_bytes,
         ),

@@ -1,0 +1,1 @@
+"""The settings of the tools that Flag Edge replaces, as other ways to fill the one Config."""

@@ -1,0 +1,42 @@
+import pytest
+
+from tests.support.fixtures import environment
+from tests.support.tools import becomes
+from tests.support.unleash import document, feature, when
+
+SEGMENT = {"id": 1, "constraints": []}
+
+
+def summary(payload):
+    return [(it["type"], it.get("featureName") or it.get("feature", {}).get("name")) for it in payload["events"]]
+
+
+@pytest.fixture
+async def edge(start, stub):
+    stub.document = document(
+        feature("a", project="p"), feature("b", project="p"), feature("x", project="q"), segments=[SEGMENT]
+    )
+    return await start(environment(url=stub.url, backend_keys=["p:development.s"]))
+
+
+async def test_delta_and_stream_follow_a_polled_upstream_within_the_keys_projects(edge, stub):
+    key = "p:development.s"
+    first = await edge.get("/api/client/delta", key)
+    known = {"If-None-Match": first.headers["ETag"]}
+    assert [it["name"] for it in first.json["events"][0]["features"]] == ["a", "b"]
+    async with edge.stream("/api/client/streaming", key) as events:
+        assert await events.next() == ("unleash-connected", first.json)
+        stub.document = document(feature("a", project="p"), feature("b", project="p"), segments=[SEGMENT])
+        await becomes(edge.enabled, ["a", "b"])
+        assert await events.stays_quiet()
+        assert (await edge.get("/api/client/delta", key, known)).status == 304
+        stub.document = document(
+            feature("a", when(segments=[1]), project="p"), feature("b", project="q"), segments=[SEGMENT]
+        )
+        expected = [("segment-updated", None), ("feature-updated", "a"), ("feature-removed", "b")]
+        name, payload = await events.next()
+        assert (name, summary(payload)) == ("unleash-updated", expected)
+    assert summary((await edge.get("/api/client/delta", key, known)).json) == expected
+    for event_id, resumed in ((first.json["events"][0]["eventId"], expected), ("unknown", [("hydration", None)])):
+        async with edge.stream("/api/client/streaming", key, {"Last-Event-ID": str(event_id)}) as events:
+            assert summary((await events.next())[1]) == resumed

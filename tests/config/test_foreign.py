@@ -1,0 +1,137 @@
+"""Other tools' settings. `python -m tests.config.test_foreign` rewrites the guides' tables."""
+
+import pytest
+
+from edge.config.foreign import configcat_proxy, ld_relay, unleash_edge, unleash_proxy
+from edge.config.foreign.detect import from_variables
+from edge.config.toml import load
+from edge.errors import ConfigError
+from tests.support.process import flag_edge
+from tests.support.tools import ROOT
+
+HEADING = "| Setting | Here | Note |\n|---|---|---|\n"
+GUIDES = {
+    "unleash-edge": (*unleash_edge.COMMON, *unleash_edge.EDGE_ONLY, *unleash_edge.OFFLINE_ONLY),
+    "unleash-proxy": unleash_proxy.OPTIONS,
+    "ld-relay": ld_relay.OPTIONS,
+    "configcat-proxy": configcat_proxy.OPTIONS,
+}
+EDGE = {"UPSTREAM_URL": "http://127.0.0.1:1", "TOKENS": "*:dev.SECRET"}
+PROXY = {
+    "UNLEASH_URL": "http://127.0.0.1:1/api",
+    "UNLEASH_API_TOKEN": "SECRET",
+    "UNLEASH_PROXY_CLIENT_KEYS": "SECRET-a,SECRET-b",
+}
+RELAY = {"LD_ENV_X": "SECRET", "LD_CLIENT_SIDE_ID_X": "SECRET-id"}
+CONFIGCAT = {"CONFIGCAT_SDKS": '{"x": "SECRET"}'}
+TOOLS = [
+    (unleash_edge.EDGE, EDGE),
+    (unleash_proxy.PROXY, PROXY),
+    (ld_relay.RELAY, RELAY),
+    (configcat_proxy.CONFIGCAT_PROXY, CONFIGCAT),
+]
+
+
+def table(options):
+    def row(option):
+        note = ("Stops the start. " if option.stops else "") + option.note.replace("*", r"\*")
+        return f"| {', '.join(f'`{it}`' for it in option.names.split())} | {option.status} | {note} |\n"
+
+    return HEADING + "".join(map(row, options))
+
+
+@pytest.mark.parametrize("name", GUIDES)
+def test_the_guides_table_is_true(name):
+    assert (ROOT / f"docs/migrating/{name}.md").read_text().endswith(table(GUIDES[name]))
+
+
+@pytest.mark.parametrize(("tool", "base"), TOOLS, ids=[tool.title for tool, _ in TOOLS])
+def test_no_missing_setting_is_silently_ignored(tool, base):
+    assert tool.load(base).warnings == ()
+    assert tool.load(base).config.server.port == {"unleash-edge": 3063, "unleash-proxy": 3000, "ld-relay": 8030}.get(
+        tool.mimic, 8050
+    )
+    for option in (it for it in tool.options if it.status == "missing"):
+        for name in option.names.replace("<name>", "X").replace("*", "ANY").split():
+            if option.stops:
+                with pytest.raises(ConfigError, match=f"{name} is not supported"):
+                    tool.load(base | {name: "true"})
+            else:
+                assert [it.split()[0] for it in tool.load(base | {name: "true"}).warnings] == [name]
+
+
+def test_edges_tokens_become_environments():
+    tokens = "a:dev.1, b:dev.2,a:prod.3,*:prod.4"
+    config = unleash_edge.EDGE.load(EDGE | {"TOKENS": tokens, "PRETRUSTED_TOKENS": "old@key@dev,a:prod.5"}).config
+    assert [(it.name, it.tokens, it.frontend_keys[0].key) for it in config.environments] == [
+        ("dev", ("a:dev.1", "b:dev.2"), "old@key"),
+        ("prod", ("*:prod.4",), "a:prod.5"),
+    ]
+
+
+def test_units_and_defaults():
+    proxy = from_variables(PROXY | {"UNLEASH_FETCH_INTERVAL": "2500", "UNLEASH_TAGS": "a:b,c:d"}).config.environments[0]
+    assert (proxy.poll_interval, proxy.usage_interval, proxy.query) == (2.5, 30, "tag=a%3Ab&tag=c%3Ad")
+    relay = from_variables(RELAY | {"EVENTS_FLUSH_INTERVAL": "1m30s", "LD_SECURE_MODE_X": "1"}).config.environments[0]
+    assert (relay.usage_interval, relay.secure_mode, relay.forward_usage) == (90, True, False)
+    defaults = {
+        "CONFIGCAT_DEFAULT_USER_ATTRIBUTES": '{"a": 1, "b": 1}',
+        "CONFIGCAT_X_DEFAULT_USER_ATTRIBUTES": '{"b": 2}',
+    }
+    configcat = from_variables(CONFIGCAT | defaults).config.environments[0]
+    assert {name: it.default for name, it in configcat.attributes.items()} == {"a": 1, "b": 2}
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({}, "--from-env needs"),
+        (PROXY | RELAY, "use a config file"),
+        (PROXY | {"PORT": "x"}, r"server.port must be .* \(it comes from PORT\)"),
+        (RELAY | {"HEARTBEAT_INTERVAL": "30"}, "HEARTBEAT_INTERVAL must be a duration"),
+        (RELAY | {"LD_MOBILE_KEY_Y": "m"}, "LD_ENV_Y is not"),
+        (RELAY | {"TLS_ENABLED": "true"}, "TLS_CERT is needed"),
+        ({"CONFIGCAT_SDKS": "x"}, "must be a JSON object"),
+    ],
+)
+def test_errors_name_the_variable(variables, message):
+    with pytest.raises(ConfigError, match=message):
+        from_variables(variables)
+
+
+def test_check_prints_toml_that_does_the_same(tmp_path):
+    flags = [
+        "-p",
+        "4000",
+        "edge",
+        "-u",
+        EDGE["UPSTREAM_URL"],
+        "-p",
+        "SECRET-k@dev",
+        "--trust-proxy",
+        "-H",
+        "A: SECRET-h",
+    ]
+    as_variables = EDGE | {
+        "PORT": "4000",
+        "PRETRUSTED_TOKENS": "SECRET-k@dev",
+        "TRUST_PROXY": "1",
+        "CUSTOM_CLIENT_HEADERS": "A: SECRET-h",
+    }
+    parts = {"PRETRUSTED_TOKENS_1": "SECRET-k", "CUSTOM_CLIENT_HEADERS_1": "SECRET-h"}
+    parts |= {"UNLEASH_PROXY_CLIENT_KEYS_1": "SECRET-a", "UNLEASH_PROXY_CLIENT_KEYS_2": "SECRET-b"}
+    for arguments, variables, expected in [
+        (flags, {"TOKENS": EDGE["TOKENS"]}, unleash_edge.EDGE.load(as_variables)),
+        (["--from-env"], PROXY, from_variables(PROXY)),
+        (["--from-env"], RELAY, from_variables(RELAY)),
+    ]:
+        printed = flag_edge("check", "--toml", *arguments, variables=variables)
+        assert "SECRET" not in printed.stdout + printed.stderr
+        (tmp_path / "edge.toml").write_text(printed.stdout)
+        assert load(tmp_path / "edge.toml", variables | parts).config == expected.config
+
+
+if __name__ == "__main__":
+    for guide, its_options in GUIDES.items():
+        path = ROOT / f"docs/migrating/{guide}.md"
+        path.write_text(path.read_text().partition(HEADING)[0] + table(its_options))

@@ -1,0 +1,199 @@
+"""Flag Edge in the place of each tool, with that tool's own settings."""
+
+import asyncio
+import json
+import subprocess
+from contextlib import asynccontextmanager
+
+import pytest
+from playwright.async_api import expect
+
+from bench import cases
+from tests.e2e.test_unleash import START_SDK
+from tests.support import configcat, launchdarkly
+from tests.support.fixtures import Caller, environment
+from tests.support.process import flag_edge, serving
+from tests.support.tokens import validating
+from tests.support.tools import JS, becomes, eventually, free_port, npm_package, program, running
+from tests.support.unleash import document, feature, report
+from tests.support.unleash_server import BACKEND
+
+
+@pytest.fixture
+def launch(tmp_path, session):
+    @asynccontextmanager
+    async def launch(port, *arguments, variables=None, probe="/ready"):
+        with serving(tmp_path / "log", *arguments, variables=variables) as process:
+            edge = Caller(session, f"http://127.0.0.1:{port}")
+            await becomes(lambda: edge.code(probe), 200, timeout=30)
+            yield edge
+            process.terminate()
+            await asyncio.to_thread(process.wait)
+
+    return launch
+
+
+async def test_as_unleash_edge_with_a_token_made_afterwards(unleash_server, launch, page):
+    port = free_port()
+    arguments = ["-p", port, "-i", "127.0.0.1", "edge", "-u", unleash_server.url, "-m", 1]
+    variables = {"TOKENS": BACKEND, "TOKEN_REVALIDATION_INTERVAL_SECONDS": 1, "FEATURES_REFRESH_INTERVAL_SECONDS": 1}
+    async with launch(port, *arguments, variables=variables, probe="/internal-backstage/ready") as edge:
+        wanted = {"tokenName": "late", "type": "frontend", "environment": "development", "projects": ["*"]}
+        token = unleash_server.admin("POST", "/api-tokens", wanted)["secret"]
+        await page.evaluate(START_SDK, [f"{edge.url}/api/proxy", token, "wishlist"])
+        await expect(page.locator("#shown")).to_have_text("true")
+        assert await page.evaluate("client.isEnabled('wishlist')") is True
+        await becomes(lambda: asyncio.to_thread(unleash_server.usage, "wishlist", "shop"), (1, 0), timeout=30)
+        assert await edge.code("/api/client/features", BACKEND) == 200
+        await page.evaluate("() => { client.on('error', (error) => show(error.code)) }")
+        # The server itself takes up to a minute to forget a token.
+        unleash_server.admin("DELETE", f"/api-tokens/{token}")
+        await expect(page.locator("#shown")).to_have_text("403", timeout=100_000)
+        assert flag_edge("ready", "-e", edge.url).returncode == 0
+
+
+async def test_as_unleash_edge_offline(launch, tmp_path):
+    (tmp_path / "flags.json").write_text(json.dumps({"a": {"enabled": True, "variant": "v"}, "b": {"enabled": False}}))
+    port, admin = free_port(), "admin-secret"
+    arguments = [
+        "offline",
+        "-b",
+        tmp_path / "flags.json",
+        "-c",
+        "server",
+        "-f",
+        "*:dev.web,other:dev.web",
+        "--base-path",
+        "/edge",
+    ]
+    async with launch(
+        port, *arguments, variables={"PORT": port, "INTERFACE": "127.0.0.1", "EDGE_ADMIN_KEY": admin}
+    ) as edge:
+        edge.url += "/edge"
+        variant = {"name": "v", "enabled": True, "payload": None}
+        assert (await edge.get("/api/frontend", "*:dev.web")).json["toggles"] == [
+            {"name": "a", "enabled": True, "variant": variant, "impressionData": False, "impression_data": False}
+        ]
+        assert [await edge.enabled(key=it) for it in ("other:dev.web", "unlisted", None)] == [[], 403, 403]
+        assert (await edge.get("/internal-backstage/health")).json == {"status": "OK"}
+        for path in ("/internal-backstage/features", "/internal-backstage/tokens"):
+            assert [await edge.code(path, key) for key in (None, "server", f"Bearer {admin}")] == [401, 401, 200]
+        assert ".web" not in (await edge.get("/internal-backstage/tokens", admin)).text
+
+
+async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session):
+    npm_package("@unleash/proxy")
+    case = cases.unleash("typical")
+    stub.document, ports = case.document, [free_port(), free_port()]
+    variables = {
+        "UNLEASH_URL": f"{stub.url}/api",
+        "UNLEASH_API_TOKEN": "t",
+        "UNLEASH_PROXY_CLIENT_KEYS": "k",
+        "ENABLE_ALL_ENDPOINT": "true",
+    }
+    names = [it["name"] for it in case.document["features"][:20]] + ["unknown"]
+    real = Caller(session, f"http://127.0.0.1:{ports[0]}")
+    with running(
+        [program("node"), JS / "unleash-proxy.cjs"], env=variables | {"PORT": str(ports[0])}, stdout=subprocess.DEVNULL
+    ):
+        await becomes(lambda: real.code("/proxy/health"), 200, timeout=30)
+        async with launch(
+            ports[1], "serve", "--from-env", "--host", "127.0.0.1", variables=variables | {"PORT": ports[1]}
+        ) as ours:
+
+            async def both(method, path, key="k", body=None):
+                answers = [await it.call(method, path, key, json=body) for it in (real, ours)]
+                assert answers[0].status == answers[1].status, path
+                return answers
+
+            for number, (_, path, _) in enumerate(case.requests[:40]):
+                query, context = (
+                    path.partition("?")[2],
+                    {"userId": f"u{number}", "properties": {"plan": "pro", "seats": number}},
+                )
+                for answers in (
+                    await both("GET", f"/proxy?{query}"),
+                    await both("GET", f"/proxy/all?{query}"),
+                    await both("POST", "/proxy", body={"context": context}),
+                    await both("POST", "/proxy", body={"context": context, "toggles": names}),
+                ):
+                    theirs, mine = (sorted(it.json["toggles"], key=lambda toggle: toggle["name"]) for it in answers)
+                    for toggle in theirs:
+                        # A difference that the guide lists.
+                        toggle["variant"].setdefault("featureEnabled", toggle["variant"]["feature_enabled"])
+                    assert theirs == mine != []
+            usage = report({"a": (1, 0)})
+            usage["bucket"] |= dict.fromkeys(("start", "stop"), "2026-01-01T00:00:00Z")
+            for answers in (
+                await both("GET", "/proxy/health"),
+                await both("POST", "/proxy/client/metrics", body=usage),
+            ):
+                assert answers[0].text == answers[1].text
+            await both("GET", "/proxy", key="wrong")
+
+
+async def test_the_node_sdk_streams_through_two_chained_instances(start, stub):
+    npm_package("unleash-client")
+    middle, app = "*:development.middle", "*:development.app"
+    validating(stub, {middle: ("client", ["*"]), app: ("client", ["*"])})
+    stub.document = document(feature("f", enabled=False))
+    first = await start(environment(url=stub.url, validate_tokens=True, usage_interval=0.1))
+    second = await start(
+        environment(url=first.url, token=middle, validate_tokens=True, usage_interval=0.1, poll_interval=999)
+    )
+    sdk = await asyncio.create_subprocess_exec(
+        program("node"), JS / "stream-flag.cjs", f"{second.url}/api", app, "f", stdout=subprocess.PIPE
+    )
+    try:
+        assert await sdk.stdout.readline() == b"false\n"
+        stub.document = document(feature("f"))
+        assert await sdk.stdout.readline() == b"true\n"
+        assert [await it.metric("edge_streams") for it in (first, second)] == [1, 1]
+        assert await second.metric("edge_requests_total", route="/api/client/features") is None
+        await eventually(
+            lambda: any(
+                row["appName"] == "node-app" and row["yes"] for it in stub.calls("/bulk") for row in it.json["metrics"]
+            )
+        )
+    finally:
+        sdk.terminate()
+        await sdk.wait()
+
+
+async def test_as_relay(launch, stub):
+    stub.greeting = lambda _: launchdarkly.put(launchdarkly.state(launchdarkly.flag("f")))
+    port, hosts = (
+        free_port(),
+        dict.fromkeys(("STREAM_URI", "BASE_URI", "EVENTS_HOST", "CLIENT_SIDE_BASE_URI"), stub.url),
+    )
+    variables = {"PORT": port, "LD_ENV_Prod": "sdk-secret", "LD_CLIENT_SIDE_ID_Prod": "id", **hosts}
+    async with launch(port, "serve", "--from-env", "--host", "127.0.0.1", variables=variables) as edge:
+        status = (await edge.get("/status")).json
+        environment = status["environments"]["Prod"]
+        assert (status["status"], environment["status"], environment["connectionStatus"]["state"]) == (
+            "healthy",
+            "connected",
+            "VALID",
+        )
+        assert "secret" not in str(status)
+        assert (await edge.get(f"/sdk/evalx/id/contexts/{launchdarkly.encoded(launchdarkly.USER)}")).json["f"][
+            "value"
+        ] is True
+        assert [await edge.code("/sdk/flags", "sdk-secret"), await edge.code("/metrics")] == [200, 404]
+
+
+async def test_as_configcats_proxy(launch, stub, session):
+    stub.document, port, diagnostics = configcat.config(f=configcat.setting(5)), free_port(), free_port()
+    variables = {"SDKS": '{"my-sdk": "key"}', "MY_SDK_BASE_URL": stub.url, "HTTP_PORT": port, "DIAG_PORT": diagnostics}
+    async with launch(
+        diagnostics,
+        "serve",
+        "--from-env",
+        "--host",
+        "127.0.0.1",
+        variables={f"CONFIGCAT_{k}": v for k, v in variables.items()},
+    ) as ops:
+        status, edge = (await ops.get("/status")).json, Caller(session, f"http://127.0.0.1:{port}")
+        assert (status["status"], status["sdks"]["my-sdk"]["source"]["type"]) == ("healthy", "remote")
+        assert (await edge.post("/api/my-sdk/eval", json={"key": "f"})).json["value"] == 5
+        assert [await edge.code("/status"), await ops.code("/api/my-sdk/keys")] == [404, 404]

@@ -1,0 +1,163 @@
+"""Each parser, with what it feeds. A target may raise only what its caller is built to catch."""
+
+import asyncio
+import json
+import random
+from contextlib import suppress
+from functools import cache, partial
+
+import httpx
+import orjson
+
+from edge.api.configcat import download, values
+from edge.api.launchdarkly import results, rules
+from edge.api.ofrep import evaluate
+from edge.api.unleash import backend, toggles
+from edge.app import new_environment
+from edge.config.model import AttributeSettings, EnvironmentSettings
+from edge.dialects import configcat, launchdarkly, ofrep, unleash
+from edge.engine.document import Document
+from edge.engine.lowering import UNREADABLE
+from edge.engine.scope import Scope
+from edge.engine.snapshot import Snapshot
+from edge.errors import ContextError
+from edge.server.parsing import from_base64, parse_object, parse_query
+from edge.sync.client import EventStream
+from edge.vendors.base import NoStreamError
+from edge.vendors.launchdarkly.document import apply as apply_launchdarkly
+from edge.vendors.registry import VENDORS
+from edge.vendors.unleash.document import apply as apply_unleash
+from tests.support import launchdarkly as ld
+from tests.support import stub
+from tests.support.engine import compiled, decide
+from tests.vendors import test_configcat, test_launchdarkly_against_sdk, test_unleash_against_yggdrasil
+
+RENDERERS = (toggles.RENDERERS[True, False], results.WITH_REASONS, values._render, evaluate._render)
+GENERATORS = {
+    "unleash": test_unleash_against_yggdrasil.random_document,
+    "launchdarkly": test_launchdarkly_against_sdk.random_state,
+    "configcat": test_configcat.random_config,
+}
+READERS = (
+    lambda body: (unleash.UNLEASH, unleash.from_body(body)),
+    lambda body: (launchdarkly.LAUNCHDARKLY, launchdarkly.read_context(body)),
+    lambda body: (configcat.CONFIGCAT, configcat.read_user(body)),
+    ofrep.read,
+)
+USERS = [{}, {"targetingKey": "a", "email": "a", "plan": "pro", "x": "1.0.0", "y": 1, "seats": "1"}]
+
+
+@cache
+def environments():
+    typed = {name: AttributeSettings(source="t", type=name) for name in ("text", "number", "boolean", "date")}
+    return [
+        (
+            new_environment(EnvironmentSettings(name=name, vendor=name, attributes=typed)),
+            compiled(name, make(random.Random(1))),
+        )
+        for name, make in GENERATORS.items()
+    ]
+
+
+def answer(read, given):
+    with suppress(ContextError):
+        for environment, snapshot in environments():
+            context = environment.context(*read(given))
+            environment.dialect.identity(context.attributes).encode()
+            snapshot.render(context, Scope(), toggles.RENDERERS[True, False])
+
+
+def contexts(data):
+    with suppress(ContextError):
+        body = parse_object(data, 32)
+        for read in READERS:
+            answer(read, body)
+
+
+def queries(data):
+    query = parse_query(data.decode(errors="surrogateescape"))
+    answer(lambda it: (unleash.UNLEASH, unleash.from_query(it)), query)
+    with suppress(ContextError):
+        parse_object(from_base64(query.get("d", "")), 32)
+
+
+def serve(vendor, document):
+    snapshot = Snapshot(document, VENDORS[vendor].lower)
+    environment = new_environment(EnvironmentSettings(name=vendor, vendor=vendor))
+    for user in USERS:
+        context = environment.context(*ofrep.read(dict(user)))
+        decide(snapshot, context.attributes)
+        for render in RENDERERS:
+            snapshot.render(context, Scope(), render)
+    snapshot.fingerprint(Scope())
+    if vendor == "unleash":
+        bodies = [backend._features(snapshot, Scope(), inline).body for inline in (True, False)]
+    elif vendor == "launchdarkly":
+        rules._events(Document(), snapshot, with_segments=True)
+        bodies = [rules._everything(snapshot).body]
+    else:
+        bodies = [download._config_v6(document).body]
+    assert all(map(json.loads, bodies))
+
+
+def documents(vendor, data):
+    try:
+        document = VENDORS[vendor].read_file(orjson.loads(data))
+    except UNREADABLE:
+        return
+    serve(vendor, document)
+
+
+def stream_events(data):
+    async def read():
+        stream = httpx.Response(200, stream=httpx.ByteStream(data))
+        return [event async for event in EventStream(stream, 2**20).events()]
+
+    events = asyncio.run(read())
+    for vendor, apply in (("unleash", apply_unleash), ("launchdarkly", apply_launchdarkly)):
+        document = None
+        with suppress(*UNREADABLE, NoStreamError):
+            for event in events:
+                document = apply(document, event.event, event.data) or document
+        if document:
+            serve(vendor, document)
+
+
+def _small(vendor):
+    return [json.dumps(GENERATORS[vendor](random.Random(seed), 2)).encode() for seed in range(12)]
+
+
+def _streams():
+    feature = {"name": "a", "enabled": True, "strategies": [{"name": "default", "segments": [1]}]}
+    changes = [
+        {"type": "feature-updated", "feature": feature},
+        {"type": "segment-updated", "segment": {"id": 1, "constraints": []}},
+        {"type": "feature-removed", "featureName": "b"},
+        {"type": "segment-removed", "segmentId": 2},
+    ]
+    return [
+        stub.hydration({"features": []}) + stub.delta(2, *changes) + b":\n\n",
+        ld.put(ld.state())
+        + ld.patch(ld.flag("a", ld.in_segment("s")))
+        + ld.patch(ld.segment("s"), "segments")
+        + ld.delete("b", 2),
+    ]
+
+
+_CONTEXTS = [
+    *USERS,
+    {"context": {"userId": "a", "properties": {"joined": "2020-01-01T00:00:00Z", "t": "1e3"}, "remoteAddress": "::1"}},
+    {"kind": "multi", "user": {"key": "a", "x": [1, "a"], "o": {"x": 1}, "id": 7}, "org": {"key": "b"}},
+    {"key": "a", "secondary": "b", "custom": {"x": "1970-01-01T00:00:01Z", "t": "2020-01-01"}},
+    {"Identifier": "a", "x": '["a"]', "y": "2,5"},
+]
+
+TARGETS = {
+    "contexts": (contexts, [json.dumps(it).encode() for it in _CONTEXTS]),
+    "queries": (
+        queries,
+        [b"userId=a+b&properties%5Bseats%5D=1e2&build=1.0.0-rc.1&t=2020-01-01&currentTime=2020-01-01T00:00:00Z&d=e30"],
+    ),
+    **{vendor: (partial(documents, vendor), _small(vendor)) for vendor in GENERATORS},
+    "stream-events": (stream_events, _streams()),
+}

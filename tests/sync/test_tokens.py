@@ -1,0 +1,107 @@
+import asyncio
+from collections import Counter
+
+import pytest
+from aiohttp import web
+
+from tests.support.fixtures import environment
+from tests.support.tokens import checks_of, validating
+from tests.support.tools import becomes
+from tests.support.unleash import document, feature
+
+A, B, C, SERVER, ADMIN = (
+    "[]:development.a",
+    "p3:development.b",
+    "p3:development.c",
+    "p3:development.s",
+    "*:development.admin",
+)
+
+
+@pytest.fixture
+def tokens(stub):
+    stub.document = document(*(feature(f"f{n}", project=f"p{n}") for n in (1, 2, 3)))
+    known = {A: ("frontend", ["p1", "p2"]), B: ("frontend", ["p3"]), C: ("frontend", ["p3"])}
+    return validating(stub, known | {SERVER: ("client", ["p3"]), ADMIN: ("admin", ["*"])})
+
+
+@pytest.fixture
+def launch(start, stub, tokens):
+    return lambda limits=None, **settings: start(
+        environment(url=stub.url, validate_tokens=True, **settings), limits=limits or {}
+    )
+
+
+@pytest.mark.parametrize("order", [(A, B, A, C), (C, B, A, B)])
+async def test_kind_environment_and_projects_decide_on_every_api(launch, stub, order):
+    edge = await launch()
+    for token in order:
+        expected = ["f1", "f2"] if token == A else ["f3"]
+        assert await edge.enabled(key=token) == expected
+        assert [it["key"] for it in (await edge.post("/ofrep/v1/evaluate/flags", token)).json["flags"]] == expected
+        assert (await edge.get("/api/keys", headers={"X-ConfigCat-SdkKey": token})).json["keys"] == expected
+        assert await edge.code("/api/client/features", token) == 403
+    assert [it["name"] for it in (await edge.get("/api/client/features", SERVER)).json["features"]] == ["f3"]
+    assert [await edge.enabled(key=it) for it in (SERVER, ADMIN, "*:production.a", "plain")] == [403, 401, 401, 401]
+    assert checks_of(stub, "*:production.a") + checks_of(stub, "plain") == 0
+
+
+@pytest.mark.parametrize(("token", "status"), [(A, 200), ("*:development.bad", 401)])
+async def test_one_token_many_times_makes_one_call(launch, stub, token, status):
+    edge = await launch()
+    together = await asyncio.gather(*(edge.code("/api/frontend", token) for _ in range(50)))
+    assert together + [await edge.code("/api/frontend", token) for _ in range(50)] == [status] * 100
+    assert checks_of(stub, token) == 1
+
+
+async def test_a_flood_of_new_tokens_is_limited_and_pushes_out_no_good_one(launch, stub):
+    edge = await launch({"cached_tokens": 5})
+    await edge.enabled(key=A)
+    statuses = Counter(await asyncio.gather(*(edge.code("/api/frontend", f"*:development.{n}") for n in range(200))))
+    assert statuses.keys() == {401, 429}
+    assert statuses[401] < 100
+    assert len(edge.edge.links._links["main"].tokens._bad_until) == 5
+    await stub.stop()
+    assert await edge.enabled(key=A) == ["f1", "f2"]
+
+
+async def test_a_revoked_token_loses_its_streams_and_a_changed_one_its_projects(launch, tokens):
+    edge = await launch(token_recheck_interval=0.05)
+    async with edge.stream("/changes", B) as revoked, edge.stream("/changes", C) as kept:
+        await revoked.next(), await kept.next(), await edge.enabled(key=A)
+        del tokens[B]
+        tokens[A] = ("frontend", ["p1"])
+        assert await revoked.next() is None
+        assert await kept.stays_quiet()
+    assert [await edge.enabled(key=it) for it in (A, B)] == [["f1"], 401]
+
+
+@pytest.mark.parametrize("failure", [{"status": 500}, {"status": 200, "text": "{}"}])
+async def test_while_the_upstream_is_down_known_tokens_work_and_new_ones_wait(launch, stub, tokens, failure):
+    edge = await launch(token_recheck_interval=0.05)
+    await edge.enabled(key=A)
+    stub.fail_with(**failure)
+    await asyncio.sleep(0.2)
+    assert [await edge.enabled(key=it) for it in (A, B)] == [["f1", "f2"], 503]
+    validating(stub, tokens)
+    assert await edge.enabled(key=B) == ["f3"]
+
+
+async def test_several_tokens_make_one_flag_set(launch, stub, tokens):
+    own = {"p1:development.own": ("client", ["p1"]), "p2:development.own": ("client", ["p2"])}
+    tokens |= own | {"*:development.web": ("frontend", ["*"])}
+    validate = stub.override
+
+    def by_project(seen):
+        if seen.path.endswith("/features"):
+            project = seen.headers["Authorization"][:2]
+            return web.json_response(document(*(it for it in stub.document["features"] if it["project"] == project)))
+        return validate(seen)
+
+    stub.override = by_project
+    first, second = own
+    edge = await launch(token=first, more_tokens=[second])
+    assert await edge.enabled(key="*:development.web") == ["f1", "f2"]
+    assert [await edge.code("/api/client/features", it) for it in (second, SERVER)] == [200, 403]
+    stub.document = document(feature("f2", project="p2"))
+    await becomes(edge.enabled, ["f2"])
