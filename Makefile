@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PEERS := tests/e2e/js
 
-.PHONY: run test lint bench peers
+.PHONY: run test lint bench chaos soak fuzz peers
 
 run: .venv/installed
 	$(BIN)/flag-edge demo
@@ -19,6 +19,17 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev peers
 	$(BIN)/python -m bench $(ARGS)
+
+chaos: .venv/installed-dev
+	$(BIN)/python -m tests.chaos --faults 200 --requests 1000000
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tests.chaos --soak 1200
+
+FUZZED ?= contexts queries tokens unleash launchdarkly configcat stream-events backups
+fuzz: .venv/installed-dev
+	$(PIP) atheris
+	for target in $(FUZZED); do $(BIN)/python -m tests.fuzz $$target 600 || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'

@@ -68,7 +68,7 @@ def flag_edge(case, port, upstream, folder, **server):
         "token": case.token,
         "frontend_keys": [case.key],
     }
-    tables = {"[server]": {"host": "127.0.0.1", "port": port, **server}, "[[environments]]": settings}
+    tables = {"[server]": {"host": "127.0.0.1", "port": port, "drain_delay": 0, **server}, "[[environments]]": settings}
     lines = [
         line for name, table in tables.items() for line in (name, *(f"{k} = {json.dumps(v)}" for k, v in table.items()))
     ]

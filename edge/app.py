@@ -2,6 +2,9 @@
 
 import asyncio
 import logging
+import time
+
+from msgspec import structs
 
 from edge import ops, tls
 from edge.api import configcat, launchdarkly, ofrep, unleash
@@ -15,11 +18,12 @@ from edge.server.routing import Router
 from edge.server.site import Site
 from edge.sync.link import Audience
 from edge.sync.links import Links
+from edge.sync.stores import open_store
 from edge.vendors.registry import VENDORS
 
 log = logging.getLogger(__name__)
 
-STOP_SECONDS = 4
+NEED_A_RESTART = ("host", "port", "ops_host", "ops_port", "tls_port", "tls_cert", "tls_key")
 
 
 SDK_APIS = (unleash.API, launchdarkly.API, configcat.API, ofrep.API)
@@ -31,6 +35,14 @@ def new_environment(settings: EnvironmentSettings, tally: Metrics | None = None)
     if vendor.with_strategies:
         lower = vendor.with_strategies({name: plugins.strategy(it) for name, it in settings.strategies.items()})
     return Environment(settings, vendor.dialect, lower, [plugins.enricher(it) for it in settings.enrichers])
+
+
+def check_resources(config: Config) -> None:
+    """Meet now what would otherwise fail only on first use."""
+    tls.for_listener(config.server)
+    if config.upstream.ca_file or config.upstream.client_cert:
+        tls.for_upstream(config.upstream)
+    open_store(config.backup)
 
 
 def routers(server: ServerSettings) -> list[Router]:
@@ -46,13 +58,14 @@ class Edge:
     def __init__(self, config: Config) -> None:
         tally = Metrics()
         environments = {settings.name: new_environment(settings, tally) for settings in config.environments}
-        self.links = Links(config, environments, Audience(self._publish, self._revoke), tally)
+        self.links = Links(Audience(self._publish, self._revoke), tally)
         self.site = Site(config, environments, self.links, tally)
         self.listeners = [Listener(self.site, router) for router in routers(config.server)]
         self.port = self.tls_port = self.ops_port = 0
         self._chores: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
+        check_resources(self.site.config)
         await self._listen(self.site.config.server)
         chores = [
             self.site.hub.spread_changes(),
@@ -60,20 +73,39 @@ class Edge:
             *(it.close_stalled() for it in self.listeners),
         ]
         self._chores = [asyncio.create_task(chore) for chore in chores]
-        self.links.start()
+        self.links.configure(self.site.config, self.site.environments)
+
+    async def reload(self, config: Config) -> None:
+        """Raises ConfigError before it has changed anything."""
+        site = self.site
+        fresh = [await asyncio.to_thread(new_environment, it, site.tally) for it in config.environments]
+        await asyncio.to_thread(check_resources, config)
+        fixed = {name: getattr(site.config.server, name) for name in NEED_A_RESTART}
+        if changed := [name for name, value in fixed.items() if getattr(config.server, name) != value]:
+            log.warning("server.%s will change only with a restart", " and server.".join(changed))
+        config = structs.replace(config, server=structs.replace(config.server, **fixed))
+        environments = {}
+        for new in fresh:
+            old = site.environments.get(new.name)
+            if old and old.dialect is new.dialect:
+                old.reconfigure(new)
+            environments[new.name] = old if old and old.dialect is new.dialect else new
+        self.links.configure(config, environments)
+        site.configure(config, environments)
+        for listener, router in zip(self.listeners, routers(config.server), strict=True):
+            listener.dispatcher.router = router
 
     async def stop(self) -> None:
         self.site.draining = True
+        deadline = time.monotonic() + (timeout := self.site.config.server.drain_timeout)
         self.site.hub.close()
-        await asyncio.gather(*(listener.close(STOP_SECONDS) for listener in self.listeners))
+        await asyncio.gather(*(listener.close(timeout * 0.4) for listener in self.listeners))
         for chore in self._chores:
             chore.cancel()
-        await self.links.stop(STOP_SECONDS)
+        await self.links.stop(deadline - time.monotonic())
 
     async def _listen(self, server: ServerSettings) -> None:
         secure, main = tls.for_listener(server), self.listeners[0]
-        if self.site.config.upstream.ca_file or self.site.config.upstream.client_cert:
-            tls.for_upstream(self.site.config.upstream)
         self.port = await main.listen(
             server.host, server.port, "server.port", secure if server.tls_port is None else None
         )

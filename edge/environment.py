@@ -33,6 +33,7 @@ class SyncStatus:
     failing: bool = False
     since: float = 0
     """When it last began to fail, or to work."""
+    backup_error: str | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,13 @@ class Environment:
         self.history: deque[Version] = deque(maxlen=HISTORY)
         self.lower = lower
         self._enrichers = enrichers
+        self._compiled_with = lower
+
+    def reconfigure(self, fresh: "Environment") -> None:
+        """Take on new settings, and keep the flags, so that requests and streams go on."""
+        if fresh.settings.strategies or self.settings.strategies:
+            self.lower = fresh.lower
+        self.settings, self._enrichers = fresh.settings, fresh._enrichers
 
     async def adopt(self, document: Document) -> bool:
         """Compile off the event loop, then swap in one assignment. Says if anything changed."""
@@ -76,6 +84,8 @@ class Environment:
         return Context(attributes, now, random.random())
 
     def _compile(self, document: Document, previous: Snapshot | None) -> Snapshot | None:
+        if self._compiled_with is not self.lower:
+            previous, self._compiled_with = None, self.lower
         digest = document.digest
         if previous and previous.document.digest == digest:
             return None

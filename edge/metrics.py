@@ -31,13 +31,15 @@ USAGE = Metric("edge_usage_total", "counter", (*_ENV, "result"), "Usage sent ups
 
 TOKEN_CHECKS = Metric("edge_token_checks_total", "counter", (*_ENV, "result"), "Tokens checked upstream.")
 PLUGIN_ERRORS = Metric("edge_plugin_errors_total", "counter", (*_ENV, "plugin"), "Exceptions in custom code.")
+BACKUPS = Metric("edge_backup_operations_total", "counter", (*_ENV, "operation", "result"), "Backup store calls.")
+CONFIG_FAILED = Metric("edge_config_reload_failed", "gauge", (), "1 while a new config cannot be applied.")
 STREAMS = Metric("edge_streams", "gauge", _ENV, "Open event streams.")
 STALLED = Metric("edge_stalled_connections_total", "counter", (), "Connections closed for stalling.")
 
 CATALOG = tuple(value for value in list(globals().values()) if isinstance(value, Metric))
 
 SYNC_RESULTS = ("updated", "unchanged", "failed", "refused", "unreadable")
-SOURCES = ("none", "upstream", "file")
+SOURCES = ("none", "upstream", "file", "backup")
 USAGE_RESULTS = ("sent", "dropped")
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 import orjson
 
-from edge import logs, tls
-from edge.app import new_environment
+from edge import logs
+from edge.app import check_resources, new_environment
 from edge.config.model import Config, EnvironmentSettings
 from edge.config.show import as_portable_toml, as_toml, secrets_of
 from edge.config.toml import Loaded
@@ -25,8 +25,7 @@ from edge.vendors.registry import VENDORS
 
 def check(loaded: Loaded, *, portable: bool) -> None:
     config, notes = loaded.config, list(loaded.warnings)
-    tls.for_listener(config.server)
-    tls.for_upstream(config.upstream)
+    check_resources(config)
     for settings in config.environments:
         environment = new_environment(settings)
         if not any(settings.keys.values()) and not (settings.vendor == "unleash" and settings.token):

@@ -1,4 +1,4 @@
-"""Runs the server as a process: event loop, logs and signals."""
+"""Runs the server as a process: event loop, logs, signals and reloads."""
 
 import asyncio
 import logging
@@ -6,23 +6,28 @@ import signal
 from collections.abc import Callable
 from contextlib import suppress
 
-from edge import logs
+from edge import logs, metrics
 from edge.app import Edge
-from edge.config.model import Config
 from edge.config.show import secrets_of
 from edge.config.toml import Loaded
+from edge.errors import EdgeError
+from edge.sync.files import stamps, until_changed
 
 log = logging.getLogger(__name__)
 
 
 def serve(loader: Callable[[], Loaded], on_start: Callable[[int], None] | None = None) -> None:
     loaded = loader()
-    config = loaded.config
-    logs.configure(config.server.log_format, config.server.log_level, secrets_of(config))
+    _set_up_logs(loaded)
+    with asyncio.Runner(loop_factory=_new_loop) as runner:
+        runner.run(_until_stopped(loader, loaded, on_start))
+
+
+def _set_up_logs(loaded: Loaded) -> None:
+    server = loaded.config.server
+    logs.configure(server.log_format, server.log_level, secrets_of(loaded.config))
     for warning in loaded.warnings:
         log.warning("%s", warning)
-    with asyncio.Runner(loop_factory=_new_loop) as runner:
-        runner.run(_until_stopped(config, on_start))
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:
@@ -33,16 +38,50 @@ def _new_loop() -> asyncio.AbstractEventLoop:
     return uvloop.new_event_loop()
 
 
-async def _until_stopped(config: Config, on_start: Callable[[int], None] | None) -> None:
-    stop = asyncio.Event()
+async def _until_stopped(loader: Callable[[], Loaded], loaded: Loaded, on_start: Callable[[int], None] | None) -> None:
+    loop, stops, hung_up = asyncio.get_running_loop(), asyncio.Queue[int](), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
-        with suppress(NotImplementedError):
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    edge = Edge(config)
+        loop.add_signal_handler(number, stops.put_nowait, number)
+    loop.add_signal_handler(signal.SIGHUP, hung_up.set)
+    edge = Edge(loaded.config)
     await edge.start()
+    reloads = asyncio.create_task(_follow_config(edge, loader, loaded, hung_up))
     try:
         if on_start:
             on_start(edge.port)
-        await stop.wait()
+        if await stops.get() == signal.SIGTERM:
+            # Load balancers need a moment to stop sending. Ctrl-C, or a second signal, does not wait.
+            edge.site.draining = True
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stops.get(), edge.site.config.server.drain_delay)
     finally:
+        reloads.cancel()
         await edge.stop()
+
+
+async def _follow_config(edge: Edge, loader: Callable[[], Loaded], loaded: Loaded, hung_up: asyncio.Event) -> None:
+    seen, failed = stamps(loaded.files), False
+    while True:
+        causes = [asyncio.create_task(hung_up.wait()), asyncio.create_task(until_changed(loaded.files, seen))]
+        try:
+            # What a bad config lacks may be a file that is not watched yet.
+            await asyncio.wait(causes, return_when=asyncio.FIRST_COMPLETED, timeout=5 if failed else None)
+        finally:
+            for cause in causes:
+                cause.cancel()
+        hung_up.clear()
+        before = dict(zip(loaded.files, stamps(loaded.files), strict=True))
+        is_news = not failed or list(before.values()) != seen
+        try:
+            fresh = await asyncio.to_thread(loader)
+            await edge.reload(fresh.config)
+        except EdgeError as error:
+            failed = True
+            if is_news:
+                log.error("the new config was not applied, and the old one stays in force: %s", error)
+        else:
+            loaded, failed = fresh, False
+            _set_up_logs(loaded)
+            log.info("the config was reloaded")
+        edge.site.tally.values[metrics.CONFIG_FAILED, ()] = failed
+        seen = [before.get(path) or stamps([path])[0] for path in loaded.files]

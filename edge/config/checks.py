@@ -25,6 +25,14 @@ def check(config: Config) -> None:
     if config.upstream.client_key and not config.upstream.client_cert:
         raise ConfigError("upstream.client_key needs upstream.client_cert; set that too")
     _check_url("upstream.proxy", config.upstream.proxy)
+    backup = config.backup
+    _check_url("backup.redis_url", backup.redis_url)
+    if backup.directory and backup.redis_url:
+        raise ConfigError("backup.directory and backup.redis_url are both set; keep one")
+    if backup.redis_sentinels and not backup.redis_url:
+        raise ConfigError('backup.redis_sentinels needs backup.redis_url, as "redis://<master name>"')
+    if backup.redis_ca_file and not (backup.redis_url or "").startswith("rediss:"):
+        raise ConfigError("backup.redis_ca_file needs a backup.redis_url that starts with rediss://")
     _check_origins("server.allowed_origins", config.server.allowed_origins)
     names: set[str] = set()
     owners = {config.server.admin_key: "server.admin_key"} if config.server.admin_key else {}

@@ -22,6 +22,11 @@ Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
 Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds above 0")]
 Url = Annotated[str, Meta(pattern=r"^(?i:https?)://[^\s/?#]+[^\s?#]*\Z", description="an http(s):// address")]
 Name = Annotated[str, Meta(pattern=r"^[^\x00-\x1f\x7f]{1,100}\Z", description="one line of up to 100 characters")]
+RedisUrl = Annotated[
+    str, Meta(pattern=r"^rediss?://[^\s/?]+(/[0-9]*)?\Z", description="redis:// or rediss://host:port/db")
+]
+HostAndPort = Annotated[str, Meta(pattern=r"^\S+:[0-9]{1,5}\Z", description='"host:port"')]
+Delay = Annotated[float, Meta(ge=0, le=3600, description="a number of seconds from 0 to 3600")]
 HeaderName = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z", description="the name of an HTTP header")]
 Query = Annotated[str, Meta(pattern=r"^[^\s#?]+\Z", description='a query, such as "namePrefix=shop"')]
 Function = Annotated[str, Meta(pattern=r"^.+:\w+\Z", description='"file.py:function" or "module:function"'), CODE]
@@ -55,6 +60,8 @@ class ServerSettings(Settings, frozen=True, kw_only=True):
     keepalive_timeout: Seconds = 620
     stall_timeout: Seconds = 20
     heartbeat_interval: Seconds = 20
+    drain_delay: Delay = 4
+    drain_timeout: Seconds = 5
 
 
 class Limits(Settings, frozen=True, kw_only=True):
@@ -81,6 +88,17 @@ class UpstreamSettings(Settings, frozen=True, kw_only=True):
     ca_file: FilePath | None = None
     client_cert: FilePath | None = None
     client_key: FilePath | None = None
+
+
+class BackupSettings(Settings, frozen=True, kw_only=True):
+    directory: FilePath | None = None
+    redis_url: RedisUrl | None = None
+    redis_username: str | None = None
+    redis_password: Secret | None = None
+    redis_ca_file: FilePath | None = None
+    redis_sentinels: tuple[HostAndPort, ...] = ()
+    redis_sentinel_password: Secret | None = None
+    redis_prefix: str = "flag-edge:"
 
 
 class KeySettings(Settings, frozen=True, kw_only=True):
@@ -115,6 +133,7 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     poll_interval: Seconds = 15
     stream_idle_timeout: Seconds | None = None
     usage_interval: Seconds | None = None
+    max_age: Seconds | None = None
     forward_usage: bool = True
     secure_mode: bool = False
     data_governance: Literal["global", "eu"] | None = None
@@ -148,4 +167,5 @@ class Config(Settings, frozen=True, kw_only=True):
     server: ServerSettings = field(default_factory=ServerSettings)
     limits: Limits = field(default_factory=Limits)
     upstream: UpstreamSettings = field(default_factory=UpstreamSettings)
+    backup: BackupSettings = field(default_factory=BackupSettings)
     environments: tuple[EnvironmentSettings, ...] = ()

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import orjson
-import xxhash
 
 from edge.engine.document import Document, Section
 from edge.engine.tree import FAILURE, FLAG, Flag, Key, Role
@@ -50,6 +49,12 @@ class Source:
         item = self._read(section, key)
         return None if item is None else orjson.loads(item)
 
+    def facts(self, section: Section, key: str, summarise: Callable[[Json], T]) -> T | None:
+        """A little about another item, which is parsed once however many flags ask."""
+        if not self.has(section, key):
+            return None
+        return self.shared((summarise, section, key), lambda source: summarise(source.get(section, key)))
+
     def report(self, problem: str, topic: str = "unreadable") -> None:
         self._problems.append(Problem(topic, problem))
 
@@ -62,11 +67,8 @@ class Source:
         return result
 
     def finish(self, result: object) -> Lowered:
-        hasher = xxhash.xxh3_64()
-        for (_, key), item in self._reads.items():
-            hasher.update(key.encode())
-            hasher.update(item or b"")
-        return Lowered(result, self._reads, tuple(dict.fromkeys(self._problems)), hasher.intdigest())
+        # Bytes remember their hash, so a segment that many flags share is hashed once.
+        return Lowered(result, self._reads, tuple(dict.fromkeys(self._problems)), hash(tuple(self._reads.items())))
 
     def _read(self, section: Section, key: str) -> bytes | None:
         item = self._reads[section, key] = self._lowering.document.section(section).get(key)

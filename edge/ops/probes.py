@@ -28,11 +28,14 @@ async def why_not_ready(site: Site) -> str:
     if site.draining:
         return "shutting down"
     statuses = await site.control.statuses()
-    return "; ".join(
-        f"{name} has no flags yet: {statuses[name].error or 'the first sync is under way'}"
-        for name, environment in site.environments.items()
-        if environment.snapshot is None
-    )
+    reasons = []
+    for name, environment in site.environments.items():
+        sync, max_age = statuses[name], environment.settings.max_age
+        if environment.snapshot is None:
+            reasons.append(f"{name} has no flags yet: {sync.error or 'the first sync is under way'}")
+        elif max_age and sync.age and sync.age > max_age:
+            reasons.append(f"{name} has flags that are older than max_age ({max_age:g} s): {sync.error}")
+    return "; ".join(reasons)
 
 
 async def report(site: Site) -> dict[str, Json]:
@@ -61,4 +64,5 @@ def _describe(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
         "flags": len(snapshot.document.flags) if snapshot else 0,
         "problems": snapshot.problem_counts if snapshot else {},
         "last_error": error,
+        "backup_error": sync.backup_error,
     }

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import accumulate
+from itertools import accumulate, product
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -25,6 +25,7 @@ async def scrape(exchange: Exchange) -> Reply:
     # Alerts need their series to exist before the first event.
     totals.tally(UNMATCHED, 500)
     totals.add(metrics.STALLED, amount=0)
+    totals.add(metrics.CONFIG_FAILED, amount=0)
     for name, environment in site.environments.items():
         _add_state(totals, environment, statuses[name])
         totals.add(metrics.STREAMS, name, amount=site.hub.count(environment))
@@ -43,6 +44,8 @@ def _add_state(totals: metrics.Metrics, environment: Environment, sync: SyncStat
         totals.add(metrics.SOURCE, name, source, amount=source == sync.source)
     for result in metrics.SYNC_RESULTS:
         totals.add(metrics.SYNCS, name, result, amount=0)
+    for operation, result in product(("read", "write"), ("ok", "failed")):
+        totals.add(metrics.BACKUPS, name, operation, result, amount=0)
     for result in metrics.USAGE_RESULTS:
         totals.add(metrics.USAGE, name, result, amount=0)
 

@@ -88,6 +88,13 @@ class Exchange:
     async def context_body(self) -> dict[str, Json]:
         return parse_object(await self.body("context_bytes"), self.site.config.limits.context_depth)
 
+    async def usage_body(self) -> bytes:
+        body = await self.body("usage_bytes")
+        # Tiny items take many times their size once parsed. Real reports have far fewer.
+        if body.count(b",") > self.site.config.limits.usage_bytes // 16:
+            raise RefusalError(413, "the body has more items than fit limits.usage_bytes")
+        return body
+
     async def body(self, limit_name: str) -> bytes:
         request, config = self.request, self.site.config
         limit: int = getattr(config.limits, limit_name)

@@ -37,14 +37,18 @@ class Site:
         self.control = control
         self.tally = tally
         self.hub = Hub()
+        self.keys: dict[str, Access] = {}
+        self._validated: set[str] = set()
         self.draining = False
         self.configure(config, environments)
 
     def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
         self.config = config
         self.environments = environments
-        self.keys = keyring(environments.values())
-        self._validated: set[str] = set()
+        listed = keyring(environments.values())
+        self._validated -= listed.keys()
+        self.keys = {token: self.keys[token] for token in self._validated} | listed
+        self.hub.review()
         self.allowed, self.denied = Networks(config.server.allow_list), Networks(config.server.deny_list)
         self.filters_addresses = bool(self.allowed or self.denied)
         self.trusted_proxies = Networks(config.server.trusted_proxies)

@@ -48,6 +48,8 @@ class Feed:
         self._publish = publish
         self._tally = tally
         self._parts: dict[int, Document] = {}
+        self._live: set[int] = set()
+        self._stand_in = ("none", 0.0)
         self._failures: dict[int, str] = {}
         self._last_error: tuple[str | None, float | None] = (None, None)
         self._since = time.time()
@@ -56,14 +58,36 @@ class Feed:
     async def run(self) -> None:
         await asyncio.gather(*(self._follow(index) for index in range(len(self._sources))))
 
+    @property
+    def confirmed_at(self) -> float:
+        return min(it.confirmed_at if n in self._live else self._stand_in[1] for n, it in enumerate(self._sources))
+
+    def live_parts(self) -> list[Document] | None:
+        """The documents in use, if each has come from its source since the start."""
+        return [self._parts[n] for n in sorted(self._parts)] if len(self._live) == len(self._sources) else None
+
     def status(self) -> SyncStatus:
         first = self._sources[0]
         if self._environment.snapshot is None:
             source, age = "none", None
         else:
-            source = first.origin
-            age = max(0.0, time.time() - min(source.confirmed_at for source in self._sources))
+            source = first.origin if self.live_parts() else self._stand_in[0]
+            age = max(0.0, time.time() - self.confirmed_at)
         return SyncStatus(source, first.mode, age, *self._last_error, bool(self._failures), self._since)
+
+    def succeed(self, earlier: "Feed") -> None:
+        """After a reload, the flags in use stay, and keep their age, until this feed has its own."""
+        self._stand_in = (earlier.status().source, earlier.confirmed_at)
+
+    async def stand_in(self, parts: list[Document], origin: str, as_of: float) -> None:
+        """Serve these for each source that has not answered yet."""
+        async with self._adopting:
+            if len(parts) == len(self._sources) > len(self._live) and as_of > self._stand_in[1]:
+                self._parts, self._stand_in = dict(enumerate(parts)) | self._parts, (origin, as_of)
+                await self._publish(self._environment, Document.merged(self._parts[n] for n in range(len(parts))))
+                log.warning(
+                    "%s: serving from the %s, which is %d s old", self._environment.name, origin, time.time() - as_of
+                )
 
     async def _follow(self, index: int) -> None:
         source, interval = self._sources[index], self._environment.settings.poll_interval
@@ -96,6 +120,7 @@ class Feed:
             if len(parts) == len(self._sources):
                 changed = await self._publish(self._environment, Document.merged(parts[n] for n in sorted(parts)))
             self._parts = parts
+            self._live.add(index)
         self._tally.add(metrics.SYNCS, name, "updated" if changed else "unchanged")
         if recovered := self._failures.pop(index, None):
             self._since = time.time()

@@ -3,23 +3,27 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import aclosing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import orjson
+from msgspec import structs
 
-from edge.config.model import Config
+from edge.config.model import Config, EnvironmentSettings
 from edge.engine.document import Document, encode
 from edge.engine.snapshot import Snapshot
-from edge.environment import Environment
+from edge.environment import Environment, SyncStatus
 from edge.errors import SyncError
 from edge.metrics import Metrics
+from edge.sync.backup import source_of
 from edge.sync.client import Client
 from edge.sync.courier import Courier
 from edge.sync.feed import Feed, Publish, Source
 from edge.sync.files import FileSource
+from edge.sync.keeper import Keeper
 from edge.sync.memo import Memo
 from edge.sync.remote import RemoteSource
+from edge.sync.stores import open_store
 from edge.sync.tokens import Tokens
 from edge.vendors.registry import VENDORS
 
@@ -53,13 +57,38 @@ class Link:
         self.tokens: Tokens | None = None
         if upstreams and settings.validate_tokens and (validation := upstreams[0].validation):
             self.tokens = Tokens(self._client, validation, settings, config.limits, audience.revoke, tally)
+        store = open_store(config.backup) if upstreams else None
+        self.keeper = Keeper(store, settings, self.feed, self.tokens, tally) if store else None
+        self.made_from = self.inputs(config, environment)
         self._goals_call = upstreams[0].goals if upstreams else None
         self._last_goals: dict[str, bytes] = {}
         self.goals = Memo(GOALS_SECONDS, self._fetch_goals)
         self._tasks: list[asyncio.Task[None]] = []
 
+    @staticmethod
+    def inputs(config: Config, environment: Environment) -> tuple[EnvironmentSettings, object]:
+        """All that a link depends on. New keys for SDKs are no reason to reconnect."""
+        settings = structs.replace(environment.settings, frontend_keys=(), mobile_keys=(), backend_keys=())
+        return settings, (
+            environment.lower if settings.strategies else None,
+            config.upstream,
+            config.limits,
+            config.backup,
+        )
+
     def start(self) -> None:
-        self._tasks = [asyncio.create_task(job.run()) for job in (self.feed, self.courier, self.tokens) if job]
+        self._tasks = [
+            asyncio.create_task(job.run()) for job in (self.feed, self.courier, self.tokens, self.keeper) if job
+        ]
+
+    def succeed(self, earlier: "Link") -> None:
+        if earlier._environment is self._environment:
+            self.feed.succeed(earlier.feed)
+        if self.tokens and earlier.tokens and source_of(self.made_from[0]) == source_of(earlier.made_from[0]):
+            self.tokens.vouch(earlier.tokens.good)
+
+    def status(self) -> SyncStatus:
+        return replace(self.feed.status(), backup_error=self.keeper.error if self.keeper else None)
 
     async def fetch_once(self) -> Snapshot:
         """One attempt, with no retry: for commands that answer and exit."""
@@ -74,13 +103,17 @@ class Link:
         assert self._environment.snapshot is not None
         return self._environment.snapshot
 
-    async def stop(self, timeout: float) -> None:
+    def halt(self) -> None:
         for task in self._tasks:
             task.cancel()
+
+    async def stop(self, timeout: float) -> None:
+        self.halt()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        flushes = [*([self.courier.flush()] if self.courier else []), *([self.keeper.save()] if self.keeper else [])]
+        with suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*flushes), timeout)
         if self.courier:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self.courier.flush(), timeout)
             self.courier.abandon()
         await self._client.close()
 

@@ -13,22 +13,43 @@ from edge.usage import Usage
 
 
 class Links:
-    def __init__(
-        self, config: Config, environments: Mapping[str, Environment], audience: Audience, tally: metrics.Metrics
-    ) -> None:
-        self._environments = environments
+    def __init__(self, audience: Audience, tally: metrics.Metrics) -> None:
+        self._audience = audience
         self._tally = tally
-        self._token_checks = RateLimit(config.limits.token_checks)
-        self._links = {name: Link(config, it, audience, tally) for name, it in environments.items()}
+        self._environments: Mapping[str, Environment] = {}
+        self._links: dict[str, Link] = {}
+        self._retiring: set[asyncio.Task[None]] = set()
+        self._token_checks = RateLimit(1)
 
-    def start(self) -> None:
-        for link in self._links.values():
-            link.start()
+    def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
+        """Start, replace and retire links to suit. One whose settings are the same goes on as it is."""
+        old, links = self._links, {}
+        for name, environment in environments.items():
+            same = name in old and old[name].made_from == Link.inputs(config, environment)
+            links[name] = old[name] if same else Link(config, environment, self._audience, self._tally)
+        self._environments, self._links, self._token_checks = environments, links, RateLimit(config.limits.token_checks)
+        for name, link in old.items():
+            if links.get(name) is not link:
+                if name in links:
+                    links[name].succeed(link)
+                self._retire(link, config.server.drain_timeout)
+        for name, link in links.items():
+            if old.get(name) is not link:
+                link.start()
 
     async def stop(self, timeout: float) -> None:
-        await asyncio.gather(*(link.stop(timeout) for link in self._links.values()))
+        await asyncio.gather(*self._retiring, *(link.stop(timeout) for link in self._links.values()))
+
+    def _retire(self, link: Link, timeout: float) -> None:
+        link.halt()
+        # Its successor takes the verdicts over, and checks each again when it is next used.
+        self._audience.revoke(link.tokens.in_use() if link.tokens else [])
+        self._retiring.add(task := asyncio.create_task(link.stop(timeout)))
+        task.add_done_callback(self._retiring.discard)
 
     async def report(self, environment: str, usage: Usage) -> None:
+        if environment not in self._links:
+            return
         snapshot = self._environments[environment].snapshot
         for count in usage.counts:
             # Callers can make names up, so only real flags become labels.
@@ -55,9 +76,17 @@ class Links:
         return await self._links[environment].goals.get(key)
 
     async def statuses(self) -> dict[str, SyncStatus]:
-        return {name: link.feed.status() for name, link in self._links.items()}
+        return {name: link.status() for name, link in self._links.items()}
 
     async def totals(self) -> metrics.Metrics:
+        self._forget_deleted_flags()
         totals = metrics.Metrics()
         totals.absorb(self._tally)
         return totals
+
+    def _forget_deleted_flags(self) -> None:
+        for metric, labels in list(self._tally.values):
+            if metric is metrics.FLAG_USAGE:
+                snapshot = self._environments[labels[0]].snapshot if labels[0] in self._environments else None
+                if not snapshot or labels[1] not in snapshot.document.flags:
+                    del self._tally.values[metric, labels]

@@ -5,6 +5,7 @@ import hashlib
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import orjson
 
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 BATCH = 100
 CHECK_TIMEOUT = 5
+SECOND_OPINION_TIMEOUT = 0.5
 LONGEST_TICK = 5
 REFUSAL_SECONDS = 300
 
@@ -57,10 +59,11 @@ class Tokens:
         self.concerns = validation.concerns
         self.good: dict[str, Scope] = {}
         """By digest, which is all that a backup holds."""
+        self.revision = 0
         self._client = client
         self._validation = validation
         self._settings = settings
-        self._capacity = limits.cached_tokens
+        self.capacity = limits.cached_tokens
         self._on_revoked = on_revoked
         self._tally = tally
         self._own = [token for token in settings.tokens if self.concerns(token)]
@@ -80,16 +83,28 @@ class Tokens:
                 self._checks[token].add_done_callback(lambda _: self._checks.pop(token))
             if not await asyncio.shield(self._checks[token]):
                 raise RefusalError(503, "this token is new here, and the upstream cannot check it just now")
+        elif name in self.good and token not in self._due:
+            # A backup vouches for it, but the upstream may know better by now.
+            self._due[token] = 0
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._check([token]), SECOND_OPINION_TIMEOUT)
         scope = self.good.get(name)
         if scope is None:
             return None
-        # One that a backup vouched for can be checked again only now that we have its text.
-        self._due.setdefault(token, 0)
         if scope.role is Role.BACKEND and not self._is_synced(scope):
             raise RefusalError(
                 403, "this token covers projects that Flag Edge's own tokens do not; add it to more_tokens"
             )
         return scope
+
+    def vouch(self, verdicts: dict[str, Scope]) -> None:
+        self.good = {name: it for name, it in verdicts.items() if name not in self._bad_until} | self.good
+
+    def refused(self) -> set[str]:
+        return set(self._bad_until)
+
+    def in_use(self) -> list[str]:
+        return list(self._due)
 
     async def run(self) -> None:
         while True:
@@ -124,6 +139,8 @@ class Tokens:
         name, interval = digest(token), self._settings.token_recheck_interval
         self._tally.add(metrics.TOKEN_CHECKS, self._settings.name, "valid" if scope else "invalid")
         former = self.good.pop(name, None)
+        self.revision += former != scope
+        self._bad_until.pop(name, None)
         self._due.pop(token, None)
         if scope:
             self.good[name] = scope
@@ -131,9 +148,9 @@ class Tokens:
         else:
             self._bad_until[name] = time.monotonic() + min(interval, REFUSAL_SECONDS)
         for cache in (self.good, self._bad_until):
-            if len(cache) > self._capacity:
+            if len(cache) > self.capacity:
                 del cache[next(iter(cache))]
-        if len(self._due) > self._capacity:
+        if len(self._due) > self.capacity:
             # Whoever still used it unchecked would never lose it.
             del self._due[oldest := next(iter(self._due))]
             self._on_revoked([oldest])

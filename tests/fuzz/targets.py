@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import cache, partial
 
 import httpx
+import msgspec
 import orjson
 
 from edge.api.configcat import download, values
@@ -20,13 +21,18 @@ from edge.engine.document import Document
 from edge.engine.lowering import UNREADABLE
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
+from edge.engine.types import Context
 from edge.errors import ContextError
+from edge.server.network import Networks
 from edge.server.parsing import from_base64, parse_object, parse_query
+from edge.sync import backup
 from edge.sync.client import EventStream
+from edge.sync.tokens import digest
 from edge.vendors.base import NoStreamError
 from edge.vendors.launchdarkly.document import apply as apply_launchdarkly
 from edge.vendors.registry import VENDORS
 from edge.vendors.unleash.document import apply as apply_unleash
+from edge.vendors.unleash.tokens import Validation
 from tests.support import launchdarkly as ld
 from tests.support import stub
 from tests.support.engine import compiled, decide
@@ -123,6 +129,37 @@ def stream_events(data):
             serve(vendor, document)
 
 
+def tokens(data):
+    text = data.decode(errors="surrogateescape")
+    if stated := unleash.token_scope(text):
+        assert text.startswith(f"{stated.project}:{stated.environment}.")
+        digest(text)
+    Networks(["10.0.0.0/8"]).__contains__(text)
+    with suppress(*UNREADABLE):
+        hash(tuple(Validation("", "development").read(orjson.loads(data)).values()))
+
+
+def backups(data):
+    with suppress(ValueError, msgspec.DecodeError, RecursionError):
+        # With a true checksum, a mutation gets past it to the code behind.
+        stored = msgspec.json.decode(data, type=backup._Format1)
+        stored.checksum = backup._checksum(stored.parts, stored.tokens)
+        data = msgspec.json.encode(stored)
+    try:
+        restored = backup.parse(data, "source")
+    except ValueError:
+        return
+    assert backup.parse(backup.dump(restored), "source") == restored
+    for vendor in VENDORS:
+        snapshot = Snapshot(Document.merged(restored.parts), VENDORS[vendor].lower)
+        snapshot.render(Context({}, 0, 0), Scope(), evaluate._render)
+
+
+def _backup(vendor):
+    document = VENDORS[vendor].read(json.loads(_small(vendor)[0]))
+    return backup.dump(backup.Backup("source", 1.0, [document], {"digest": Scope(projects=frozenset("p"))}))
+
+
 def _small(vendor):
     return [json.dumps(GENERATORS[vendor](random.Random(seed), 2)).encode() for seed in range(12)]
 
@@ -159,5 +196,14 @@ TARGETS = {
         [b"userId=a+b&properties%5Bseats%5D=1e2&build=1.0.0-rc.1&t=2020-01-01&currentTime=2020-01-01T00:00:00Z&d=e30"],
     ),
     **{vendor: (partial(documents, vendor), _small(vendor)) for vendor in GENERATORS},
+    "tokens": (
+        tokens,
+        [
+            b"*:development.secret",
+            b"[::1]:80",
+            b'{"tokens":[{"token":"t","type":"client","projects":["*"],"environment":"development"}]}',
+        ],
+    ),
+    "backups": (backups, list(map(_backup, GENERATORS))),
     "stream-events": (stream_events, _streams()),
 }

@@ -36,7 +36,7 @@ class _Summary(msgspec.Struct, tag_field="kind", tag="summary"):
 
 
 async def accept(exchange: Exchange) -> Reply:
-    await _report(exchange, await exchange.body("usage_bytes"))
+    await _report(exchange, await exchange.usage_body())
     return Reply(202)
 
 

@@ -100,7 +100,7 @@ async def bulk(exchange: Exchange) -> Reply:
 
 
 async def discard(exchange: Exchange) -> Reply:
-    await exchange.body("usage_bytes")
+    await exchange.usage_body()
     return Reply(202)
 
 
@@ -110,7 +110,7 @@ def _plausible(stated: datetime | None, now: float) -> float:
 
 
 async def _read(exchange: Exchange, kind: type[T]) -> T:
-    body = await exchange.body("usage_bytes")
+    body = await exchange.usage_body()
     try:
         return msgspec.json.decode(body, type=kind, strict=False)
     except (ValueError, RecursionError) as error:

@@ -105,7 +105,7 @@ OPTIONS = (
     same("CONFIGCAT_LOG_LEVEL", to("server.log_level", log_level)),
     different("CONFIGCAT_TLS_ENABLED CONFIGCAT_TLS_CERTIFICATES", "One certificate only.", _certificates),
     different("CONFIGCAT_TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", _tls_version),
-    missing("CONFIGCAT_CACHE_*_ENABLED", "There are no backups.", stops=True),
+    missing("CONFIGCAT_CACHE_*_ENABLED", "Use a backup, in a config file.", stops=True),
     missing(
         "CONFIGCAT_OFFLINE_ENABLED CONFIGCAT_<name>_OFFLINE_USE_CACHE",
         "Each instance syncs for itself, or reads a file.",

@@ -11,6 +11,7 @@ from edge.config.foreign.table import (
     listed,
     log_level,
     missing,
+    redis_url,
     same,
     switch,
     to,
@@ -74,7 +75,10 @@ OPTIONS = (
     same("PROXY_URL PROXY_AUTH_USER PROXY_AUTH_PASSWORD"),
     different("PROXY_CA_CERTS", "One file only.", to("upstream.ca_file")),
     missing("PROXY_AUTH_NTLM PROXY_AUTH_DOMAIN", "A forward proxy can have Basic authentication only.", stops=True),
-    missing("USE_REDIS REDIS_URL REDIS_HOST", "There are no backups.", stops=True),
+    different("USE_REDIS REDIS_URL REDIS_HOST REDIS_PORT REDIS_TLS", "It holds a backup, which SDKs cannot read."),
+    same("REDIS_USERNAME", to("backup.redis_username")),
+    same("REDIS_PASSWORD", to("backup.redis_password")),
+    different("LD_PREFIX_<name>", "Each environment has a key of its own anyway."),
     missing("CACHE_TTL", "Flags are always served from memory."),
     missing("USE_DYNAMODB CONSUL_HOST", "Use Redis.", stops=True),
     missing("DYNAMODB_* CONSUL_TOKEN* LD_TABLE_NAME_<name>", "Use Redis."),
@@ -118,6 +122,11 @@ def _finish(draft: Draft) -> None:
         draft.set("server.public_status", True)
     else:
         draft.disable(METRICS_ROUTES)
+    if draft.is_on("USE_REDIS") or "REDIS_URL" in given or "REDIS_HOST" in given:
+        # Kubernetes sets REDIS_PORT to tcp://host:port for a service named redis.
+        port = given.get("REDIS_PORT", "").rpartition(":")[2]
+        url = given.get("REDIS_URL") or redis_url(given.get("REDIS_HOST", "localhost"), port, secure=False)
+        draft.set("backup.redis_url", url.replace("redis://", "rediss://") if draft.is_on("REDIS_TLS") else url)
     if proxy := given.get("PROXY_URL"):
         user, password = (quote(given.get(f"PROXY_AUTH_{it}", ""), safe="") for it in ("USER", "PASSWORD"))
         draft.set("upstream.proxy", proxy.replace("://", f"://{user}:{password}@", 1) if user else proxy)

@@ -164,3 +164,7 @@ class Tool:
                 except ValueError as error:
                     raise ConfigError(f"{draft.variable} {error}") from None
         return warnings
+
+
+def redis_url(host: str, port: str | None, *, secure: bool) -> str:
+    return f"{'rediss' if secure else 'redis'}://{host}:{port or 6379}"

@@ -10,6 +10,7 @@ from edge.config.foreign.table import (
     disabling,
     listed,
     missing,
+    redis_url,
     same,
     switch,
     to,
@@ -44,6 +45,11 @@ def _headers(text: str) -> dict[str, str]:
     if not all(colon for _, colon, _ in pairs):
         raise ValueError('must be a list of "Name: value"')
     return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def _single_redis(draft: Draft, text: str) -> None:
+    if text.lower() != "single":
+        raise ValueError("must be single; Redis Cluster is not supported")
 
 
 def _pretrust(draft: Draft, text: str) -> None:
@@ -123,7 +129,13 @@ EDGE_ONLY = (
         "Convert it with openssl pkcs12 -nodes, and set PEM_CERT_FILE.",
         stops=True,
     ),
-    missing("BACKUP_FOLDER REDIS_URL REDIS_HOST", "There are no backups.", stops=True),
+    different("BACKUP_FOLDER", "Saved on each change. Edge's own files are not read.", to("backup.directory")),
+    different("REDIS_URL", "Edge's own keys are not read.", to("backup.redis_url")),
+    same("REDIS_HOST REDIS_PORT REDIS_SECURE REDIS_SCHEME"),
+    same("REDIS_USERNAME", to("backup.redis_username")),
+    same("REDIS_PASSWORD", to("backup.redis_password")),
+    different("REDIS_MODE", "cluster stops the start.", _single_redis),
+    missing("REDIS_READ_CONNECTION_TIMEOUT_MILLISECONDS REDIS_WRITE_CONNECTION_TIMEOUT_MILLISECONDS", "It is 2 s."),
     missing("S3_BUCKET_NAME S3_FORCE_PATH_STYLE", "Use a backup folder or Redis.", stops=True),
     missing(
         "PROMETHEUS_REMOTE_WRITE_URL PROMETHEUS_PUSH_INTERVAL "
@@ -146,6 +158,9 @@ OFFLINE_ONLY = (
 def _environments_of_tokens(draft: Draft) -> None:
     draft.need("UPSTREAM_URL")
     draft.set("each.token_recheck_interval", 3600)
+    if host := draft.given.get("REDIS_HOST"):
+        secure = draft.is_on("REDIS_SECURE") or draft.given.get("REDIS_SCHEME") in ("rediss", "tls")
+        draft.set("backup.redis_url", redis_url(host, draft.given.get("REDIS_PORT"), secure=secure))
     by_environment: dict[str, list[str]] = {}
     for token in listed(draft.need("TOKENS")):
         if (stated := token_scope(token)) is None:

@@ -75,6 +75,10 @@ def _broken(label: str, reached_by: list[Condition], error: Exception, source: S
     return Rule(f"{label}, where {describe(error)}", tuple(reached_by), FAILURE)
 
 
+def _heading(item: Json) -> Json:
+    return {name: item.get(name) for name in "nt"} if isinstance(item, dict) else {}
+
+
 def _value(wrapper: Json, kind: int) -> Json:
     member, expected = _TYPES[kind]
     if expected is float and isinstance(wrapper, dict) and type(wrapper.get(member)) in (int, float):
@@ -116,7 +120,7 @@ class _Setting:
                 return _user_test(test, self._key.name, self._source)
             case {"s": {"c": 0 | 1 as negated} as membership}:
                 index = required(membership, "s", int)
-                segment = self._source.get("segments", str(index))
+                segment = self._source.facts("segments", str(index), _heading)
                 if segment is None:
                     raise ValueError(f"there is no segment {index}")
                 name = required(segment, "n", str)
@@ -125,7 +129,7 @@ class _Setting:
                 label = f"the user is {'not ' if negated else ''}in segment {name}"
                 return Ref(Key(SEGMENT, name, index), lambda decision: decision.value is (not negated), label)
             case {"p": {"c": 0 | 1 as negated, "f": str(name), "v": wrapper}}:
-                prerequisite = self._source.get("flags", name)
+                prerequisite = self._source.facts("flags", name, _heading)
                 if prerequisite is None:
                     raise ValueError(f"its prerequisite {name!r} does not exist")
                 wanted = _value(wrapper, required(prerequisite, "t", int))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from edge.dialects.unleash import UNLEASH
 from edge.engine.lowering import UNREADABLE, Source, describe
@@ -13,7 +14,7 @@ from edge.vendors.unleash.strategies import Strategies, parameters_of
 from edge.vendors.unleash.variants import Variant, choose, first_stickiness, overrides, read_variant
 
 PARENT = "parent"
-"""A flag as its child sees it, in the two cases where Yggdrasil makes that differ; see `_parent_key`."""
+"""A flag as its child sees it, in the two cases where Yggdrasil makes that differ."""
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,8 @@ class _Feature:
         name = required(dependency, "feature", str)
         wanted_on = optional(dependency, "enabled", True)
         wanted_variants = texts(dependency, "variants")
-        parent = self._source.get("flags", name)
-        if parent is None or parent.get("dependencies"):
+        parent = self._source.facts("flags", name, _as_parent)
+        if parent is None or parent.has_parents:
             return Fixed(True, f"the parent {name} is missing, or has a parent of its own")
 
         def unmet(decision: Decision) -> bool:
@@ -112,15 +113,22 @@ class _Feature:
         wanted = "enabled" if wanted_on else "disabled"
         if wanted_variants:
             wanted += f" with the variant {' or '.join(wanted_variants)}"
-        key = self._parent_key(name, parent, needs_variant_while_off=bool(wanted_variants) and not wanted_on)
-        return Ref(key, unmet, f"the parent {name} is not {wanted}")
-
-    def _parent_key(self, name: str, parent: Json, *, needs_variant_while_off: bool) -> Key:
         # Yggdrasil hashes a parent's rollout with the child's name when it has no groupId,
         # and picks a variant for the parent even while that is off.
-        strategies = parent.get("strategies")
-        for strategy in strategies if isinstance(strategies, list) else ():
-            match strategy:
-                case {"name": "flexibleRollout", "parameters": dict(given)} if given.get("groupId") is None:
-                    return Key(PARENT, name, self._key.name)
-        return Key(PARENT if needs_variant_while_off else FLAG, name)
+        differs = parent.lacks_group or (wanted_variants and not wanted_on)
+        key = Key(PARENT if differs else FLAG, name, self._key.name if parent.lacks_group else None)
+        return Ref(key, unmet, f"the parent {name} is not {wanted}")
+
+
+class _Parent(NamedTuple):
+    has_parents: bool
+    lacks_group: bool
+
+
+def _as_parent(feature: Json) -> _Parent:
+    strategies, lacks_group = feature.get("strategies"), False
+    for strategy in strategies if isinstance(strategies, list) else ():
+        match strategy:
+            case {"name": "flexibleRollout", "parameters": dict(given)} if given.get("groupId") is None:
+                lacks_group = True
+    return _Parent(bool(feature.get("dependencies")), lacks_group)
