@@ -1,0 +1,108 @@
+"""Ten times each default limit, against a real process that cannot use more than 512 MB."""
+
+import asyncio
+import resource
+import time
+import zlib
+from contextlib import suppress
+from functools import cache
+
+import pytest
+from aiohttp import web
+
+from tests.support.fixtures import Caller
+from tests.support.process import serving
+from tests.support.tools import becomes, free_port
+from tests.support.unleash import document, feature
+
+KIB, MIB = 2**10, 2**20
+GZIP = "Content-Encoding: gzip\r\n"
+
+
+@cache
+def bomb(megabytes):
+    deflater = zlib.compressobj(9, wbits=31)
+    head, piece = (deflater.compress(it) + deflater.flush(zlib.Z_FULL_FLUSH) for it in (b"data: ", b" " * MIB))
+    return head + piece * megabytes
+
+
+@pytest.fixture
+async def capped(tmp_path, stub, session):
+    port, stub.document = free_port(), document(feature("a"))
+    (tmp_path / "edge.toml").write_text(f"""
+        server = {{ host = "127.0.0.1", port = {port}, drain_delay = 0, stall_timeout = 1 }}
+        [[environments]]
+        name = "main"
+        vendor = "unleash"
+        url = "{stub.url}"
+        token = "t"
+        poll_interval = 0.2
+        frontend_keys = ["web"]
+    """)
+    with serving(tmp_path / "log", "serve", "--config", tmp_path / "edge.toml") as process:
+        resource.prlimit(process.pid, resource.RLIMIT_DATA, (512 * MIB, 512 * MIB))
+        edge = await Caller(session, f"http://127.0.0.1:{port}").ready()
+        edge.port = port
+        yield edge
+        assert await edge.enabled() == ["a"]
+    assert " ERROR " not in (tmp_path / "log").read_text()
+
+
+async def send(edge, head, body=b"", length=None):
+    reader, writer = await asyncio.open_connection("127.0.0.1", edge.port)
+    framing = "Transfer-Encoding: chunked" if length == "chunked" else f"Content-Length: {length or len(body)}"
+    writer.write(f"{head}Host: x\r\nAuthorization: web\r\nConnection: close\r\n{framing}\r\n\r\n".encode() + body)
+    answer = b""
+    with suppress(ConnectionError):
+        answer = await reader.readuntil(b'"}')
+    writer.transport.abort()
+    return int(answer[9:12]), answer.decode()
+
+
+async def test_requests(capped):
+    context, usage = "POST /api/frontend HTTP/1.1\r\n", "POST /api/frontend/client/metrics HTTP/1.1\r\n"
+    for arguments, status, name in [
+        ((f"GET /api/frontend?a={'x' * 320 * KIB} HTTP/1.1\r\n",), 414, "request_line_bytes"),
+        ((context, b" " * 2560 * KIB), 413, "context_bytes"),
+        ((context, b"280000\r\n" + b" " * 2560 * KIB, "chunked"), 413, "context_bytes"),
+        ((context + GZIP, bomb(3)), 413, "context_bytes"),
+        ((context, b'{"a":' * 320 + b"1" + b"}" * 320), 400, "context_depth"),
+        ((context, b'{"a":' + b"[" * 99_999), 400, "context_depth"),
+        ((usage, b" " * MIB, 160 * MIB), 413, "usage_bytes"),
+        ((usage + GZIP, bomb(160)), 413, "usage_bytes"),
+        (("POST /events/bulk/web HTTP/1.1\r\n", b"[" + b"0," * 8_000_000 + b"0]"), 413, "usage_bytes"),
+    ]:
+        began = time.monotonic()
+        answered, text = await send(capped, *arguments)
+        assert (answered, f"limits.{name}" in text) == (status, True), text
+        print(f"{name}: {time.monotonic() - began:.3f} s")
+
+
+@pytest.mark.parametrize("content_type", ["application/json", "text/event-stream"])
+async def test_an_upstream_document(capped, stub, content_type):
+    headers, began = {"Content-Encoding": "gzip", "Content-Type": content_type}, time.monotonic()
+    stub.override = lambda _: web.Response(body=bomb(1280), headers=headers)
+
+    async def refused():
+        return "limits.document_bytes" in (await capped.error() or "")
+
+    await becomes(refused, True, timeout=30)
+    print(f"document_bytes: {time.monotonic() - began:.3f} s")
+    await becomes(lambda: _at_least_twice(capped), True, timeout=30)
+    stub.override = None
+
+
+async def _at_least_twice(edge):
+    return await edge.metric("edge_syncs_total", result="unreadable") >= 2
+
+
+async def test_slow_senders_are_closed(capped):
+    status, _ = await send(capped, "POST /api/frontend HTTP/1.1\r\n", b"{", 100)
+    assert status == 408
+    for opening in (b"", b"GET /health HTTP/1.1\r\nHost:"):
+        reader, writer = await asyncio.open_connection("127.0.0.1", capped.port)
+        writer.write(opening)
+        with suppress(ConnectionError):
+            assert await asyncio.wait_for(reader.read(), 10) == b""
+        writer.close()
+    assert await capped.metric("edge_stalled_connections_total") >= 2

@@ -1,0 +1,189 @@
+import asyncio
+import json
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+import redis as redis_client
+import trustme
+
+from tests.support.fixtures import TOKEN, environment
+from tests.support.redis import RedisServer
+from tests.support.tokens import validating
+from tests.support.tools import becomes, eventually, free_port
+from tests.support.vendors import VENDORS, flags_on, upstream
+
+every_vendor = pytest.mark.parametrize("vendor", VENDORS)
+DISK = {"directory": "state"}
+WEB = "default:development.web"
+
+
+@pytest.fixture
+async def redis(tmp_path):
+    with RedisServer(tmp_path) as server:
+        yield await server.start()
+
+
+@pytest.fixture(params=["directory", "redis"])
+async def store(request, tmp_path):
+    with RedisServer(tmp_path) as server:
+        yield DISK if request.param == "directory" else {"redis_url": (await server.start()).url}
+
+
+def writes(edge, result="ok"):
+    return edge.metric("edge_backup_operations_total", operation="write", result=result)
+
+
+@every_vendor
+async def test_a_restart_with_the_upstream_down(start, stub, store, vendor):
+    stub.document = flags_on(vendor, "old")
+    first = await start(upstream(vendor, stub), backup=store)
+    stub.document = flags_on(vendor, "a")
+    await becomes(first.enabled, ["a"])
+    await first.edge.stop()
+    await stub.stop()
+    for _ in range(2):
+        edge = await start(upstream(vendor, stub), backup=store)
+        assert await edge.enabled() == ["a"]
+        await eventually(edge.error)
+        assert (await edge.status())["source"] == "backup"
+        assert await edge.metric("edge_source", source="backup") == 1
+        assert await edge.metric("edge_data_age_seconds") > 0
+        await edge.edge.stop()
+    edge = await start(upstream(vendor, stub), backup=store)
+    stub.document = flags_on(vendor, "b")
+    await stub.start()
+    await becomes(edge.enabled, ["b"])
+    assert (await edge.status())["source"] == "upstream"
+
+
+@every_vendor
+async def test_format_1_still_opens(start, tmp_path, vendor):
+    shutil.copytree(Path(__file__).with_name("backups") / "format-1", tmp_path / "state")
+    edge = await start(environment(vendor=vendor, url="http://127.0.0.1:9", validate_tokens=True), backup=DISK)
+    assert await edge.enabled(key=WEB if vendor == "unleash" else "web") == ["saved"]
+
+
+async def test_tokens_are_kept_as_hashes_and_still_get_revoked(start, stub, tmp_path):
+    stub.document, tokens = flags_on("unleash", "a"), validating(stub, {WEB: ("frontend", ["default"])})
+    settings = upstream("unleash", stub, validate_tokens=True)
+    first = await start(settings, backup=DISK)
+    await first.enabled(key=WEB)
+    await first.edge.stop()
+    (stored,) = (it.read_text() for it in tmp_path.glob("state/*.json"))
+    assert WEB not in stored and TOKEN not in stored
+    await stub.stop()
+    edge = await start(settings, backup=DISK)
+    assert [await edge.enabled(key=it) for it in (WEB, "*:development.new")] == [["a"], 503]
+    del tokens[WEB]
+    await stub.start()
+    edge = await start(settings, backup=DISK)
+    await becomes(lambda: edge.enabled(key=WEB), 401)
+
+
+async def test_older_flags_never_overwrite_newer_ones(start, stub, store):
+    stub.document = flags_on("unleash", "old")
+    behind = await start(upstream("unleash", stub, poll_interval=999), backup=store)
+    await eventually(lambda: writes(behind))
+    stub.document = flags_on("unleash", "new")
+    await (await start(upstream("unleash", stub, poll_interval=999), backup=store, ready=False)).ready()
+    await asyncio.sleep(1)
+    keeper = behind.edge.links._links["main"].keeper
+    keeper._saved = (None, 0)
+    await keeper.save()
+    await stub.stop()
+    assert await (await start(upstream("unleash", stub), backup=store)).enabled() == ["new"]
+
+
+@pytest.mark.parametrize("other", [{"name": "other"}, {"token": "*:production.x"}, {"url": "http://127.0.0.1:9"}])
+async def test_another_sources_backup_is_not_used(start, stub, other):
+    await (await start(upstream("unleash", stub), backup=DISK)).edge.stop()
+    await stub.stop()
+    edge = await start(upstream("unleash", stub) | other, backup=DISK, ready=False)
+    await eventually(lambda: edge.metric("edge_backup_operations_total", operation="read", result="ok"))
+    assert await edge.code("/ready") == 503
+    assert await (await start(upstream("unleash", stub, token="*:development.rotated"), backup=DISK)).enabled() == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "replaced"), [(b"true", b"null", True), (b"}}", b"", True), (b'"format":1', b'"format":2', False)]
+)
+async def test_a_damaged_backup_is_replaced_and_a_later_releases_is_left(start, stub, tmp_path, old, new, replaced):
+    stub.document = flags_on("unleash", "a")
+    await (await start(upstream("unleash", stub), backup=DISK)).edge.stop()
+    (path,) = tmp_path.glob("state/*.json")
+    path.write_bytes(changed := path.read_bytes().replace(old, new))
+    await stub.stop()
+    edge = await start(upstream("unleash", stub), backup=DISK, ready=False)
+    await eventually(lambda: edge.metric("edge_backup_operations_total", result="failed"))
+    assert "was not used" in (await edge.status())["backup_error"]
+    await stub.start()
+    await eventually(lambda: writes(edge, "ok" if replaced else "failed"))
+    assert (path.read_bytes() != changed) == replaced
+
+
+@every_vendor
+async def test_two_replicas_and_a_store_that_is_wiped_and_then_stalls(start, stub, redis, vendor):
+    stub.document = flags_on(vendor)
+    replicas = [await start(upstream(vendor, stub), backup={"redis_url": redis.url}) for _ in range(2)]
+    client = redis_client.Redis.from_url(redis.url)
+    async with replicas[0].stream("/changes", "web") as one, replicas[1].stream("/changes", "web") as two:
+        await one.next(), await two.next()
+        try:
+            for name, trouble in (
+                ("a", client.ping),
+                ("b", client.flushall),
+                ("c", lambda: redis.process.send_signal(signal.SIGSTOP)),
+            ):
+                trouble()
+                stub.document = flags_on(vendor, name)
+                assert await one.next() and await two.next()
+                assert [await it.enabled() for it in replicas] == [[name]] * 2
+                if name == "b":
+                    await becomes(
+                        lambda: [list(json.loads(client.get(it))["parts"][0]["flags"]) for it in client.scan_iter()],
+                        [["b"]],
+                    )
+        finally:
+            redis.process.send_signal(signal.SIGCONT)
+
+
+@pytest.mark.parametrize("kind", ["tls", "sentinel"])
+async def test_redis_over_tls_and_behind_sentinel(start, stub, tmp_path, kind):
+    ca, tls_port = trustme.CA(), free_port()
+    ca.cert_pem.write_to_path(tmp_path / "ca.pem")
+    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem := tmp_path / "own.pem")
+    with RedisServer(tmp_path) as master, RedisServer(tmp_path) as sentinel:
+        await master.start(
+            "requirepass pw",
+            f"tls-port {tls_port}",
+            f"tls-cert-file {pem}",
+            f"tls-key-file {pem}",
+            "tls-auth-clients no",
+        )
+        await sentinel.start(
+            f"sentinel monitor Flags 127.0.0.1 {master.port} 1", "sentinel auth-pass Flags pw", arguments=["--sentinel"]
+        )
+        store = {
+            "tls": {"redis_url": f"rediss://:pw@127.0.0.1:{tls_port}/1", "redis_ca_file": "ca.pem"},
+            "sentinel": {
+                "redis_url": "redis://Flags",
+                "redis_sentinels": [f"127.0.0.1:{sentinel.port}"],
+                "redis_password": "pw",
+            },
+        }[kind]
+        stub.document = flags_on("unleash", "a")
+        await (await start(upstream("unleash", stub), backup=store)).edge.stop()
+        await stub.stop()
+        assert await (await start(upstream("unleash", stub), backup=store)).enabled() == ["a"]
+
+
+async def test_a_maximum_age_fails_readiness_and_nothing_else(start, stub):
+    edge = await start(upstream("unleash", stub, max_age=0.5))
+    stub.fail_with(500)
+    await becomes(lambda: edge.code("/ready"), 503)
+    assert "max_age" in (await edge.get("/ready")).text
+    assert await edge.enabled() == []
+    stub.override = None
+    await edge.ready()
