@@ -1,18 +1,21 @@
 """Measures Flag Edge beside its peers, and prints the figures as Markdown."""
 
 import argparse
-import asyncio
 import os
+import resource
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import aiohttp
+import uvloop
 
-from bench import servers
+from bench import chart, servers
 from bench.cases import CASES
-from bench.throughput import compare
+from bench.scenarios import SCENARIOS
+from bench.throughput import GZIP, compare
+from bench.workloads import SHAPES
 
 
 def row(*cells):
@@ -20,34 +23,55 @@ def row(*cells):
 
 
 async def run(options, folder):
+    rates = {}
     async with aiohttp.ClientSession() as session:
         row("Workload", "Contender", "Replies per CPU second", "Of the ceiling", "Flag Edge is", "p99", "Memory")
         row(*["---"] * 7)
-        for name in options.only or CASES:
+        for name in (it for it in options.only if it in CASES):
             size, results = await compare(CASES[name](), options, session, folder)
+            rates[name] = {contender: result.rate for contender, result in results.items()}
             for contender, result in results.items():
+                ours = results[servers.OURS + GZIP * contender.endswith(GZIP)]
                 row(
                     f"`{name}`, {size / 1000:.1f} KB",
                     contender,
                     f"{result.rate:,.0f}",
                     f"{result.rate / results[servers.CEILING].rate:.0%}",
-                    f"{results[servers.OURS].rate / result.rate:.2f}x",
+                    f"{ours.rate / result.rate:.2f}x",
                     f"{result.p99_ms:.1f} ms",
                     f"{result.megabytes:.0f} MB",
                 )
+        print()
+        row("Scenario", "Result")
+        row("---", "---")
+        if {"typical", "large"} <= rates.keys():
+            row(
+                "Ten times the flags",
+                f"{rates['typical'][servers.OURS] / rates['large'][servers.OURS]:.1f} times the cost",
+            )
+        for name in (it for it in options.only if it in SCENARIOS):
+            row(*await SCENARIOS[name](session, folder, options.seconds))
+    if options.chart:
+        options.chart.write_text(chart.draw(rates))
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=CASES, help="run just these")
-    parser.add_argument("--seconds", type=int, default=3, help="the length of each run")
-    parser.add_argument("--no-unleash-proxy", action="store_true", help="leave out @unleash/proxy, which needs Node")
+    everything = [*CASES, *SCENARIOS]
+    parser.add_argument("--only", nargs="+", choices=everything, default=everything, help="run just these")
+    parser.add_argument("--seconds", type=int, default=2, help="the length of each run")
+    for peer in ("unleash-edge", "ld-relay", "configcat-proxy"):
+        parser.add_argument(f"--{peer}", metavar="COMMAND", help="measure this peer too")
+    parser.add_argument("--unleash-proxy-on", nargs="*", choices=SHAPES, default=["typical"], help="it needs Node")
+    parser.add_argument("--chart", type=Path, metavar="FILE.svg")
     options = parser.parse_args()
     if missing := [name for name in ("wrk", "taskset") if not shutil.which(name)]:
         sys.exit(f"the benchmark needs {' and '.join(missing)}")
     os.sched_setaffinity(0, {servers.LOAD_CORE})
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     with tempfile.TemporaryDirectory() as folder:
-        asyncio.run(run(options, Path(folder)))
+        uvloop.run(run(options, Path(folder)))
 
 
 main()

@@ -5,6 +5,7 @@ import base64
 import json
 import os
 import re
+import shlex
 import sys
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -90,6 +91,28 @@ def unleash_proxy(case, port, upstream):
         "NODE_ENV": "production",
     }
     return Launch("@unleash/proxy", ["node", JS / "unleash-proxy.cjs"], variables, ("/api/frontend", "/proxy"))
+
+
+def unleash_edge(case, port, upstream, command):
+    arguments = ["--interface", "127.0.0.1", "--port", port, "edge", "--upstream-url", upstream, "--tokens", case.token]
+    return Launch("Unleash Edge", [*shlex.split(command), *arguments])
+
+
+def ld_relay(case, port, upstream, command):
+    hosts = dict.fromkeys(("STREAM_URI", "BASE_URI", "CLIENT_SIDE_BASE_URI", "EVENTS_HOST"), upstream)
+    variables = {"PORT": port, "LD_ENV_bench": case.token, "LD_CLIENT_SIDE_ID_bench": case.key, **hosts}
+    return Launch("Relay", [*shlex.split(command), "--from-env"], variables)
+
+
+def configcat_proxy(case, port, upstream, command):
+    variables = {
+        "SDKS": json.dumps({case.key: case.token}),
+        f"{case.key.upper()}_BASE_URL": upstream,
+        "HTTP_PORT": port,
+        "DIAG_PORT": free_port(),
+        "GRPC_ENABLED": "false",
+    }
+    return Launch("ConfigCat Proxy", shlex.split(command), {f"CONFIGCAT_{name}": it for name, it in variables.items()})
 
 
 @asynccontextmanager

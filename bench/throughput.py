@@ -3,34 +3,59 @@
 import json
 import statistics
 import sys
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
 from bench import servers
 from bench.measure import alternate, load
+from tests.support.launchdarkly import put
 from tests.support.stub import Stub
+from tests.support.tokens import validating
 
 COMPARED_REQUESTS = 50
+GZIP = ", gzip"
+GZIP_CASES = ("typical", "launchdarkly", "configcat")
 
 
-async def compare(case, options, session, folder):
-    """Gives the mean reply size, and a Result for each contender."""
+@asynccontextmanager
+async def stage(case, session, folder):
+    """A stub upstream with the case's flags, and a way to start servers that stop before it does."""
     async with AsyncExitStack() as stack:
         upstream = await Stub(case.document).start()
         stack.push_async_callback(upstream.stop)
+        validating(upstream, {case.key: ("frontend", ["*"]), case.token: ("client", ["*"])})
+        if case.vendor == "launchdarkly":
+            upstream.greeting = lambda _: put(case.document)
 
         async def start(describe, **more):
             return await stack.enter_async_context(
                 servers.started(partial(describe, case, **more), case, session, folder)
             )
 
+        yield upstream, start
+
+
+async def compare(case, options, session, folder):
+    """Gives the mean reply size, and a Result for each contender, plain and with gzip."""
+    async with stage(case, session, folder) as (upstream, start):
         ours = await start(servers.flag_edge, upstream=upstream.url, folder=folder)
         peers = []
-        if case.route == "/api/frontend" and not options.no_unleash_proxy:
+        describe, command = {
+            "launchdarkly": (servers.ld_relay, options.ld_relay),
+            "configcat": (servers.configcat_proxy, options.configcat_proxy),
+            "ofrep": (None, None),
+        }.get(case.name, (servers.unleash_edge, options.unleash_edge))
+        if command:
+            peers.append(await start(describe, upstream=upstream.url, command=command))
+        zipped = [ours, *peers] if command and case.name in GZIP_CASES else []
+        if case.name in options.unleash_proxy_on:
             peers.append(await start(servers.unleash_proxy, upstream=upstream.url))
         size = await _agreed_size(case, ours, peers, session)
         contenders = [await start(servers.ceiling, size=size), ours, *peers]
         runs = {it.launch.name: partial(load, it, case, folder) for it in contenders}
+        runs |= {
+            it.launch.name + GZIP: partial(load, it, case, folder, headers={"Accept-Encoding": "gzip"}) for it in zipped
+        }
         return size, await alternate(runs, options.seconds)
 
 

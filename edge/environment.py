@@ -61,6 +61,10 @@ class Environment:
             self.lower = fresh.lower
         self.settings, self._enrichers = fresh.settings, fresh._enrichers
 
+    def serves(self, document: Document) -> bool:
+        current = self.snapshot and self._compiled_with is self.lower and self.snapshot.document.digest
+        return current == document.digest
+
     async def adopt(self, document: Document) -> bool:
         """Compile off the event loop, then swap in one assignment. Says if anything changed."""
         snapshot = await asyncio.to_thread(self._compile, document, self.snapshot)

@@ -33,3 +33,6 @@ class RefusalError(EdgeError):
         super().__init__(message)
         self.status = status
         self.code = code
+
+    def __reduce__(self) -> tuple[type, tuple[int, str, str]]:
+        return type(self), (self.status, str(self), self.code)

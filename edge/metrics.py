@@ -1,5 +1,6 @@
 """Every metric, and the plain tallies behind them. Label values come only from bounded sets."""
 
+import os
 from bisect import bisect_left
 from collections import defaultdict
 from typing import Literal, NamedTuple
@@ -33,6 +34,7 @@ TOKEN_CHECKS = Metric("edge_token_checks_total", "counter", (*_ENV, "result"), "
 PLUGIN_ERRORS = Metric("edge_plugin_errors_total", "counter", (*_ENV, "plugin"), "Exceptions in custom code.")
 BACKUPS = Metric("edge_backup_operations_total", "counter", (*_ENV, "operation", "result"), "Backup store calls.")
 CONFIG_FAILED = Metric("edge_config_reload_failed", "gauge", (), "1 while a new config cannot be applied.")
+WORKERS = Metric("edge_workers", "gauge", (), "Processes that are serving.")
 STREAMS = Metric("edge_streams", "gauge", _ENV, "Open event streams.")
 STALLED = Metric("edge_stalled_connections_total", "counter", (), "Connections closed for stalling.")
 
@@ -47,6 +49,7 @@ class Metrics:
     """Plain numbers: cheap to add to on every request, and simple to sum across processes."""
 
     def __init__(self) -> None:
+        self.pid = os.getpid()
         self.values: defaultdict[tuple[Metric, tuple[str, ...]], float] = defaultdict(float)
         self.requests: dict[tuple[str, int], list[float]] = {}
         """By route and status: a count for each latency bucket, then the sum of the seconds."""
@@ -62,9 +65,10 @@ class Metrics:
     def tally(self, route: str, status: int) -> list[float]:
         return self.requests.setdefault((route, status), [0.0] * (len(LATENCY_BOUNDS) + 2))
 
-    def absorb(self, other: "Metrics") -> None:
+    def absorb(self, other: "Metrics", *, counters_only: bool = False) -> None:
         for series, value in other.values.items():
-            self.values[series] += value
+            if series[0].kind == "counter" or not counters_only:
+                self.values[series] += value
         for (route, status), theirs in other.requests.items():
             ours = self.tally(route, status)
             ours[:] = map(sum, zip(ours, theirs, strict=True))

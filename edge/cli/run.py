@@ -6,9 +6,8 @@ import signal
 from collections.abc import Callable
 from contextlib import suppress
 
-from edge import logs, metrics
-from edge.app import Edge
-from edge.config.show import secrets_of
+from edge import metrics
+from edge.app import Edge, process
 from edge.config.toml import Loaded
 from edge.errors import EdgeError
 from edge.sync.files import stamps, until_changed
@@ -19,23 +18,13 @@ log = logging.getLogger(__name__)
 def serve(loader: Callable[[], Loaded], on_start: Callable[[int], None] | None = None) -> None:
     loaded = loader()
     _set_up_logs(loaded)
-    with asyncio.Runner(loop_factory=_new_loop) as runner:
-        runner.run(_until_stopped(loader, loaded, on_start))
+    process.run(_until_stopped(loader, loaded, on_start))
 
 
 def _set_up_logs(loaded: Loaded) -> None:
-    server = loaded.config.server
-    logs.configure(server.log_format, server.log_level, secrets_of(loaded.config))
+    process.set_up_logs(loaded.config)
     for warning in loaded.warnings:
         log.warning("%s", warning)
-
-
-def _new_loop() -> asyncio.AbstractEventLoop:
-    try:
-        import uvloop
-    except ImportError:
-        return asyncio.new_event_loop()
-    return uvloop.new_event_loop()
 
 
 async def _until_stopped(loader: Callable[[], Loaded], loaded: Loaded, on_start: Callable[[int], None] | None) -> None:
@@ -51,7 +40,7 @@ async def _until_stopped(loader: Callable[[], Loaded], loaded: Loaded, on_start:
             on_start(edge.port)
         if await stops.get() == signal.SIGTERM:
             # Load balancers need a moment to stop sending. Ctrl-C, or a second signal, does not wait.
-            edge.site.draining = True
+            await edge.drain()
             with suppress(TimeoutError):
                 await asyncio.wait_for(stops.get(), edge.site.config.server.drain_delay)
     finally:

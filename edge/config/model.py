@@ -40,6 +40,7 @@ class Settings(Struct, frozen=True, kw_only=True):
 class ServerSettings(Settings, frozen=True, kw_only=True):
     host: str | None = None
     port: Port = 3063
+    workers: Annotated[int, Meta(ge=1, le=256, description="a whole number from 1 to 256")] = 1
     base_path: BasePath = ""
     admin_key: Secret | None = None
     ops_host: str | None = None

@@ -28,9 +28,8 @@ async def scrape(exchange: Exchange) -> Reply:
     totals.add(metrics.CONFIG_FAILED, amount=0)
     for name, environment in site.environments.items():
         _add_state(totals, environment, statuses[name])
-        totals.add(metrics.STREAMS, name, amount=site.hub.count(environment))
     registry = CollectorRegistry()
-    ProcessCollector(registry=registry)
+    ProcessCollector(pid=lambda: totals.pid, registry=registry)
     registry.register(_Tallies(totals))
     return reply(exchange, Payload(generate_latest(registry)), _CONTENT_TYPE)
 

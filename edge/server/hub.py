@@ -2,7 +2,8 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
+from weakref import WeakKeyDictionary
 
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
@@ -43,6 +44,8 @@ class Hub:
     def __init__(self) -> None:
         self._streams: set[_Stream] = set()
         self._changed: set[Environment] = set()
+        self._announced: WeakKeyDictionary[Environment, Snapshot | None] = WeakKeyDictionary()
+        """What streams are told of. It trails an environment until every worker has caught up."""
         self._has_changes = asyncio.Event()
         self._closed = False
 
@@ -57,6 +60,7 @@ class Hub:
         return sum(stream.environment is environment for stream in self._streams)
 
     def announce(self, environment: Environment) -> None:
+        self._announced[environment] = environment.snapshot
         self._changed.add(environment)
         self._has_changes.set()
 
@@ -97,9 +101,9 @@ class Hub:
         try:
             while not self._closed and stream.allowed():
                 frame = b""
-                if stream.behind and stream.environment.snapshot:
+                if stream.behind and self._announced.get(stream.environment):
                     stream.behind = False
-                    frame = produce(stream.environment.snapshot)
+                    frame = produce(cast(Snapshot, self._announced[stream.environment]))
                 if frame or stream.owes_bytes:
                     stream.owes_bytes = False
                     yield frame or HEARTBEAT

@@ -1,7 +1,7 @@
 """Everything that ties one environment to the outside: flags in, usage out."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -37,6 +37,7 @@ class Audience:
 
     publish: Publish = Environment.adopt
     revoke: Callable[[list[str]], None] = lambda _: None
+    tallies: Callable[[], Awaitable[list[Metrics]]] | None = None
 
 
 class Link:

@@ -81,7 +81,8 @@ class Links:
     async def totals(self) -> metrics.Metrics:
         self._forget_deleted_flags()
         totals = metrics.Metrics()
-        totals.absorb(self._tally)
+        for tally in await self._audience.tallies() if self._audience.tallies else ():
+            totals.absorb(tally)
         return totals
 
     def _forget_deleted_flags(self) -> None:

@@ -1,32 +1,26 @@
-"""The one place that wires the parts together."""
+"""One process's serving side: its environments, listeners and streams."""
 
 import asyncio
 import logging
-import time
 
 from msgspec import structs
 
-from edge import ops, tls
+from edge import metrics, ops, tls
 from edge.api import configcat, launchdarkly, ofrep, unleash
 from edge.config.model import Config, EnvironmentSettings, ServerSettings
-from edge.engine.document import Document
 from edge.environment import Environment
 from edge.metrics import Metrics
 from edge.plugins import Plugins
 from edge.server.listener import Listener
 from edge.server.routing import Router
-from edge.server.site import Site
-from edge.sync.link import Audience
-from edge.sync.links import Links
+from edge.server.site import Control, Site
 from edge.sync.stores import open_store
 from edge.vendors.registry import VENDORS
 
 log = logging.getLogger(__name__)
 
-NEED_A_RESTART = ("host", "port", "ops_host", "ops_port", "tls_port", "tls_cert", "tls_key")
-
-
 SDK_APIS = (unleash.API, launchdarkly.API, configcat.API, ofrep.API)
+NEED_A_RESTART = ("host", "port", "workers", "ops_host", "ops_port", "tls_port", "tls_cert", "tls_key")
 
 
 def new_environment(settings: EnvironmentSettings, tally: Metrics | None = None) -> Environment:
@@ -54,12 +48,12 @@ def routers(server: ServerSettings) -> list[Router]:
     return [Router(apis, server.disabled_routes) for apis in (main, (status, ops.API))]
 
 
-class Edge:
-    def __init__(self, config: Config) -> None:
-        tally = Metrics()
+class Node:
+    serves_ops_port = True
+
+    def __init__(self, config: Config, control: Control, tally: Metrics) -> None:
         environments = {settings.name: new_environment(settings, tally) for settings in config.environments}
-        self.links = Links(Audience(self._publish, self._revoke), tally)
-        self.site = Site(config, environments, self.links, tally)
+        self.site = Site(config, environments, control, tally)
         self.listeners = [Listener(self.site, router) for router in routers(config.server)]
         self.port = self.tls_port = self.ops_port = 0
         self._chores: list[asyncio.Task[None]] = []
@@ -73,10 +67,8 @@ class Edge:
             *(it.close_stalled() for it in self.listeners),
         ]
         self._chores = [asyncio.create_task(chore) for chore in chores]
-        self.links.configure(self.site.config, self.site.environments)
 
     async def reload(self, config: Config) -> None:
-        """Raises ConfigError before it has changed anything."""
         site = self.site
         fresh = [await asyncio.to_thread(new_environment, it, site.tally) for it in config.environments]
         await asyncio.to_thread(check_resources, config)
@@ -84,25 +76,33 @@ class Edge:
         if changed := [name for name, value in fixed.items() if getattr(config.server, name) != value]:
             log.warning("server.%s will change only with a restart", " and server.".join(changed))
         config = structs.replace(config, server=structs.replace(config.server, **fixed))
-        environments = {}
+        environments = {new.name: new for new in fresh}
         for new in fresh:
-            old = site.environments.get(new.name)
-            if old and old.dialect is new.dialect:
+            if (old := site.environments.get(new.name)) and old.dialect is new.dialect:
                 old.reconfigure(new)
-            environments[new.name] = old if old and old.dialect is new.dialect else new
-        self.links.configure(config, environments)
+                environments[new.name] = old
         site.configure(config, environments)
         for listener, router in zip(self.listeners, routers(config.server), strict=True):
             listener.dispatcher.router = router
 
+    async def drain(self) -> None:
+        self.site.draining = True
+
     async def stop(self) -> None:
         self.site.draining = True
-        deadline = time.monotonic() + (timeout := self.site.config.server.drain_timeout)
         self.site.hub.close()
-        await asyncio.gather(*(listener.close(timeout * 0.4) for listener in self.listeners))
+        # The rest of the time is for flushing.
+        await asyncio.gather(*(it.close(self.site.config.server.drain_timeout * 0.4) for it in self.listeners))
         for chore in self._chores:
             chore.cancel()
-        await self.links.stop(deadline - time.monotonic())
+
+    async def tally(self) -> Metrics:
+        tally = Metrics()
+        tally.absorb(self.site.tally)
+        tally.add(metrics.WORKERS)
+        for name, environment in self.site.environments.items():
+            tally.add(metrics.STREAMS, name, amount=self.site.hub.count(environment))
+        return tally
 
     async def _listen(self, server: ServerSettings) -> None:
         secure, main = tls.for_listener(server), self.listeners[0]
@@ -111,19 +111,9 @@ class Edge:
         )
         if server.tls_port is not None:
             self.tls_port = await main.listen(server.host, server.tls_port, "server.tls_port", secure)
-        if server.ops_port is not None:
-            self.ops_port = await self.listeners[1].listen(
-                server.ops_host or server.host, server.ops_port, "server.ops_port", None
-            )
-
-    def _revoke(self, tokens: list[str]) -> None:
-        self.site.revoke(tokens)
-
-    async def _publish(self, environment: Environment, document: Document) -> bool:
-        changed = await environment.adopt(document)
-        if changed:
-            self.site.hub.announce(environment)
-        return changed
+        if server.ops_port is not None and self.serves_ops_port:
+            host = server.ops_host or server.host
+            self.ops_port = await self.listeners[1].listen(host, server.ops_port, "server.ops_port", None)
 
     async def _send_heartbeats(self) -> None:
         while True:

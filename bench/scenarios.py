@@ -1,0 +1,157 @@
+"""The figures that are not a race: each gives a row of the second table."""
+
+import asyncio
+import copy
+import statistics
+import time
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from functools import partial
+
+from bench import cases, servers
+from bench.measure import alternate, load
+from bench.throughput import stage
+from bench.workloads import LAP
+from tests.support.stub import delta, hydration
+from tests.support.tools import eventually
+from tests.support.unleash import constraint, feature, when
+
+STREAMS = 10_000
+
+
+@asynccontextmanager
+async def streamed(case, session, folder):
+    async with stage(case, session, folder) as (upstream, start):
+        upstream.greeting = lambda _: hydration(case.document)
+        yield upstream, await start(servers.flag_edge, upstream=upstream.url, folder=folder)
+
+
+def new_flag(number):
+    return delta(number + 2, {"type": "feature-updated", "feature": feature(f"a-new-flag-{number}")})
+
+
+async def unchanged_poll(session, folder, seconds):
+    case = cases.unleash("typical")
+    case.requests = [tuple(part.replace(LAP, "") for part in case.requests[0])]
+    async with streamed(case, session, folder) as (_, server):
+        known = {"If-None-Match": (await server.ask(session, case, case.requests[0]))[1]["ETag"]}
+        run = partial(load, server, case, folder)
+        results = await alternate({200: run, 304: partial(run, headers=known)}, seconds)
+    return (
+        "An unchanged poll (304) on `typical`",
+        f"{results[200].rate / results[304].rate:.2f} times the cost of a 200",
+    )
+
+
+async def long_list(session, folder, seconds):
+    def with_list(size):
+        rule = when(constraint("userId", "IN", [f"id-{n}" for n in range(size)]))
+        return replace(case, document=case.document | {"features": [*case.document["features"], feature("ids", rule)]})
+
+    case = cases.unleash("small")
+    async with (
+        streamed(with_list(10), session, folder) as (_, short),
+        streamed(with_list(100_000), session, folder) as (_, long),
+    ):
+        results = await alternate({it.port: partial(load, it, case, folder) for it in (short, long)}, seconds)
+    return (
+        "A list of 100,000 ids",
+        f"{results[short.port].rate / results[long.port].rate:.2f} times the cost of a list of 10",
+    )
+
+
+async def level_memory(session, folder, seconds):
+    case = cases.unleash("typical")
+    async with streamed(case, session, folder) as (_, server):
+        warm, later = await load(server, case, folder, seconds), await load(server, case, folder, 5 * seconds)
+    return (
+        "Memory on `typical`",
+        f"{warm.megabytes:.1f} MB, and {later.megabytes:.1f} MB after {later.replies:,} more contexts",
+    )
+
+
+class _Listener(asyncio.Protocol):
+    def __init__(self, request, arrivals):
+        self.request, self.arrivals = request, arrivals
+
+    def connection_made(self, transport):
+        transport.write(self.request)
+
+    def data_received(self, data):
+        self.arrivals += [time.perf_counter()] * data.count(b"refetchEvaluation")
+
+
+async def streams(session, folder, seconds):
+    case, arrivals, transports, delays = cases.unleash("typical"), [], [], []
+    request = f"GET /changes?key={case.key} HTTP/1.1\r\nHost: x\r\nAccept: text/event-stream\r\n\r\n".encode()
+    async with streamed(case, session, folder) as (upstream, server):
+        before, loop = server.megabytes(), asyncio.get_running_loop()
+        for _ in range(STREAMS // 500):
+            opening = (
+                loop.create_connection(lambda: _Listener(request, arrivals), "127.0.0.1", server.port)
+                for _ in range(500)
+            )
+            transports.extend(transport for transport, _ in await asyncio.gather(*opening))
+            await eventually(lambda: len(arrivals) == len(transports))
+        for number in range(3):
+            arrivals.clear()
+            began = time.perf_counter()
+            upstream.push(new_flag(number))
+            await eventually(lambda: len(arrivals) == STREAMS)
+            delays.append(arrivals[-1] - began)
+            await asyncio.sleep(0.2)
+        each = (server.megabytes() - before) * 1000 / STREAMS
+        for transport in transports:
+            transport.close()
+    return (
+        f"{STREAMS:,} open streams",
+        f"{each:.1f} KB each; all told of a change in {max(delays):.2f} s, at worst of 3",
+    )
+
+
+async def streamed_change(session, folder, seconds):
+    case, delays = cases.unleash("large"), []
+    async with streamed(case, session, folder) as (upstream, server):
+        for number in range(10):
+            changed = case.document["features"][number * 300]
+            marker = when(variants=[{"name": f"changed-{number}", "weight": 1000}])
+            frame = delta(number + 2, {"type": "feature-updated", "feature": feature(changed["name"], marker)})
+            # Every other change adds a flag, which moves all the flags after it.
+            frame, sign = (new_flag(number), f"a-new-flag-{number}") if number % 2 else (frame, f"changed-{number}")
+            began = time.perf_counter()
+            upstream.push(frame)
+            while sign.encode() not in (await server.ask(session, case, case.requests[0]))[0]:
+                assert time.perf_counter() - began < 10
+                await asyncio.sleep(0.005)
+            delays.append((time.perf_counter() - began) * 1000)
+            await asyncio.sleep(0.1)
+    edited, added = statistics.median(delays[::2]), statistics.median(delays[1::2])
+    return (
+        "One streamed change to `large`",
+        f"in replies after {edited:.0f} ms for an edit, {added:.0f} ms for a new flag",
+    )
+
+
+async def full_reload(session, folder, seconds):
+    case = cases.unleash("large")
+    document = copy.deepcopy(case.document)
+    for flag in document["features"]:
+        flag["description"] = "Every flag differs, so nothing is reused."
+    frame = hydration(document | {"features": [*document["features"], feature("reloaded")]}, 2)
+    async with streamed(case, session, folder) as (upstream, server):
+        run = partial(load, server, case, folder, connections=4)
+        await run(1)
+        calm = await run(2)
+        asyncio.get_running_loop().call_later(0.7, upstream.push, frame)
+        busy = await run(5)
+        assert b'"reloaded"' in (await server.ask(session, case, case.requests[0]))[0]
+    return (
+        "A full reload of `large`, under 4 busy connections",
+        f"the slowest request took {busy.max_ms:.0f} ms ({calm.max_ms:.0f} ms with no reload)",
+    )
+
+
+SCENARIOS = {
+    it.__name__.replace("_", "-"): it
+    for it in (unchanged_poll, long_list, level_memory, streams, streamed_change, full_reload)
+}
