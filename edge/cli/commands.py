@@ -91,11 +91,12 @@ def evaluate(path: Path, environment: str | None, context: str, as_json: bool, f
 
 def _add_probe(route: str, summary: str) -> None:
     @commands.command(route, help=summary)
-    @click.option("--url", "--edge-url", "-e", envvar="EDGE_URL", help="[default: http://localhost:3063, or $PORT]")
+    @click.option(
+        "--url", "--edge-url", "-e", envvar="EDGE_URL", help="[default: localhost, on 3063 or the variables' port]"
+    )
     @click.option("--ca-certificate-file", "-c", "ca_file", envvar="CA_CERTIFICATE_FILE", metavar="FILE")
     def command(url: str | None, ca_file: str | None) -> None:
-        port = edge_syntax.given_flags().get("PORT") or os.environ.get("PORT") or 3063
-        probe.ask(url or f"http://localhost:{port}", route, ca_file)
+        probe.ask(url or probe.local_url({**os.environ, **edge_syntax.given_flags()}), route, ca_file)
 
 
 _add_probe("health", "Exit with 0 if a running instance is alive.")

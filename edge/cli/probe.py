@@ -1,13 +1,25 @@
 """Probes a running instance, for images that have no curl."""
 
+from collections.abc import Mapping
+
 import click
 import httpx
 
 from edge import tls
+from edge.config.foreign.detect import from_variables
 from edge.config.model import UpstreamSettings
-from edge.errors import EdgeError
+from edge.errors import ConfigError, EdgeError
 
 TIMEOUT = 5
+
+
+def local_url(variables: Mapping[str, str]) -> str:
+    """Where an instance that has these variables listens, so that one health check suits every mode."""
+    try:
+        server = from_variables(variables).config.server
+    except ConfigError:
+        return f"http://localhost:{variables.get('PORT') or 3063}"
+    return f"http://localhost:{server.ops_port or server.port}"
 
 
 def ask(url: str, route: str, ca_file: str | None) -> None:

@@ -34,7 +34,12 @@ class Listener:
         """Returns the port, which the system picks if it was 0."""
         try:
             server = await asyncio.get_running_loop().create_server(
-                self._connect, host, port, backlog=BACKLOG, ssl=secure, reuse_port=self._site.config.server.workers > 1
+                self._connect,
+                None if host == "*" else host,
+                port,
+                backlog=BACKLOG,
+                ssl=secure,
+                reuse_port=self._site.config.server.workers > 1,
             )
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
