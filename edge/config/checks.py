@@ -1,5 +1,6 @@
 """The rules that span several settings."""
 
+import re
 from ipaddress import ip_network
 from urllib.parse import urlsplit
 
@@ -56,6 +57,8 @@ def _check_source(where: str, environment: EnvironmentSettings) -> None:
         raise ConfigError(f"{where}.token is missing; set token or token_file, or set file")
     if environment.vendor == "unleash" and not environment.url:
         raise ConfigError(f"{where}.url is missing; set it to the address of your Unleash server")
+    if environment.vendor == "unleash" and re.search(r"/api/(frontend|proxy|client|admin)\b", environment.url or ""):
+        raise ConfigError(f"{where}.url is an SDK's address; remove what follows /api")
     for name in ("url", "stream_url", "events_url", "goals_url"):
         _check_url(f"{where}.{name}", getattr(environment, name))
 

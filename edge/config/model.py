@@ -20,7 +20,9 @@ FilePath = Annotated[str, Meta(min_length=1, description="a path"), PATH]
 Port = Annotated[int, Meta(ge=0, le=65535, description="a whole number from 0 to 65535")]
 Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
 Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds above 0")]
-Url = Annotated[str, Meta(pattern=r"^(?i:https?)://[^\s/?#]+[^\s?#]*\Z", description="an http(s):// address")]
+Url = Annotated[
+    str, Meta(pattern=r"^(?i:https?)://[^\s/?#]+[^\s?#]*\Z", description="an http(s):// address with no space, ? or #")
+]
 Name = Annotated[str, Meta(pattern=r"^[^\x00-\x1f\x7f]{1,100}\Z", description="one line of up to 100 characters")]
 RedisUrl = Annotated[
     str, Meta(pattern=r"^rediss?://[^\s/?]+(/[0-9]*)?\Z", description="redis:// or rediss://host:port/db")

@@ -1,7 +1,7 @@
 """One version of an environment's flags, compiled. Its answers never change."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from operator import getitem
 from typing import Any, TypeVar
 
@@ -30,11 +30,10 @@ class Snapshot:
         found = [(key, problem) for key in self.flags for problem in self._parts[key].problems]
         self.problems = [f"{key.kind} {key.name!r}: {problem.text}" for key, problem in found]
         self.problem_counts = Counter(problem.topic for _, problem in found)
-        flags = tuple(self.flags.values())
         reusable = {block.flags: block for block in previous._blocks} if previous else {}
-        runs = (flags[start : start + FLAGS_PER_BLOCK] for start in range(0, len(flags), FLAGS_PER_BLOCK))
+        runs = _runs(self.flags.values(), {flags[0].key for flags in reusable})
         self._blocks: list[Block] = [reusable.get(run) or Block(run) for run in runs]
-        self._homes = {key: position // FLAGS_PER_BLOCK for position, key in enumerate(self.flags)}
+        self._homes = {key: index for index, block in enumerate(self._blocks) for key in block.spans}
         self._derived: dict[Hashable, Any] = {}
         # Render now for the apis in use, so that the first request after a change need not.
         for render in list(previous._blocks[0].renderings) if previous and previous._blocks else ():
@@ -102,3 +101,16 @@ class Snapshot:
             seen.update(fresh)
             reached += fresh
         return sum(self._parts[key].digest for key in reached) % 2**64
+
+
+def _runs(flags: Iterable[Flag], old_starts: set[Key]) -> Iterator[tuple[Flag, ...]]:
+    """Cut where the last snapshot was cut, so that a new flag disturbs one block and not all after it."""
+    longest = FLAGS_PER_BLOCK * 3 // 2 if old_starts else FLAGS_PER_BLOCK
+    run: list[Flag] = []
+    for flag in flags:
+        if len(run) >= longest or (flag.key in old_starts and len(run) > FLAGS_PER_BLOCK // 4):
+            yield tuple(run)
+            run = []
+        run.append(flag)
+    if run:
+        yield tuple(run)

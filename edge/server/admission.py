@@ -4,7 +4,7 @@ import hmac
 
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.routing import ADMIN, Guard
+from edge.server.routing import ADMIN, Guard, without_scheme
 
 
 def check_address(exchange: Exchange) -> None:
@@ -35,6 +35,6 @@ def _admit_admin(exchange: Exchange) -> None:
     expected = exchange.site.config.server.admin_key
     if expected is None:
         raise RefusalError(404, "this route is off; set server.admin_key")
-    given = exchange.request.headers.get("Authorization", "").removeprefix("Bearer ").strip()
+    given = without_scheme(exchange.request.headers.get("Authorization", ""))
     if not hmac.compare_digest(given.encode(errors="replace"), expected.encode()):
         raise RefusalError(401, "the admin key is needed, as Authorization: Bearer <key>")

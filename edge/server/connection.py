@@ -20,7 +20,7 @@ class Connection(web.RequestHandler):
     progress: Progress
 
     def data_received(self, data: bytes) -> None:
-        if data:
+        if data and self.progress.body.is_eof():
             self.progress.receiving = True
         super().data_received(data)
 

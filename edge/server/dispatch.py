@@ -3,6 +3,7 @@
 import logging
 import traceback
 from time import perf_counter
+from typing import Any, cast
 
 from aiohttp import hdrs, web
 
@@ -13,7 +14,7 @@ from edge.server.exchange import Exchange
 from edge.server.replies import json_reply
 from edge.server.routing import Resource, Router, message_body
 from edge.server.site import Site
-from edge.server.wire import Reply
+from edge.server.wire import Progress, Reply
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,11 @@ class Dispatcher:
     async def __call__(self, request: web.BaseRequest) -> Reply:
         began = perf_counter()
         site = self._site
+        progress: Progress = cast(Any, request.protocol).progress
+        progress.receiving, progress.body = False, request.content
         path, _, query = request.raw_path.partition("?")
+        if path[:1] != "/":
+            path = request.rel_url.raw_path
         resource, params = self.router.resolve(_below(site.base_path, path) if site.base_path else path)
         exchange = Exchange(request, site, params, query)
         try:
@@ -48,10 +53,19 @@ class Dispatcher:
                 (resource.api.error_body if resource else message_body)(refusal, exchange), refusal.status
             )
         if hdrs.ORIGIN in request.headers and (resource is None or resource.api.for_sdks):
-            own = exchange.access.environment.settings.allowed_origins if hasattr(exchange, "access") else ()
-            cors.allow(request, response, own or site.config.server.allowed_origins)
+            cors.allow(request, response, _origins(exchange))
         site.tally.observe(resource.path if resource else UNMATCHED, response.status, perf_counter() - began)
         return response
+
+
+def _origins(exchange: Exchange) -> tuple[str, ...]:
+    common = exchange.site.config.server.allowed_origins
+    if hasattr(exchange, "access"):
+        return exchange.access.environment.settings.allowed_origins or common
+    # A preflight has no key, so it could be for any environment.
+    return common and common + tuple(
+        it for settings in exchange.site.config.environments for it in settings.allowed_origins
+    )
 
 
 def _below(base_path: str, path: str) -> str:

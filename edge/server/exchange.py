@@ -105,6 +105,8 @@ class Exchange:
             if content.is_eof() and not encoding and content.total_bytes <= limit:
                 # Nearly every body arrives with its headers.
                 return content.read_nowait()
+            if request.headers.get(hdrs.EXPECT, "").lower() == "100-continue" and not content.total_bytes:
+                await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             async with asyncio.timeout(config.server.stall_timeout):
                 return bytes(await read_all(content.iter_any(), encoding, limit))
         except TooLargeError:

@@ -20,7 +20,12 @@ _PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
 
 def header_key(exchange: Exchange) -> str | None:
     key = exchange.request.headers.get(exchange.site.config.server.key_header)
-    return key.removeprefix("Bearer ").removeprefix("api_key ").strip() if key else None
+    return without_scheme(key) if key else None
+
+
+def without_scheme(header: str) -> str:
+    scheme, _, key = header.partition(" ")
+    return key.strip() if key and scheme.lower() in ("bearer", "api_key") else header
 
 
 def path_key(exchange: Exchange) -> str:

@@ -12,7 +12,7 @@ from functools import lru_cache
 from http import HTTPStatus
 from typing import Any, cast
 
-from aiohttp import HttpVersion11, web
+from aiohttp import EMPTY_PAYLOAD, HttpVersion11, StreamReader, web
 
 SLICE_BYTES = 256 * 1024
 
@@ -27,16 +27,18 @@ def _date(seconds: int) -> str:
 class Progress:
     """Tells a connection that is idle, which is fine, from one that has stalled halfway."""
 
-    __slots__ = ("_seen", "_stuck_checks", "receiving", "writes")
+    __slots__ = ("_seen", "_stuck_checks", "body", "receiving", "writes")
 
     def __init__(self) -> None:
         self.receiving = True
+        self.body: StreamReader = EMPTY_PAYLOAD
+        """The latest request's. Whoever reads it has a time limit of its own."""
         self.writes = 0
         self._seen = (0, 0)
         self._stuck_checks = 0
 
     def stuck_checks(self, unsent: int) -> int:
-        """For how many checks in a row a request has been incomplete, or a reply unread."""
+        """For how many checks in a row headers have been incomplete, or a reply unread."""
         writes, was_unsent = self._seen
         self._seen = (self.writes, unsent)
         stuck = writes == self.writes and (0 < was_unsent <= unsent or (self.receiving and not unsent))
@@ -65,9 +67,7 @@ class Reply:
         transport = request.transport
         if transport is None or transport.is_closing():
             raise ConnectionResetError
-        progress: Progress = cast(Any, request.protocol).progress
-        progress.receiving = False
-        progress.writes += 1
+        cast(Any, request.protocol).progress.writes += 1
         status, body = self.status, self.body
         modern = request.version == HttpVersion11
         self.keep_alive = self.keep_alive and request.keep_alive

@@ -7,6 +7,7 @@ from edge import metrics
 from edge.config.model import Config
 from edge.engine.scope import Scope
 from edge.environment import Environment, SyncStatus
+from edge.errors import RefusalError
 from edge.sync.link import Audience, Link
 from edge.sync.tokens import RateLimit
 from edge.usage import Usage
@@ -60,13 +61,20 @@ class Links:
             courier.add(usage)
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
+        refusal = None
         for name, link in self._links.items():
-            if (
-                link.tokens
-                and link.tokens.concerns(token)
-                and (scope := await link.tokens.scope_of(token, self._token_checks))
-            ):
-                return name, scope
+            try:
+                if (
+                    link.tokens
+                    and link.tokens.concerns(token)
+                    and (scope := await link.tokens.scope_of(token, self._token_checks))
+                ):
+                    return name, scope
+            except RefusalError as error:
+                # Another environment of the same name may still take it.
+                refusal = error
+        if refusal:
+            raise refusal
         return None
 
     async def refresh(self, environment: str) -> bool:

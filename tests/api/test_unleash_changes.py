@@ -40,3 +40,8 @@ async def test_delta_and_stream_follow_a_polled_upstream_within_the_keys_project
     for event_id, resumed in ((first.json["events"][0]["eventId"], expected), ("unknown", [("hydration", None)])):
         async with edge.stream("/api/client/streaming", key, {"Last-Event-ID": str(event_id)}) as events:
             assert summary((await events.next())[1]) == resumed
+
+
+async def test_an_id_from_another_scope_brings_the_whole_state(edge):
+    known = {"If-None-Match": (await edge.get("/api/client/delta?namePrefix=a", "p:development.s")).headers["ETag"]}
+    assert summary((await edge.get("/api/client/delta", "p:development.s", known)).json) == [("hydration", None)]

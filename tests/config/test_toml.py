@@ -58,6 +58,7 @@ def read(tmp_path):
         (GOOD.replace('token = "t"', 'token_file = "absent"'), "absent: cannot be read"),
         (GOOD.replace('token = "t"', ""), "token is missing"),
         (GOOD.replace("http://", ""), "url must be an http(s):// address"),
+        (GOOD.replace(":1", ":1/api/frontend"), "remove what follows /api"),
         (GOOD.replace(":1", ":x"), "url must have a host name"),
         (GOOD.replace("[[environments]]", "[environments]"), "write it as [[environments]]"),
         (GOOD.replace('"t"', "“t”"), "curly quotes"),

@@ -79,3 +79,12 @@ def test_a_change_redoes_only_what_rests_on_it():
     new = Snapshot(VENDORS["unleash"].read(payload("team")), VENDORS["unleash"].lower, old)
     assert new.find("alone", Scope()) is old.find("alone", Scope())
     assert [decide(it, {"plan": "team"})["segmented"].value for it in (old, new)] == [False, True]
+
+
+def test_a_new_flag_disturbs_one_block(monkeypatch):
+    monkeypatch.setattr(snapshot, "FLAGS_PER_BLOCK", 8)
+    flags = [feature(f"f{n:02}", enabled=n % 3 == 0) for n in range(40)]
+    old = compiled("unleash", document(*flags))
+    new = Snapshot(VENDORS["unleash"].read(document(feature("a"), *flags)), VENDORS["unleash"].lower, old)
+    assert [it in old._blocks for it in new._blocks] == [False, True, True, True, True]
+    assert [it.value for it in decide(new, {}).values()] == [True, *(it["enabled"] for it in flags)]

@@ -109,3 +109,25 @@ async def test_an_idle_connection_lasts_as_long_as_is_set(serve, settings, idle,
 def test_queries_parse_as_the_standard_library_parses_them(parts):
     query = "".join(parts)
     assert parse_query(query) == dict(parse_qsl(query, keep_blank_values=True))
+
+
+async def test_a_preflight_suits_any_environments_origins(serve):
+    edge = await serve(FLAGS, {"allowed_origins": [SHOP]}, server={"allowed_origins": ["https://other.example"]})
+    assert (await edge.call("OPTIONS", "/api/frontend", None, {"Origin": SHOP})).headers[
+        "Access-Control-Allow-Origin"
+    ] == SHOP
+
+
+async def test_less_common_http_on_a_connection_that_stays_healthy(serve):
+    edge = await serve(FLAGS, server={"stall_timeout": 0.2})
+    reader, writer = await asyncio.open_connection("127.0.0.1", edge.edge.port)
+    head = f"POST {edge.url}/api/frontend HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n"
+    writer.write(f"{head}\r\n".encode())
+    assert (await reader.readuntil(b'"}')).startswith(b"HTTP/1.1 401")
+    writer.write(b"{}")
+    await asyncio.sleep(0.7)
+    writer.write(f"{head}Authorization: bearer web\r\nExpect: 100-continue\r\n\r\n".encode())
+    assert await reader.readuntil(b"\r\n\r\n") == b"HTTP/1.1 100 Continue\r\n\r\n"
+    writer.write(b"{}")
+    assert await reader.readline() == b"HTTP/1.1 200 OK\r\n"
+    writer.close()

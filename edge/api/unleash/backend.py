@@ -39,7 +39,7 @@ async def one_feature(exchange: Exchange) -> Reply:
 
 def requested_scope(exchange: Exchange) -> Scope:
     scope, query = exchange.access.scope, exchange.query
-    if query.get("project") and scope.projects is None:
+    if query.get("project", "*") not in ("", "*") and scope.projects is None:
         scope = scope._replace(projects=frozenset(exchange.request.query.getall("project", ())))
     return scope.narrowed(frozenset(), (query["namePrefix"],) if query.get("namePrefix") else ())
 

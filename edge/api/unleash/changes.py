@@ -1,5 +1,7 @@
 """The rules as delta events, for backend SDKs and for other Flag Edges."""
 
+import zlib
+
 import orjson
 
 from edge.api.unleash.backend import requested_scope, segments_used, visible_part
@@ -43,19 +45,20 @@ async def stream(exchange: Exchange) -> Reply:
     return exchange.stream(produce)
 
 
-def _event_id(document: Document) -> int:
-    """From the content, so that an id means the same to every worker and replica."""
-    return document.digest % 2**31
+def _event_id(document: Document, scope: Scope) -> int:
+    """From the content, so that it means the same on every replica; and a new scope starts afresh."""
+    seen = (scope.projects is None or sorted(scope.projects), [it.prefixes for it in scope.filters])
+    return (document.digest ^ zlib.crc32(orjson.dumps(seen))) % 2**31
 
 
 def _recall(exchange: Exchange, event_id: str) -> Document | None:
-    history = exchange.access.environment.history
-    return next((it.document for it in history if str(_event_id(it.document)) == event_id), None)
+    history, scope = exchange.access.environment.history, requested_scope(exchange)
+    return next((it.document for it in history if str(_event_id(it.document, scope)) == event_id), None)
 
 
 def _since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Payload:
     def build() -> Payload:
-        event_id, part = _event_id(snapshot.document), visible_part(snapshot, scope)
+        event_id, part = _event_id(snapshot.document, scope), visible_part(snapshot, scope)
         events = _changes(old, part, snapshot.document, scope) if old else [_hydration(part)]
         payload = Payload(orjson.dumps({"events": [{"eventId": event_id, **event} for event in events]}))
         payload.tag = str(event_id)
