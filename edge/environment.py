@@ -12,6 +12,7 @@ from edge.attributes import adjust
 from edge.config.model import EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
+from edge.engine.explain import Explainer
 from edge.engine.lowering import Lower
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Attributes, Context
@@ -86,6 +87,9 @@ class Environment:
             subject = own.subject(attributes)
             subject.update((name, it) for name, it in (enrich(subject) or {}).items() if name not in own.reserved)
         return Context(attributes, now, random.random())
+
+    def explainer(self, snapshot: Snapshot, context: Context) -> Explainer:
+        return Explainer(snapshot, context, self.dialect.subject(context.attributes), self.dialect.term)
 
     def _compile(self, document: Document, previous: Snapshot | None) -> Snapshot | None:
         if self._compiled_with is not self.lower:

@@ -10,6 +10,7 @@ from edge.api import configcat, launchdarkly, ofrep, unleash
 from edge.config.model import Config, EnvironmentSettings, ServerSettings
 from edge.environment import Environment
 from edge.metrics import Metrics
+from edge.ops import openapi
 from edge.plugins import Plugins
 from edge.server.listener import Listener
 from edge.server.routing import Router
@@ -42,10 +43,11 @@ def check_resources(config: Config) -> None:
 def routers(server: ServerSettings) -> list[Router]:
     """The main listener's routes; then the operations listener's, if there is one."""
     status = ops.status_api(server)
+    operations = (status, ops.API, openapi.api((*SDK_APIS, status, ops.API), server.disabled_routes))
     if server.ops_port is None:
-        return [Router((*SDK_APIS, status, ops.API), server.disabled_routes)]
+        return [Router((*SDK_APIS, *operations), server.disabled_routes)]
     main = (*SDK_APIS, status) if server.public_status else SDK_APIS
-    return [Router(apis, server.disabled_routes) for apis in (main, (status, ops.API))]
+    return [Router(apis, server.disabled_routes) for apis in (main, operations)]
 
 
 class Node:

@@ -82,11 +82,12 @@ edge_syntax.add_modes(check, _check)
 @_config_option(required=True)
 @click.option("--environment", metavar="NAME", help="Needed when the config has several.")
 @click.option("--context", required=True, metavar="JSON", help='Such as {"targetingKey": "u1", "plan": "pro"}.')
+@click.option("--explain", is_flag=True, help="Say why.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.argument("flag", required=False)
-def evaluate(path: Path, environment: str | None, context: str, as_json: bool, flag: str | None) -> None:
+def evaluate(path: Path, environment: str | None, context: str, explain: bool, as_json: bool, flag: str | None) -> None:
     """Evaluate every flag, or FLAG, once."""
-    inspect.evaluate(load(path, os.environ).config, environment, context, flag, as_json=as_json)
+    inspect.evaluate(load(path, os.environ).config, environment, context, flag, explain=explain, as_json=as_json)
 
 
 def _add_probe(route: str, summary: str) -> None:

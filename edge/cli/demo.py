@@ -22,6 +22,7 @@ Any SDK works with any of these keys:
 
   Unleash SDKs   {url}/api/frontend
   Other SDKs     {url}
+  Console        {url}/console#key=demo-admin
   Status         {url}/status
   Metrics        {url}/metrics
 

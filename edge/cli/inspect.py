@@ -13,8 +13,10 @@ from edge.config.model import Config, EnvironmentSettings
 from edge.config.show import as_portable_toml, as_toml, secrets_of
 from edge.config.toml import Loaded
 from edge.dialects import ofrep
+from edge.engine.explain import Explanation
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
+from edge.engine.tree import FLAG, Key
 from edge.errors import EdgeError
 from edge.metrics import Metrics
 from edge.server.parsing import parse_object
@@ -40,27 +42,40 @@ def check(loaded: Loaded, *, portable: bool) -> None:
         click.echo(f"# {logs.printable(note)}")
 
 
-def evaluate(config: Config, name: str | None, context: str, flag: str | None, *, as_json: bool) -> None:
+def evaluate(config: Config, name: str | None, context: str, flag: str | None, *, explain: bool, as_json: bool) -> None:
     logs.configure(config.server.log_format, "warning", secrets_of(config))
     attributes = parse_object(context.encode(errors="replace"), config.limits.context_depth)
     environment = new_environment(_chosen(config, name))
     snapshot = asyncio.run(Link(config, environment, Audience(), Metrics()).fetch_once())
-    decisions = snapshot.decisions(environment.context(*ofrep.read(attributes)), Scope())
+    asked = environment.context(*ofrep.read(attributes))
+    decisions = snapshot.decisions(asked, Scope())
     if flag is not None:
         if flag not in decisions:
             nearest = difflib.get_close_matches(flag, decisions, n=1)
             raise EdgeError(f"there is no flag {flag!r}" + "".join(f"; the nearest is {it!r}" for it in nearest))
         decisions = {flag: decisions[flag]}
+    explainer = environment.explainer(snapshot, asked)
+    stories = {key: explainer.explain(Key(FLAG, key)) for key in decisions} if explain else {}
     if as_json:
         results = {
             key: {"value": it.value, "variant": it.variant, "reason": it.reason} for key, it in decisions.items()
         }
-        click.echo(orjson.dumps(results, option=orjson.OPT_INDENT_2))
+        click.echo(orjson.dumps(stories or results, option=orjson.OPT_INDENT_2))
         return
     width = max(map(len, decisions), default=0)
     for key, decision in decisions.items():
         value = "(the caller's default)" if decision.value is None else orjson.dumps(decision.value).decode()
         click.echo(logs.printable(f"{key:<{width}}  {value}  [{decision.variant}, {decision.reason}]"))
+        if explain:
+            _tell(stories[key])
+
+
+def _tell(story: Explanation) -> None:
+    for line in story.steps:
+        mark = {True: "yes  ", False: "no   ", None: ""}[line.holds]
+        click.echo(logs.printable(f"{'  ' * (line.depth + 1)}{mark}{line.text}"))
+    for hint in story.hints:
+        click.echo(logs.printable(f"  hint: {hint}"))
 
 
 def _chosen(config: Config, name: str | None) -> EnvironmentSettings:

@@ -22,6 +22,8 @@ class Dialect:
     """Unix seconds, as the rules read a date."""
     subject: Callable[[Attributes], Attributes] = lambda attributes: attributes
     """The flat part of a context that describes the user."""
+    term: str = "condition"
+    """The vendor's word for a test of one attribute."""
     reserved: tuple[str, ...] = ()
     """Members of the subject that settings and enrichers may not change."""
     address_attribute: str | None = None

@@ -37,4 +37,5 @@ CONFIGCAT = Dialect(
     from_shared=lambda shared: _renamed(shared, _OWN_NAMES),
     identity=lambda user: as_text(user.get(IDENTIFIER)),
     date=float,
+    term="comparator",
 )

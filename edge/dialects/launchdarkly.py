@@ -88,7 +88,13 @@ def _from_shared(shared: Attributes) -> Attributes:
 
 
 LAUNCHDARKLY = Dialect(
-    "launchdarkly", _to_shared, _from_shared, canonical_key, subject=_subject, reserved=("key", "kind", SECONDARY)
+    "launchdarkly",
+    _to_shared,
+    _from_shared,
+    canonical_key,
+    subject=_subject,
+    term="clause",
+    reserved=("key", "kind", SECONDARY),
 )
 
 

@@ -68,4 +68,4 @@ def _identity(attributes: Attributes) -> str:
     return as_text(_to_shared(attributes).get("targetingKey"))
 
 
-UNLEASH = Dialect("unleash", _to_shared, _from_shared, _identity, address_attribute="remoteAddress")
+UNLEASH = Dialect("unleash", _to_shared, _from_shared, _identity, term="constraint", address_attribute="remoteAddress")

@@ -79,14 +79,14 @@ class Feed:
         """After a reload, the flags in use stay, and keep their age, until this feed has its own."""
         self._stand_in = (earlier.status().source, earlier.confirmed_at)
 
-    async def stand_in(self, parts: list[Document], origin: str, as_of: float) -> None:
-        """Serve these for each source that has not answered yet."""
+    async def restore(self, parts: list[Document], as_of: float) -> None:
+        """Serve a backup for each source that has not answered yet."""
         async with self._adopting:
             if len(parts) == len(self._sources) > len(self._live) and as_of > self._stand_in[1]:
-                self._parts, self._stand_in = dict(enumerate(parts)) | self._parts, (origin, as_of)
+                self._parts, self._stand_in = dict(enumerate(parts)) | self._parts, ("backup", as_of)
                 await self._publish(self._environment, Document.merged(self._parts[n] for n in range(len(parts))))
                 log.warning(
-                    "%s: serving from the %s, which is %d s old", self._environment.name, origin, time.time() - as_of
+                    "%s: serving from the backup, which is %d s old", self._environment.name, time.time() - as_of
                 )
 
     async def _follow(self, index: int) -> None:

@@ -83,7 +83,7 @@ class Keeper:
                 return True
             if self._tokens:
                 self._tokens.vouch(stored.tokens)
-            await self._feed.stand_in(stored.parts, "backup", stored.as_of)
+            await self._feed.restore(stored.parts, stored.as_of)
         return worked
 
     async def _attempt(self, operation: str, call: Callable[[], Any]) -> tuple[bool, Any]:

@@ -1,6 +1,7 @@
 """The links of all environments: the side of Flag Edge that talks to upstreams."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Mapping
 
 from edge import metrics
@@ -84,7 +85,8 @@ class Links:
         return await self._links[environment].goals.get(key)
 
     async def statuses(self) -> dict[str, SyncStatus]:
-        return {name: link.status() for name, link in self._links.items()}
+        # Halfway through a reload, a worker may ask about an environment that has just gone.
+        return defaultdict(SyncStatus, {name: link.status() for name, link in self._links.items()})
 
     async def totals(self) -> metrics.Metrics:
         self._forget_deleted_flags()

@@ -13,9 +13,11 @@ OPEN = None
 # Who gets in; for routes that hand out rules, also the only vendor that they exist for.
 TABLE = {
     (OPEN, None): """/health /ready /status /metrics /edge/validate /proxy/health /proxy/internal-backstage/prometheus
+        /console /console/console.js /console/console.css /openapi.json
         /internal-backstage/health /internal-backstage/ready /internal-backstage/metrics
         /sdk/poll /sdk/poll/eval /sdk/poll/eval/{context} /sdk/stream /sdk/stream/eval /sdk/stream/eval/{context}""",
-    ("admin-key", None): "/internal-backstage/features /internal-backstage/tokens",
+    ("admin-key", None): """/internal-backstage/features /internal-backstage/tokens
+        /admin/explain /admin/overview /admin/flags""",
     ("web mobile", None): """/changes /proxy /proxy/all
         /api/frontend /api/frontend/all /api/frontend/features/{name*} /api/frontend/client/metrics
         /api/frontend/client/register /api/frontend/all/client/metrics /api/frontend/all/client/register
@@ -42,7 +44,15 @@ TABLE = {
 }
 EXPECTED = {path: who for who, paths in TABLE.items() for path in paths.split()}
 KEYS = [None, "wrong", "web", "mobile", "server", "admin-key", "other-web", "other-mobile", "other-server"]
-BODY = {**USER, "key": "own-flag", "appName": "a", "applications": [], "metrics": [], "tokens": []}
+BODY = {
+    **USER,
+    "key": "own-flag",
+    "appName": "a",
+    "environment": "main",
+    "applications": [],
+    "metrics": [],
+    "tokens": [],
+}
 
 
 @pytest.fixture(params=VENDORS)
@@ -71,7 +81,7 @@ def routes(edge):
 
 async def ask(edge, method, path, key, flag="own-flag", **options):
     values = {"key": key or "-", "name": flag, "context": encoded(USER), "data": encoded({"key": flag, "sdkKey": key})}
-    url = re.sub(r"\{(\w+)\*?\}", lambda found: values[found[1]], path)
+    url = re.sub(r"\{(\w+)\*?\}", lambda found: values[found[1]], path) + "?environment=main"
     headers = ({"X-ConfigCat-SdkKey": key} if key else {}) | options.pop("headers", {})
     options = options or ({"json": BODY | {"key": flag}} if method in ("POST", "REPORT") else {})
     async with edge.request(method, url, key, headers, **options) as response:
@@ -111,3 +121,15 @@ async def test_every_route_that_reads_a_body_limits_it_after_decompression(edge)
                 assert (status, "limits." in text) == (413, True), path
                 limited += 1
     assert limited > 40
+
+
+async def test_the_openapi_description_matches_the_router(edge):
+    described = {
+        (method.removeprefix("x-").upper(), path): operation
+        for path, item in (await edge.get("/openapi.json")).json["paths"].items()
+        for method, operation in item.items()
+        if method != "parameters"
+    }
+    assert described.keys() == {(method, path.replace("*", "")) for method, path in routes(edge)}
+    for method, path in routes(edge):
+        assert ("security" in described[method, path.replace("*", "")]) == bool(EXPECTED[path][0]), path

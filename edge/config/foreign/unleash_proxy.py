@@ -60,7 +60,7 @@ OPTIONS = (
     missing("CORS_*", "An allowed origin gets what SDKs need, and no cookies."),
     same("LOG_LEVEL", to("server.log_level", log_level)),
     same("JSON_LOGGER", to("server.log_format", lambda text: "json" if switch(text) else "text")),
-    missing("ENABLE_OAS", "There is no OpenAPI description."),
+    missing("ENABLE_OAS", "The description is always at /openapi.json."),
     missing("EXP_BOOTSTRAP_URL EXP_BOOTSTRAP_AUTHORIZATION", "Use a backup, in a config file.", stops=True),
     missing(
         "UNLEASH_CUSTOM_STRATEGIES_FILE EXP_CUSTOM_ENRICHERS_FILE",
