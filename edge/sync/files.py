@@ -40,6 +40,8 @@ def read_flag_file(path: Path, vendor: Vendor, limit: int) -> Document:
     form = "YAML" if path.suffix.lower() in (".yaml", ".yml") else "JSON"
     try:
         text = read_text(path, limit)
+        if not text.strip():
+            raise ValueError("it is empty")
         payload = yamlfile.parse(text) if form == "YAML" else orjson.loads(text)
     except ConfigError as error:
         raise UnreadableError(str(error)) from None

@@ -74,6 +74,7 @@ LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" fo
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        (" \n", "it is empty"),
         ("flags: [", "not valid YAML"),
         ("features: []", "none of flags, flagValues and segments"),
         ("{flags: {a: {}}, flagValues: {a: 1}}", "'a' is in both"),

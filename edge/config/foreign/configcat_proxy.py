@@ -8,6 +8,7 @@ from edge.config.foreign.table import (
     METRICS_ROUTES,
     Draft,
     Tool,
+    check_tls_version,
     different,
     disabling,
     log_level,
@@ -64,11 +65,6 @@ def _certificates(draft: Draft, text: str) -> None:
                 raise ValueError("must list one {cert, key}")
 
 
-def _tls_version(draft: Draft, text: str) -> None:
-    if text == "1.3":
-        raise ValueError("can be at most 1.2, which is the lowest that Flag Edge accepts")
-
-
 OPTIONS = (
     same("CONFIGCAT_SDKS", note="Each id is a frontend key, and each SDK key a backend key."),
     same("CONFIGCAT_<name>_BASE_URL", to("own.url")),
@@ -104,7 +100,7 @@ OPTIONS = (
     same("CONFIGCAT_HTTP_PROXY_URL", to("upstream.proxy")),
     same("CONFIGCAT_LOG_LEVEL", to("server.log_level", log_level)),
     different("CONFIGCAT_TLS_ENABLED CONFIGCAT_TLS_CERTIFICATES", "One certificate only.", _certificates),
-    different("CONFIGCAT_TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", _tls_version),
+    different("CONFIGCAT_TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", check_tls_version),
     missing("CONFIGCAT_CACHE_*_ENABLED", "Use a backup, in a config file.", stops=True),
     missing(
         "CONFIGCAT_OFFLINE_ENABLED CONFIGCAT_<name>_OFFLINE_USE_CACHE",

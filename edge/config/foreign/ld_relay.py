@@ -7,6 +7,7 @@ from edge.config.foreign.table import (
     METRICS_ROUTES,
     Draft,
     Tool,
+    check_tls_version,
     different,
     listed,
     log_level,
@@ -28,11 +29,6 @@ def _duration(text: str) -> float:
     return sum(float(amount) * _UNITS[unit] for amount, unit in _PART.findall(text))
 
 
-def _tls_version(draft: Draft, text: str) -> None:
-    if text not in ("1.0", "1.1", "1.2"):
-        raise ValueError("can be at most 1.2, which is the lowest that Flag Edge accepts")
-
-
 OPTIONS = (
     same("LD_ENV_<name>"),
     same("LD_MOBILE_KEY_<name>", to("own.mobile_keys", listed)),
@@ -46,7 +42,7 @@ OPTIONS = (
     same("PORT", to("server.port")),
     same("LOG_LEVEL", to("server.log_level", log_level)),
     same("TLS_ENABLED TLS_CERT TLS_KEY"),
-    different("TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", _tls_version),
+    different("TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", check_tls_version),
     same("STREAM_URI", to("each.stream_url")),
     same("BASE_URI", to("each.url")),
     same("CLIENT_SIDE_BASE_URI", to("each.goals_url")),

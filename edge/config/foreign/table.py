@@ -168,3 +168,8 @@ class Tool:
 
 def redis_url(host: str, port: str | None, *, secure: bool) -> str:
     return f"{'rediss' if secure else 'redis'}://{host}:{port or 6379}"
+
+
+def check_tls_version(draft: Draft, text: str) -> None:
+    if text not in ("1.0", "1.1", "1.2"):
+        raise ValueError("can be at most 1.2, which is the lowest that Flag Edge accepts")
