@@ -2,6 +2,7 @@
 
 import asyncio
 import ssl
+import time
 from base64 import b64encode
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -120,12 +121,12 @@ class EventStream(httpx.AsyncByteStream):
         self._response = response
         self._limit = limit
         self._unparsed = 0
-        self.last_heard = asyncio.get_running_loop().time()
+        self.last_heard = time.time()
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         encoding = self._response.headers.get("Content-Encoding", "")
         async for piece in inflate(self._response.aiter_raw(), encoding):
-            self.last_heard = asyncio.get_running_loop().time()
+            self.last_heard = time.time()
             self._unparsed += len(piece)
             if self._unparsed > self._limit:
                 raise TooLargeError

@@ -32,6 +32,10 @@ class Source(Protocol):
     def confirmed_at(self) -> float:
         """When the last document was last known to be current."""
 
+    @property
+    def heard_at(self) -> float:
+        """The same, but without trust in a stream that is open and silent, which may be dead."""
+
     async def refresh(self) -> bool:
         """Catch up now, if that is not continual anyway."""
 
@@ -61,6 +65,10 @@ class Feed:
     @property
     def confirmed_at(self) -> float:
         return min(it.confirmed_at if n in self._live else self._stand_in[1] for n, it in enumerate(self._sources))
+
+    @property
+    def heard_at(self) -> float:
+        return min(source.heard_at for source in self._sources)
 
     def live_parts(self) -> list[Document] | None:
         """The documents in use, if each has come from its source since the start."""

@@ -67,6 +67,8 @@ class FileSource:
     def confirmed_at(self) -> float:
         return time.time() if self._good_until is None else self._good_until
 
+    heard_at = confirmed_at
+
     async def refresh(self) -> bool:
         return self._good_until is None
 

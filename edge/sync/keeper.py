@@ -12,6 +12,7 @@ from typing import Any
 
 from edge import metrics
 from edge.config.model import EnvironmentSettings
+from edge.engine.scope import Scope
 from edge.sync import backup
 from edge.sync.backup import Backup
 from edge.sync.feed import Feed
@@ -55,22 +56,22 @@ class Keeper:
         state = ([part.digest for part in parts], self._tokens and self._tokens.revision)
         if state == self._saved[0] and time.monotonic() - self._saved[1] < REFRESH:
             return
-        ours = Backup(self._source, self._feed.confirmed_at, parts, dict(self._tokens.good) if self._tokens else {})
-        merge = partial(self._merged, ours, self._tokens.refused() if self._tokens else None)
+        ours = Backup(self._source, self._feed.heard_at, parts, dict(self._tokens.good) if self._tokens else {})
+        merge = partial(self._merged, ours, *(self._tokens.checked_here() if self._tokens else ({}, set())))
         if (await self._attempt("write", partial(self._store.update, self._source, merge)))[0]:
             self._saved = (state, time.monotonic())
 
-    def _merged(self, ours: Backup, refused: set[str] | None, data: bytes | None) -> bytes | None:
+    def _merged(self, ours: Backup, checked: dict[str, Scope], refused: set[str], data: bytes | None) -> bytes | None:
         try:
             theirs = backup.parse(data or b"", self._source)
         except backup.NewerFormatError:
             raise
         except ValueError:
             return backup.dump(ours)
-        # Other replicas have met other tokens, and may have newer flags.
-        others = [it for it in theirs.tokens.items() if it[0] not in (refused or ()) and it[0] not in ours.tokens]
-        room = self._tokens.capacity - len(ours.tokens) if self._tokens else len(others)
-        tokens = dict(others[max(0, len(others) - room) :]) | ours.tokens
+        # Other replicas have met or revoked other tokens, and may have newer flags.
+        others = [it for it in theirs.tokens.items() if it[0] not in refused and it[0] not in checked]
+        room = self._tokens.capacity - len(checked) if self._tokens else len(others)
+        tokens = dict(others[max(0, len(others) - room) :]) | checked
         return backup.dump(replace(theirs if theirs.as_of > ours.as_of else ours, tokens=tokens))
 
     async def _restore(self) -> bool:

@@ -51,6 +51,10 @@ class RemoteSource:
         # While a stream is open, no news means no change.
         return time.time() if self._stream else self._confirmed_at
 
+    @property
+    def heard_at(self) -> float:
+        return self._stream.last_heard if self._stream else self._confirmed_at
+
     async def documents(self) -> AsyncGenerator[Document]:
         stream, sync = self._upstream.stream, self._settings.sync
         try:
@@ -97,8 +101,7 @@ class RemoteSource:
             raise
         finally:
             if self._stream:
-                silence = asyncio.get_running_loop().time() - self._stream.last_heard
-                self._confirmed_at, self._stream = time.time() - silence, None
+                self._confirmed_at, self._stream = self._stream.last_heard, None
         raise SyncError("the upstream closed the stream")
 
     def _streaming(self, connection: EventStream, document: Document) -> Document:

@@ -67,6 +67,9 @@ class Tokens:
         self._on_revoked = on_revoked
         self._tally = tally
         self._own = [token for token in settings.tokens if self.concerns(token)]
+        self._vouched: set[str] = set()
+        self._synced: dict[str, frozenset[str] | None] = {}
+        """The projects of our own tokens. The flags outlast a revocation, so this does too."""
         self._due = dict.fromkeys(self._own, 0.0)
         # Apart from the good ones, so that a flood of made-up tokens cannot push those out.
         self._bad_until: dict[str, float] = {}
@@ -98,10 +101,12 @@ class Tokens:
         return scope
 
     def vouch(self, verdicts: dict[str, Scope]) -> None:
+        self._vouched |= verdicts.keys() - self.good.keys()
         self.good = {name: it for name, it in verdicts.items() if name not in self._bad_until} | self.good
 
-    def refused(self) -> set[str]:
-        return set(self._bad_until)
+    def checked_here(self) -> tuple[dict[str, Scope], set[str]]:
+        """The good and the bad, leaving out those that only a backup vouches for."""
+        return {name: it for name, it in self.good.items() if name not in self._vouched}, set(self._bad_until)
 
     def in_use(self) -> list[str]:
         return list(self._due)
@@ -116,10 +121,16 @@ class Tokens:
 
     def _is_synced(self, scope: Scope) -> bool:
         """A backend SDK takes what it gets as the whole, so a part would switch flags off."""
-        own = [self.good[name].projects for name in map(digest, self._own) if name in self.good]
+        own = [self._projects_of(token) for token in self._own]
         if not own or None in own:
             return True
         return scope.projects is not None and all(any(it in (synced or ()) for synced in own) for it in scope.projects)
+
+    def _projects_of(self, own: str) -> frozenset[str] | None:
+        if known := self.good.get(digest(own)):
+            return known.projects
+        stated = own.partition(":")[0]
+        return self._synced.get(own, None if stated == "*" else frozenset({stated}))
 
     async def _check(self, tokens: list[str]) -> bool:
         try:
@@ -139,7 +150,10 @@ class Tokens:
         name, interval = digest(token), self._settings.token_recheck_interval
         self._tally.add(metrics.TOKEN_CHECKS, self._settings.name, "valid" if scope else "invalid")
         former = self.good.pop(name, None)
-        self.revision += former != scope
+        self.revision += former != scope or name in self._vouched
+        self._vouched.discard(name)
+        if token in self._own and (known := scope or former):
+            self._synced[token] = known.projects
         self._bad_until.pop(name, None)
         self._due.pop(token, None)
         if scope:

@@ -18,5 +18,10 @@
 {{- end -}}
 {{- end -}}
 {{- end -}}
-{{- toToml (set $config "environments" $environments) -}}
+{{- range $name, $value := dig "upstream" "headers" dict $config -}}
+{{- if not (contains "${" (toString $value)) }}{{ fail (printf "The header %s counts as a secret. Write it as ${NAME}, and set NAME in env." $name) }}{{ end -}}
+{{- end -}}
+{{- $text := toToml (set $config "environments" $environments) -}}
+{{- if regexMatch `://[^/"$]*@` $text }}{{ fail "A URL has a password in it. Write that as ${NAME}, and set NAME in env." }}{{ end -}}
+{{- $text -}}
 {{- end -}}

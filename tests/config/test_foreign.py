@@ -69,6 +69,21 @@ def test_edges_tokens_become_environments():
     ]
 
 
+@pytest.mark.parametrize(
+    ("given", "url"),
+    [
+        (
+            {"REDIS_URL": "redis://r:1/2", "REDIS_SECURE": "true", "REDIS_TLS": "true", "REDIS_PORT": "6380"},
+            "rediss://r:6380/2",
+        ),
+        ({"REDIS_HOST": "r", "REDIS_SCHEME": "Rediss", "REDIS_TLS": "1"}, "rediss://r"),
+        ({"REDIS_URL": "rediss://r:1", "REDIS_PORT": "tcp://10.0.0.1:6379"}, "rediss://r:1"),
+    ],
+)
+def test_redis_keeps_its_tls_and_port(given, url):
+    assert [tool.load(base | given).config.backup.redis_url for tool, base in (TOOLS[0], TOOLS[2])] == [url] * 2
+
+
 def test_units_and_defaults():
     proxy = from_variables(PROXY | {"UNLEASH_FETCH_INTERVAL": "2500", "UNLEASH_TAGS": "a:b,c:d"}).config.environments[0]
     assert (proxy.poll_interval, proxy.usage_interval, proxy.query) == (2.5, 30, "tag=a%3Ab&tag=c%3Ad")

@@ -10,6 +10,7 @@ import trustme
 
 from tests.support.fixtures import TOKEN, environment
 from tests.support.redis import RedisServer
+from tests.support.stub import hydration
 from tests.support.tokens import validating
 from tests.support.tools import becomes, eventually, free_port
 from tests.support.vendors import VENDORS, flags_on, upstream
@@ -89,9 +90,7 @@ async def test_older_flags_never_overwrite_newer_ones(start, stub, store):
     stub.document = flags_on("unleash", "new")
     await (await start(upstream("unleash", stub, poll_interval=999), backup=store, ready=False)).ready()
     await asyncio.sleep(1)
-    keeper = behind.edge.links._links["main"].keeper
-    keeper._saved = (None, 0)
-    await keeper.save()
+    await save_again(behind)
     await stub.stop()
     assert await (await start(upstream("unleash", stub), backup=store)).enabled() == ["new"]
 
@@ -187,3 +186,36 @@ async def test_a_maximum_age_fails_readiness_and_nothing_else(start, stub):
     assert await edge.enabled() == []
     stub.override = None
     await edge.ready()
+
+
+async def save_again(edge):
+    keeper = edge.edge.links._links["main"].keeper
+    keeper._saved = (None, 0)
+    await keeper.save()
+
+
+async def test_a_replica_on_a_dead_stream_does_not_undo_a_change(start, stub):
+    stub.greeting, stub.document = lambda _: hydration(flags_on("unleash", "old")), flags_on("unleash", "new")
+    deaf = await start(upstream("unleash", stub), backup=DISK)
+    fresh = await start(upstream("unleash", stub, sync="poll"), backup=DISK)
+    await becomes(fresh.enabled, ["new"])
+    await fresh.edge.stop()
+    await save_again(deaf)
+    await stub.stop()
+    assert await (await start(upstream("unleash", stub), backup=DISK)).enabled() == ["new"]
+
+
+async def test_a_replica_does_not_bring_back_a_token_that_another_saw_revoked(start, stub):
+    tokens = validating(stub, {WEB: ("frontend", ["default"])})
+    settings = upstream("unleash", stub, validate_tokens=True, token_recheck_interval=0.05)
+    first = await start(settings, backup=DISK)
+    await first.enabled(key=WEB)
+    await save_again(first)
+    second = await start(settings, backup=DISK)
+    await eventually(lambda: writes(second))
+    del tokens[WEB]
+    await becomes(lambda: first.enabled(key=WEB), 401)
+    await first.edge.stop()
+    await save_again(second)
+    await stub.stop()
+    assert await (await start(settings, backup=DISK)).enabled(key=WEB) == 503

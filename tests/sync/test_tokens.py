@@ -105,3 +105,13 @@ async def test_several_tokens_make_one_flag_set(launch, stub, tokens):
     assert [await edge.code("/api/client/features", it) for it in (second, SERVER)] == [200, 403]
     stub.document = document(feature("f2", project="p2"))
     await becomes(edge.enabled, ["f2"])
+
+
+async def test_a_wider_backend_token_stays_refused_when_our_own_is_revoked(launch, tokens):
+    own, wide = "[]:development.own", "*:development.wide"
+    tokens |= {own: ("client", ["p3"]), wide: ("client", ["*"])}
+    edge = await launch(token=own, token_recheck_interval=0.05)
+    await becomes(lambda: edge.code("/api/client/features", own), 200)
+    del tokens[own]
+    await becomes(lambda: edge.code("/api/client/features", own), 401)
+    assert [await edge.code("/api/client/features", it) for it in (wide, SERVER)] == [403, 200]

@@ -119,10 +119,8 @@ def _finish(draft: Draft) -> None:
     else:
         draft.disable(METRICS_ROUTES)
     if draft.is_on("USE_REDIS") or "REDIS_URL" in given or "REDIS_HOST" in given:
-        # Kubernetes sets REDIS_PORT to tcp://host:port for a service named redis.
-        port = given.get("REDIS_PORT", "").rpartition(":")[2]
-        url = given.get("REDIS_URL") or redis_url(given.get("REDIS_HOST", "localhost"), port, secure=False)
-        draft.set("backup.redis_url", url.replace("redis://", "rediss://") if draft.is_on("REDIS_TLS") else url)
+        address = given.get("REDIS_URL") or given.get("REDIS_HOST", "localhost")
+        draft.set("backup.redis_url", redis_url(address, given.get("REDIS_PORT"), secure=draft.is_on("REDIS_TLS")))
     if proxy := given.get("PROXY_URL"):
         user, password = (quote(given.get(f"PROXY_AUTH_{it}", ""), safe="") for it in ("USER", "PASSWORD"))
         draft.set("upstream.proxy", proxy.replace("://", f"://{user}:{password}@", 1) if user else proxy)

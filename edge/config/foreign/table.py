@@ -166,8 +166,14 @@ class Tool:
         return warnings
 
 
-def redis_url(host: str, port: str | None, *, secure: bool) -> str:
-    return f"{'rediss' if secure else 'redis'}://{host}:{port or 6379}"
+def redis_url(address: str, port: str | None, *, secure: bool) -> str:
+    """From a host or a URL, and the settings that apply to either."""
+    scheme, _, rest = address.rpartition("://")
+    place, slash, database = rest.partition("/")
+    # Kubernetes sets REDIS_PORT to tcp://host:port for a service named redis, which is not meant for us.
+    if port and not port.startswith("tcp://"):
+        place = f"{re.sub(r':[0-9]+$', '', place)}:{port}"
+    return f"{'rediss' if secure else scheme or 'redis'}://{place}{slash}{database}"
 
 
 def check_tls_version(draft: Draft, text: str) -> None:

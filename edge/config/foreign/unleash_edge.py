@@ -52,6 +52,20 @@ def _single_redis(draft: Draft, text: str) -> None:
         raise ValueError("must be single; Redis Cluster is not supported")
 
 
+def _redis_address(draft: Draft) -> None:
+    given = draft.given
+    if "REDIS_URL" not in given and "REDIS_HOST" not in given:
+        return
+    scheme = given.get("REDIS_SCHEME", "redis").lower()
+    if scheme not in ("redis", "tcp", "rediss", "tls"):
+        raise ConfigError("REDIS_SCHEME must be redis or rediss")
+    secure = draft.is_on("REDIS_SECURE") or scheme in ("rediss", "tls")
+    draft.set(
+        "backup.redis_url",
+        redis_url(given.get("REDIS_URL") or given["REDIS_HOST"], given.get("REDIS_PORT"), secure=secure),
+    )
+
+
 def _pretrust(draft: Draft, text: str) -> None:
     for entry in listed(text):
         stated = token_scope(entry)
@@ -130,7 +144,7 @@ EDGE_ONLY = (
         stops=True,
     ),
     different("BACKUP_FOLDER", "Saved on each change. Edge's own files are not read.", to("backup.directory")),
-    different("REDIS_URL", "Edge's own keys are not read.", to("backup.redis_url")),
+    different("REDIS_URL", "Edge's own keys are not read."),
     same("REDIS_HOST REDIS_PORT REDIS_SECURE REDIS_SCHEME"),
     same("REDIS_USERNAME", to("backup.redis_username")),
     same("REDIS_PASSWORD", to("backup.redis_password")),
@@ -158,9 +172,7 @@ OFFLINE_ONLY = (
 def _environments_of_tokens(draft: Draft) -> None:
     draft.need("UPSTREAM_URL")
     draft.set("each.token_recheck_interval", 3600)
-    if host := draft.given.get("REDIS_HOST"):
-        secure = draft.is_on("REDIS_SECURE") or draft.given.get("REDIS_SCHEME") in ("rediss", "tls")
-        draft.set("backup.redis_url", redis_url(host, draft.given.get("REDIS_PORT"), secure=secure))
+    _redis_address(draft)
     by_environment: dict[str, list[str]] = {}
     for token in listed(draft.need("TOKENS")):
         if (stated := token_scope(token)) is None:
