@@ -6,6 +6,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import compress
 
 import orjson
 
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 BATCH = 100
 CHECK_TIMEOUT = 5
 SECOND_OPINION_TIMEOUT = 0.5
+PROBE_TIMEOUT = 2
 LONGEST_TICK = 5
 REFUSAL_SECONDS = 300
 
@@ -140,10 +142,22 @@ class Tokens:
             log.debug("%s: tokens could not be checked: %s", self._settings.name, type(error).__name__)
             self._tally.add(metrics.TOKEN_CHECKS, self._settings.name, "failed")
             return False
+        good = [token for token in tokens if token in scopes]
+        revoked = list(compress(good, await asyncio.gather(*map(self._is_refused, good))))
+        # If our own token is refused too, the fault may be the upstream's, and known tokens must go on working.
+        if revoked and not await self._is_refused(self._settings.tokens[0]):
+            scopes = {token: scope for token, scope in scopes.items() if token not in revoked}
         changed = [token for token in tokens if self._remember(token, scopes.get(token))]
         if changed:
             self._on_revoked(changed)
         return True
+
+    async def _is_refused(self, token: str) -> bool:
+        try:
+            await asyncio.wait_for(self._client.fetch(self._validation.probe(token)), PROBE_TIMEOUT)
+        except (SyncError, TimeoutError) as error:
+            return isinstance(error, SyncError) and error.status == 401
+        return False
 
     def _remember(self, token: str, scope: Scope | None) -> bool:
         """Says whether the token has lost the scope that it had."""

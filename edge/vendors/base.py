@@ -59,6 +59,9 @@ class TokenValidation(Protocol):
 
     def call(self, tokens: list[str]) -> Call: ...
 
+    def probe(self, token: str) -> Call:
+        """A cheap call that gets 401 if the token has been revoked, and any other status if not."""
+
     def read(self, reply: Json) -> dict[str, Scope]:
         """The tokens that are good, with what each may see."""
 

@@ -46,9 +46,8 @@ async def test_as_unleash_edge_with_a_token_made_afterwards(unleash_server, laun
         await becomes(lambda: asyncio.to_thread(unleash_server.usage, "wishlist", "shop"), (1, 0), timeout=30)
         assert await edge.code("/api/client/features", BACKEND) == 200
         await page.evaluate("() => { client.on('error', (error) => show(error.code)) }")
-        # The server itself takes up to a minute to forget a token.
         unleash_server.admin("DELETE", f"/api-tokens/{token}")
-        await expect(page.locator("#shown")).to_have_text("403", timeout=100_000)
+        await expect(page.locator("#shown")).to_have_text("403", timeout=15_000)
         assert flag_edge("ready", "-e", edge.url).returncode == 0
 
 

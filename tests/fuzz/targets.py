@@ -136,7 +136,7 @@ def tokens(data):
         digest(text)
     Networks(["10.0.0.0/8"]).__contains__(text)
     with suppress(*UNREADABLE):
-        hash(tuple(Validation("", "development").read(orjson.loads(data)).values()))
+        hash(tuple(Validation("", "development", "").read(orjson.loads(data)).values()))
 
 
 def backups(data):

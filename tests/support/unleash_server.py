@@ -81,6 +81,8 @@ def unleash_server(postgres, tmp_path_factory):
         "TZ": "UTC",
         "CHECK_VERSION": "false",
         "SEND_TELEMETRY": "false",
+        # New tokens then have the newer form, which the server forgets as soon as one is revoked.
+        "UNLEASH_EXPERIMENTAL_SECURE_TOKEN": "true",
         "INIT_ADMIN_API_TOKENS": ADMIN,
         "INIT_BACKEND_API_TOKENS": BACKEND,
     }

@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 from aiohttp import web
 
-from tests.support.fixtures import environment
+from tests.support.fixtures import TOKEN, environment
 from tests.support.tokens import checks_of, validating
 from tests.support.tools import becomes
 from tests.support.unleash import document, feature
@@ -115,3 +115,12 @@ async def test_a_wider_backend_token_stays_refused_when_our_own_is_revoked(launc
     del tokens[own]
     await becomes(lambda: edge.code("/api/client/features", own), 401)
     assert [await edge.code("/api/client/features", it) for it in (wide, SERVER)] == [403, 200]
+
+
+@pytest.mark.parametrize(("refused", "expected"), [({B}, 401), ({B, TOKEN}, ["f3"])])
+async def test_a_revoked_token_that_validation_still_vouches_for(launch, stub, refused, expected):
+    edge, validate = await launch(), stub.override
+    stub.override = lambda seen: (
+        web.Response(status=401) if seen.headers.get("Authorization") in refused else validate(seen)
+    )
+    assert await edge.enabled(key=B) == expected

@@ -15,7 +15,9 @@ _ROLES = {"client": Role.BACKEND, "backend": Role.BACKEND, "frontend": Role.FRON
 
 
 class Validation:
-    def __init__(self, base: str, environment: str) -> None:
+    def __init__(self, base: str, environment: str, key_header: str) -> None:
+        self._base = base
+        self._key_header = key_header
         # The server refuses this call if it carries a token of ours.
         self._call = Call(f"{base}/edge/validate", {"Content-Type": "application/json"})
         self._environment = environment
@@ -26,6 +28,10 @@ class Validation:
 
     def call(self, tokens: list[str]) -> Call:
         return replace(self._call, body=orjson.dumps({"tokens": tokens}))
+
+    def probe(self, token: str) -> Call:
+        # Unleash 8.2 validates from a cache that never drops a revoked token. Its other routes know better.
+        return Call(f"{self._base}/api/client/features/flag-edge-token-check", {self._key_header: token})
 
     def read(self, reply: Json) -> dict[str, Scope]:
         scopes = {}

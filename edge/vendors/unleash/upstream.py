@@ -35,7 +35,7 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
         poll=Call(f"{base}/api/client/features{query}", headers | {"Unleash-Interval": str(interval)}),
         # Unleash's stream takes no filter.
         stream=None if query else Stream(Call(f"{base}/api/client/streaming", headers), document.apply, IDLE_TIMEOUT),
-        validation=Validation(base, environment),
+        validation=Validation(base, environment, config.upstream.key_header),
         outbox=UsageOutbox(
             Call(f"{base}/api/client/metrics/bulk", headers | {"Content-Type": "application/json"}),
             environment=environment,
