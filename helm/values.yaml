@@ -33,7 +33,7 @@ backup:
   redisUrlEntry: ""  # the Secret's entry that holds a redis:// URL
 
 replicaCount: 2
-# Enough for a few hundred requests a second on 3,500 flags; docs/performance.md has the sizing.
+# By the benchmark, this CPU is about 600 requests a second on 350 flags, and this memory holds 3,500.
 resources:
   requests: {cpu: 100m, memory: 128Mi}
   limits: {memory: 512Mi}
