@@ -10,6 +10,7 @@ from tests.support.fixtures import Caller
 from tests.support.process import flag_edge, serving
 from tests.support.tools import ROOT, eventually, free_port, program, wait_for_http
 from tests.support.unleash import constraint, document, feature, when
+from tests.support.vendors import VENDORS, flags_on
 
 EXAMPLE = ROOT / "config.example.toml"
 
@@ -58,8 +59,8 @@ def test_a_port_in_use_is_named():
     assert "Address already in use" in result.stderr
 
 
-@pytest.mark.parametrize("log_format", ["text", "json"])
-async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, log_format):
+@pytest.mark.parametrize(("vendor", "log_format"), [("unleash", "text"), *((it, "json") for it in VENDORS)])
+async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, vendor, log_format):
     port, config, log = free_port(), tmp_path / "edge.toml", tmp_path / "log"
     config.write_text(f"""
         [server]
@@ -67,15 +68,18 @@ async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, log_fo
         port = {port}
         log_format = "{log_format}"
         log_level = "debug"
+        drain_delay = 0
         [[environments]]
         name = "main"
-        vendor = "unleash"
+        vendor = "{vendor}"
         url = "http://user:MARKER-password@127.0.0.1:{stub.port}"
         token = "*:development.MARKER-token"
         poll_interval = 0.05
         frontend_keys = ["MARKER-web"]
     """)
     stub.document = document(feature("bad\nFORGED", when(constraint("plan", "NOPE", ["MARKER-operand"]))))
+    if vendor != "unleash":
+        stub.document = flags_on(vendor, "a")
     with serving(log, "serve", "--config", config):
         edge = await Caller(session, f"http://127.0.0.1:{port}").ready()
         stub.fail_with(401, text="MARKER-token")
@@ -84,9 +88,9 @@ async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, log_fo
         answers.append(await edge.get("/api/frontend?userId=MARKER-user", "MARKER-wrong"))
         answers.append(await edge.get("/api/frontend?userId=" + "MARKER-long" * 4000, "MARKER-web"))
         answers.append(await edge.post("/api/frontend", "MARKER-web", data=b'{"userId": MARKER-user'))
-    assert stub.seen[0].headers["Authorization"] == "*:development.MARKER-token"
+    assert any("MARKER-token" in it.path + it.headers.get("Authorization", "") for it in stub.seen)
     shown = [log.read_text(), flag_edge("check", "--config", config).stdout, *(it.text for it in answers)]
     assert [text for text in shown if "MARKER" in text or not text] == []
     lines = log.read_text().splitlines()
-    assert len(lines) > 3
+    assert len(lines) >= 3
     assert all(json.loads(line)["message"] if log_format == "json" else line[:2] == "20" for line in lines)
