@@ -68,11 +68,14 @@ class Environment:
 
     async def adopt(self, document: Document) -> bool:
         """Compile off the event loop, then swap in one assignment. Says if anything changed."""
-        snapshot = await asyncio.to_thread(self._compile, document, self.snapshot)
-        if snapshot is not None:
-            self.snapshot = snapshot
-            self.history.append(Version(time.time(), snapshot.document))
-        return snapshot is not None
+        if self.serves(document):
+            return False
+        lower = self.lower
+        reusable = self.snapshot if self._compiled_with is lower else None
+        self.snapshot = await asyncio.to_thread(self._compile, document, lower, reusable)
+        self._compiled_with = lower
+        self.history.append(Version(time.time(), self.snapshot.document))
+        return True
 
     def context(self, dialect: Dialect, attributes: Attributes, address: str | None = None) -> Context:
         """Put a caller's attributes in the form that this vendor's rules read."""
@@ -91,13 +94,8 @@ class Environment:
     def explainer(self, snapshot: Snapshot, context: Context) -> Explainer:
         return Explainer(snapshot, context, self.dialect.subject(context.attributes), self.dialect.term)
 
-    def _compile(self, document: Document, previous: Snapshot | None) -> Snapshot | None:
-        if self._compiled_with is not self.lower:
-            previous, self._compiled_with = None, self.lower
-        digest = document.digest
-        if previous and previous.document.digest == digest:
-            return None
-        snapshot = Snapshot(document.sharing(previous.document) if previous else document, self.lower, previous)
+    def _compile(self, document: Document, lower: Lower, previous: Snapshot | None) -> Snapshot:
+        snapshot = Snapshot(document.sharing(previous.document) if previous else document, lower, previous)
         known = set(previous.problems if previous else ())
         for problem in snapshot.problems:
             if problem not in known:

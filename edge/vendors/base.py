@@ -42,6 +42,19 @@ class Stream:
     idle_timeout: float
 
 
+@dataclass
+class Budget:
+    """The bytes that an outbox may hold between flushes."""
+
+    limit: int
+    used: int = 0
+
+    def take(self, size: int) -> bool:
+        fits = self.used + size <= self.limit
+        self.used += size * fits
+        return fits
+
+
 class Outbox(Protocol):
     """Gathers usage between flushes, within a bound."""
 

@@ -13,17 +13,12 @@ from tests.support.unleash import document, feature, report
 
 
 @pytest.fixture
-def server():
-    return ""
-
-
-@pytest.fixture
-async def live(tmp_path, stub, session, server):
+async def live(tmp_path, stub, session):
     port, stub.document = free_port(), document(feature("a"))
     (tmp_path / "token").write_text("first\n")
     (tmp_path / "keys").write_text("web\nleaving\n")
     (tmp_path / "edge.toml").write_text(f"""
-        server = {{ host = "127.0.0.1", port = {port} {server} }}
+        server = {{ host = "127.0.0.1", port = {port} }}
         backup = {{ directory = "state" }}
         [[environments]]
         name = "main"

@@ -9,7 +9,7 @@ from isal import igzip_lib
 from edge.config.model import Config
 from edge.engine.tree import Role
 from edge.usage import EventSender, Usage
-from edge.vendors.base import Call, Parcel, batches
+from edge.vendors.base import Budget, Call, Parcel, batches
 
 MAX_BATCH_BYTES = 1_000_000
 # Each sender, and each diagnostic event, costs a call upstream.
@@ -31,8 +31,7 @@ class EventOutbox:
         self._base = base
         self._token = token
         self._key_header = config.upstream.key_header
-        self._max_bytes = config.limits.usage_queue_bytes
-        self._size = 0
+        self._budget = Budget(config.limits.usage_queue_bytes)
         self._analytics: dict[EventSender, list[bytes]] = {}
         self._diagnostics: list[tuple[EventSender, bytes]] = []
 
@@ -53,14 +52,11 @@ class EventOutbox:
 
     def take(self) -> list[Parcel]:
         parcels = list(self._parcels())
-        self._analytics, self._diagnostics, self._size = {}, [], 0
+        self._analytics, self._diagnostics, self._budget.used = {}, [], 0
         return parcels
 
     def _reserve(self, event: bytes) -> bool:
-        size = len(event) + _ENTRY_BYTES
-        fits = self._size + size <= self._max_bytes
-        self._size += size * fits
-        return fits
+        return self._budget.take(len(event) + _ENTRY_BYTES)
 
     def _parcels(self) -> Iterator[Parcel]:
         for sender, events in self._analytics.items():

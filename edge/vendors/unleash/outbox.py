@@ -8,7 +8,7 @@ import orjson
 
 from edge.engine.document import encode
 from edge.usage import FlagCount, Usage
-from edge.vendors.base import Call, Parcel, batches
+from edge.vendors.base import Budget, Call, Parcel, batches
 
 # The server refuses bodies above 100 kB.
 MAX_BATCH_BYTES = 95_000
@@ -25,8 +25,7 @@ class UsageOutbox:
         self._call = call
         self._environment = environment
         self._proxy = proxy
-        self._max_bytes = max_bytes
-        self._size = 0
+        self._budget = Budget(max_bytes)
         self._counts: dict[tuple[str, str, int], FlagCount] = {}
         self._applications: dict[tuple[str, str], bytes] = {}
         self._impact_metrics: list[bytes] = []
@@ -55,7 +54,7 @@ class UsageOutbox:
             *self._parcels("applications", ((entry, 1) for entry in self._applications.values())),
             *self._parcels("impactMetrics", ((metric, 1) for metric in self._impact_metrics)),
         ]
-        self._counts, self._applications, self._impact_metrics, self._size = {}, {}, [], 0
+        self._counts, self._applications, self._impact_metrics, self._budget.used = {}, {}, [], 0
         return parcels
 
     def _add_count(self, count: FlagCount) -> int:
@@ -76,10 +75,7 @@ class UsageOutbox:
         return dropped
 
     def _reserve(self, size: int, *, new: bool = True) -> bool:
-        size += _ENTRY_BYTES * new
-        fits = self._size + size <= self._max_bytes
-        self._size += size * fits
-        return fits
+        return self._budget.take(size + _ENTRY_BYTES * new)
 
     def _row(self, count: FlagCount) -> tuple[bytes, int]:
         row = {
