@@ -25,7 +25,15 @@ def row(*cells):
 async def run(options, folder):
     rates = {}
     async with aiohttp.ClientSession() as session:
-        row("Workload", "Contender", "Replies per CPU second", "Of the ceiling", "Flag Edge is", "p99", "Memory")
+        row(
+            "Workload",
+            "Contender",
+            "Replies per CPU second",
+            "Of the ceiling",
+            "Flag Edge is",
+            "p99",
+            "Memory",
+        )
         row(*["---"] * 7)
         for name in (it for it in options.only if it in CASES):
             size, results = await compare(CASES[name](), options, session, folder)
@@ -58,11 +66,15 @@ async def run(options, folder):
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     everything = [*CASES, *SCENARIOS]
-    parser.add_argument("--only", nargs="+", choices=everything, default=everything, help="run just these")
+    parser.add_argument(
+        "--only", nargs="+", choices=everything, default=everything, help="run just these"
+    )
     parser.add_argument("--seconds", type=int, default=2, help="the length of each run")
     for peer in ("unleash-edge", "ld-relay", "configcat-proxy"):
         parser.add_argument(f"--{peer}", metavar="COMMAND", help="measure this peer too")
-    parser.add_argument("--unleash-proxy-on", nargs="*", choices=SHAPES, default=["typical"], help="it needs Node")
+    parser.add_argument(
+        "--unleash-proxy-on", nargs="*", choices=SHAPES, default=["typical"], help="it needs Node"
+    )
     parser.add_argument("--chart", type=Path, metavar="FILE.svg")
     options = parser.parse_args()
     if missing := [name for name in ("wrk", "taskset") if not shutil.which(name)]:

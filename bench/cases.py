@@ -31,10 +31,15 @@ def unleash(name):
 
     def query(user):
         standard = ("appName", "userId", "sessionId")
-        return urlencode({key if key in standard else f"properties[{key}]": it for key, it in user.items()})
+        return urlencode(
+            {key if key in standard else f"properties[{key}]": it for key, it in user.items()}
+        )
 
     def answers(reply):
-        return {it["name"]: (it["variant"]["name"], it["variant"].get("payload")) for it in reply["toggles"]}
+        return {
+            it["name"]: (it["variant"]["name"], it["variant"].get("payload"))
+            for it in reply["toggles"]
+        }
 
     requests = [("GET", f"/api/frontend?{query(user)}", "") for user in users]
     return Case(name, "unleash", document, requests, "/api/frontend", answers)
@@ -51,7 +56,14 @@ def launchdarkly():
 
     route = "/sdk/evalx/{key}/contexts/{context}"
     return Case(
-        "launchdarkly", "launchdarkly", translate.launchdarkly(document), requests, route, answers, key, "sdk-upstream"
+        "launchdarkly",
+        "launchdarkly",
+        translate.launchdarkly(document),
+        requests,
+        route,
+        answers,
+        key,
+        "sdk-upstream",
     )
 
 
@@ -59,18 +71,29 @@ def configcat():
     document, users = workloads.generate("typical")
     now = translate.seconds(translate.NOW)
     requests = [
-        ("POST", "/api/web/eval-all", _compact({"user": translate.typed(it, "Identifier", now)})) for it in users
+        ("POST", "/api/web/eval-all", _compact({"user": translate.typed(it, "Identifier", now)}))
+        for it in users
     ]
     token = f"configcat-sdk-1/{'a' * 22}/{'b' * 22}"
     return Case(
-        "configcat", "configcat", translate.configcat(document), requests, "/api/{key}/eval-all", dict, "web", token
+        "configcat",
+        "configcat",
+        translate.configcat(document),
+        requests,
+        "/api/{key}/eval-all",
+        dict,
+        "web",
+        token,
     )
 
 
 def ofrep():
     document, users = workloads.generate("typical")
     route = "/ofrep/v1/evaluate/flags"
-    requests = [("POST", route, _compact({"context": translate.typed(it, "targetingKey", None)})) for it in users]
+    requests = [
+        ("POST", route, _compact({"context": translate.typed(it, "targetingKey", None)}))
+        for it in users
+    ]
     return Case("ofrep", "unleash", document, requests, route, dict)
 
 

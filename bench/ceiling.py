@@ -14,7 +14,9 @@ def main(port, size, path):
 
     app = web.Application()
     app.router.add_route("*", path, fixed)
-    web.run_app(app, host="127.0.0.1", port=port, access_log=None, print=None, loop=uvloop.new_event_loop())
+    web.run_app(
+        app, host="127.0.0.1", port=port, access_log=None, print=None, loop=uvloop.new_event_loop()
+    )
 
 
 if __name__ == "__main__":

@@ -27,10 +27,30 @@ class Result:
 
 async def load(server, case, folder, seconds, headers=None, connections=CONNECTIONS):
     script = folder / f"{server.port}.requests"
-    script.write_text("".join("\t".join(it).replace(*server.launch.paths, 1) + "\n" for it in case.requests))
+    script.write_text(
+        "".join("\t".join(it).replace(*server.launch.paths, 1) + "\n" for it in case.requests)
+    )
     sent = [f"{name}: {value}" for name, value in (headers_for(case) | (headers or {})).items()]
-    command = ["taskset", "-c", LOAD_CORE, "wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "30s"]
-    command += ["-s", Path(__file__).with_name("load.lua"), server.url, "--", script, next(_laps), *sent]
+    command = [
+        "taskset",
+        "-c",
+        LOAD_CORE,
+        "wrk",
+        "-t1",
+        f"-c{connections}",
+        f"-d{seconds}s",
+        "--timeout",
+        "30s",
+    ]
+    command += [
+        "-s",
+        Path(__file__).with_name("load.lua"),
+        server.url,
+        "--",
+        script,
+        next(_laps),
+        *sent,
+    ]
     before = server.cpu_seconds()
     wrk = await asyncio.create_subprocess_exec(*map(str, command), stdout=asyncio.subprocess.PIPE)
     output = (await wrk.communicate())[0].decode()
@@ -57,6 +77,8 @@ async def alternate(runs, seconds):
         await run(1)
     rounds = [{name: await run(seconds) for name, run in runs.items()} for _ in range(ROUNDS)]
     return {
-        name: Result(*map(statistics.median, zip(*(vars(it[name]).values() for it in rounds), strict=True)))
+        name: Result(
+            *map(statistics.median, zip(*(vars(it[name]).values() for it in rounds), strict=True))
+        )
         for name in runs
     }

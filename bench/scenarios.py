@@ -27,7 +27,9 @@ async def streamed(case, session, folder):
 
 
 def new_flag(number):
-    return delta(number + 2, {"type": "feature-updated", "feature": feature(f"a-new-flag-{number}")})
+    return delta(
+        number + 2, {"type": "feature-updated", "feature": feature(f"a-new-flag-{number}")}
+    )
 
 
 async def unchanged_poll(session, folder, seconds):
@@ -46,14 +48,20 @@ async def unchanged_poll(session, folder, seconds):
 async def long_list(session, folder, seconds):
     def with_list(size):
         rule = when(constraint("userId", "IN", [f"id-{n}" for n in range(size)]))
-        return replace(case, document=case.document | {"features": [*case.document["features"], feature("ids", rule)]})
+        return replace(
+            case,
+            document=case.document
+            | {"features": [*case.document["features"], feature("ids", rule)]},
+        )
 
     case = cases.unleash("small")
     async with (
         streamed(with_list(10), session, folder) as (_, short),
         streamed(with_list(100_000), session, folder) as (_, long),
     ):
-        results = await alternate({it.port: partial(load, it, case, folder) for it in (short, long)}, seconds)
+        results = await alternate(
+            {it.port: partial(load, it, case, folder) for it in (short, long)}, seconds
+        )
     return (
         "A list of 100,000 ids",
         f"{results[short.port].rate / results[long.port].rate:.2f} times the cost of a list of 10",
@@ -63,7 +71,10 @@ async def long_list(session, folder, seconds):
 async def level_memory(session, folder, seconds):
     case = cases.unleash("typical")
     async with streamed(case, session, folder) as (_, server):
-        warm, later = await load(server, case, folder, seconds), await load(server, case, folder, 5 * seconds)
+        warm, later = (
+            await load(server, case, folder, seconds),
+            await load(server, case, folder, 5 * seconds),
+        )
     return (
         "Memory on `typical`",
         f"{warm.megabytes:.1f} MB, and {later.megabytes:.1f} MB after {later.replies:,} more contexts",
@@ -88,7 +99,9 @@ async def streams(session, folder, seconds):
         before, loop = server.megabytes(), asyncio.get_running_loop()
         for _ in range(STREAMS // 500):
             opening = (
-                loop.create_connection(lambda: _Listener(request, arrivals), "127.0.0.1", server.port)
+                loop.create_connection(
+                    lambda: _Listener(request, arrivals), "127.0.0.1", server.port
+                )
                 for _ in range(500)
             )
             transports.extend(transport for transport, _ in await asyncio.gather(*opening))
@@ -115,9 +128,15 @@ async def streamed_change(session, folder, seconds):
         for number in range(10):
             changed = case.document["features"][number * 300]
             marker = when(variants=[{"name": f"changed-{number}", "weight": 1000}])
-            frame = delta(number + 2, {"type": "feature-updated", "feature": feature(changed["name"], marker)})
+            frame = delta(
+                number + 2, {"type": "feature-updated", "feature": feature(changed["name"], marker)}
+            )
             # Every other change adds a flag, which moves all the flags after it.
-            frame, sign = (new_flag(number), f"a-new-flag-{number}") if number % 2 else (frame, f"changed-{number}")
+            frame, sign = (
+                (new_flag(number), f"a-new-flag-{number}")
+                if number % 2
+                else (frame, f"changed-{number}")
+            )
             began = time.perf_counter()
             upstream.push(frame)
             while sign.encode() not in (await server.ask(session, case, case.requests[0]))[0]:

@@ -48,7 +48,9 @@ class Server:
 
     async def ask(self, session, case, request, headers=None):
         method, path, body = (part.replace(LAP, "") for part in request)
-        path = re.sub("<<(.*)>>", lambda it: base64.urlsafe_b64encode(it[1].encode()).decode(), path)
+        path = re.sub(
+            "<<(.*)>>", lambda it: base64.urlsafe_b64encode(it[1].encode()).decode(), path
+        )
         url = URL(self.url + path.replace(*self.launch.paths, 1), encoded=True)
         async with session.request(
             method, url, data=body or None, headers=headers_for(case) | (headers or {})
@@ -58,7 +60,9 @@ class Server:
 
 
 def headers_for(case):
-    return {"Authorization": case.key} | ({} if case.requests[0][0] == "GET" else {"Content-Type": "application/json"})
+    return {"Authorization": case.key} | (
+        {} if case.requests[0][0] == "GET" else {"Content-Type": "application/json"}
+    )
 
 
 def flag_edge(case, port, upstream, folder, **server):
@@ -69,9 +73,14 @@ def flag_edge(case, port, upstream, folder, **server):
         "token": case.token,
         "frontend_keys": [case.key],
     }
-    tables = {"[server]": {"host": "127.0.0.1", "port": port, "drain_delay": 0, **server}, "[[environments]]": settings}
+    tables = {
+        "[server]": {"host": "127.0.0.1", "port": port, "drain_delay": 0, **server},
+        "[[environments]]": settings,
+    }
     lines = [
-        line for name, table in tables.items() for line in (name, *(f"{k} = {json.dumps(v)}" for k, v in table.items()))
+        line
+        for name, table in tables.items()
+        for line in (name, *(f"{k} = {json.dumps(v)}" for k, v in table.items()))
     ]
     (config := folder / f"{port}.toml").write_text("\n".join(lines))
     return Launch(OURS, [sys.executable, "-m", "edge", "serve", "--config", config])
@@ -90,17 +99,36 @@ def unleash_proxy(case, port, upstream):
         "UNLEASH_FETCH_INTERVAL": 60_000,
         "NODE_ENV": "production",
     }
-    return Launch("@unleash/proxy", ["node", JS / "unleash-proxy.cjs"], variables, ("/api/frontend", "/proxy"))
+    return Launch(
+        "@unleash/proxy", ["node", JS / "unleash-proxy.cjs"], variables, ("/api/frontend", "/proxy")
+    )
 
 
 def unleash_edge(case, port, upstream, command):
-    arguments = ["--interface", "127.0.0.1", "--port", port, "edge", "--upstream-url", upstream, "--tokens", case.token]
+    arguments = [
+        "--interface",
+        "127.0.0.1",
+        "--port",
+        port,
+        "edge",
+        "--upstream-url",
+        upstream,
+        "--tokens",
+        case.token,
+    ]
     return Launch("Unleash Edge", [*shlex.split(command), *arguments])
 
 
 def ld_relay(case, port, upstream, command):
-    hosts = dict.fromkeys(("STREAM_URI", "BASE_URI", "CLIENT_SIDE_BASE_URI", "EVENTS_HOST"), upstream)
-    variables = {"PORT": port, "LD_ENV_bench": case.token, "LD_CLIENT_SIDE_ID_bench": case.key, **hosts}
+    hosts = dict.fromkeys(
+        ("STREAM_URI", "BASE_URI", "CLIENT_SIDE_BASE_URI", "EVENTS_HOST"), upstream
+    )
+    variables = {
+        "PORT": port,
+        "LD_ENV_bench": case.token,
+        "LD_CLIENT_SIDE_ID_bench": case.key,
+        **hosts,
+    }
     return Launch("Relay", [*shlex.split(command), "--from-env"], variables)
 
 
@@ -112,7 +140,11 @@ def configcat_proxy(case, port, upstream, command):
         "DIAG_PORT": free_port(),
         "GRPC_ENABLED": "false",
     }
-    return Launch("ConfigCat Proxy", shlex.split(command), {f"CONFIGCAT_{name}": it for name, it in variables.items()})
+    return Launch(
+        "ConfigCat Proxy",
+        shlex.split(command),
+        {f"CONFIGCAT_{name}": it for name, it in variables.items()},
+    )
 
 
 @asynccontextmanager
@@ -120,10 +152,16 @@ async def started(describe, case, session, folder):
     """Runs the Launch that `describe(port)` gives, from the moment that it answers."""
     port = free_port()
     launch = describe(port)
-    variables = {"PATH": os.environ["PATH"], **{name: str(value) for name, value in launch.variables.items()}}
+    variables = {
+        "PATH": os.environ["PATH"],
+        **{name: str(value) for name, value in launch.variables.items()},
+    }
     log = folder / f"{port}.log"
     command = ["taskset", "-c", SERVER_CORE, *launch.command]
-    with log.open("wb") as output, running(command, env=variables, cwd=ROOT, stdout=output, stderr=output) as process:
+    with (
+        log.open("wb") as output,
+        running(command, env=variables, cwd=ROOT, stdout=output, stderr=output) as process,
+    ):
         server = Server(launch, port, psutil.Process(process.pid))
 
         async def answers():

@@ -54,7 +54,10 @@ async def compare(case, options, session, folder):
         contenders = [await start(servers.ceiling, size=size), ours, *peers]
         runs = {it.launch.name: partial(load, it, case, folder) for it in contenders}
         runs |= {
-            it.launch.name + GZIP: partial(load, it, case, folder, headers={"Accept-Encoding": "gzip"}) for it in zipped
+            it.launch.name + GZIP: partial(
+                load, it, case, folder, headers={"Accept-Encoding": "gzip"}
+            )
+            for it in zipped
         }
         return size, await alternate(runs, options.seconds)
 

@@ -20,7 +20,9 @@ NOW = "2026-06-01T00:00:00Z"
 
 def _operands(constraint):
     value = constraint.get("value")
-    return constraint.get("values") or [int(value) if constraint["operator"].startswith("NUM") else value]
+    return constraint.get("values") or [
+        int(value) if constraint["operator"].startswith("NUM") else value
+    ]
 
 
 def _percent(strategy):
@@ -32,7 +34,10 @@ def _has_variants(feature):
 
 
 def _is_for_everyone(strategy):
-    return not (strategy["constraints"] or strategy["segments"] or strategy["variants"]) and _percent(strategy) == 100
+    return (
+        not (strategy["constraints"] or strategy["segments"] or strategy["variants"])
+        and _percent(strategy) == 100
+    )
 
 
 def _values(feature):
@@ -65,10 +70,23 @@ def launchdarkly(document):
         }
 
     def rule(number, strategy):
-        segments = [{"attribute": "", "op": "segmentMatch", "values": [f"s{it}"]} for it in strategy["segments"]]
-        weights = [{"variation": n, "weight": share * 1000} for n, share in enumerate(_shares(strategy))]
-        outcome = {"variation": 1} if _shares(strategy) == [0, 100] else {"rollout": {"variations": weights}}
-        return {"id": f"rule-{number}", "clauses": [*map(clause, strategy["constraints"]), *segments], **outcome}
+        segments = [
+            {"attribute": "", "op": "segmentMatch", "values": [f"s{it}"]}
+            for it in strategy["segments"]
+        ]
+        weights = [
+            {"variation": n, "weight": share * 1000} for n, share in enumerate(_shares(strategy))
+        ]
+        outcome = (
+            {"variation": 1}
+            if _shares(strategy) == [0, 100]
+            else {"rollout": {"variations": weights}}
+        )
+        return {
+            "id": f"rule-{number}",
+            "clauses": [*map(clause, strategy["constraints"]), *segments],
+            **outcome,
+        }
 
     def flag(feature):
         everyone = _is_for_everyone(feature["strategies"][0])
@@ -122,15 +140,24 @@ _CONFIGCAT_COMPARATORS = {
 def configcat(document):
     def condition(constraint):
         operator, operands = constraint["operator"], _operands(constraint)
-        member, operand = {"SEM": ("s", operands[0]), "NUM": ("d", operands[0])}.get(operator[:3], ("l", operands))
+        member, operand = {"SEM": ("s", operands[0]), "NUM": ("d", operands[0])}.get(
+            operator[:3], ("l", operands)
+        )
         if operator.startswith("DATE"):
             member, operand = "d", seconds(operands[0])
         comparator = _CONFIGCAT_COMPARATORS[operator][constraint["inverted"]]
-        return {"a": constraint["contextName"].replace("userId", "Identifier"), "c": comparator, member: operand}
+        return {
+            "a": constraint["contextName"].replace("userId", "Identifier"),
+            "c": comparator,
+            member: operand,
+        }
 
     def setting(feature):
         member = "s" if _has_variants(feature) else "b"
-        served = [{"v": {member: it}, "i": f"{crc32(f'{feature}{it}'.encode()):08x}"} for it in _values(feature)]
+        served = [
+            {"v": {member: it}, "i": f"{crc32(f'{feature}{it}'.encode()):08x}"}
+            for it in _values(feature)
+        ]
         kind = {"t": int(member == "s")}
         if not feature["enabled"] or _is_for_everyone(feature["strategies"][0]):
             return kind | served[feature["enabled"]]
@@ -139,8 +166,18 @@ def configcat(document):
             conditions = [{"u": condition(it)} for it in strategy["constraints"]]
             conditions += [{"s": {"s": it - 1, "c": 0}} for it in strategy["segments"]]
             options = [{"p": share, **served[n]} for n, share in enumerate(_shares(strategy))]
-            rules.append({"c": conditions} | ({"s": served[1]} if _shares(strategy) == [0, 100] else {"p": options}))
+            rules.append(
+                {"c": conditions}
+                | ({"s": served[1]} if _shares(strategy) == [0, 100] else {"p": options})
+            )
         return kind | served[0] | {"r": rules}
 
-    segments = [{"n": f"s{it['id']}", "r": list(map(condition, it["constraints"]))} for it in document["segments"]]
-    return {"p": {"r": 0, "s": "salt"}, "s": segments, "f": {it["name"]: setting(it) for it in document["features"]}}
+    segments = [
+        {"n": f"s{it['id']}", "r": list(map(condition, it["constraints"]))}
+        for it in document["segments"]
+    ]
+    return {
+        "p": {"r": 0, "s": "salt"},
+        "s": segments,
+        "f": {it["name"]: setting(it) for it in document["features"]},
+    }

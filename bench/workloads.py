@@ -28,8 +28,17 @@ def generate(name, seed=1):
     for n in range(count):
         flag, place = f"team{n % 12}.feature-{n}", (n * 0.618034) % 1
         targeted = not off <= place < off + everyone
-        strategies = [_strategy(rng, flag, targeted, segments) for _ in range(rng.randint(1, 3) if targeted else 1)]
-        fixed = {"type": "release", "project": "default", "stale": False, "impressionData": False, "variants": []}
+        strategies = [
+            _strategy(rng, flag, targeted, segments)
+            for _ in range(rng.randint(1, 3) if targeted else 1)
+        ]
+        fixed = {
+            "type": "release",
+            "project": "default",
+            "stale": False,
+            "impressionData": False,
+            "variants": [],
+        }
         features.append({"name": flag, "enabled": place >= off, "strategies": strategies, **fixed})
     users = [_user(rng, number) for number in rng.sample(range(USERS), CONTEXTS)]
     return {"version": 2, "features": features, "segments": segments}, users
@@ -48,9 +57,17 @@ def _condition(rng):
         case 2:
             return "platform", "IN", rng.sample(PLATFORMS, rng.randint(1, 2))
         case 3:
-            return "userId", "IN", [f"user-{rng.randrange(USERS)}" for _ in range(rng.randint(3, 60))]
+            return (
+                "userId",
+                "IN",
+                [f"user-{rng.randrange(USERS)}" for _ in range(rng.randint(3, 60))],
+            )
         case 4:
-            return "email", "STR_ENDS_WITH", [f"@{domain}" for domain in rng.sample(DOMAINS, rng.randint(1, 4))]
+            return (
+                "email",
+                "STR_ENDS_WITH",
+                [f"@{domain}" for domain in rng.sample(DOMAINS, rng.randint(1, 4))],
+            )
         case 5:
             return "email", "STR_CONTAINS", [rng.choice(["+beta", "+qa", "test"])]
         case 6:
@@ -58,7 +75,11 @@ def _condition(rng):
         case 7:
             return "seats", rng.choice(["NUM_GT", "NUM_LTE"]), str(rng.randint(1, 500))
     operator = rng.choice(["DATE_AFTER", "DATE_BEFORE"])
-    return "currentTime", operator, f"{rng.choice([2024, 2025, 2090])}-0{rng.randint(1, 9)}-01T00:00:00.000Z"
+    return (
+        "currentTime",
+        operator,
+        f"{rng.choice([2024, 2025, 2090])}-0{rng.randint(1, 9)}-01T00:00:00.000Z",
+    )
 
 
 def _constraint(rng):
@@ -76,7 +97,12 @@ def _strategy(rng, flag, targeted, segments):
     rollout = rng.choice([100, 100, 100, 10, 25, 50]) if targeted else 100
     constraints = rng.randint(0 if rollout < 100 else 1, 3) if targeted else 0
     variants = [
-        {"name": name, "weight": 500, "stickiness": "default", "payload": {"type": "string", "value": f"{flag}/{name}"}}
+        {
+            "name": name,
+            "weight": 500,
+            "stickiness": "default",
+            "payload": {"type": "string", "value": f"{flag}/{name}"},
+        }
         for name in ("control", "treatment")
     ]
     return {

@@ -35,7 +35,9 @@ class _Formatter(logging.Formatter):
         message = printable(masked(super().format(record), self._secrets)[:_MAX_MESSAGE_LENGTH])
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         if self._as_json:
-            return orjson.dumps({"time": time, "level": record.levelname.lower(), "message": message}).decode()
+            return orjson.dumps(
+                {"time": time, "level": record.levelname.lower(), "message": message}
+            ).decode()
         return f"{time} {record.levelname:<7} {message}"
 
 

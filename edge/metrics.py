@@ -5,7 +5,21 @@ from bisect import bisect_left
 from collections import defaultdict
 from typing import Literal, NamedTuple
 
-LATENCY_BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0)
+LATENCY_BOUNDS = (
+    0.0001,
+    0.00025,
+    0.0005,
+    0.001,
+    0.0025,
+    0.005,
+    0.01,
+    0.025,
+    0.05,
+    0.1,
+    0.25,
+    1.0,
+    5.0,
+)
 
 
 class Metric(NamedTuple):
@@ -19,24 +33,45 @@ _ENV = ("environment",)
 
 BUILD = Metric("edge_build_info", "gauge", ("version",), "Always 1.")
 REQUESTS = Metric("edge_requests_total", "counter", ("route", "status"), "Requests answered.")
-LATENCY = Metric("edge_request_duration_seconds", "histogram", ("route",), "Time taken to prepare a reply.")
+LATENCY = Metric(
+    "edge_request_duration_seconds", "histogram", ("route",), "Time taken to prepare a reply."
+)
 SYNCS = Metric("edge_syncs_total", "counter", (*_ENV, "result"), "Sync attempts, by result.")
-DATA_AGE = Metric("edge_data_age_seconds", "gauge", _ENV, "Time since the source last confirmed the flags.")
-SOURCE = Metric("edge_source", "gauge", (*_ENV, "source"), "1 for where the flags in use came from.")
+DATA_AGE = Metric(
+    "edge_data_age_seconds", "gauge", _ENV, "Time since the source last confirmed the flags."
+)
+SOURCE = Metric(
+    "edge_source", "gauge", (*_ENV, "source"), "1 for where the flags in use came from."
+)
 FLAGS = Metric("edge_flags", "gauge", _ENV, "Flags in the snapshot.")
-PROBLEMS = Metric("edge_rule_problems", "gauge", _ENV, "Flags and rules that cannot be evaluated as written.")
+PROBLEMS = Metric(
+    "edge_rule_problems", "gauge", _ENV, "Flags and rules that cannot be evaluated as written."
+)
 FLAG_USAGE = Metric(
-    "edge_flag_usage_total", "counter", (*_ENV, "flag", "enabled"), "Evaluations that SDKs have reported."
+    "edge_flag_usage_total",
+    "counter",
+    (*_ENV, "flag", "enabled"),
+    "Evaluations that SDKs have reported.",
 )
 USAGE = Metric("edge_usage_total", "counter", (*_ENV, "result"), "Usage sent upstream, or dropped.")
 
-TOKEN_CHECKS = Metric("edge_token_checks_total", "counter", (*_ENV, "result"), "Tokens checked upstream.")
-PLUGIN_ERRORS = Metric("edge_plugin_errors_total", "counter", (*_ENV, "plugin"), "Exceptions in custom code.")
-BACKUPS = Metric("edge_backup_operations_total", "counter", (*_ENV, "operation", "result"), "Backup store calls.")
-CONFIG_FAILED = Metric("edge_config_reload_failed", "gauge", (), "1 while a new config cannot be applied.")
+TOKEN_CHECKS = Metric(
+    "edge_token_checks_total", "counter", (*_ENV, "result"), "Tokens checked upstream."
+)
+PLUGIN_ERRORS = Metric(
+    "edge_plugin_errors_total", "counter", (*_ENV, "plugin"), "Exceptions in custom code."
+)
+BACKUPS = Metric(
+    "edge_backup_operations_total", "counter", (*_ENV, "operation", "result"), "Backup store calls."
+)
+CONFIG_FAILED = Metric(
+    "edge_config_reload_failed", "gauge", (), "1 while a new config cannot be applied."
+)
 WORKERS = Metric("edge_workers", "gauge", (), "Processes that are serving.")
 STREAMS = Metric("edge_streams", "gauge", _ENV, "Open event streams.")
-STALLED = Metric("edge_stalled_connections_total", "counter", (), "Connections closed for stalling.")
+STALLED = Metric(
+    "edge_stalled_connections_total", "counter", (), "Connections closed for stalling."
+)
 
 CATALOG = tuple(value for value in list(globals().values()) if isinstance(value, Metric))
 
@@ -58,11 +93,11 @@ class Metrics:
         self.values[metric, labels] += amount
 
     def observe(self, route: str, status: int, seconds: float) -> None:
-        tally = self.requests.get((route, status)) or self.tally(route, status)
+        tally = self.requests.get((route, status)) or self.request_counts(route, status)
         tally[bisect_left(LATENCY_BOUNDS, seconds)] += 1
         tally[-1] += seconds
 
-    def tally(self, route: str, status: int) -> list[float]:
+    def request_counts(self, route: str, status: int) -> list[float]:
         return self.requests.setdefault((route, status), [0.0] * (len(LATENCY_BOUNDS) + 2))
 
     def absorb(self, other: "Metrics", *, counters_only: bool = False) -> None:
@@ -70,5 +105,5 @@ class Metrics:
             if series[0].kind == "counter" or not counters_only:
                 self.values[series] += value
         for (route, status), theirs in other.requests.items():
-            ours = self.tally(route, status)
+            ours = self.request_counts(route, status)
             ours[:] = map(sum, zip(ours, theirs, strict=True))

@@ -37,9 +37,13 @@ class Plugins:
 
     def enricher(self, reference: str) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
         # The round trip makes sure that rules only ever meet JSON.
-        return self._guarded(reference, lambda added: orjson.loads(orjson.dumps(dict(added or {}))), {})
+        return self._guarded(
+            reference, lambda added: orjson.loads(orjson.dumps(dict(added or {}))), {}
+        )
 
-    def _guarded(self, reference: str, convert: Callable[[Any], Any], on_error: Any) -> Callable[..., Any]:
+    def _guarded(
+        self, reference: str, convert: Callable[[Any], Any], on_error: Any
+    ) -> Callable[..., Any]:
         function, name = _load(reference), reference.rpartition(":")[2]
         reported: set[type] = set()
         self._tally.add(metrics.PLUGIN_ERRORS, self._environment, name, amount=0)
@@ -70,7 +74,9 @@ def _load(reference: str) -> Callable[..., Any]:
             runpy.run_path(home) if home.endswith(".py") else vars(importlib.import_module(home))
         )[name]
     except Exception as error:
-        raise ConfigError(f"{reference} cannot be loaded: {type(error).__name__}: {error}") from None
+        raise ConfigError(
+            f"{reference} cannot be loaded: {type(error).__name__}: {error}"
+        ) from None
     if not callable(function) or inspect.iscoroutinefunction(function):
         raise ConfigError(f"{reference} must be a plain function, not an async one")
     return function

@@ -6,7 +6,9 @@ from tests.support.unleash import constraint, document, feature, when
 
 EXAMPLES = ROOT / "examples/plugins.py"
 BASKET = {"name": "minimumBasket", "parameters": {"amount": "50"}}
-FLAGS = document(feature("big", BASKET), feature("staff", when(constraint("company", "IN", ["shop.example"]))))
+FLAGS = document(
+    feature("big", BASKET), feature("staff", when(constraint("company", "IN", ["shop.example"])))
+)
 
 
 async def test_the_examples_work_and_one_that_raises_fails_alone(serve, tmp_path, caplog):
@@ -19,7 +21,10 @@ async def test_the_examples_work_and_one_that_raises_fails_alone(serve, tmp_path
     assert await edge.enabled("basketValue=50&email=MARKER@Shop.example") == ["big", "staff"]
     assert await edge.enabled("basketValue=49&email=MARKER") == []
     assert await edge.enabled("basketValue=MARKER&email=MARKER@shop.example") == ["staff"]
-    assert [await edge.metric("edge_plugin_errors_total", plugin=it) for it in ("minimum_basket", "broken")] == [1, 3]
+    assert [
+        await edge.metric("edge_plugin_errors_total", plugin=it)
+        for it in ("minimum_basket", "broken")
+    ] == [1, 3]
     assert caplog.text.count("raised") == 2
     assert "MARKER" not in caplog.text
 

@@ -15,7 +15,9 @@ _SIZE_BYTES = 8
 
 
 class Channel:
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, target: object) -> None:
+    def __init__(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, target: object
+    ) -> None:
         self.target = target
         """Whose async methods the other side may call."""
         self._reader = reader
@@ -48,7 +50,9 @@ class Channel:
                 size = int.from_bytes(await self._reader.readexactly(_SIZE_BYTES))
                 number, method, content = pickle.loads(await self._reader.readexactly(size))
                 if method:
-                    self._answering.add(task := asyncio.create_task(self._answer(number, method, content)))
+                    self._answering.add(
+                        task := asyncio.create_task(self._answer(number, method, content))
+                    )
                     task.add_done_callback(self._answering.discard)
                 else:
                     self._settle(number, content)
@@ -62,7 +66,9 @@ class Channel:
     def _settle(self, number: int, outcome: object) -> None:
         answer = self._pending.get(number)
         if answer and not answer.done():
-            answer.set_exception(outcome) if isinstance(outcome, Exception) else answer.set_result(outcome)
+            answer.set_exception(outcome) if isinstance(outcome, Exception) else answer.set_result(
+                outcome
+            )
 
     async def _answer(self, number: int, method: str, arguments: tuple[object, ...]) -> None:
         try:

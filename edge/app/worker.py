@@ -8,11 +8,11 @@ from typing import Any, cast
 
 from edge.app import process
 from edge.app.channel import Channel
-from edge.app.node import Node
+from edge.app.serving_process import ServingProcess
 from edge.config.model import Config
 from edge.engine.document import Document
 from edge.metrics import Metrics
-from edge.server.site import Control
+from edge.server.state import SyncControl
 
 
 class _RemoteControl:
@@ -23,19 +23,19 @@ class _RemoteControl:
         return partial(self._channel.call, method)
 
 
-class _Worker(Node):
+class _Worker(ServingProcess):
     serves_ops_port = False
 
     async def adopt(self, name: str, document: Document) -> None:
-        if environment := self.site.environments.get(name):
+        if environment := self.state.environments.get(name):
             await environment.adopt(document)
 
     async def announce(self, name: str) -> None:
-        if environment := self.site.environments.get(name):
-            self.site.hub.announce(environment)
+        if environment := self.state.environments.get(name):
+            self.state.hub.announce(environment)
 
     async def revoke(self, tokens: list[str]) -> None:
-        self.site.revoke(tokens)
+        self.state.revoke(tokens)
 
     async def reload(self, config: Config) -> None:
         process.set_up_logs(config)
@@ -50,7 +50,9 @@ class _Newcomer:
 
     async def join(self, config: Config, documents: dict[str, Document]) -> None:
         process.set_up_logs(config)
-        worker = self.channel.target = _Worker(config, cast(Control, _RemoteControl(self.channel)), Metrics())
+        worker = self.channel.target = _Worker(
+            config, cast(SyncControl, _RemoteControl(self.channel)), Metrics()
+        )
         for name, document in documents.items():
             await worker.adopt(name, document)
             await worker.announce(name)

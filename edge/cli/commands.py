@@ -12,26 +12,37 @@ from edge import __version__
 from edge.cli import demo as sample
 from edge.cli import edge_syntax, inspect, probe, run
 from edge.config.foreign.detect import from_variables
-from edge.config.toml import Loaded, load
+from edge.config.toml import LoadedConfig, load
 
 F = TypeVar("F", bound=Callable[..., None])
 
 
 def _config_option(*, required: bool) -> Callable[[F], F]:
     kind = click.Path(path_type=Path)
-    return click.option("--config", "path", required=required, type=kind, metavar="FILE", help="The TOML config file.")
+    return click.option(
+        "--config",
+        "path",
+        required=required,
+        type=kind,
+        metavar="FILE",
+        help="The TOML config file.",
+    )
 
 
 _from_env_option = click.option(
-    "--from-env", is_flag=True, help="Read the variables of Unleash Proxy, Relay or ConfigCat Proxy."
+    "--from-env",
+    is_flag=True,
+    help="Read the variables of Unleash Proxy, Relay or ConfigCat Proxy.",
 )
 
 
-def _loader(path: Path | None, from_env: bool) -> Callable[[], Loaded]:
+def _loader(path: Path | None, from_env: bool) -> Callable[[], LoadedConfig]:
     if (path is None) != from_env:
         raise click.UsageError("Give either --config FILE or --from-env.")
     if flags := edge_syntax.given_flags():
-        raise click.UsageError(f"--{min(flags).lower().replace('_', '-')} is only for `edge` and `offline`.")
+        raise click.UsageError(
+            f"--{min(flags).lower().replace('_', '-')} is only for `edge` and `offline`."
+        )
     return partial(load, path, os.environ) if path else partial(from_variables, os.environ)
 
 
@@ -61,7 +72,9 @@ def serve(path: Path | None, from_env: bool, host: str | None) -> None:
 @commands.group(invoke_without_command=True, subcommand_metavar="[edge|offline ...]")
 @_config_option(required=False)
 @_from_env_option
-@click.option("--toml", is_flag=True, help="Print a config file that does the same, with secrets as ${NAME}.")
+@click.option(
+    "--toml", is_flag=True, help="Print a config file that does the same, with secrets as ${NAME}."
+)
 def check(path: Path | None, from_env: bool, toml: bool) -> None:
     """Validate the settings and flag files, and print the settings in force."""
     context = click.get_current_context()
@@ -70,7 +83,7 @@ def check(path: Path | None, from_env: bool, toml: bool) -> None:
         _check(_loader(path, from_env))
 
 
-def _check(loader: Callable[[], Loaded]) -> None:
+def _check(loader: Callable[[], LoadedConfig]) -> None:
     inspect.check(loader(), portable=click.get_current_context().obj)
 
 
@@ -81,23 +94,45 @@ edge_syntax.add_modes(check, _check)
 @commands.command("eval")
 @_config_option(required=True)
 @click.option("--environment", metavar="NAME", help="Needed when the config has several.")
-@click.option("--context", required=True, metavar="JSON", help='Such as {"targetingKey": "u1", "plan": "pro"}.')
+@click.option(
+    "--context",
+    required=True,
+    metavar="JSON",
+    help='Such as {"targetingKey": "u1", "plan": "pro"}.',
+)
 @click.option("--explain", is_flag=True, help="Say why.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.argument("flag", required=False)
-def evaluate(path: Path, environment: str | None, context: str, explain: bool, as_json: bool, flag: str | None) -> None:
+def evaluate(
+    path: Path,
+    environment: str | None,
+    context: str,
+    explain: bool,
+    as_json: bool,
+    flag: str | None,
+) -> None:
     """Evaluate every flag, or FLAG, once."""
-    inspect.evaluate(load(path, os.environ).config, environment, context, flag, explain=explain, as_json=as_json)
+    inspect.evaluate(
+        load(path, os.environ).config, environment, context, flag, explain=explain, as_json=as_json
+    )
 
 
 def _add_probe(route: str, summary: str) -> None:
     @commands.command(route, help=summary)
     @click.option(
-        "--url", "--edge-url", "-e", envvar="EDGE_URL", help="[default: localhost, on 3063 or the variables' port]"
+        "--url",
+        "--edge-url",
+        "-e",
+        envvar="EDGE_URL",
+        help="[default: localhost, on 3063 or the variables' port]",
     )
-    @click.option("--ca-certificate-file", "-c", "ca_file", envvar="CA_CERTIFICATE_FILE", metavar="FILE")
+    @click.option(
+        "--ca-certificate-file", "-c", "ca_file", envvar="CA_CERTIFICATE_FILE", metavar="FILE"
+    )
     def command(url: str | None, ca_file: str | None) -> None:
-        probe.ask(url or probe.local_url({**os.environ, **edge_syntax.given_flags()}), route, ca_file)
+        probe.ask(
+            url or probe.local_url({**os.environ, **edge_syntax.given_flags()}), route, ca_file
+        )
 
 
 _add_probe("health", "Exit with 0 if a running instance is alive.")

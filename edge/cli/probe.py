@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import click
 import httpx
 
-from edge import tls
 from edge.config.foreign.detect import from_variables
 from edge.config.model import UpstreamSettings
 from edge.errors import ConfigError, EdgeError
+from edge.transport import tls
 
 TIMEOUT = 5
 
@@ -26,9 +26,13 @@ def ask(url: str, route: str, ca_file: str | None) -> None:
     trust = tls.for_upstream(UpstreamSettings(ca_file=ca_file))
     try:
         # A forward proxy that is meant for upstream calls must not get this one.
-        response = httpx.get(f"{url.rstrip('/')}/{route}", timeout=TIMEOUT, trust_env=False, verify=trust)
+        response = httpx.get(
+            f"{url.rstrip('/')}/{route}", timeout=TIMEOUT, trust_env=False, verify=trust
+        )
     except (httpx.HTTPError, httpx.InvalidURL) as error:
-        raise EdgeError(f"no answer from {url} ({error}); pass --url if it listens elsewhere") from None
+        raise EdgeError(
+            f"no answer from {url} ({error}); pass --url if it listens elsewhere"
+        ) from None
     if response.status_code != 200:
         raise EdgeError(f"/{route} answered {response.status_code}: {response.text[:500]}")
     click.echo(response.text)

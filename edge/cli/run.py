@@ -8,26 +8,30 @@ from contextlib import suppress
 
 from edge import metrics
 from edge.app import Edge, process
-from edge.config.toml import Loaded
+from edge.config.toml import LoadedConfig
 from edge.errors import EdgeError
 from edge.sync.files import stamps, until_changed
 
 log = logging.getLogger(__name__)
 
 
-def serve(loader: Callable[[], Loaded], on_start: Callable[[int], None] | None = None) -> None:
+def serve(
+    loader: Callable[[], LoadedConfig], on_start: Callable[[int], None] | None = None
+) -> None:
     loaded = loader()
     _set_up_logs(loaded)
     process.run(_until_stopped(loader, loaded, on_start))
 
 
-def _set_up_logs(loaded: Loaded) -> None:
+def _set_up_logs(loaded: LoadedConfig) -> None:
     process.set_up_logs(loaded.config)
     for warning in loaded.warnings:
         log.warning("%s", warning)
 
 
-async def _until_stopped(loader: Callable[[], Loaded], loaded: Loaded, on_start: Callable[[int], None] | None) -> None:
+async def _until_stopped(
+    loader: Callable[[], LoadedConfig], loaded: LoadedConfig, on_start: Callable[[int], None] | None
+) -> None:
     loop, stops, hung_up = asyncio.get_running_loop(), asyncio.Queue[int](), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stops.put_nowait, number)
@@ -42,19 +46,26 @@ async def _until_stopped(loader: Callable[[], Loaded], loaded: Loaded, on_start:
             # Load balancers need a moment to stop sending. Ctrl-C, or a second signal, does not wait.
             await edge.drain()
             with suppress(TimeoutError):
-                await asyncio.wait_for(stops.get(), edge.site.config.server.drain_delay)
+                await asyncio.wait_for(stops.get(), edge.state.config.server.drain_delay)
     finally:
         reloads.cancel()
         await edge.stop()
 
 
-async def _follow_config(edge: Edge, loader: Callable[[], Loaded], loaded: Loaded, hung_up: asyncio.Event) -> None:
+async def _follow_config(
+    edge: Edge, loader: Callable[[], LoadedConfig], loaded: LoadedConfig, hung_up: asyncio.Event
+) -> None:
     seen, failed = stamps(loaded.files), False
     while True:
-        causes = [asyncio.create_task(hung_up.wait()), asyncio.create_task(until_changed(loaded.files, seen))]
+        causes = [
+            asyncio.create_task(hung_up.wait()),
+            asyncio.create_task(until_changed(loaded.files, seen)),
+        ]
         try:
             # What a bad config lacks may be a file that is not watched yet.
-            await asyncio.wait(causes, return_when=asyncio.FIRST_COMPLETED, timeout=5 if failed else None)
+            await asyncio.wait(
+                causes, return_when=asyncio.FIRST_COMPLETED, timeout=5 if failed else None
+            )
         finally:
             for cause in causes:
                 cause.cancel()
@@ -67,10 +78,12 @@ async def _follow_config(edge: Edge, loader: Callable[[], Loaded], loaded: Loade
         except EdgeError as error:
             failed = True
             if is_news:
-                log.error("the new config was not applied, and the old one stays in force: %s", error)
+                log.error(
+                    "the new config was not applied, and the old one stays in force: %s", error
+                )
         else:
             loaded, failed = fresh, False
             _set_up_logs(loaded)
             log.info("the config was reloaded")
-        edge.site.tally.values[metrics.CONFIG_FAILED, ()] = failed
+        edge.state.tally.values[metrics.CONFIG_FAILED, ()] = failed
         seen = [before.get(path) or stamps([path])[0] for path in loaded.files]

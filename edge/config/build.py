@@ -10,8 +10,8 @@ import msgspec
 from edge.config.checks import check
 from edge.config.model import Config, KeySettings, Settings
 from edge.config.schema import Setting, settings_of
+from edge.config.text import read_text
 from edge.errors import ConfigError
-from edge.text import read_text
 
 S = TypeVar("S", bound=Settings)
 
@@ -39,13 +39,17 @@ class Builder:
             if setting is None:
                 raise ConfigError(_unknown(name, [*known, *from_file], where))
             if setting.attribute in values:
-                raise ConfigError(f"{where}{setting.name} and {setting.name}_file are both set; keep one")
+                raise ConfigError(
+                    f"{where}{setting.name} and {setting.name}_file are both set; keep one"
+                )
             if name in from_file:
                 value = self._secret_file(setting, value, where + name)
             values[setting.attribute] = self._value(setting, value, where + name)
         for setting in known.values():
             if setting.required and setting.attribute not in values:
-                raise ConfigError(f"{where}{setting.name} is missing; it must be {setting.expectation}")
+                raise ConfigError(
+                    f"{where}{setting.name} is missing; it must be {setting.expectation}"
+                )
         return kind(**values)
 
     def _value(self, setting: Setting, value: Any, where: str) -> Any:
@@ -54,9 +58,14 @@ class Builder:
         if setting.container is None:
             return self._table(setting.table, value, f"{where}.")
         if setting.container is dict and isinstance(value, dict):
-            return {key: self._table(setting.table, item, f"{where}.{key}.") for key, item in value.items()}
+            return {
+                key: self._table(setting.table, item, f"{where}.{key}.")
+                for key, item in value.items()
+            }
         if setting.container is tuple and isinstance(value, list):
-            return tuple(self._table(setting.table, item, f"{where}[{n}].") for n, item in enumerate(value))
+            return tuple(
+                self._table(setting.table, item, f"{where}[{n}].") for n, item in enumerate(value)
+            )
         if setting.container is tuple:
             form = '["..."]' if setting.table is KeySettings else f"[[{setting.name}]]"
             raise ConfigError(f"{where} must be a list; write it as {form}")
@@ -92,7 +101,9 @@ class Builder:
         if setting.container is tuple:
             return lines
         if len(lines) != 1:
-            raise ConfigError(f"{where}: {path} has {len(lines)} lines; it must hold the secret alone")
+            raise ConfigError(
+                f"{where}: {path} has {len(lines)} lines; it must hold the secret alone"
+            )
         return lines[0]
 
 

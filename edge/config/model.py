@@ -15,24 +15,45 @@ CODE = "code"
 """Marks a setting that names a function, in a file that is relative to the config file."""
 
 # A description completes the sentence "must be ...".
-Secret = Annotated[str, Meta(pattern=r"^[!-~]([ -~]*[!-~])?\Z", description="printable ASCII text, not empty"), SECRET]
+Secret = Annotated[
+    str,
+    Meta(pattern=r"^[!-~]([ -~]*[!-~])?\Z", description="printable ASCII text, not empty"),
+    SECRET,
+]
 FilePath = Annotated[str, Meta(min_length=1, description="a path"), PATH]
 Port = Annotated[int, Meta(ge=0, le=65535, description="a whole number from 0 to 65535")]
 Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
 Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds above 0")]
 Url = Annotated[
-    str, Meta(pattern=r"^(?i:https?)://[^\s/?#]+[^\s?#]*\Z", description="an http(s):// address with no space, ? or #")
+    str,
+    Meta(
+        pattern=r"^(?i:https?)://[^\s/?#]+[^\s?#]*\Z",
+        description="an http(s):// address with no space, ? or #",
+    ),
 ]
-Name = Annotated[str, Meta(pattern=r"^[^\x00-\x1f\x7f]{1,100}\Z", description="one line of up to 100 characters")]
+Name = Annotated[
+    str, Meta(pattern=r"^[^\x00-\x1f\x7f]{1,100}\Z", description="one line of up to 100 characters")
+]
 RedisUrl = Annotated[
-    str, Meta(pattern=r"^rediss?://[^\s/?]+(/[0-9]*)?\Z", description="redis:// or rediss://host:port/db")
+    str,
+    Meta(
+        pattern=r"^rediss?://[^\s/?]+(/[0-9]*)?\Z", description="redis:// or rediss://host:port/db"
+    ),
 ]
 HostAndPort = Annotated[str, Meta(pattern=r"^\S+:[0-9]{1,5}\Z", description='"host:port"')]
 Delay = Annotated[float, Meta(ge=0, le=3600, description="a number of seconds from 0 to 3600")]
-HeaderName = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z", description="the name of an HTTP header")]
-Query = Annotated[str, Meta(pattern=r"^[^\s#?]+\Z", description='a query, such as "namePrefix=shop"')]
-Function = Annotated[str, Meta(pattern=r"^.+:\w+\Z", description='"file.py:function" or "module:function"'), CODE]
-BasePath = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._~/-]*\Z", description='a path, such as "/flags"')]
+HeaderName = Annotated[
+    str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z", description="the name of an HTTP header")
+]
+Query = Annotated[
+    str, Meta(pattern=r"^[^\s#?]+\Z", description='a query, such as "namePrefix=shop"')
+]
+Function = Annotated[
+    str, Meta(pattern=r"^.+:\w+\Z", description='"file.py:function" or "module:function"'), CODE
+]
+BasePath = Annotated[
+    str, Meta(pattern=r"^[A-Za-z0-9._~/-]*\Z", description='a path, such as "/flags"')
+]
 
 
 class Settings(Struct, frozen=True, kw_only=True):
@@ -163,7 +184,11 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
 
     @property
     def keys(self) -> dict[str, tuple[KeySettings, ...]]:
-        return {"frontend": self.frontend_keys, "mobile": self.mobile_keys, "backend": self.backend_keys}
+        return {
+            "frontend": self.frontend_keys,
+            "mobile": self.mobile_keys,
+            "backend": self.backend_keys,
+        }
 
 
 class Config(Settings, frozen=True, kw_only=True):

@@ -9,7 +9,12 @@ from msgspec import Meta, structs
 
 from edge.config.model import CODE, PATH, SECRET, Settings
 
-_PLAIN_TYPES = {bool: "true or false", str: "text in quotes", int: "a whole number", float: "a number"}
+_PLAIN_TYPES = {
+    bool: "true or false",
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+}
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,9 @@ def as_toml(config: Config, conceal: Conceal = lambda _: "***", *, defaults: boo
         value = getattr(config, setting.attribute)
         for table in value if setting.container else (value,):
             if lines := list(_pairs(table, conceal, defaults)):
-                sections.append("\n".join([f"[[{name}]]" if setting.container else f"[{name}]", *lines]))
+                sections.append(
+                    "\n".join([f"[[{name}]]" if setting.container else f"[{name}]", *lines])
+                )
     return "\n\n".join(sections)
 
 
@@ -54,10 +56,17 @@ def _value(value: Any, conceal: Conceal, secret: bool) -> str:
     if isinstance(value, tuple | list):
         return "[" + ", ".join(_value(item, conceal, secret) for item in value) + "]"
     if isinstance(value, dict):
-        items = (f"{_value(key, conceal, False)} = {_value(it, conceal, secret)}" for key, it in value.items())
+        items = (
+            f"{_value(key, conceal, False)} = {_value(it, conceal, secret)}"
+            for key, it in value.items()
+        )
         return "{ " + ", ".join(items) + " }"
     if isinstance(value, str):
-        value = conceal(value) if secret or _URL_CREDENTIALS.match(value) else value.replace("${", "$${")
+        value = (
+            conceal(value)
+            if secret or _URL_CREDENTIALS.match(value)
+            else value.replace("${", "$${")
+        )
     return orjson.dumps(value).decode()
 
 
@@ -70,7 +79,14 @@ def as_portable_toml(config: Config, variables: Mapping[str, str]) -> str:
         if secret not in names:
             holder = next((name for name, value in variables.items() if secret in value), "SECRET")
             # Numbered in the order of the list that they came in.
-            number = next((n for n, entry in enumerate(variables.get(holder, "").split(","), 1) if secret in entry), 1)
+            number = next(
+                (
+                    n
+                    for n, entry in enumerate(variables.get(holder, "").split(","), 1)
+                    if secret in entry
+                ),
+                1,
+            )
             while f"{holder}_{number}" in names.values():
                 number += 1
             names[secret] = f"{holder}_{number}"

@@ -11,14 +11,14 @@ from msgspec import structs
 
 from edge.config.build import Builder
 from edge.config.model import Config
+from edge.config.text import read_text
 from edge.errors import ConfigError
-from edge.text import read_text
 
 _REFERENCE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)\}")
 
 
 @dataclass(frozen=True)
-class Loaded:
+class LoadedConfig:
     config: Config
     files: tuple[Path, ...] = ()
     """The files that it came from, secrets included."""
@@ -26,18 +26,22 @@ class Loaded:
     variables: Mapping[str, str] = field(default_factory=dict)
     """The variables that it may have drawn on."""
 
-    def on_host(self, host: str) -> "Loaded":
+    def on_host(self, host: str) -> "LoadedConfig":
         server = structs.replace(self.config.server, host=host)
         return replace(self, config=structs.replace(self.config, server=server))
 
 
-def load(path: Path, variables: Mapping[str, str]) -> Loaded:
+def load(path: Path, variables: Mapping[str, str]) -> LoadedConfig:
     text = read_text(path)
     builder = Builder(path.absolute().parent)
     try:
         tables = _expanded(tomllib.loads(text), variables, "")
-        used = {name: variables[name].strip() for _, name in _REFERENCE.findall(text) if name in variables}
-        return Loaded(builder.config(tables), (path, *builder.secret_files), variables=used)
+        used = {
+            name: variables[name].strip()
+            for _, name in _REFERENCE.findall(text)
+            if name in variables
+        }
+        return LoadedConfig(builder.config(tables), (path, *builder.secret_files), variables=used)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ConfigError(f"{path}: is not valid TOML: {error}{_hint(text)}") from None
     except ConfigError as error:

@@ -27,7 +27,9 @@ def read_user(user: Json) -> Attributes:
 
 
 def _renamed(attributes: Attributes, names: dict[str, str]) -> Attributes:
-    mapped = {new: attributes[old] for old, new in names.items() if attributes.get(old) not in (None, "")}
+    mapped = {
+        new: attributes[old] for old, new in names.items() if attributes.get(old) not in (None, "")
+    }
     return {name: value for name, value in attributes.items() if name not in names} | mapped
 
 

@@ -24,9 +24,13 @@ def read_context(context: Attributes) -> Attributes:
         return {USER: _legacy_user(context)}
     if context["kind"] != "multi":
         return {_kind(context["kind"]): _member(context["kind"], context)}
-    members = {_kind(kind): _member(kind, member) for kind, member in context.items() if kind != "kind"}
+    members = {
+        _kind(kind): _member(kind, member) for kind, member in context.items() if kind != "kind"
+    }
     if not members:
-        raise ContextError('a "multi" context needs at least one member, such as "user": {"key": "u1"}')
+        raise ContextError(
+            'a "multi" context needs at least one member, such as "user": {"key": "u1"}'
+        )
     return members
 
 
@@ -39,7 +43,9 @@ def _kind(kind: Json) -> str:
 def _member(kind: str, given: Json) -> Attributes:
     if not isinstance(given, dict) or not isinstance(given.get("key"), str) or not given["key"]:
         raise ContextError('a context needs a "key" that is text, and not empty')
-    if not isinstance(given.get("name"), str | None) or not isinstance(given.get("anonymous"), bool | None):
+    if not isinstance(given.get("name"), str | None) or not isinstance(
+        given.get("anonymous"), bool | None
+    ):
         raise ContextError('in a context, "name" must be text and "anonymous" true or false')
     member = {**given, "kind": kind, "anonymous": given.get("anonymous") is True}
     member.pop("_meta", None)
@@ -62,7 +68,10 @@ def _legacy_user(user: Attributes) -> Attributes:
 def canonical_key(members: Attributes) -> str:
     if members.keys() == {USER}:
         return str(members[USER]["key"])
-    escaped = {kind: member["key"].replace("%", "%25").replace(":", "%3A") for kind, member in members.items()}
+    escaped = {
+        kind: member["key"].replace("%", "%25").replace(":", "%3A")
+        for kind, member in members.items()
+    }
     return ":".join(f"{kind}:{escaped[kind]}" for kind in sorted(escaped))
 
 

@@ -14,7 +14,9 @@ def read(context: Json) -> tuple[Dialect, Attributes]:
     if context is None:
         return SHARED, {}
     if not isinstance(context, dict):
-        raise ContextError('"context" must be an object, such as {"context": {"targetingKey": "u1"}}')
+        raise ContextError(
+            '"context" must be an object, such as {"context": {"targetingKey": "u1"}}'
+        )
     if context.get("kind") is None:
         return SHARED, context
     given = dict(context)

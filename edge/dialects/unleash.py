@@ -32,8 +32,12 @@ def from_body(body: Attributes) -> Attributes:
         raise ContextError('"context" must be an object, such as {"context": {"userId": "u1"}}')
     properties = context.get("properties") or {}
     if not isinstance(properties, dict):
-        raise ContextError('"properties" must be an object, such as {"properties": {"plan": "pro"}}')
-    fields = {name: value for name, value in context.items() if name != "properties" and value is not None}
+        raise ContextError(
+            '"properties" must be an object, such as {"properties": {"plan": "pro"}}'
+        )
+    fields = {
+        name: value for name, value in context.items() if name != "properties" and value is not None
+    }
     return {name: value for name, value in properties.items() if value is not None} | fields
 
 
@@ -68,4 +72,11 @@ def _identity(attributes: Attributes) -> str:
     return as_text(_to_shared(attributes).get("targetingKey"))
 
 
-UNLEASH = Dialect("unleash", _to_shared, _from_shared, _identity, term="constraint", address_attribute="remoteAddress")
+UNLEASH = Dialect(
+    "unleash",
+    _to_shared,
+    _from_shared,
+    _identity,
+    term="constraint",
+    address_attribute="remoteAddress",
+)

@@ -11,7 +11,21 @@ from typing import Any, TypeAlias
 
 from edge.engine.column import Column
 from edge.engine.octets import octets
-from edge.engine.tree import FLAG, Attribute, Bucket, Condition, Fixed, Flag, Group, Key, Ref, Rule, Share, Split, Test
+from edge.engine.tree import (
+    FLAG,
+    Attribute,
+    Bucket,
+    Condition,
+    Fixed,
+    Flag,
+    Group,
+    Key,
+    Ref,
+    Rule,
+    Share,
+    Split,
+    Test,
+)
 from edge.engine.types import Decision
 
 # Each test holds a mask as wide as its block, so a cap keeps memory linear in the rules.
@@ -20,7 +34,9 @@ MAX_INDEXED_SLOTS = 8192
 Step: TypeAlias = "int | Draw | Check | Follow | Miss"
 """An integer is the slot of the answer."""
 
-Draw: TypeAlias = tuple[int, Callable[[bytes, int], int], bytes, int, int, float, tuple[float, ...], tuple[Any, ...]]
+Draw: TypeAlias = tuple[
+    int, Callable[[bytes, int], int], bytes, int, int, float, tuple[float, ...], tuple[Any, ...]
+]
 """A Bucket's fields, its attribute as an index; then bounds, and a Step for each range. Bare, as it is hot."""
 
 Renderer: TypeAlias = Callable[[str, Decision], bytes]
@@ -95,11 +111,15 @@ class Block:
             onward = Miss(slot) if indexed else self.steps[slot]
         self.spans[flag.key] = range(start, len(self.decisions))
 
-    def _steps_of(self, rule: Rule, slot: int, onward: Step, owner: Key, failure: int) -> tuple[Step, bool]:
+    def _steps_of(
+        self, rule: Rule, slot: int, onward: Step, owner: Key, failure: int
+    ) -> tuple[Step, bool]:
         """The rule's first step, and whether any of its tests went into the columns."""
         step: Step = slot
         if isinstance(split := rule.outcome, Split):
-            step = self._draw(split.bucket, split.bounds, (*range(slot, slot + len(split.bounds)), onward))
+            step = self._draw(
+                split.bucket, split.bounds, (*range(slot, slot + len(split.bounds)), onward)
+            )
         indexable = len(_until_ref(rule)) if slot < MAX_INDEXED_SLOTS else 0
         indexed = False
         for position in reversed(range(len(rule.conditions))):
@@ -127,7 +147,16 @@ class Block:
 
     def _draw(self, bucket: Bucket, bounds: tuple[float, ...], targets: tuple[Step, ...]) -> Draw:
         key = self.bucket_keys.setdefault(bucket.attribute, len(self.bucket_keys))
-        return key, bucket.hash, bucket.salt, bucket.seed, bucket.scale, bucket.missing, bounds, targets
+        return (
+            key,
+            bucket.hash,
+            bucket.salt,
+            bucket.seed,
+            bucket.scale,
+            bucket.missing,
+            bounds,
+            targets,
+        )
 
     def _mask(self, slots: list[int]) -> int:
         digits = bytearray(b"0" * self.width)

@@ -47,7 +47,10 @@ class Document:
         """The same, but with the earlier one's copy of each item that has not changed."""
         sections = ((self.section(name), earlier.section(name)) for name in SECTIONS)
         shared = Document(
-            *({key: old[key] if old.get(key) == it else it for key, it in new.items()} for new, old in sections)
+            *(
+                {key: old[key] if old.get(key) == it else it for key, it in new.items()}
+                for new, old in sections
+            )
         )
         vars(shared)["digest"] = self.digest
         return shared
@@ -58,13 +61,18 @@ class Document:
         if len(parts) == 1:
             return parts[0]
         return Document(
-            *({key: item for part in parts for key, item in part.section(name).items()} for name in SECTIONS)
+            *(
+                {key: item for part in parts for key, item in part.section(name).items()}
+                for name in SECTIONS
+            )
         )
 
 
 def differences(old: Mapping[str, bytes], new: Mapping[str, bytes]) -> tuple[list[str], list[str]]:
     """The keys that were added or changed, and those that were removed."""
-    return [key for key, item in new.items() if old.get(key) != item], [key for key in old if key not in new]
+    return [key for key, item in new.items() if old.get(key) != item], [
+        key for key in old if key not in new
+    ]
 
 
 def fragments(items: Mapping[str, bytes]) -> dict[str, orjson.Fragment]:

@@ -41,7 +41,9 @@ class _Run:
             self._standing = standing
             self._keys = [reader(context, path) for _, reader, path in block.bucket_keys]
             octets = undecided.to_bytes(size, "little")
-            first_steps = map(getitem, compress(block.step_octets, octets), octets.replace(b"\0", b""))
+            first_steps = map(
+                getitem, compress(block.step_octets, octets), octets.replace(b"\0", b"")
+            )
             self.advance(chain.from_iterable(first_steps), waiting)
 
     def advance(self, first_steps: Iterable[Step], waiting: _Waiting) -> None:
@@ -52,7 +54,11 @@ class _Run:
                 if type(step) is tuple:
                     index, digest, salt, seed, scale, missing, bounds, targets = step
                     key = keys[index]
-                    step = targets[bisect_right(bounds, missing if key is None else digest(salt + key, seed) % scale)]
+                    step = targets[
+                        bisect_right(
+                            bounds, missing if key is None else digest(salt + key, seed) % scale
+                        )
+                    ]
                 if type(step) is int:
                     chosen[step >> 3] |= 1 << (step & 7)
                     break
@@ -96,7 +102,11 @@ class Evaluation:
     def rendered(self, key: Key, render: Renderer) -> bytes:
         decision = self.decision(key)
         run = self._runs[self._homes[key]]
-        return render(key.name, decision) if key in self.remarks else run.block.rendered(render)[run.slot(key)]
+        return (
+            render(key.name, decision)
+            if key in self.remarks
+            else run.block.rendered(render)[run.slot(key)]
+        )
 
     def chosen(self) -> bytes:
         """Decide every flag: a bit for each slot of each block, set where it is the answer."""

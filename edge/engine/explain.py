@@ -33,7 +33,9 @@ class Explanation:
 
 
 class Explainer:
-    def __init__(self, snapshot: Snapshot, context: Context, sent: Iterable[str], term: str) -> None:
+    def __init__(
+        self, snapshot: Snapshot, context: Context, sent: Iterable[str], term: str
+    ) -> None:
         """`sent` are the context's attribute names, and `term` is the vendor's word for a test."""
         self._reader = Reader(snapshot.flags, context)
         self._context = context
@@ -51,14 +53,28 @@ class Explainer:
             trace, depth = self._reader.trace(current), int(current != key)
             if depth:
                 story.steps.append(
-                    Line(0, None, f"{current.kind} {current.name} gave {wording.outcome(trace.decision)}:")
+                    Line(
+                        0,
+                        None,
+                        f"{current.kind} {current.name} gave {wording.outcome(trace.decision)}:",
+                    )
                 )
             for tried in trace.rules:
                 self._rule(tried, depth, story)
-                followed += {it.key: None for it, _ in tried.checked if isinstance(it, Ref) and it.key not in followed}
+                followed += {
+                    it.key: None
+                    for it, _ in tried.checked
+                    if isinstance(it, Ref) and it.key not in followed
+                }
             if not any(tried.decided for tried in trace.rules):
                 story.steps.append(
-                    Line(depth, None, _why_no_rule(trace.decision.fatal, trace.decision.reason, bool(trace.rules)))
+                    Line(
+                        depth,
+                        None,
+                        _why_no_rule(
+                            trace.decision.fatal, trace.decision.reason, bool(trace.rules)
+                        ),
+                    )
                 )
         story.hints = list(dict.fromkeys(story.hints))
         return story
@@ -72,26 +88,45 @@ class Explainer:
                 story.steps.append(Line(depth + 2, passes, self._condition(test, passes, story)))
                 if not passes:
                     break
-        if isinstance(split := tried.rule.outcome, Split) and all(holds for _, holds in tried.checked):
+        if isinstance(split := tried.rule.outcome, Split) and all(
+            holds for _, holds in tried.checked
+        ):
             story.steps.append(
-                Line(depth + 1, tried.decided, f"{wording.outcome(split)}; {self._place(split.bucket, story)}")
+                Line(
+                    depth + 1,
+                    tried.decided,
+                    f"{wording.outcome(split)}; {self._place(split.bucket, story)}",
+                )
             )
 
     def _condition(self, condition: Condition, holds: bool, story: Explanation) -> str:
         text = wording.condition(condition)
         if isinstance(condition, Share):
             return f"{text}; {self._place(condition.bucket, story)}"
-        return f"{self._term} {text}; {self._actual(condition, holds, story)}" if isinstance(condition, Test) else text
+        return (
+            f"{self._term} {text}; {self._actual(condition, holds, story)}"
+            if isinstance(condition, Test)
+            else text
+        )
 
     def _actual(self, test: Test, holds: bool, story: Explanation) -> str:
         name, raw = test.attribute.name, test.attribute.read(self._context)
         if raw is None:
             return self._missing(name, story)
         if not test.parse(raw) and raw != []:
-            return f"{name} is {wording.shown(raw)}, which does not parse as the type that this needs"
+            return (
+                f"{name} is {wording.shown(raw)}, which does not parse as the type that this needs"
+            )
         if holds == test.negate and isinstance(raw, str) and raw not in test.operands:
-            near = (it for it in test.operands if isinstance(it, str) and it.strip().lower() == raw.strip().lower())
-            story.hints += [f"{name} is {wording.shown(raw)}, but the rule has {wording.shown(it)}" for it in near][:1]
+            near = (
+                it
+                for it in test.operands
+                if isinstance(it, str) and it.strip().lower() == raw.strip().lower()
+            )
+            story.hints += [
+                f"{name} is {wording.shown(raw)}, but the rule has {wording.shown(it)}"
+                for it in near
+            ][:1]
         return f"{name} is {wording.shown(raw)}"
 
     def _place(self, bucket: Bucket, story: Explanation) -> str:
@@ -105,7 +140,9 @@ class Explainer:
         # A name may start with its context's kind.
         for wanted in (name, name.partition(".")[2]):
             if wanted and (sent := self._sent.get(_loosely(wanted), wanted)) != wanted:
-                story.hints.append(f"{wording.shown(sent)} was sent, but the rule reads {wording.shown(wanted)}")
+                story.hints.append(
+                    f"{wording.shown(sent)} was sent, but the rule reads {wording.shown(wanted)}"
+                )
         return f"{name} is missing"
 
 
@@ -118,4 +155,8 @@ def _why_no_rule(fatal: bool, reason: Reason, has_rules: bool) -> str:
         return "it is faulty, or rests on a cycle or on something faulty"
     if has_rules:
         return "no rule matched, so the default applies"
-    return "it is switched off" if reason is Reason.DISABLED else "it has no rules, so the default applies"
+    return (
+        "it is switched off"
+        if reason is Reason.DISABLED
+        else "it has no rules, so the default applies"
+    )

@@ -31,10 +31,12 @@ class Lowered:
     digest: int
 
     def is_current(self, document: Document) -> bool:
-        return all(document.section(name).get(key) == item for (name, key), item in self.reads.items())
+        return all(
+            document.section(name).get(key) == item for (name, key), item in self.reads.items()
+        )
 
 
-class Source:
+class DocumentView:
     """A vendor's view of the document while it lowers one flag. It notes what is read."""
 
     def __init__(self, lowering: "Lowering") -> None:
@@ -53,12 +55,14 @@ class Source:
         """A little about another item, which is parsed once however many flags ask."""
         if not self.has(section, key):
             return None
-        return self.shared((summarise, section, key), lambda source: summarise(source.get(section, key)))
+        return self.shared(
+            (summarise, section, key), lambda source: summarise(source.get(section, key))
+        )
 
     def report(self, problem: str, topic: str = "unreadable") -> None:
         self._problems.append(Problem(topic, problem))
 
-    def shared(self, key: Hashable, build: Callable[["Source"], T]) -> T:
+    def shared(self, key: Hashable, build: Callable[["DocumentView"], T]) -> T:
         """Build once a part that many flags use."""
         part = self._lowering.build(key, build)
         self._reads.update(part.reads)
@@ -68,18 +72,25 @@ class Source:
 
     def finish(self, result: object) -> Lowered:
         # Bytes remember their hash, so a segment that many flags share is hashed once.
-        return Lowered(result, self._reads, tuple(dict.fromkeys(self._problems)), hash(tuple(self._reads.items())))
+        return Lowered(
+            result,
+            self._reads,
+            tuple(dict.fromkeys(self._problems)),
+            hash(tuple(self._reads.items())),
+        )
 
     def _read(self, section: Section, key: str) -> bytes | None:
         item = self._reads[section, key] = self._lowering.document.section(section).get(key)
         return item
 
 
-Lower: TypeAlias = Callable[[Key, Source], Flag]
+Lower: TypeAlias = Callable[[Key, DocumentView], Flag]
 
 
 class Lowering:
-    def __init__(self, document: Document, lower: Lower, earlier: Mapping[Hashable, Lowered]) -> None:
+    def __init__(
+        self, document: Document, lower: Lower, earlier: Mapping[Hashable, Lowered]
+    ) -> None:
         self.document = document
         self.parts: dict[Hashable, Lowered] = {}
         self.flags: dict[Key, Flag] = {}
@@ -91,18 +102,18 @@ class Lowering:
                 flag = self.flags[key] = self._flag(key)
                 wanted.extend(flag.references())
 
-    def build(self, key: Hashable, build: Callable[[Source], object]) -> Lowered:
+    def build(self, key: Hashable, build: Callable[[DocumentView], object]) -> Lowered:
         part = self.parts.get(key)
         if part is None:
             part = self._earlier.get(key)
             if part is None or not part.is_current(self.document):
-                source = Source(self)
+                source = DocumentView(self)
                 part = source.finish(build(source))
             self.parts[key] = part
         return part
 
     def _flag(self, key: Key) -> Flag:
-        def lower_or_fail(source: Source) -> Flag:
+        def lower_or_fail(source: DocumentView) -> Flag:
             try:
                 return self._lower(key, source)
             except UNREADABLE as error:

@@ -20,9 +20,13 @@ class Octet(dict[int, Combined], Generic[Item, Combined]):
         self._combine = combine
 
     def __missing__(self, byte: int) -> Combined:
-        combined = self[byte] = self._combine([item for bit, item in enumerate(self._items) if byte >> bit & 1])
+        combined = self[byte] = self._combine(
+            [item for bit, item in enumerate(self._items) if byte >> bit & 1]
+        )
         return combined
 
 
-def octets(items: Sequence[Item], combine: Callable[[list[Item]], Combined]) -> list[Octet[Item, Combined]]:
+def octets(
+    items: Sequence[Item], combine: Callable[[list[Item]], Combined]
+) -> list[Octet[Item, Combined]]:
     return [Octet(items[start : start + 8], combine) for start in range(0, len(items), 8)]

@@ -71,7 +71,9 @@ class Reader:
                 if not holds:
                     break
             else:
-                outcome = self._pick(rule.outcome) if isinstance(rule.outcome, Split) else rule.outcome
+                outcome = (
+                    self._pick(rule.outcome) if isinstance(rule.outcome, Split) else rule.outcome
+                )
                 if outcome is not None:
                     decision, trace.decided = outcome, True
                     break

@@ -21,7 +21,9 @@ DERIVED_ENTRIES = 64
 
 
 class Snapshot:
-    def __init__(self, document: Document, lower: Lower, previous: "Snapshot | None" = None) -> None:
+    def __init__(
+        self, document: Document, lower: Lower, previous: "Snapshot | None" = None
+    ) -> None:
         """Compile `document`. Whatever is unchanged since `previous` is reused."""
         lowering = Lowering(document, lower, previous._parts if previous else {})
         self.document = document
@@ -33,7 +35,9 @@ class Snapshot:
         reusable = {block.flags: block for block in previous._blocks} if previous else {}
         runs = _runs(self.flags.values(), {flags[0].key for flags in reusable})
         self._blocks: list[Block] = [reusable.get(run) or Block(run) for run in runs]
-        self._homes = {key: index for index, block in enumerate(self._blocks) for key in block.spans}
+        self._homes = {
+            key: index for index, block in enumerate(self._blocks) for key in block.spans
+        }
         self._derived: dict[Hashable, Any] = {}
         # Render now for the apis in use, so that the first request after a change need not.
         for render in list(previous._blocks[0].renderings) if previous and previous._blocks else ():
@@ -54,7 +58,9 @@ class Snapshot:
         evaluation = self.evaluate(context)
         return {flag.key.name: evaluation.decision(flag.key) for flag in self.visible(scope)}
 
-    def render(self, context: Context, scope: Scope, render: Renderer, only: NameFilter | None = None) -> list[bytes]:
+    def render(
+        self, context: Context, scope: Scope, render: Renderer, only: NameFilter | None = None
+    ) -> list[bytes]:
         """The visible flags' decisions in order of name, as `render` wrote them in advance."""
         evaluation = Evaluation(self._blocks, self._homes, context)
         # A caller can make up any filter, so no view is kept for one.
@@ -66,7 +72,11 @@ class Snapshot:
                 )
                 return list(map(getitem, view, chosen))
         keys = self.derive(scope, lambda: [flag.key for flag in self.visible(scope)])
-        return [evaluation.rendered(key, render) for key in keys if only is None or only.admits(key.name)]
+        return [
+            evaluation.rendered(key, render)
+            for key in keys
+            if only is None or only.admits(key.name)
+        ]
 
     def fingerprint(self, scope: Scope) -> int:
         """Changes when, and only when, something that the visible flags rest on does."""
@@ -97,7 +107,11 @@ class Snapshot:
         reached = [flag.key for flag in self.visible(scope)]
         seen = set(reached)
         for key in reached:
-            fresh = [target for target in dict.fromkeys(self.flags[key].references()) if target not in seen]
+            fresh = [
+                target
+                for target in dict.fromkeys(self.flags[key].references())
+                if target not in seen
+            ]
             seen.update(fresh)
             reached += fresh
         return sum(self._parts[key].digest for key in reached) % 2**64

@@ -24,7 +24,9 @@ def condition(item: Condition) -> str:
     match item:
         case Test():
             more = len(item.operands) - MAX_OPERANDS
-            operands = ", ".join(map(shown, item.operands[:MAX_OPERANDS])) + (f" and {more:,} more" if more > 0 else "")
+            operands = ", ".join(map(shown, item.operands[:MAX_OPERANDS])) + (
+                f" and {more:,} more" if more > 0 else ""
+            )
             return f"{item.attribute.name} {item.operator} {operands}".rstrip()
         case Share(bucket, below):
             return f"in the first {percent(below, bucket)} by {bucket.attribute.name}"
@@ -38,7 +40,9 @@ def outcome(result: Decision | Split) -> str:
         return shown(result.value) if result.value is not None else f"no value ({result.variant})"
     shares = (
         f"{percent(high - low, result.bucket)} {outcome(decision)}"
-        for (low, high), decision in zip(pairwise((0, *result.bounds)), result.decisions, strict=True)
+        for (low, high), decision in zip(
+            pairwise((0, *result.bounds)), result.decisions, strict=True
+        )
         if high > low
     )
     return f"{', '.join(shares)}, by {result.bucket.attribute.name}"
@@ -46,13 +50,23 @@ def outcome(result: Decision | Split) -> str:
 
 def rules(flag: Flag) -> list[str]:
     def spelled(item: Condition) -> str:
-        inside = " and ".join(map(condition, item.tests[:MAX_OPERANDS])) if isinstance(item, Group) else ""
+        inside = (
+            " and ".join(map(condition, item.tests[:MAX_OPERANDS]))
+            if isinstance(item, Group)
+            else ""
+        )
         return f"{condition(item)} ({inside})" if inside else condition(item)
 
     lines = []
     for rule in flag.rules:
         when = " and ".join(map(spelled, rule.conditions))
-        lines.append(f"{rule.label}: {f'if {when}, then' if when else 'everyone gets'} {outcome(rule.outcome)}")
-    if flag.rules and not flag.rules[-1].conditions and isinstance(flag.rules[-1].outcome, Decision):
+        lines.append(
+            f"{rule.label}: {f'if {when}, then' if when else 'everyone gets'} {outcome(rule.outcome)}"
+        )
+    if (
+        flag.rules
+        and not flag.rules[-1].conditions
+        and isinstance(flag.rules[-1].outcome, Decision)
+    ):
         return lines
     return [*lines, f"{'otherwise' if lines else 'always'}: {outcome(flag.fallback)}"]

@@ -8,11 +8,12 @@ from edge import __version__
 from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.document import fragments
 from edge.engine.types import Json
-from edge.environment import Environment, SyncStatus
+from edge.environment.state import Environment
+from edge.environment.status import SyncStatus
 from edge.ops.probes import why_not_ready
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, json_reply, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, json_reply, reply
+from edge.server.reply import Reply
 
 RELAY_DISCONNECTED_AFTER = 60
 
@@ -22,8 +23,12 @@ async def edge_health(exchange: Exchange) -> Reply:
 
 
 async def edge_ready(exchange: Exchange) -> Reply:
-    reason = await why_not_ready(exchange.site)
-    return json_reply({"error": reason, "status": "NOTREADY"}, 503) if reason else json_reply({"status": "READY"})
+    reason = await why_not_ready(exchange.state)
+    return (
+        json_reply({"error": reason, "status": "NOTREADY"}, 503)
+        if reason
+        else json_reply({"status": "READY"})
+    )
 
 
 async def edge_features(exchange: Exchange) -> Reply:
@@ -33,14 +38,14 @@ async def edge_features(exchange: Exchange) -> Reply:
             "features": list(fragments(it.snapshot.document.flags).values()),
             "segments": list(fragments(it.snapshot.document.segments).values()),
         }
-        for name, it in exchange.site.environments.items()
+        for name, it in exchange.state.environments.items()
         if it.snapshot and it.dialect is UNLEASH
     }
     return reply(exchange, Payload(orjson.dumps(documents)))
 
 
 async def edge_tokens(exchange: Exchange) -> Reply:
-    site = exchange.site
+    state = exchange.state
     known = [
         {
             "token": "{}:{}.***".format(*stated) if (stated := token_scope(key)) else "***",
@@ -49,22 +54,31 @@ async def edge_tokens(exchange: Exchange) -> Reply:
             "projects": ["*"] if access.scope.projects is None else sorted(access.scope.projects),
             "status": "Validated",
         }
-        for key, access in site.keys.items()
+        for key, access in state.keys.items()
     ]
     return json_reply({"tokenValidationStatus": known})
 
 
 async def proxy_health(exchange: Exchange) -> Reply:
-    reason = await why_not_ready(exchange.site)
-    return Reply(503 if reason else 200, "Content-Type: text/plain; charset=utf-8\r\n", (reason or "ok").encode())
+    reason = await why_not_ready(exchange.state)
+    return Reply(
+        503 if reason else 200,
+        "Content-Type: text/plain; charset=utf-8\r\n",
+        (reason or "ok").encode(),
+    )
 
 
 async def relay_status(exchange: Exchange) -> Reply:
-    statuses = await exchange.site.control.statuses()
-    listed = {name: _relay_environment(it, statuses[name]) for name, it in exchange.site.environments.items()}
+    statuses = await exchange.state.sync.statuses()
+    listed = {
+        name: _relay_environment(it, statuses[name])
+        for name, it in exchange.state.environments.items()
+    }
     healthy = all(it["status"] == "connected" for it in listed.values())
     versions = {"version": __version__, "clientVersion": __version__}
-    return json_reply({"status": "healthy" if healthy else "degraded", **versions, "environments": listed})
+    return json_reply(
+        {"status": "healthy" if healthy else "degraded", **versions, "environments": listed}
+    )
 
 
 def _relay_environment(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
@@ -89,8 +103,10 @@ def _milliseconds(seconds: float) -> int:
 
 
 async def configcat_status(exchange: Exchange) -> Reply:
-    statuses = await exchange.site.control.statuses()
-    sdks = {name: _configcat_sdk(it, statuses[name]) for name, it in exchange.site.environments.items()}
+    statuses = await exchange.state.sync.statuses()
+    sdks = {
+        name: _configcat_sdk(it, statuses[name]) for name, it in exchange.state.environments.items()
+    }
     states = {it["source"]["status"] for it in sdks.values()}
     overall = states.pop() if len(states) == 1 else "degraded"
     return json_reply({"status": overall, "sdks": sdks, "cache": {"status": "n/a", "records": []}})
@@ -99,7 +115,9 @@ async def configcat_status(exchange: Exchange) -> Reply:
 def _configcat_sdk(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
     states = ("initializing", "down") if sync.age is None else ("healthy", "degraded")
     is_file = bool(environment.settings.file)
-    records = [f"{time.strftime('%a, %d %b %Y %H:%M:%S UTC', time.gmtime(sync.error_at))}: [error] {sync.error}"]
+    records = [
+        f"{time.strftime('%a, %d %b %Y %H:%M:%S UTC', time.gmtime(sync.error_at))}: [error] {sync.error}"
+    ]
     source = {
         "type": "file" if is_file else "remote",
         "status": states[sync.failing],

@@ -8,9 +8,9 @@ import orjson
 from edge import __version__
 from edge.engine.types import Json
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, reply
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply
 from edge.server.routing import ADMIN, Api, Route, Router
-from edge.server.wire import Reply
 
 
 def api(described: Iterable[Api], disabled: tuple[str, ...]) -> Api:
@@ -18,13 +18,21 @@ def api(described: Iterable[Api], disabled: tuple[str, ...]) -> Api:
         document = {
             "openapi": "3.1.0",
             "info": {"title": "Flag Edge", "version": __version__},
-            "servers": [{"url": exchange.site.base_path or "/"}],
-            "components": {"securitySchemes": {"key": {"type": "apiKey", "in": "header", "name": "Authorization"}}},
+            "servers": [{"url": exchange.state.base_path or "/"}],
+            "components": {
+                "securitySchemes": {
+                    "key": {"type": "apiKey", "in": "header", "name": "Authorization"}
+                }
+            },
             "paths": _paths(Router(apis, disabled)),
         }
         return reply(exchange, Payload(orjson.dumps(document)))
 
-    own = Api("Operations", (Route("GET", "/openapi.json", describe, None, "This description"),), for_sdks=False)
+    own = Api(
+        "Operations",
+        (Route("GET", "/openapi.json", describe, None, "This description"),),
+        for_sdks=False,
+    )
     apis = (*described, own)
     return own
 
@@ -34,11 +42,16 @@ def _paths(router: Router) -> dict[str, Json]:
     for path, resource in router.resources.items():
         names = re.findall(r"\{(\w+)", path)
         item: Json = {
-            "parameters": [{"name": it, "in": "path", "required": True, "schema": {"type": "string"}} for it in names]
+            "parameters": [
+                {"name": it, "in": "path", "required": True, "schema": {"type": "string"}}
+                for it in names
+            ]
         }
         for method, route in resource.routes.items():
             # OpenAPI 3.1 has no place for REPORT but an extension.
-            item["x-report" if method == "REPORT" else method.lower()] = _operation(route, resource.api)
+            item["x-report" if method == "REPORT" else method.lower()] = _operation(
+                route, resource.api
+            )
         paths[path.replace("*", "")] = item
     return paths
 

@@ -4,11 +4,12 @@ from datetime import UTC, datetime
 
 from edge import __version__
 from edge.engine.types import Json
-from edge.environment import Environment, SyncStatus
+from edge.environment.state import Environment
+from edge.environment.status import SyncStatus
 from edge.server.exchange import Exchange
-from edge.server.replies import json_reply
-from edge.server.site import Site
-from edge.server.wire import Reply
+from edge.server.payloads import json_reply
+from edge.server.reply import Reply
+from edge.server.state import ServerState
 
 
 async def health(exchange: Exchange) -> Reply:
@@ -16,34 +17,44 @@ async def health(exchange: Exchange) -> Reply:
 
 
 async def ready(exchange: Exchange) -> Reply:
-    reason = await why_not_ready(exchange.site)
-    return json_reply({"status": "not ready", "reason": reason}, 503) if reason else json_reply({"status": "ready"})
+    reason = await why_not_ready(exchange.state)
+    return (
+        json_reply({"status": "not ready", "reason": reason}, 503)
+        if reason
+        else json_reply({"status": "ready"})
+    )
 
 
 async def status(exchange: Exchange) -> Reply:
-    return json_reply(await report(exchange.site))
+    return json_reply(await report(exchange.state))
 
 
-async def why_not_ready(site: Site) -> str:
-    if site.draining:
+async def why_not_ready(state: ServerState) -> str:
+    if state.draining:
         return "shutting down"
-    statuses = await site.control.statuses()
+    statuses = await state.sync.statuses()
     reasons = []
-    for name, environment in site.environments.items():
+    for name, environment in state.environments.items():
         sync, max_age = statuses[name], environment.settings.max_age
         if environment.snapshot is None:
-            reasons.append(f"{name} has no flags yet: {sync.error or 'the first sync is under way'}")
+            reasons.append(
+                f"{name} has no flags yet: {sync.error or 'the first sync is under way'}"
+            )
         elif max_age and sync.age and sync.age > max_age:
-            reasons.append(f"{name} has flags that are older than max_age ({max_age:g} s): {sync.error}")
+            reasons.append(
+                f"{name} has flags that are older than max_age ({max_age:g} s): {sync.error}"
+            )
     return "; ".join(reasons)
 
 
-async def report(site: Site) -> dict[str, Json]:
-    statuses = await site.control.statuses()
+async def report(state: ServerState) -> dict[str, Json]:
+    statuses = await state.sync.statuses()
     return {
         "version": __version__,
-        "ready": not await why_not_ready(site),
-        "environments": {name: _describe(it, statuses[name]) for name, it in site.environments.items()},
+        "ready": not await why_not_ready(state),
+        "environments": {
+            name: _describe(it, statuses[name]) for name, it in state.environments.items()
+        },
     }
 
 

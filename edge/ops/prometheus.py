@@ -5,28 +5,34 @@ from collections.abc import Iterator
 from itertools import accumulate, product
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 from prometheus_client.registry import Collector
 
 from edge import __version__, metrics
-from edge.environment import Environment, SyncStatus
+from edge.environment.state import Environment
+from edge.environment.status import SyncStatus
 from edge.server.dispatch import UNMATCHED
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply
 
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 async def scrape(exchange: Exchange) -> Reply:
-    site = exchange.site
-    totals, statuses = await site.control.totals(), await site.control.statuses()
+    state = exchange.state
+    totals, statuses = await state.sync.total_metrics(), await state.sync.statuses()
     totals.add(metrics.BUILD, __version__)
     # Alerts need their series to exist before the first event.
-    totals.tally(UNMATCHED, 500)
+    totals.request_counts(UNMATCHED, 500)
     totals.add(metrics.STALLED, amount=0)
     totals.add(metrics.CONFIG_FAILED, amount=0)
-    for name, environment in site.environments.items():
+    for name, environment in state.environments.items():
         _add_state(totals, environment, statuses[name])
     registry = CollectorRegistry()
     ProcessCollector(pid=lambda: totals.pid, registry=registry)
@@ -68,9 +74,13 @@ class _Tallies(Collector):
             families[metrics.REQUESTS].add_metric((route, str(status)), sum(tally[:-1]))
             by_route[route].append(tally)
         yield from families.values()
-        latency = HistogramMetricFamily(metrics.LATENCY.name, metrics.LATENCY.help, labels=metrics.LATENCY.labels)
+        latency = HistogramMetricFamily(
+            metrics.LATENCY.name, metrics.LATENCY.help, labels=metrics.LATENCY.labels
+        )
         bounds = [*map(str, metrics.LATENCY_BOUNDS), "+Inf"]
         for route, tallies in by_route.items():
             *counts, seconds = (sum(column) for column in zip(*tallies, strict=True))
-            latency.add_metric((route,), list(zip(bounds, accumulate(counts), strict=True)), seconds)
+            latency.add_metric(
+                (route,), list(zip(bounds, accumulate(counts), strict=True)), seconds
+            )
         yield latency

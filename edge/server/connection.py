@@ -6,17 +6,17 @@ from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
 from edge.server.dispatch import UNMATCHED
-from edge.server.replies import json_reply
-from edge.server.site import Site
-from edge.server.wire import Progress
+from edge.server.payloads import json_reply
+from edge.server.reply import Progress
+from edge.server.state import ServerState
 
 MAX_HEADER_BYTES = 8190
 
 
 class Connection(web.RequestHandler):
-    __slots__ = ("progress", "site")
+    __slots__ = ("progress", "state")
 
-    site: Site
+    state: ServerState
     progress: Progress
 
     def data_received(self, data: bytes) -> None:
@@ -25,7 +25,11 @@ class Connection(web.RequestHandler):
         super().data_received(data)
 
     def handle_error(
-        self, request: web.BaseRequest, status: int = 500, exc: BaseException | None = None, message: str | None = None
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
     ) -> web.StreamResponse:
         # aiohttp would log and echo the request's bytes, which hold keys and contexts.
         message = "the request is not valid HTTP"
@@ -34,7 +38,7 @@ class Connection(web.RequestHandler):
             message = f"the URL is longer than limits.request_line_bytes ({self.max_line_size}); use a body instead"
         elif isinstance(exc, LineTooLong):
             status, message = 431, f"a header is longer than {MAX_HEADER_BYTES} bytes"
-        self.site.tally.observe(UNMATCHED, status, 0)
+        self.state.tally.observe(UNMATCHED, status, 0)
         reply = json_reply({"message": message}, status)
         reply.keep_alive = False
         return cast(web.StreamResponse, reply)

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from edge.server.wire import Reply
+from edge.server.reply import Reply
 
 _EXPOSED = "ETag, Retry-After, Date, X-LD-FD-Fallback"
 _METHODS = "GET, POST, REPORT"
@@ -15,12 +15,12 @@ def allow(request: web.BaseRequest, reply: Reply, origins: tuple[str, ...]) -> N
         origin = "*"
     elif not any(origin.lower() == listed.rstrip("/").lower() for listed in origins):
         return
-    reply.add_header("Access-Control-Allow-Origin", origin)
+    reply.add_header("Access-SyncControl-Allow-Origin", origin)
     if request.method != "OPTIONS":
-        reply.add_header("Access-Control-Expose-Headers", _EXPOSED)
+        reply.add_header("Access-SyncControl-Expose-Headers", _EXPOSED)
         return
-    reply.add_header("Access-Control-Allow-Methods", _METHODS)
-    reply.add_header("Access-Control-Max-Age", _MAX_AGE)
+    reply.add_header("Access-SyncControl-Allow-Methods", _METHODS)
+    reply.add_header("Access-SyncControl-Max-Age", _MAX_AGE)
     # Keys are not cookies, so there is nothing to gain by refusing a header.
-    if asked := request.headers.get("Access-Control-Request-Headers"):
-        reply.add_header("Access-Control-Allow-Headers", asked)
+    if asked := request.headers.get("Access-SyncControl-Request-Headers"):
+        reply.add_header("Access-SyncControl-Allow-Headers", asked)

@@ -11,10 +11,10 @@ from edge.errors import ContextError, RefusalError
 from edge.server import cors
 from edge.server.admission import admit, check_address
 from edge.server.exchange import Exchange
-from edge.server.replies import json_reply
+from edge.server.payloads import json_reply
+from edge.server.reply import Progress, Reply
 from edge.server.routing import Resource, Router, message_body
-from edge.server.site import Site
-from edge.server.wire import Progress, Reply
+from edge.server.state import ServerState
 
 log = logging.getLogger(__name__)
 
@@ -23,22 +23,24 @@ _PROBES = ("/health", "/ready")
 
 
 class Dispatcher:
-    def __init__(self, site: Site, router: Router) -> None:
-        self._site = site
+    def __init__(self, state: ServerState, router: Router) -> None:
+        self._state = state
         self.router = router
 
     async def __call__(self, request: web.BaseRequest) -> Reply:
         began = perf_counter()
-        site = self._site
+        state = self._state
         progress: Progress = cast(Any, request.protocol).progress
         progress.receiving, progress.body = False, request.content
         path, _, query = request.raw_path.partition("?")
         if path[:1] != "/":
             path = request.rel_url.raw_path
-        resource, params = self.router.resolve(_below(site.base_path, path) if site.base_path else path)
-        exchange = Exchange(request, site, params, query)
+        resource, params = self.router.resolve(
+            _below(state.base_path, path) if state.base_path else path
+        )
+        exchange = Exchange(request, state, params, query)
         try:
-            if site.filters_addresses and not (resource and resource.path.endswith(_PROBES)):
+            if state.filters_addresses and not (resource and resource.path.endswith(_PROBES)):
                 check_address(exchange)
             route = resource.routes.get(request.method) if resource else None
             if route is None:
@@ -50,21 +52,24 @@ class Dispatcher:
         except Exception as error:
             refusal = _as_refusal(error, resource)
             response = json_reply(
-                (resource.api.error_body if resource else message_body)(refusal, exchange), refusal.status
+                (resource.api.error_body if resource else message_body)(refusal, exchange),
+                refusal.status,
             )
         if hdrs.ORIGIN in request.headers and (resource is None or resource.api.for_sdks):
             cors.allow(request, response, _origins(exchange))
-        site.tally.observe(resource.path if resource else UNMATCHED, response.status, perf_counter() - began)
+        state.tally.observe(
+            resource.path if resource else UNMATCHED, response.status, perf_counter() - began
+        )
         return response
 
 
 def _origins(exchange: Exchange) -> tuple[str, ...]:
-    common = exchange.site.config.server.allowed_origins
+    common = exchange.state.config.server.allowed_origins
     if hasattr(exchange, "access"):
         return exchange.access.environment.settings.allowed_origins or common
     # A preflight has no key, so it could be for any environment.
     return common and common + tuple(
-        it for settings in exchange.site.config.environments for it in settings.allowed_origins
+        it for settings in exchange.state.config.environments for it in settings.allowed_origins
     )
 
 
@@ -77,13 +82,18 @@ def _below(base_path: str, path: str) -> str:
 
 def _without_route(exchange: Exchange, resource: Resource | None) -> Reply:
     if resource is None:
-        hint = f"; routes start with {exchange.site.base_path}" if exchange.site.base_path else ""
-        raise RefusalError(404, f"there is no such route{hint}. Check the URL that the SDK was given")
+        hint = f"; routes start with {exchange.state.base_path}" if exchange.state.base_path else ""
+        raise RefusalError(
+            404, f"there is no such route{hint}. Check the URL that the SDK was given"
+        )
     allowed = ", ".join(resource.routes)
     if exchange.request.method == "OPTIONS":
         response = Reply(204, "Vary: Origin\r\n")
     else:
-        response = json_reply(resource.api.error_body(RefusalError(405, f"use {allowed} on this route"), exchange), 405)
+        response = json_reply(
+            resource.api.error_body(RefusalError(405, f"use {allowed} on this route"), exchange),
+            405,
+        )
     response.add_header("Allow", allowed)
     return response
 

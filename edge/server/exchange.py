@@ -12,25 +12,27 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Role
 from edge.engine.types import Attributes, Context, Decision, Json
 from edge.errors import RefusalError
-from edge.inflate import TooLargeError, read_all
 from edge.server.hub import Producer
 from edge.server.keys import Access, check_secure_hash
 from edge.server.network import client_address
 from edge.server.parsing import from_base64, parse_object, parse_query
-from edge.server.site import Site
-from edge.server.wire import Reply
+from edge.server.reply import Reply
+from edge.server.state import ServerState
+from edge.transport.inflate import TooLargeError, read_all
 
 
 class Exchange:
-    __slots__ = ("access", "key", "params", "query", "request", "site")
+    __slots__ = ("access", "key", "params", "query", "request", "state")
 
     access: Access
     key: str
     """These two are set once the route's guard has let the request in."""
 
-    def __init__(self, request: web.BaseRequest, site: Site, params: dict[str, str], query: str) -> None:
+    def __init__(
+        self, request: web.BaseRequest, state: ServerState, params: dict[str, str], query: str
+    ) -> None:
         self.request = request
-        self.site = site
+        self.state = state
         self.params = params
         self.query = parse_query(query) if query else {}
 
@@ -46,13 +48,16 @@ class Exchange:
         vendor = self.access.environment.dialect
         if vendor is not dialect:
             raise RefusalError(
-                404, f"this key is for {vendor.name} flags, whose rules a {dialect.name} SDK cannot read"
+                404,
+                f"this key is for {vendor.name} flags, whose rules a {dialect.name} SDK cannot read",
             )
         return self.snapshot
 
     def context(self, dialect: Dialect, attributes: Attributes) -> Context:
         environment = self.access.environment
-        context = environment.context(dialect, attributes, client_address(self.request, self.site.trusted_proxies))
+        context = environment.context(
+            dialect, attributes, client_address(self.request, self.state.trusted_proxies)
+        )
         # Checked here, for every api, or another api would be a way round it.
         if environment.settings.secure_mode and self.access.scope.role is Role.FRONTEND:
             identity = environment.dialect.identity(context.attributes)
@@ -64,7 +69,10 @@ class Exchange:
         names, prefixes = self.query.get("flagNames"), self.query.get("namePrefix")
         if not names and not prefixes:
             return None
-        return NameFilter(frozenset((names or "").split(",")), tuple(filter(None, (prefixes or "").split(",", 99))))
+        return NameFilter(
+            frozenset((names or "").split(",")),
+            tuple(filter(None, (prefixes or "").split(",", 99))),
+        )
 
     def render(self, context: Context, render: Renderer) -> list[bytes]:
         return self.snapshot.render(context, self.access.scope, render, self.name_filter)
@@ -75,28 +83,33 @@ class Exchange:
         return snapshot.evaluate(context).decision(flag.key) if flag else None
 
     def stream(self, produce: Producer) -> Reply:
-        site, key, access = self.site, self.key, self.access
+        state, key, access = self.state, self.key, self.access
         if access.environment.snapshot is None:
             raise _not_ready()
-        return site.hub.open(
-            access.environment, produce, lambda: site.keys.get(key) == access, site.config.limits.streams
+        return state.hub.open(
+            access.environment,
+            produce,
+            lambda: state.keys.get(key) == access,
+            state.config.limits.streams,
         )
 
     def encoded_context(self, text: str) -> dict[str, Json]:
-        return parse_object(from_base64(text), self.site.config.limits.context_depth)
+        return parse_object(from_base64(text), self.state.config.limits.context_depth)
 
     async def context_body(self) -> dict[str, Json]:
-        return parse_object(await self.body("context_bytes"), self.site.config.limits.context_depth)
+        return parse_object(
+            await self.body("context_bytes"), self.state.config.limits.context_depth
+        )
 
     async def usage_body(self) -> bytes:
         body = await self.body("usage_bytes")
         # Tiny items take many times their size once parsed. Real reports have far fewer.
-        if body.count(b",") > self.site.config.limits.usage_bytes // 16:
+        if body.count(b",") > self.state.config.limits.usage_bytes // 16:
             raise RefusalError(413, "the body has more items than fit limits.usage_bytes")
         return body
 
     async def body(self, limit_name: str) -> bytes:
-        request, config = self.request, self.site.config
+        request, config = self.request, self.state.config
         limit: int = getattr(config.limits, limit_name)
         try:
             if (request.content_length or 0) > limit:
@@ -105,14 +118,21 @@ class Exchange:
             if content.is_eof() and not encoding and content.total_bytes <= limit:
                 # Nearly every body arrives with its headers.
                 return content.read_nowait()
-            if request.headers.get(hdrs.EXPECT, "").lower() == "100-continue" and not content.total_bytes:
+            if (
+                request.headers.get(hdrs.EXPECT, "").lower() == "100-continue"
+                and not content.total_bytes
+            ):
                 await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             async with asyncio.timeout(config.server.stall_timeout):
                 return bytes(await read_all(content.iter_any(), encoding, limit))
         except TooLargeError:
-            raise RefusalError(413, f"the body is larger than limits.{limit_name} ({limit})") from None
+            raise RefusalError(
+                413, f"the body is larger than limits.{limit_name} ({limit})"
+            ) from None
         except TimeoutError:
-            raise RefusalError(408, "the body took longer than server.stall_timeout to arrive") from None
+            raise RefusalError(
+                408, "the body took longer than server.stall_timeout to arrive"
+            ) from None
         except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
             raise RefusalError(400, "the body is cut short or badly framed") from None
         except ValueError as error:

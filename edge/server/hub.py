@@ -7,9 +7,9 @@ from weakref import WeakKeyDictionary
 
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
-from edge.environment import Environment
+from edge.environment.state import Environment
 from edge.errors import RefusalError
-from edge.server.wire import Reply
+from edge.server.reply import Reply
 
 Producer: TypeAlias = Callable[[Snapshot], bytes]
 """What one client must be sent to catch up with a snapshot, which may be nothing."""
@@ -20,7 +20,7 @@ WAKE_GROUP = 100
 MERGE_SECONDS = 0.05
 
 # Without X-Accel-Buffering, nginx holds events back.
-_HEADERS = "Content-Type: text/event-stream\r\nCache-Control: no-store, no-transform\r\nX-Accel-Buffering: no\r\n"
+_HEADERS = "Content-Type: text/event-stream\r\nCache-SyncControl: no-store, no-transform\r\nX-Accel-Buffering: no\r\n"
 
 
 class _Stream:
@@ -38,7 +38,7 @@ class _Stream:
             self.waiter.set_result(None)
 
 
-class Hub:
+class StreamHub:
     """Nothing is queued for a client. When it can take more, it is sent what is current then."""
 
     def __init__(self) -> None:
@@ -49,7 +49,9 @@ class Hub:
         self._has_changes = asyncio.Event()
         self._closed = False
 
-    def open(self, environment: Environment, produce: Producer, allowed: Callable[[], bool], limit: int) -> Reply:
+    def open(
+        self, environment: Environment, produce: Producer, allowed: Callable[[], bool], limit: int
+    ) -> Reply:
         if self._closed:
             raise RefusalError(503, "this instance is shutting down")
         if len(self._streams) >= limit:
@@ -80,7 +82,9 @@ class Hub:
             await self._has_changes.wait()
             self._has_changes.clear()
             changed, self._changed = self._changed, set()
-            await self._wake([it for it in self._streams if it.environment in changed], for_change=True)
+            await self._wake(
+                [it for it in self._streams if it.environment in changed], for_change=True
+            )
             await asyncio.sleep(MERGE_SECONDS)
 
     async def beat(self) -> None:
@@ -116,7 +120,9 @@ class Hub:
 
 def event(data: bytes, name: str = "", event_id: object = None) -> bytes:
     """One server-sent event. `data` must be a single line, as compact JSON is."""
-    fields = (f"event: {name}\n" if name else "") + (f"id: {event_id}\n" if event_id is not None else "")
+    fields = (f"event: {name}\n" if name else "") + (
+        f"id: {event_id}\n" if event_id is not None else ""
+    )
     return b"%bdata: %b\n\n" % (fields.encode(), data)
 
 

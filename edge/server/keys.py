@@ -8,7 +8,7 @@ from edge.config.model import KeySettings
 from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
-from edge.environment import Environment
+from edge.environment.state import Environment
 from edge.errors import RefusalError
 
 
@@ -21,7 +21,10 @@ class Access:
 def keyring(environments: Iterable[Environment]) -> dict[str, Access]:
     return {
         key.key: Access(
-            environment, Scope(Role(role), _projects(key, environment)).narrowed(frozenset(key.flags), key.prefixes)
+            environment,
+            Scope(Role(role), _projects(key, environment)).narrowed(
+                frozenset(key.flags), key.prefixes
+            ),
         )
         for environment in environments
         for role, keys in environment.settings.keys.items()
@@ -38,6 +41,10 @@ def _projects(key: KeySettings, environment: Environment) -> frozenset[str] | No
 
 def check_secure_hash(given: str, identity: str, signing_keys: tuple[str, ...]) -> None:
     for key in signing_keys:
-        if hmac.compare_digest(hmac.digest(key.encode(), identity.encode(), "sha256").hex().encode(), given.encode()):
+        if hmac.compare_digest(
+            hmac.digest(key.encode(), identity.encode(), "sha256").hex().encode(), given.encode()
+        ):
             return
-    raise RefusalError(400, "secure mode is on, so the query needs `h`, your server's hash of the context's key")
+    raise RefusalError(
+        400, "secure mode is on, so the query needs `h`, your server's hash of the context's key"
+    )

@@ -37,7 +37,9 @@ def _hops(request: web.BaseRequest) -> list[str]:
     # Most proxies append to X-Forwarded-For and pass a caller's Forwarded on untouched.
     if listed := request.headers.getall("X-Forwarded-For", None):
         return ",".join(listed).split(",")
-    elements = [part for value in request.headers.getall("Forwarded", ()) for part in value.split(",")]
+    elements = [
+        part for value in request.headers.getall("Forwarded", ()) for part in value.split(",")
+    ]
     return [found[1] if (found := _FORWARDED_FOR.search(element)) else "" for element in elements]
 
 

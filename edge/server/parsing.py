@@ -51,7 +51,11 @@ def parse_object(data: bytes, max_depth: int) -> dict[str, Json]:
     if _depth_bound(data) > max_depth:
         level: list[Json] = [value]
         for _ in range(max_depth):
-            members = (it for holder in level for it in (holder.values() if type(holder) is dict else holder))
+            members = (
+                it
+                for holder in level
+                for it in (holder.values() if type(holder) is dict else holder)
+            )
             level = [member for member in members if isinstance(member, dict | list)]
         if level:
             raise _too_deep(max_depth)

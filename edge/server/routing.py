@@ -11,7 +11,7 @@ from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.parsing import decode
-from edge.server.wire import Reply
+from edge.server.reply import Reply
 
 Handler: TypeAlias = Callable[[Exchange], Awaitable[Reply]]
 
@@ -19,7 +19,7 @@ _PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
 
 
 def header_key(exchange: Exchange) -> str | None:
-    key = exchange.request.headers.get(exchange.site.config.server.key_header)
+    key = exchange.request.headers.get(exchange.state.config.server.key_header)
     return without_scheme(key) if key else None
 
 

@@ -5,7 +5,9 @@ from collections.abc import Callable
 class Backoff:
     """Delays that double up to a cap, less up to half at random so that replicas spread out."""
 
-    def __init__(self, first: float, longest: float, draw: Callable[[], float] = random.random) -> None:
+    def __init__(
+        self, first: float, longest: float, draw: Callable[[], float] = random.random
+    ) -> None:
         self._first = self._next = first
         self._longest = longest
         self._draw = draw

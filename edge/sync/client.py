@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import httpx
 from httpx_sse import EventSource, ServerSentEvent
 
-from edge import __version__, tls
+from edge import __version__
 from edge.config.model import Config
 from edge.errors import SyncError, UnreadableError
-from edge.inflate import TooLargeError, inflate, read_all
+from edge.transport import tls
+from edge.transport.inflate import TooLargeError, inflate, read_all
 from edge.vendors.base import Call, NoStreamError
 
 _MAX_REDIRECTS = 5
@@ -41,22 +42,37 @@ class Client:
     async def fetch(self, call: Call, headers: Mapping[str, str] | None = None) -> Reply:
         timeout = self._settings.timeout
         try:
-            async with asyncio.timeout(timeout), self._open(call, headers or {}, timeout) as response:
-                encoding = response.headers.get("Content-Encoding", "") if response.status_code == 200 else ""
+            async with (
+                asyncio.timeout(timeout),
+                self._open(call, headers or {}, timeout) as response,
+            ):
+                encoding = (
+                    response.headers.get("Content-Encoding", "")
+                    if response.status_code == 200
+                    else ""
+                )
                 body = await read_all(response.aiter_raw(), encoding, self._limit)
                 return Reply(response.status_code, response.headers, body)
         except TimeoutError:
-            raise SyncError(f"{_origin(call)} did not finish its reply within {timeout:g} s") from None
+            raise SyncError(
+                f"{_origin(call)} did not finish its reply within {timeout:g} s"
+            ) from None
 
     @asynccontextmanager
-    async def events(self, call: Call, headers: Mapping[str, str], idle_timeout: float) -> AsyncIterator["EventStream"]:
-        async with self._open(call, {"Accept": "text/event-stream", **headers}, idle_timeout) as response:
+    async def events(
+        self, call: Call, headers: Mapping[str, str], idle_timeout: float
+    ) -> AsyncIterator["EventStream"]:
+        async with self._open(
+            call, {"Accept": "text/event-stream", **headers}, idle_timeout
+        ) as response:
             if "text/event-stream" not in response.headers.get("Content-Type", ""):
                 raise NoStreamError(f"{_origin(call)} did not answer with an event stream")
             yield EventStream(response, self._limit)
 
     @asynccontextmanager
-    async def _open(self, call: Call, headers: Mapping[str, str], timeout: float) -> AsyncIterator[httpx.Response]:
+    async def _open(
+        self, call: Call, headers: Mapping[str, str], timeout: float
+    ) -> AsyncIterator[httpx.Response]:
         origin = _origin(call)
         try:
             response = await self._send(call, headers, timeout)
@@ -67,7 +83,9 @@ class Client:
             finally:
                 await response.aclose()
         except TooLargeError:
-            raise UnreadableError(f"{origin} sent more than limits.document_bytes ({self._limit})") from None
+            raise UnreadableError(
+                f"{origin} sent more than limits.document_bytes ({self._limit})"
+            ) from None
         except httpx.ReadTimeout:
             raise SyncError(f"{origin} was silent for {timeout:g} s") from None
         except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
@@ -82,7 +100,8 @@ class Client:
         if url.userinfo:
             # httpx would let these replace the token.
             headers.setdefault(
-                "Authorization", "Basic " + b64encode(f"{url.username}:{url.password}".encode()).decode()
+                "Authorization",
+                "Basic " + b64encode(f"{url.username}:{url.password}".encode()).decode(),
             )
         for _ in range(_MAX_REDIRECTS):
             url = url.copy_with(userinfo=b"")
@@ -101,13 +120,19 @@ class Client:
             if (target.scheme, target.netloc) != (url.scheme, url.netloc):
                 # A token can be in a header, the path or the body, so nothing follows it there.
                 elsewhere = f"{target.scheme}://{target.netloc.decode()}"
-                raise SyncError(f"{_origin(call)} redirects to {elsewhere}; if you trust that, set url to it")
+                raise SyncError(
+                    f"{_origin(call)} redirects to {elsewhere}; if you trust that, set url to it"
+                )
             url = target
         raise SyncError(f"{_origin(call)} redirects more than {_MAX_REDIRECTS} times")
 
     def _connect(self) -> httpx.AsyncClient:
         return httpx.AsyncClient(
-            headers={"User-Agent": f"flag-edge/{__version__}", "Accept-Encoding": "gzip", **self._settings.headers},
+            headers={
+                "User-Agent": f"flag-edge/{__version__}",
+                "Accept-Encoding": "gzip",
+                **self._settings.headers,
+            },
             verify=tls.for_upstream(self._settings),
             proxy=self._settings.proxy,
             limits=httpx.Limits(max_connections=None),
@@ -148,7 +173,11 @@ def _origin(call: Call) -> str:
 def _refusal(origin: str, response: httpx.Response) -> SyncError:
     wait = response.headers.get("Retry-After", "")
     retry_after = min(int(wait), _MAX_RETRY_AFTER) if wait.isascii() and wait.isdigit() else 0
-    return SyncError(f"{origin} answered {response.status_code}", status=response.status_code, retry_after=retry_after)
+    return SyncError(
+        f"{origin} answered {response.status_code}",
+        status=response.status_code,
+        retry_after=retry_after,
+    )
 
 
 def _trouble(error: BaseException) -> str:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import orjson
 
+from edge.config.text import read_text
 from edge.engine.document import Document
 from edge.engine.lowering import UNREADABLE, describe
 from edge.errors import ConfigError, UnreadableError
-from edge.sync import yamlfile
-from edge.text import read_text
+from edge.sync import yaml_file
 from edge.vendors.base import Vendor
 
 WATCH_INTERVAL = 0.25
@@ -42,7 +42,7 @@ def read_flag_file(path: Path, vendor: Vendor, limit: int) -> Document:
         text = read_text(path, limit)
         if not text.strip():
             raise ValueError("it is empty")
-        payload = yamlfile.parse(text) if form == "YAML" else orjson.loads(text)
+        payload = yaml_file.parse(text) if form == "YAML" else orjson.loads(text)
     except ConfigError as error:
         raise UnreadableError(str(error)) from None
     except ValueError as error:
@@ -50,7 +50,9 @@ def read_flag_file(path: Path, vendor: Vendor, limit: int) -> Document:
     try:
         return vendor.read_file(payload)
     except UNREADABLE as error:
-        raise UnreadableError(f"{path}: is not a flag file for {vendor.dialect.name}: {describe(error)}") from None
+        raise UnreadableError(
+            f"{path}: is not a flag file for {vendor.dialect.name}: {describe(error)}"
+        ) from None
 
 
 class FileSource:
@@ -76,7 +78,9 @@ class FileSource:
         try:
             while True:
                 before = await asyncio.to_thread(stamps, [self._path])
-                document = await asyncio.to_thread(read_flag_file, self._path, self._vendor, self._limit)
+                document = await asyncio.to_thread(
+                    read_flag_file, self._path, self._vendor, self._limit
+                )
                 self._good_until = None
                 yield document
                 await until_changed([self._path], before)

@@ -30,7 +30,9 @@ REFRESH_WAIT = 5
 class RemoteSource:
     origin = "upstream"
 
-    def __init__(self, client: Client, vendor: Vendor, upstream: Upstream, settings: EnvironmentSettings) -> None:
+    def __init__(
+        self, client: Client, vendor: Vendor, upstream: Upstream, settings: EnvironmentSettings
+    ) -> None:
         self.mode = "starting"
         self._client = client
         self._vendor = vendor
@@ -93,7 +95,9 @@ class RemoteSource:
                     changed = await _parse(stream.apply, document, event.event, event.data)
                     if changed is not None:
                         document, self._stream_failures = changed, 0
-                        self._event_id = event.id if event.id.isascii() and event.id.isprintable() else None
+                        self._event_id = (
+                            event.id if event.id.isascii() and event.id.isprintable() else None
+                        )
                         yield self._streaming(connection, document)
         except UnreadableError:
             # Without an id, the next connection starts with the whole state.
@@ -105,7 +109,12 @@ class RemoteSource:
         raise SyncError("the upstream closed the stream")
 
     def _streaming(self, connection: EventStream, document: Document) -> Document:
-        self.mode, self._stream, self._document, self._etag = "streaming", connection, document, None
+        self.mode, self._stream, self._document, self._etag = (
+            "streaming",
+            connection,
+            document,
+            None,
+        )
         return document
 
     async def refresh(self) -> bool:
@@ -141,7 +150,9 @@ class RemoteSource:
         """The document, and whether the upstream has asked to be streamed from."""
         asked_at, document, etag = time.time(), self._document, self._etag
         for _ in range(MAX_DOWNLOADS):
-            reply = await self._client.fetch(self._upstream.poll, {"If-None-Match": etag} if etag else {})
+            reply = await self._client.fetch(
+                self._upstream.poll, {"If-None-Match": etag} if etag else {}
+            )
             if reply.status == 304 and etag and document:
                 break
             document, etag = await _parse(self._read, reply.body), reply.headers.get("ETag")
@@ -167,7 +178,9 @@ class RemoteSource:
         if error.status in (401, 403):
             advice = f"the token was refused: {self._upstream.token_advice}"
         elif error.status == 404:
-            advice = "check url and token" + (', or set sync = "auto"' if self._settings.sync == "stream" else "")
+            advice = "check url and token" + (
+                ', or set sync = "auto"' if self._settings.sync == "stream" else ""
+            )
         else:
             return error
         return SyncError(f"{error}; {advice}", status=error.status, retry_after=error.retry_after)
@@ -177,4 +190,6 @@ async def _parse(parse: Callable[..., T], *arguments: object) -> T:
     try:
         return await asyncio.to_thread(parse, *arguments)
     except UNREADABLE as error:
-        raise UnreadableError(f"the upstream sent something other than flags: {describe(error)}") from None
+        raise UnreadableError(
+            f"the upstream sent something other than flags: {describe(error)}"
+        ) from None

@@ -10,9 +10,9 @@ from edge.engine.document import Document
 from edge.engine.lowering import Lower
 from edge.engine.scope import Scope
 from edge.engine.types import Json
+from edge.environment.usage import Usage
 from edge.errors import SyncError
 from edge.plugins import Strategy
-from edge.usage import Usage
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Parcel:
+class UsageBatch:
     call: Call
     units: int
     """How many evaluations or events are lost if it is."""
@@ -43,7 +43,7 @@ class Stream:
 
 
 @dataclass
-class Budget:
+class ByteBudget:
     """The bytes that an outbox may hold between flushes."""
 
     limit: int
@@ -55,7 +55,7 @@ class Budget:
         return fits
 
 
-class Outbox(Protocol):
+class UsageQueue(Protocol):
     """Gathers usage between flushes, within a bound."""
 
     interval: float
@@ -63,7 +63,7 @@ class Outbox(Protocol):
     def add(self, usage: Usage) -> int:
         """Returns the units that did not fit."""
 
-    def take(self) -> list[Parcel]: ...
+    def take(self) -> list[UsageBatch]: ...
 
 
 class TokenValidation(Protocol):
@@ -85,7 +85,7 @@ class Upstream:
     token_advice: str
     """What to tell an operator whose token is refused."""
     stream: Stream | None = None
-    outbox: Outbox | None = None
+    usage_queue: UsageQueue | None = None
     validation: TokenValidation | None = None
     relocate: Callable[[Document], bool] = lambda _: False
     """Lets a polled document change `poll`. Says whether to download again at once."""

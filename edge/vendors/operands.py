@@ -62,7 +62,11 @@ def searcher(pattern: str, *, ignore_case: bool = False) -> Callable[[str], bool
 def sha1_prefix(bits: int) -> Callable[[bytes, int], int]:
     """A Bucket's hash: the leading bits of SHA-1, up to 64. It takes no seed."""
     # Copying a blank state is quicker than having OpenSSL look the algorithm up again.
-    blank, leading, shift = hashlib.sha1(usedforsecurity=False).copy, struct.Struct(">Q").unpack_from, 64 - bits
+    blank, leading, shift = (
+        hashlib.sha1(usedforsecurity=False).copy,
+        struct.Struct(">Q").unpack_from,
+        64 - bits,
+    )
 
     def digest(data: bytes, _seed: int) -> int:
         state = blank()

@@ -5,4 +5,6 @@ from edge.vendors.configcat import VENDOR as CONFIGCAT
 from edge.vendors.launchdarkly import VENDOR as LAUNCHDARKLY
 from edge.vendors.unleash import VENDOR as UNLEASH
 
-VENDORS: dict[str, Vendor] = {vendor.dialect.name: vendor for vendor in (UNLEASH, LAUNCHDARKLY, CONFIGCAT)}
+VENDORS: dict[str, Vendor] = {
+    vendor.dialect.name: vendor for vendor in (UNLEASH, LAUNCHDARKLY, CONFIGCAT)
+}

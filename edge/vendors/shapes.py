@@ -6,7 +6,13 @@ from edge.engine.types import Json
 
 T = TypeVar("T")
 
-_NAMES = {str: "text", list: "a list", dict: "an object", bool: "true or false", int: "a whole number"}
+_NAMES = {
+    str: "text",
+    list: "a list",
+    dict: "an object",
+    bool: "true or false",
+    int: "a whole number",
+}
 
 
 def expect(value: Json, kind: type[T], what: str) -> T:

@@ -18,7 +18,10 @@ HALVES = {"rollout": {"variations": [{"variation": n, "weight": 50_000} for n in
 def unleash_value(name, value):
     kind = {str: "string", dict: "json"}.get(type(value), "number")
     return un.feature(
-        name, un.when(variants=[un.variant("v", 1000, kind, value if kind == "string" else json.dumps(value))])
+        name,
+        un.when(
+            variants=[un.variant("v", 1000, kind, value if kind == "string" else json.dumps(value))]
+        ),
     )
 
 
@@ -26,7 +29,12 @@ DOCUMENTS = {
     "unleash": un.document(
         un.feature(
             "rule",
-            un.when(*(un.constraint(k, "IN", [v]) for k, v in [("email", "a@x"), ("country", "DE"), ("plan", "pro")])),
+            un.when(
+                *(
+                    un.constraint(k, "IN", [v])
+                    for k, v in [("email", "a@x"), ("country", "DE"), ("plan", "pro")]
+                )
+            ),
         ),
         un.feature("listed", un.when(un.constraint("userId", "IN", ["u3"]))),
         un.feature("rollout", un.rollout(50)),
@@ -39,7 +47,8 @@ DOCUMENTS = {
                 {
                     "variation": 1,
                     "clauses": [
-                        ld.clause(k, "in", v) for k, v in [("email", "a@x"), ("country", "DE"), ("plan", "pro")]
+                        ld.clause(k, "in", v)
+                        for k, v in [("email", "a@x"), ("country", "DE"), ("plan", "pro")]
                     ],
                 }
             ],
@@ -51,7 +60,13 @@ DOCUMENTS = {
     ),
     "configcat": cc.config(
         rule=cc.setting(
-            False, cc.rule(True, cc.user("Email", 28, "a@x"), cc.user("Country", 28, "DE"), cc.user("plan", 28, "pro"))
+            False,
+            cc.rule(
+                True,
+                cc.user("Email", 28, "a@x"),
+                cc.user("Country", 28, "DE"),
+                cc.user("plan", 28, "pro"),
+            ),
         ),
         listed=cc.setting(False, cc.rule(True, cc.user("Identifier", 28, "u3"))),
         rollout=cc.setting(False, p=cc.options((50, False), (50, True))),
@@ -72,23 +87,33 @@ async def through_unleash(edge, key, attributes, query=""):
             else json.loads(payload["value"])
         )
 
-    context = urlencode({"userId": key, **{f"properties[{name}]": it for name, it in attributes.items()}})
+    context = urlencode(
+        {"userId": key, **{f"properties[{name}]": it for name, it in attributes.items()}}
+    )
     return {
-        it["name"]: value(it) for it in (await edge.get(f"/api/frontend/all?{context}&{query}", "web")).json["toggles"]
+        it["name"]: value(it)
+        for it in (await edge.get(f"/api/frontend/all?{context}&{query}", "web")).json["toggles"]
     }
 
 
 async def through_launchdarkly(edge, key, attributes, query=""):
     context = ld.encoded({"kind": "multi", "user": {"key": key, **attributes}, "org": {"key": "o"}})
     return {
-        name: it["value"] for name, it in (await edge.get(f"/sdk/evalx/web/contexts/{context}?{query}")).json.items()
+        name: it["value"]
+        for name, it in (await edge.get(f"/sdk/evalx/web/contexts/{context}?{query}")).json.items()
     }
 
 
 async def through_configcat(edge, key, attributes, query=""):
-    user = {"Identifier": key, **{{"email": "Email", "country": "Country"}.get(k, k): v for k, v in attributes.items()}}
+    user = {
+        "Identifier": key,
+        **{{"email": "Email", "country": "Country"}.get(k, k): v for k, v in attributes.items()},
+    }
     results = (await edge.post(f"/api/web/eval-all?{query}", json={"user": user})).json
-    return {name: json.loads(it["value"]) if name == "object" else it["value"] for name, it in results.items()}
+    return {
+        name: json.loads(it["value"]) if name == "object" else it["value"]
+        for name, it in results.items()
+    }
 
 
 async def through_ofrep(edge, key, attributes, query=""):
@@ -110,13 +135,25 @@ APIS = {
 @pytest.mark.parametrize("vendor", VENDORS)
 async def test_a_user_gets_the_same_decision_through_every_api(serve, vendor, api):
     edge = await serve(DOCUMENTS[vendor], {"vendor": vendor})
-    fixed = {name: value for name, value in FIXED.items() if (vendor, name) != ("configcat", "object")}
+    fixed = {
+        name: value for name, value in FIXED.items() if (vendor, name) != ("configcat", "object")
+    }
     rolled_out = 0
     for number in range(40):
-        user = (f"u{number}", {"email": "a@x", "country": "DE", "plan": "pro" if number % 2 else "free"})
+        user = (
+            f"u{number}",
+            {"email": "a@x", "country": "DE", "plan": "pro" if number % 2 else "free"},
+        )
         native = await APIS[vendor](edge, *user)
-        expected = {"rule": number % 2 == 1, "listed": number == 3, "rollout": native["rollout"], **fixed}
-        assert json.dumps(await APIS[api](edge, *user), sort_keys=True) == json.dumps(expected, sort_keys=True)
+        expected = {
+            "rule": number % 2 == 1,
+            "listed": number == 3,
+            "rollout": native["rollout"],
+            **fixed,
+        }
+        assert json.dumps(await APIS[api](edge, *user), sort_keys=True) == json.dumps(
+            expected, sort_keys=True
+        )
         rolled_out += native["rollout"]
     assert 10 < rolled_out < 30
 
@@ -124,7 +161,9 @@ async def test_a_user_gets_the_same_decision_through_every_api(serve, vendor, ap
 @pytest.mark.parametrize("api", APIS)
 async def test_a_key_and_a_request_narrow_the_reply(serve, api):
     keys = [{"key": "web", "flags": ["one"], "prefixes": ["shop."]}]
-    edge = await serve(flags_on("unleash", "one", "two", "shop.a", "shop.b"), {"frontend_keys": keys})
+    edge = await serve(
+        flags_on("unleash", "one", "two", "shop.a", "shop.b"), {"frontend_keys": keys}
+    )
     queries = ["", "namePrefix=sh,t", "flagNames=one,two", "flagNames=one&namePrefix=shop.b"]
     assert [list(await APIS[api](edge, "u", {}, it)) for it in queries] == [
         ["one", "shop.a", "shop.b"],
@@ -137,7 +176,9 @@ async def test_a_key_and_a_request_narrow_the_reply(serve, api):
 TYPED = {
     "unleash": un.document(
         un.feature("seats", un.when(un.constraint("Seats", "NUM_GT", "10"))),
-        un.feature("joined", un.when(un.constraint("joined", "DATE_AFTER", "2020-01-01T00:00:00Z"))),
+        un.feature(
+            "joined", un.when(un.constraint("joined", "DATE_AFTER", "2020-01-01T00:00:00Z"))
+        ),
         un.feature("now", un.when(un.constraint("now", "DATE_AFTER", "2020-01-01T00:00:00Z"))),
         un.feature("beta", un.when(un.constraint("beta", "IN", ["true"]))),
     ),
@@ -148,7 +189,10 @@ TYPED = {
     ),
     "configcat": cc.config(
         seats=cc.setting(False, cc.rule(True, cc.user("Seats", 14, 10))),
-        **{name: cc.setting(False, cc.rule(True, cc.user(name, 19, 1577836800))) for name in ("joined", "now")},
+        **{
+            name: cc.setting(False, cc.rule(True, cc.user(name, 19, 1577836800)))
+            for name in ("joined", "now")
+        },
         beta=cc.setting(False, cc.rule(True, cc.user("beta", 28, "true"))),
     ),
 }
@@ -164,9 +208,19 @@ async def test_attributes_are_renamed_typed_and_given_defaults(serve, vendor, ap
         "beta": {"type": "boolean", "default": "1"},
     }
     edge = await serve(TYPED[vendor], {"vendor": vendor, "attributes": attributes})
-    for joined in ("2021-05-01", "2021-05-01T00:00:00+02:00", int(time.time()), int(time.time() * 1000)):
-        assert await APIS[api](edge, "u", {"seats": "11", "joined": joined, "now": 0}) == dict.fromkeys(
-            TYPED["configcat"]["f"], True
-        )
+    for joined in (
+        "2021-05-01",
+        "2021-05-01T00:00:00+02:00",
+        int(time.time()),
+        int(time.time() * 1000),
+    ):
+        assert await APIS[api](
+            edge, "u", {"seats": "11", "joined": joined, "now": 0}
+        ) == dict.fromkeys(TYPED["configcat"]["f"], True)
     unfit = {"seats": "inf1", "joined": "soon", "beta": "FALSE"}
-    assert await APIS[api](edge, "u", unfit) == {"seats": False, "joined": False, "now": True, "beta": False}
+    assert await APIS[api](edge, "u", unfit) == {
+        "seats": False,
+        "joined": False,
+        "now": True,
+        "beta": False,
+    }

@@ -28,10 +28,14 @@ async def test_evaluation(serve):
     edge = await serve(FLAGS, CC)
     nine = {"value": 9, "variationId": "id-9"}
     for base, headers in (("/api/web", {}), ("/api", {"X-ConfigCat-SdkKey": "server"})):
-        assert (await edge.post(f"{base}/eval", json={"key": "limit", **PRO}, headers=headers)).json == nine
+        assert (
+            await edge.post(f"{base}/eval", json={"key": "limit", **PRO}, headers=headers)
+        ).json == nine
         everything = (await edge.post(f"{base}/eval-all/", json=PRO, headers=headers)).json
         assert everything == {"broken": {"value": None, "variationId": ""}, "limit": nine}
-        assert (await edge.get(f"{base}/keys", headers=headers)).json == {"keys": ["broken", "limit"]}
+        assert (await edge.get(f"{base}/keys", headers=headers)).json == {
+            "keys": ["broken", "limit"]
+        }
     bodies = [
         {"key": "nope"},
         {},
@@ -39,7 +43,13 @@ async def test_evaluation(serve):
         {"key": "limit", "user": 5},
         {"key": "broken"},
     ]
-    assert [(await edge.post("/api/web/eval", json=it)).status for it in bodies] == [400, 400, 400, 400, 500]
+    assert [(await edge.post("/api/web/eval", json=it)).status for it in bodies] == [
+        400,
+        400,
+        400,
+        400,
+        500,
+    ]
 
 
 async def test_streams_send_only_what_has_changed(hosted, stub):
@@ -58,14 +68,24 @@ async def test_streams_send_only_what_has_changed(hosted, stub):
 @pytest.mark.parametrize("public", [False, True])
 async def test_a_frontend_key_downloads_rules_only_where_that_is_switched_on(hosted, stub, public):
     stub.document = config(a=setting(1) | {"p": None}) | {"p": {"u": stub.url, "r": 2, "s": "salt"}}
-    edge = await hosted(public_rules=public, backend_keys=[SDK_KEY], mobile_keys=[{"key": "few", "flags": ["a"]}])
+    edge = await hosted(
+        public_rules=public, backend_keys=[SDK_KEY], mobile_keys=[{"key": "few", "flags": ["a"]}]
+    )
     paths = [
-        f"/configuration-files/{it}/config_v6.json" for it in (SDK_KEY, "configcat-proxy/web", "configcat-proxy/few")
+        f"/configuration-files/{it}/config_v6.json"
+        for it in (SDK_KEY, "configcat-proxy/web", "configcat-proxy/few")
     ]
     assert [await edge.code(path) for path in paths] == [200, 200 if public else 403, 403]
     answer = await edge.get(paths[0])
-    assert answer.json == {"p": {"u": stub.url, "r": 0, "s": "salt"}, "s": [], "f": {"a": setting(1)}}
-    assert await edge.code(f"{paths[0]}?ccetag={answer.headers['ETag'].replace(chr(34), '%22')}") == 304
+    assert answer.json == {
+        "p": {"u": stub.url, "r": 0, "s": "salt"},
+        "s": [],
+        "f": {"a": setting(1)},
+    }
+    assert (
+        await edge.code(f"{paths[0]}?ccetag={answer.headers['ETag'].replace(chr(34), '%22')}")
+        == 304
+    )
 
 
 async def test_a_signed_webhook_syncs_at_once(hosted, stub):
@@ -78,11 +98,17 @@ async def test_a_signed_webhook_syncs_at_once(hosted, stub):
         headers = {"ID": "id", "Timestamp": stamp, "Signature-V1": f"other,{signature}"}
         return (
             await edge.post(
-                "/hook/web", data=b"body", headers={f"X-ConfigCat-Webhook-{k}": v for k, v in headers.items()}
+                "/hook/web",
+                data=b"body",
+                headers={f"X-ConfigCat-Webhook-{k}": v for k, v in headers.items()},
             )
         ).status
 
-    assert [await hook(b"wrong"), await hook(b"signing-key", age=301), await edge.code("/hook/web")] == [400] * 3
+    assert [
+        await hook(b"wrong"),
+        await hook(b"signing-key", age=301),
+        await edge.code("/hook/web"),
+    ] == [400] * 3
     assert len(stub.seen) == 1
     assert await hook(b"signing-key") == 200
     assert await edge.enabled() == ["new"]
@@ -92,7 +118,9 @@ async def test_refreshes_cannot_flood_the_upstream_and_none_is_lost(hosted, stub
     edge = await hosted(poll_interval=999, refresh_interval=1)
     assert (await edge.post("/api/web/refresh")).status == 200
     stub.document = config(new=setting(True))
-    answers = await asyncio.gather(*(edge.post(path) for path in ("/api/web/refresh", "/hook/web") * 50))
+    answers = await asyncio.gather(
+        *(edge.post(path) for path in ("/api/web/refresh", "/hook/web") * 50)
+    )
     assert {it.status for it in answers} == {200}
     assert await edge.enabled() == ["new"]
     assert len(stub.seen) == 3
@@ -122,6 +150,8 @@ async def test_a_forced_redirect_is_followed_and_a_loop_ends(hosted, stub, new_s
 )
 def test_data_governance(url, target, mode, again, host):
     vendor = VENDORS["configcat"]
-    upstream = vendor.upstream(Config(), EnvironmentSettings(name="e", vendor="configcat", url=url), SDK_KEY)
+    upstream = vendor.upstream(
+        Config(), EnvironmentSettings(name="e", vendor="configcat", url=url), SDK_KEY
+    )
     assert upstream.relocate(vendor.read({"p": {"u": target, "r": mode}})) is again
     assert upstream.poll.url.startswith(f"{host}/")

@@ -7,7 +7,18 @@ from aiohttp import web
 
 from tests.support import unleash
 from tests.support.fixtures import environment
-from tests.support.launchdarkly import USER, clause, delete, encoded, flag, in_segment, patch, put, segment, state
+from tests.support.launchdarkly import (
+    USER,
+    clause,
+    delete,
+    encoded,
+    flag,
+    in_segment,
+    patch,
+    put,
+    segment,
+    state,
+)
 from tests.support.tools import becomes, eventually
 
 LD = {"vendor": "launchdarkly"}
@@ -20,7 +31,9 @@ SCHEMA = {"X-LaunchDarkly-Event-Schema": "4"}
 def hosted(start, stub):
     async def hosted(payload, **settings):
         stub.document, stub.greeting = payload, lambda _: put(stub.document)
-        return await start(environment(**LD, url=stub.url, token="sdk-upstream", usage_interval=0.05, **settings))
+        return await start(
+            environment(**LD, url=stub.url, token="sdk-upstream", usage_interval=0.05, **settings)
+        )
 
     return hosted
 
@@ -31,7 +44,11 @@ async def values(edge):
 
 async def test_every_polling_route_gives_the_same_result(serve):
     edge = await serve(state(flag("f", clause("key", "in", "u1"), version=7)), LD)
-    for base, key in (("/sdk/evalx/web", None), ("/msdk/evalx", "mobile"), ("/sdk/evalx", "api_key server")):
+    for base, key in (
+        ("/sdk/evalx/web", None),
+        ("/msdk/evalx", "mobile"),
+        ("/sdk/evalx", "api_key server"),
+    ):
         for answer in (
             await edge.get(f"{base}/contexts/{CONTEXT}", key),
             await edge.get(f"{base}/users/{encoded({'key': 'u1'})}%3D", key),
@@ -42,7 +59,9 @@ async def test_every_polling_route_gives_the_same_result(serve):
 
 
 async def test_reasons_and_tracking(serve):
-    experiment = {"rollout": {"kind": "experiment", "variations": [{"variation": 1, "weight": 100_000}]}}
+    experiment = {
+        "rollout": {"kind": "experiment", "variations": [{"variation": 1, "weight": 100_000}]}
+    }
     edge = await serve(
         state(
             flag("plain", trackEvents=True, debugEventsUntilDate=5),
@@ -56,13 +75,24 @@ async def test_reasons_and_tracking(serve):
         "off": {"value": None, "variation": None, "version": 1},
         "plain": on | {"debugEventsUntilDate": 5},
         "test": on
-        | {"trackReason": True, "prerequisites": ["plain"], "reason": {"kind": "FALLTHROUGH", "inExperiment": True}},
+        | {
+            "trackReason": True,
+            "prerequisites": ["plain"],
+            "reason": {"kind": "FALLTHROUGH", "inExperiment": True},
+        },
     }
     assert (await edge.get(f"{BROWSER}?withReasons=true")).json["off"]["reason"] == {"kind": "OFF"}
 
 
 @pytest.mark.parametrize(
-    "context", ["@@", encoded([]), encoded({}), encoded({"kind": "user", "key": ""}), encoded({"kind": "multi"})]
+    "context",
+    [
+        "@@",
+        encoded([]),
+        encoded({}),
+        encoded({"kind": "user", "key": ""}),
+        encoded({"kind": "multi"}),
+    ],
 )
 async def test_a_bad_context_says_what_to_change(serve, context):
     answer = await (await serve(state(), LD)).get(f"/sdk/evalx/web/contexts/{context}")
@@ -80,9 +110,15 @@ async def test_a_hidden_flag_is_absent_and_still_a_prerequisite(hosted, stub):
     ]
     edge = await hosted(state(*flags))
     assert await values(edge) == {"browser": True, "child": True}
-    assert (await edge.get(f"/msdk/evalx/contexts/{CONTEXT}", "mobile")).json.keys() == {"child", "legacy"}
+    assert (await edge.get(f"/msdk/evalx/contexts/{CONTEXT}", "mobile")).json.keys() == {
+        "child",
+        "legacy",
+    }
     assert len((await edge.get(f"/sdk/evalx/contexts/{CONTEXT}", "server")).json) == 5
-    async with edge.stream(f"/eval/web/{CONTEXT}") as browser, edge.stream("/mping", "mobile") as mobile:
+    async with (
+        edge.stream(f"/eval/web/{CONTEXT}") as browser,
+        edge.stream("/mping", "mobile") as mobile,
+    ):
         assert [await it.next() for it in (browser, mobile)] == [("ping", None)] * 2
         stub.push(patch(flag("unrelated", browser=False, mobile=False, on=False, version=2)))
         assert await browser.stays_quiet() and await mobile.stays_quiet()
@@ -100,14 +136,27 @@ async def test_secure_mode(serve):
         f"{BROWSER}?h=%C3%A9",
         f"/sdk/evalx/web/users/{encoded({'key': 'u2'})}?h={good}",
     ]
-    assert [await edge.code(path) for path in (*paths, f"/eval/web/{CONTEXT}")] == [200, 400, 400, 400, 400]
+    assert [await edge.code(path) for path in (*paths, f"/eval/web/{CONTEXT}")] == [
+        200,
+        400,
+        400,
+        400,
+        400,
+    ]
     assert await edge.code(f"/msdk/evalx/contexts/{CONTEXT}", "mobile") == 200
-    assert [await edge.code(f"/api/frontend?userId=u1&h={it}", "web") for it in (good, "")] == [200, 400]
+    assert [await edge.code(f"/api/frontend?userId=u1&h={it}", "web") for it in (good, "")] == [
+        200,
+        400,
+    ]
 
 
 async def test_a_big_segment_is_decided_by_its_rules_and_says_so(hosted, stub, caplog):
     big = segment(
-        "big", unbounded=True, generation=1, included=["u1"], rules=[{"clauses": [clause("key", "in", "u2")]}]
+        "big",
+        unbounded=True,
+        generation=1,
+        included=["u1"],
+        rules=[{"clauses": [clause("key", "in", "u2")]}],
     )
     child = flag("child", prerequisites=[{"key": "f", "variation": 0}])
     edge = await hosted(state(flag("f", in_segment("big")), child, flag("other"), segments=[big]))
@@ -118,17 +167,28 @@ async def test_a_big_segment_is_decided_by_its_rules_and_says_so(hosted, stub, c
         None,
     ]
     assert results["f"]["value"] is False
-    assert (await edge.get(f"/sdk/evalx/web/users/{encoded({'key': 'u2'})}")).json["f"]["value"] is True
+    assert (await edge.get(f"/sdk/evalx/web/users/{encoded({'key': 'u2'})}")).json["f"][
+        "value"
+    ] is True
     stub.push(patch(flag("new")))
-    await eventually(lambda: edge.edge.site.environments["main"].snapshot.document.flags.get("new"))
+    await eventually(
+        lambda: edge.edge.state.environments["main"].snapshot.document.flags.get("new")
+    )
     assert (await edge.status())["problems"] == {"big_segments": 1}
     assert caplog.text.count("is a big segment") == 1
 
 
 async def test_versions_and_tombstones(hosted, stub):
-    edge = await hosted(state(flag("a", version=5), flag("b"), flag("gone", version=3, deleted=True)))
+    edge = await hosted(
+        state(flag("a", version=5), flag("b"), flag("gone", version=3, deleted=True))
+    )
     stub.push(patch(flag("a", on=False, version=5)) + delete("b", 2) + patch(flag("b", version=2)))
-    stub.push(patch(flag("gone", version=2)) + delete("a", 4) + patch({"key": "x"}, "widgets") + patch(flag("last")))
+    stub.push(
+        patch(flag("gone", version=2))
+        + delete("a", 4)
+        + patch({"key": "x"}, "widgets")
+        + patch(flag("last"))
+    )
     await becomes(lambda: values(edge), {"a": True, "last": True})
     stub.push(put(state(flag("b"))))
     await becomes(lambda: values(edge), {"b": True})
@@ -141,7 +201,9 @@ async def test_server_sdks_get_the_rules_and_each_change(hosted, stub):
     assert (await edge.get("/sdk/latest-all", "server")).json == first
     assert (await edge.get("/sdk/flags", "server")).json == first["flags"]
     assert (await edge.get("/sdk/segments/s", "server")).json == segment("s")
-    assert [await edge.code(it, "server") for it in ("/sdk/flags/a", "/sdk/flags/x", "/all?filter=f")] == [
+    assert [
+        await edge.code(it, "server") for it in ("/sdk/flags/a", "/sdk/flags/x", "/all?filter=f")
+    ] == [
         200,
         404,
         404,
@@ -174,17 +236,27 @@ async def test_events_are_batched_and_unchanged(hosted, stub, path, key, onward,
     edge = await hosted(state())
     stub.override = lambda seen: web.Response(status=503) if len(stub.calls(onward)) == 1 else None
     odd = b'{"kind": "custom",  "n": 1.10, "big": 123456789012345678901234567890, "e": "\\u00e9"}'
-    await edge.post(path, key, headers=SCHEMA | {"Content-Encoding": "gzip"}, data=gzip.compress(b"[%b,{}]" % odd))
+    await edge.post(
+        path,
+        key,
+        headers=SCHEMA | {"Content-Encoding": "gzip"},
+        data=gzip.compress(b"[%b,{}]" % odd),
+    )
     await becomes(lambda: edge.metric("edge_usage_total", result="sent"), 2)
     failed, sent = stub.calls(onward)
     assert sent.body == b"[%b,{}]" % odd
-    assert (sent.headers.get("Authorization"), sent.headers["X-LaunchDarkly-Event-Schema"]) == (credential, "4")
+    assert (sent.headers.get("Authorization"), sent.headers["X-LaunchDarkly-Event-Schema"]) == (
+        credential,
+        "4",
+    )
     assert sent.headers["X-LaunchDarkly-Payload-ID"] == failed.headers["X-LaunchDarkly-Payload-ID"]
 
 
 async def test_the_event_queue_is_bounded_and_drops_are_counted(start, stub):
     stub.document = state(flag("f"))
-    edge = await start(environment(**LD, url=stub.url, usage_interval=99), limits={"usage_queue_bytes": 2000})
+    edge = await start(
+        environment(**LD, url=stub.url, usage_interval=99), limits={"usage_queue_bytes": 2000}
+    )
     summary = {"kind": "summary", "features": {"f": {"counters": [{"value": True, "count": 3}]}}}
     await edge.post("/events/bulk/web", json={"kind": "diagnostic"})
     await edge.get(f"/a/web.gif?d={encoded([summary])}", headers=SCHEMA)
@@ -206,12 +278,22 @@ async def test_goals_are_fetched_once_for_everyone(hosted, stub):
 
 
 async def test_two_vendors_side_by_side(start, new_stub):
-    stubs = [await new_stub(unleash.document(unleash.feature("of-unleash"))), await new_stub(state(flag("of-ld")))]
+    stubs = [
+        await new_stub(unleash.document(unleash.feature("of-unleash"))),
+        await new_stub(state(flag("of-ld"))),
+    ]
     keys = {"frontend_keys": ["id"], "mobile_keys": ["mob"], "backend_keys": ["sdk"]}
-    edge = await start(environment(url=stubs[0].url), environment(**LD, name="ld", url=stubs[1].url, **keys))
+    edge = await start(
+        environment(url=stubs[0].url), environment(**LD, name="ld", url=stubs[1].url, **keys)
+    )
     assert await edge.enabled() == ["of-unleash"]
     assert (await edge.get(f"/sdk/evalx/id/contexts/{CONTEXT}")).json.keys() == {"of-ld"}
     assert "of-ld" not in (await edge.get(BROWSER)).text
     assert "of-unleash" not in (await edge.get("/api/frontend/all", "id")).text
-    assert [await edge.code("/sdk/latest-all", key) for key in ("sdk", "server", "mob", "id")] == [200, 404, 401, 401]
+    assert [await edge.code("/sdk/latest-all", key) for key in ("sdk", "server", "mob", "id")] == [
+        200,
+        404,
+        401,
+        401,
+    ]
     assert [await edge.code("/api/client/features", key) for key in ("server", "sdk")] == [200, 404]

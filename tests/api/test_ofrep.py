@@ -26,13 +26,18 @@ FLAGS = state(
 def validate():
     # The schema's value alternatives are a oneOf, of which the value-less one matches everything.
     files = {
-        it.name: yaml.safe_load(it.read_text().replace("oneOf", "anyOf")) for it in conformance("ofrep").glob("*.yaml")
+        it.name: yaml.safe_load(it.read_text().replace("oneOf", "anyOf"))
+        for it in conformance("ofrep").glob("*.yaml")
     }
-    registry = Registry().with_resources((name, DRAFT202012.create_resource(it)) for name, it in files.items())
+    registry = Registry().with_resources(
+        (name, DRAFT202012.create_resource(it)) for name, it in files.items()
+    )
 
     def validate(path, answer):
         pointer = f"/paths/{path.replace('/', '~1')}/post/responses/{answer.status}/content/application~1json/schema"
-        jsonschema.Draft202012Validator({"$ref": f"openapi.yaml#{pointer}"}, registry=registry).validate(answer.json)
+        jsonschema.Draft202012Validator(
+            {"$ref": f"openapi.yaml#{pointer}"}, registry=registry
+        ).validate(answer.json)
         return answer.status
 
     return validate
@@ -47,7 +52,10 @@ async def test_replies_suit_the_schema(serve, validate):
     assert [validate(BULK + "/{key}", it) for it in answers] == [200, 200, 200, 200, 400, 404, 400]
     assert answers[3].json == {"key": "valueless", "variant": "off", "reason": "DISABLED"}
     bulk = await edge.post(f"/{BULK}", json=context, headers={"X-API-Key": "web"})
-    assert [validate(BULK, it) for it in (bulk, await edge.post(BULK, "web", data=b"{"))] == [200, 400]
+    assert [validate(BULK, it) for it in (bulk, await edge.post(BULK, "web", data=b"{"))] == [
+        200,
+        400,
+    ]
     assert "hidden" not in bulk.text
 
 
@@ -59,7 +67,9 @@ async def test_a_context_with_a_kind_is_launchdarklys(serve):
         {"targetingKey": "o1"},
         {},
     ]
-    assert [(await edge.post(f"{BULK}/org", "web", {"context": it})).json["value"] for it in contexts] == [
+    assert [
+        (await edge.post(f"{BULK}/org", "web", {"context": it})).json["value"] for it in contexts
+    ] == [
         True,
         True,
         False,
@@ -69,8 +79,15 @@ async def test_a_context_with_a_kind_is_launchdarklys(serve):
 
 async def test_the_etag_follows_the_results(serve):
     edge = await serve(FLAGS, LD)
-    known = {"If-None-Match": (await edge.post(BULK, "web", {"context": {"plan": "free"}})).headers["ETag"]}
-    assert [(await edge.post(BULK, "web", {"context": {"plan": it}}, known)).status for it in ("team", "pro")] == [
+    known = {
+        "If-None-Match": (await edge.post(BULK, "web", {"context": {"plan": "free"}})).headers[
+            "ETag"
+        ]
+    }
+    assert [
+        (await edge.post(BULK, "web", {"context": {"plan": it}}, known)).status
+        for it in ("team", "pro")
+    ] == [
         304,
         200,
     ]
@@ -84,7 +101,9 @@ async def test_a_float_keeps_its_fraction(serve):
 async def test_the_stream_is_advertised_to_public_keys_and_reveals_nothing_hidden(start, stub):
     stub.greeting = lambda _: put(FLAGS)
     keys = [{"key": "a&b", "prefixes": ["te"]}]
-    edge = await start(environment(**LD, url=stub.url, frontend_keys=keys), server={"base_path": "/flags"})
+    edge = await start(
+        environment(**LD, url=stub.url, frontend_keys=keys), server={"base_path": "/flags"}
+    )
     assert "eventStreams" not in (await edge.post(f"/flags{BULK}", "server")).json
     (advertised,) = (await edge.post(f"/flags{BULK}", "a&b")).json["eventStreams"]
     async with edge.stream(advertised["endpoint"]["requestUri"]) as events:

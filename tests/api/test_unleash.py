@@ -35,12 +35,15 @@ async def test_toggles_have_the_servers_shape(serve):
     ]
     everything = (await edge.get("/api/frontend/all", "web")).json["toggles"]
     assert {it["name"] for it in everything if not it["enabled"]} == {"off", "pro", "team/a b"}
-    assert (await edge.get("/api/frontend/features/team/a%20b?plan=pro", "web")).json["enabled"] is True
+    assert (await edge.get("/api/frontend/features/team/a%20b?plan=pro", "web")).json[
+        "enabled"
+    ] is True
     assert await edge.code("/api/frontend/features/nope", "web") == 404
 
 
 @pytest.mark.parametrize(
-    "query", ["properties[plan]=pro", "properties%5Bplan%5D=pro", "properties%5bplan%5d=%70ro", "plan=pro"]
+    "query",
+    ["properties[plan]=pro", "properties%5Bplan%5D=pro", "properties%5bplan%5d=%70ro", "plan=pro"],
 )
 async def test_a_custom_field_in_a_query(serve, query):
     assert "pro" in await (await serve(FLAGS)).enabled(query)
@@ -49,9 +52,12 @@ async def test_a_custom_field_in_a_query(serve, query):
 @pytest.mark.parametrize("route", ["", "/all", "/features/f"])
 async def test_one_context_gets_one_verdict_everywhere(serve, route):
     texts = {"userId": "u 1+é", "age": "30", "beta": "true", "list": "a,b", "a.b[c]": "v"}
-    edge = await serve(document(feature("f", when(*(constraint(name, "IN", [it]) for name, it in texts.items())))))
+    edge = await serve(
+        document(feature("f", when(*(constraint(name, "IN", [it]) for name, it in texts.items()))))
+    )
     query = (
-        "userId=u+1%2B%C3%A9&properties%5Bage%5D=30&beta=true&properties%5Blist%5D=a%2Cb&properties%5Ba.b%5Bc%5D%5D=v"
+        "userId=u+1%2B%C3%A9&properties%5Bage%5D=30&beta=true"
+        "&properties%5Blist%5D=a%2Cb&properties%5Ba.b%5Bc%5D%5D=v"
     )
     context = {
         "userId": "u 1+é",
@@ -63,7 +69,9 @@ async def test_one_context_gets_one_verdict_everywhere(serve, route):
         await edge.post(f"/api/frontend{route}", "web", {"context": context}),
         await edge.post(f"/api/frontend{route}", "web", context),
     ]
-    assert [answer.json.get("toggles", [answer.json])[0]["enabled"] for answer in answers] == [True] * 3
+    assert [answer.json.get("toggles", [answer.json])[0]["enabled"] for answer in answers] == [
+        True
+    ] * 3
 
 
 @pytest.mark.parametrize(
@@ -87,7 +95,9 @@ async def test_any_body_gets_an_answer_or_a_clean_refusal(serve, body, status, a
 async def test_rules_are_for_backend_keys_only(serve):
     edge = await serve(FLAGS)
     for path in ("/api/client/features", "/api/client/features/on"):
-        assert [await edge.code(path, key) for key in (None, "wrong", "web", "mobile", "server")] == [
+        assert [
+            await edge.code(path, key) for key in (None, "wrong", "web", "mobile", "server")
+        ] == [
             401,
             401,
             403,
@@ -103,29 +113,49 @@ async def test_rules_pass_through_with_the_segments_in_use(serve):
     rules = (await edge.get("/api/client/features", "server", spec)).json
     assert rules["features"] == sorted(FLAGS["features"], key=lambda it: it["name"])
     assert rules["segments"] == [PAYING]
-    narrowed = (await edge.get("/api/client/features?namePrefix=o&project=default", "server", spec)).json
-    assert ([it["name"] for it in narrowed["features"]], narrowed["segments"]) == (["off", "on"], [])
+    narrowed = (
+        await edge.get("/api/client/features?namePrefix=o&project=default", "server", spec)
+    ).json
+    assert ([it["name"] for it in narrowed["features"]], narrowed["segments"]) == (
+        ["off", "on"],
+        [],
+    )
 
 
 async def test_an_sdk_that_predates_segments_gets_them_inlined(serve):
-    edge = await serve(document(feature("a", when(segments=[1])), feature("b", when(segments=[9])), segments=[PAYING]))
+    edge = await serve(
+        document(
+            feature("a", when(segments=[1])), feature("b", when(segments=[9])), segments=[PAYING]
+        )
+    )
     rules = (await edge.get("/api/client/features", "server")).json
-    assert [it["strategies"] for it in rules["features"]] == [[PRO], [when(constraint("userId", "IN", []))]]
+    assert [it["strategies"] for it in rules["features"]] == [
+        [PRO],
+        [when(constraint("userId", "IN", []))],
+    ]
 
 
 async def test_projects_never_leak_through_a_cache(serve):
     flags = document(*(feature(f"f{n}", project=f"p{n}") for n in (1, 2, 3)))
     frontend = [{"key": "A", "projects": ["p1", "p2"]}, "p3:development.B", "p3:development.C"]
-    edge = await serve(flags, {"frontend_keys": frontend, "backend_keys": ["p3:development.S", "server"]})
-    seen = [await edge.enabled(key=key) for key in ("A", "p3:development.B", "A", "p3:development.C")]
+    edge = await serve(
+        flags, {"frontend_keys": frontend, "backend_keys": ["p3:development.S", "server"]}
+    )
+    seen = [
+        await edge.enabled(key=key) for key in ("A", "p3:development.B", "A", "p3:development.C")
+    ]
     assert seen == [["f1", "f2"], ["f3"], ["f1", "f2"], ["f3"]]
     assert await edge.code("/api/frontend/features/f3", "A") == 404
     assert len((await edge.get("/api/client/features", "server")).json["features"]) == 3
     assert "f1" not in (await edge.get("/api/client/features?project=p1", "p3:development.S")).text
 
 
-@pytest.mark.parametrize("bad", [report({"on": (-1, 0)}), report({"a\0": (1, 0)}), report({"on": (2**40, 0)}), {}, []])
+@pytest.mark.parametrize(
+    "bad", [report({"on": (-1, 0)}), report({"a\0": (1, 0)}), report({"on": (2**40, 0)}), {}, []]
+)
 async def test_a_report_that_would_harm_its_batch_is_refused(serve, bad):
-    answer = await (await serve(FLAGS)).post("/api/frontend/client/metrics", "web", data=json.dumps(bad))
+    answer = await (await serve(FLAGS)).post(
+        "/api/frontend/client/metrics", "web", data=json.dumps(bad)
+    )
     assert answer.status == 400
     assert "cannot be read" in answer.json["message"]

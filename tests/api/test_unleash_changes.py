@@ -8,13 +8,19 @@ SEGMENT = {"id": 1, "constraints": []}
 
 
 def summary(payload):
-    return [(it["type"], it.get("featureName") or it.get("feature", {}).get("name")) for it in payload["events"]]
+    return [
+        (it["type"], it.get("featureName") or it.get("feature", {}).get("name"))
+        for it in payload["events"]
+    ]
 
 
 @pytest.fixture
 async def edge(start, stub):
     stub.document = document(
-        feature("a", project="p"), feature("b", project="p"), feature("x", project="q"), segments=[SEGMENT]
+        feature("a", project="p"),
+        feature("b", project="p"),
+        feature("x", project="q"),
+        segments=[SEGMENT],
     )
     return await start(environment(url=stub.url, backend_keys=["p:development.s"]))
 
@@ -26,22 +32,37 @@ async def test_delta_and_stream_follow_a_polled_upstream_within_the_keys_project
     assert [it["name"] for it in first.json["events"][0]["features"]] == ["a", "b"]
     async with edge.stream("/api/client/streaming", key) as events:
         assert await events.next() == ("unleash-connected", first.json)
-        stub.document = document(feature("a", project="p"), feature("b", project="p"), segments=[SEGMENT])
+        stub.document = document(
+            feature("a", project="p"), feature("b", project="p"), segments=[SEGMENT]
+        )
         await becomes(edge.enabled, ["a", "b"])
         assert await events.stays_quiet()
         assert (await edge.get("/api/client/delta", key, known)).status == 304
         stub.document = document(
-            feature("a", when(segments=[1]), project="p"), feature("b", project="q"), segments=[SEGMENT]
+            feature("a", when(segments=[1]), project="p"),
+            feature("b", project="q"),
+            segments=[SEGMENT],
         )
         expected = [("segment-updated", None), ("feature-updated", "a"), ("feature-removed", "b")]
         name, payload = await events.next()
         assert (name, summary(payload)) == ("unleash-updated", expected)
     assert summary((await edge.get("/api/client/delta", key, known)).json) == expected
-    for event_id, resumed in ((first.json["events"][0]["eventId"], expected), ("unknown", [("hydration", None)])):
-        async with edge.stream("/api/client/streaming", key, {"Last-Event-ID": str(event_id)}) as events:
+    for event_id, resumed in (
+        (first.json["events"][0]["eventId"], expected),
+        ("unknown", [("hydration", None)]),
+    ):
+        async with edge.stream(
+            "/api/client/streaming", key, {"Last-Event-ID": str(event_id)}
+        ) as events:
             assert summary((await events.next())[1]) == resumed
 
 
 async def test_an_id_from_another_scope_brings_the_whole_state(edge):
-    known = {"If-None-Match": (await edge.get("/api/client/delta?namePrefix=a", "p:development.s")).headers["ETag"]}
-    assert summary((await edge.get("/api/client/delta", "p:development.s", known)).json) == [("hydration", None)]
+    known = {
+        "If-None-Match": (
+            await edge.get("/api/client/delta?namePrefix=a", "p:development.s")
+        ).headers["ETag"]
+    }
+    assert summary((await edge.get("/api/client/delta", "p:development.s", known)).json) == [
+        ("hydration", None)
+    ]

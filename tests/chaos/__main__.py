@@ -14,7 +14,9 @@ from tests.chaos.scenarios import chaos, soak
 async def run(options, folder):
     async with aiohttp.ClientSession() as session:
         if not options.soak:
-            print(dict(await chaos(folder, session, options.faults, options.requests, options.seed)))
+            print(
+                dict(await chaos(folder, session, options.faults, options.requests, options.seed))
+            )
             return
         print(result := await soak(folder, session, options.soak))
         if result["end MB"] >= result["warm MB"] * 1.05:

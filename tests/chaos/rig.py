@@ -25,10 +25,14 @@ def flags_at(vendor, version):
     text = f"v{version}"
     if vendor == "unleash":
         strategy = unleash.when(variants=[unleash.variant("v", 1000, "string", text)])
-        return unleash.document(*(unleash.feature(it, strategy) for it in NAMES), unleash.feature("pro", unleash.PRO))
+        return unleash.document(
+            *(unleash.feature(it, strategy) for it in NAMES), unleash.feature("pro", unleash.PRO)
+        )
     if vendor == "launchdarkly":
         flags = (launchdarkly.flag(it, value=text, version=version) for it in NAMES)
-        return launchdarkly.state(*flags, launchdarkly.flag("pro", launchdarkly.clause("plan", "in", "pro")))
+        return launchdarkly.state(
+            *flags, launchdarkly.flag("pro", launchdarkly.clause("plan", "in", "pro"))
+        )
     pro = configcat.setting(False, configcat.rule(True, configcat.user("plan", 28, "pro")))
     return configcat.config(pro=pro, **dict.fromkeys(NAMES, configcat.setting(text)))
 
@@ -54,10 +58,21 @@ class Rig(ExitStack):
             stub = self.stubs[vendor] = await Stub().start()
             stub.override = lambda seen, vendor=vendor: self._answer(vendor, seen)
             if vendor in STREAMING:
-                stub.greeting = lambda _, vendor=vendor: whole_state(vendor, self.stubs[vendor].document)
-            settings = {"name": vendor, "vendor": vendor, "url": stub.url, "token": "t", "frontend_keys": [vendor]}
+                stub.greeting = lambda _, vendor=vendor: whole_state(
+                    vendor, self.stubs[vendor].document
+                )
+            settings = {
+                "name": vendor,
+                "vendor": vendor,
+                "url": stub.url,
+                "token": "t",
+                "frontend_keys": [vendor],
+            }
             timing = {"poll_interval": 0.05, "usage_interval": 0.1, "stream_idle_timeout": 1}
-            lines += ["[[environments]]", *(f"{k} = {json.dumps(v)}" for k, v in (settings | timing).items())]
+            lines += [
+                "[[environments]]",
+                *(f"{k} = {json.dumps(v)}" for k, v in (settings | timing).items()),
+            ]
         (self.folder / "edge.toml").write_text("\n".join(lines))
         self.publish()
         await self.launch()
@@ -70,7 +85,9 @@ class Rig(ExitStack):
             await stub.stop()
 
     async def launch(self):
-        self.process = self.enter_context(serving(self.folder / "log", "serve", "--config", self.folder / "edge.toml"))
+        self.process = self.enter_context(
+            serving(self.folder / "log", "serve", "--config", self.folder / "edge.toml")
+        )
         await self.edge.ready()
         self.counts["accepted"] = self.counts["delivered"] = 0
         self.up, self.life = True, self.life + 1
@@ -91,17 +108,23 @@ class Rig(ExitStack):
 
     async def report_usage(self):
         assert (
-            await self.edge.post("/api/frontend/client/metrics", "unleash", unleash.report({"pro": (3, 0)}))
+            await self.edge.post(
+                "/api/frontend/client/metrics", "unleash", unleash.report({"pro": (3, 0)})
+            )
         ).status == 202
         self.counts["accepted"] += 3
 
     async def converge(self):
         for vendor in VENDORS:
-            await becomes(lambda vendor=vendor: self._served_version(vendor), f"v{self.version}", timeout=20)
+            await becomes(
+                lambda vendor=vendor: self._served_version(vendor), f"v{self.version}", timeout=20
+            )
         self.settled = self.version
 
         async def unaccounted():
-            dropped = await self.edge.metric("edge_usage_total", environment="unleash", result="dropped")
+            dropped = await self.edge.metric(
+                "edge_usage_total", environment="unleash", result="dropped"
+            )
             return max(0, self.counts["accepted"] - self.counts["delivered"] - dropped)
 
         await becomes(unaccounted, 0, timeout=20)
@@ -138,10 +161,13 @@ class Rig(ExitStack):
     async def _round(self, vendor, reader, writer, depth):
         first, oldest, was_up = self.counts["sent"], self.settled, self.up
         self.counts["sent"] += depth
-        template = "GET /api/frontend?userId=u{}&plan={} HTTP/1.1\r\nHost: x\r\nAuthorization: {}\r\n\r\n"
+        template = (
+            "GET /api/frontend?userId=u{}&plan={} HTTP/1.1\r\nHost: x\r\nAuthorization: {}\r\n\r\n"
+        )
         writer.write(
             "".join(
-                template.format(n, "pro" if n % 2 else f"p{n}", vendor) for n in range(first, first + depth)
+                template.format(n, "pro" if n % 2 else f"p{n}", vendor)
+                for n in range(first, first + depth)
             ).encode()
         )
         for number in range(first, first + depth):

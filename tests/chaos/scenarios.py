@@ -35,7 +35,10 @@ async def upstream_fault(rig, kind, vendor):
             body = whole[: len(whole) // 2] if kind == "cut" else whole.replace(b'":', b'"\xff', 3)
             return web.Response(body=body, content_type="text/event-stream")
         whole = json.dumps(stub.document).encode()
-        return web.Response(body=whole[: len(whole) // 2] if kind == "cut" else whole[::-1], headers={"ETag": '"bad"'})
+        return web.Response(
+            body=whole[: len(whole) // 2] if kind == "cut" else whole[::-1],
+            headers={"ETag": '"bad"'},
+        )
 
     rig.trouble[vendor] = answer
     if kind == "reset":
@@ -119,10 +122,15 @@ async def chaos(folder, session, faults, requests, seed=1):
     with RedisServer(folder) as server:
         for redis in (None, await server.start()):
             backup = {"redis_url": redis.url} if redis else {"directory": "state"}
-            kinds = [*UPSTREAM_FAULTS, *(["Redis killed and wiped"] if redis else ["failing disk", "kill"])]
+            kinds = [
+                *UPSTREAM_FAULTS,
+                *(["Redis killed and wiped"] if redis else ["failing disk", "kill"]),
+            ]
             async with loaded(folder / ("redis" if redis else "disk"), session, backup) as rig:
                 await eventually(
-                    lambda: rig.edge.metric("edge_backup_operations_total", operation="write", result="ok")
+                    lambda: rig.edge.metric(
+                        "edge_backup_operations_total", operation="write", result="ok"
+                    )
                 )
                 for number in range(faults // 2):
                     if number % len(kinds) == 0:
@@ -131,7 +139,14 @@ async def chaos(folder, session, faults, requests, seed=1):
                     if kind in UPSTREAM_FAULTS:
                         await upstream_fault(rig, kind, rng.choice(VENDORS))
                     else:
-                        kind = await (kill_during_write(rig) if kind == "kill" else store_fault(rig, redis)) or kind
+                        kind = (
+                            await (
+                                kill_during_write(rig)
+                                if kind == "kill"
+                                else store_fault(rig, redis)
+                            )
+                            or kind
+                        )
                     await rig.converge()
                     tally[kind] += 1
                 await eventually(lambda: rig.counts["requests"] >= requests / 2, timeout=1200)
@@ -147,7 +162,12 @@ async def soak(folder, session, seconds):
             await events.next(timeout=30)
 
     async with loaded(folder / "soak", session, {"directory": "state"}, pause=0.05) as rig:
-        process, samples, deadline, streams = psutil.Process(rig.process.pid), [], time.monotonic() + seconds, 0
+        process, samples, deadline, streams = (
+            psutil.Process(rig.process.pid),
+            [],
+            time.monotonic() + seconds,
+            0,
+        )
         while time.monotonic() < deadline:
             rig.publish()
             await rig.report_usage()

@@ -23,7 +23,10 @@ def test_the_demo_answers_the_line_that_it_prints(tmp_path):
         _, *arguments = shlex.split(re.search(r"curl .*", log.read_text())[0])
         answer = subprocess.run([program("curl"), *arguments], capture_output=True, check=True)
         assert "one-page-checkout" in [it["name"] for it in json.loads(answer.stdout)["toggles"]]
-        assert [flag_edge(probe, "--url", url).returncode for probe in ("health", "ready")] == [0, 0]
+        assert [flag_edge(probe, "--url", url).returncode for probe in ("health", "ready")] == [
+            0,
+            0,
+        ]
     assert process.returncode == 0
     assert "no answer from" in flag_edge("health", "--url", url).stderr
 
@@ -59,7 +62,9 @@ def test_a_port_in_use_is_named():
     assert "Address already in use" in result.stderr
 
 
-@pytest.mark.parametrize(("vendor", "log_format"), [("unleash", "text"), *((it, "json") for it in VENDORS)])
+@pytest.mark.parametrize(
+    ("vendor", "log_format"), [("unleash", "text"), *((it, "json") for it in VENDORS)]
+)
 async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, vendor, log_format):
     port, config, log = free_port(), tmp_path / "edge.toml", tmp_path / "log"
     config.write_text(f"""
@@ -77,20 +82,32 @@ async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, vendor
         poll_interval = 0.05
         frontend_keys = ["MARKER-web"]
     """)
-    stub.document = document(feature("bad\nFORGED", when(constraint("plan", "NOPE", ["MARKER-operand"]))))
+    stub.document = document(
+        feature("bad\nFORGED", when(constraint("plan", "NOPE", ["MARKER-operand"])))
+    )
     if vendor != "unleash":
         stub.document = flags_on(vendor, "a")
     with serving(log, "serve", "--config", config):
         edge = await Caller(session, f"http://127.0.0.1:{port}").ready()
         stub.fail_with(401, text="MARKER-token")
         await eventually(edge.error)
-        answers = [await edge.get(path) for path in ("/status", "/metrics", "/ready", "/MARKER-path")]
+        answers = [
+            await edge.get(path) for path in ("/status", "/metrics", "/ready", "/MARKER-path")
+        ]
         answers.append(await edge.get("/api/frontend?userId=MARKER-user", "MARKER-wrong"))
         answers.append(await edge.get("/api/frontend?userId=" + "MARKER-long" * 4000, "MARKER-web"))
-        answers.append(await edge.post("/api/frontend", "MARKER-web", data=b'{"userId": MARKER-user'))
+        answers.append(
+            await edge.post("/api/frontend", "MARKER-web", data=b'{"userId": MARKER-user')
+        )
     assert any("MARKER-token" in it.path + it.headers.get("Authorization", "") for it in stub.seen)
-    shown = [log.read_text(), flag_edge("check", "--config", config).stdout, *(it.text for it in answers)]
+    shown = [
+        log.read_text(),
+        flag_edge("check", "--config", config).stdout,
+        *(it.text for it in answers),
+    ]
     assert [text for text in shown if "MARKER" in text or not text] == []
     lines = log.read_text().splitlines()
     assert len(lines) >= 3
-    assert all(json.loads(line)["message"] if log_format == "json" else line[:2] == "20" for line in lines)
+    assert all(
+        json.loads(line)["message"] if log_format == "json" else line[:2] == "20" for line in lines
+    )

@@ -43,7 +43,10 @@ async def test_reloads_drop_no_request(live, stub, tmp_path):
             await asyncio.sleep(0.005)
 
     load = asyncio.create_task(steadily())
-    async with edge.stream("/changes", "web") as kept, edge.stream("/changes", "leaving") as leaving:
+    async with (
+        edge.stream("/changes", "web") as kept,
+        edge.stream("/changes", "leaving") as leaving,
+    ):
         await kept.next(), await leaving.next()
         (tmp_path / "keys").write_text("web\nnew\n")
         assert await leaving.next() is None

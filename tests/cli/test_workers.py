@@ -36,7 +36,9 @@ async def crew(tmp_path, stub):
         with serving(tmp_path / "log", "serve", "--config", tmp_path / "edge.toml") as process:
             edge = await Caller(session, f"http://127.0.0.1:{port}").ready()
             await becomes(lambda: edge.metric("edge_workers"), 3, timeout=30)
-            await becomes(lambda: (tmp_path / "log").read_text().count("listening on"), 3, timeout=30)
+            await becomes(
+                lambda: (tmp_path / "log").read_text().count("listening on"), 3, timeout=30
+            )
             yield edge, process
             process.terminate()
             await asyncio.to_thread(process.wait)
@@ -50,7 +52,9 @@ async def everywhere(ask):
 async def test_a_refetch_never_lands_on_old_flags(crew, stub):
     edge, _ = crew
     async with AsyncExitStack() as stack:
-        streams = [await stack.enter_async_context(edge.stream("/changes", "web")) for _ in range(TIMES)]
+        streams = [
+            await stack.enter_async_context(edge.stream("/changes", "web")) for _ in range(TIMES)
+        ]
         await asyncio.gather(*(it.next() for it in streams))
         assert await edge.metric("edge_streams") == TIMES
         for number in range(2, 7):
@@ -77,8 +81,12 @@ async def test_tokens_and_reloads_reach_every_worker(crew, stub, tmp_path):
 
 async def test_counts_cover_all_a_dead_worker_is_replaced_and_all_drain(crew, stub):
     edge, process = crew
-    await everywhere(lambda: edge.post("/api/frontend/client/metrics", "web", report({"a": (1, 0)})))
-    assert await everywhere(lambda: edge.metric("edge_requests_total", status="202")) == {str(float(TIMES))}
+    await everywhere(
+        lambda: edge.post("/api/frontend/client/metrics", "web", report({"a": (1, 0)}))
+    )
+    assert await everywhere(lambda: edge.metric("edge_requests_total", status="202")) == {
+        str(float(TIMES))
+    }
     victim, survivor = psutil.Process(process.pid).children()
     victim.kill()
     await becomes(lambda: victim.is_running(), False)

@@ -48,9 +48,11 @@ def test_the_guides_table_is_true(name):
 @pytest.mark.parametrize(("tool", "base"), TOOLS, ids=[tool.title for tool, _ in TOOLS])
 def test_no_missing_setting_is_silently_ignored(tool, base):
     assert tool.load(base).warnings == ()
-    assert tool.load(base).config.server.port == {"unleash-edge": 3063, "unleash-proxy": 3000, "ld-relay": 8030}.get(
-        tool.mimic, 8050
-    )
+    assert tool.load(base).config.server.port == {
+        "unleash-edge": 3063,
+        "unleash-proxy": 3000,
+        "ld-relay": 8030,
+    }.get(tool.mimic, 8050)
     for option in (it for it in tool.options if it.status == "missing"):
         for name in option.names.replace("<name>", "X").replace("*", "ANY").split():
             if option.stops:
@@ -62,7 +64,9 @@ def test_no_missing_setting_is_silently_ignored(tool, base):
 
 def test_edges_tokens_become_environments():
     tokens = "a:dev.1, b:dev.2,a:prod.3,*:prod.4"
-    config = unleash_edge.EDGE.load(EDGE | {"TOKENS": tokens, "PRETRUSTED_TOKENS": "old@key@dev,a:prod.5"}).config
+    config = unleash_edge.EDGE.load(
+        EDGE | {"TOKENS": tokens, "PRETRUSTED_TOKENS": "old@key@dev,a:prod.5"}
+    ).config
     assert [(it.name, it.tokens, it.frontend_keys[0].key) for it in config.environments] == [
         ("dev", ("a:dev.1", "b:dev.2"), "old@key"),
         ("prod", ("*:prod.4",), "a:prod.5"),
@@ -73,7 +77,12 @@ def test_edges_tokens_become_environments():
     ("given", "url"),
     [
         (
-            {"REDIS_URL": "redis://r:1/2", "REDIS_SECURE": "true", "REDIS_TLS": "true", "REDIS_PORT": "6380"},
+            {
+                "REDIS_URL": "redis://r:1/2",
+                "REDIS_SECURE": "true",
+                "REDIS_TLS": "true",
+                "REDIS_PORT": "6380",
+            },
             "rediss://r:6380/2",
         ),
         ({"REDIS_HOST": "r", "REDIS_SCHEME": "Rediss", "REDIS_TLS": "1"}, "rediss://r"),
@@ -81,13 +90,23 @@ def test_edges_tokens_become_environments():
     ],
 )
 def test_redis_keeps_its_tls_and_port(given, url):
-    assert [tool.load(base | given).config.backup.redis_url for tool, base in (TOOLS[0], TOOLS[2])] == [url] * 2
+    assert [
+        tool.load(base | given).config.backup.redis_url for tool, base in (TOOLS[0], TOOLS[2])
+    ] == [url] * 2
 
 
 def test_units_and_defaults():
-    proxy = from_variables(PROXY | {"UNLEASH_FETCH_INTERVAL": "2500", "UNLEASH_TAGS": "a:b,c:d"}).config.environments[0]
-    assert (proxy.poll_interval, proxy.usage_interval, proxy.query) == (2.5, 30, "tag=a%3Ab&tag=c%3Ad")
-    relay = from_variables(RELAY | {"EVENTS_FLUSH_INTERVAL": "1m30s", "LD_SECURE_MODE_X": "1"}).config.environments[0]
+    proxy = from_variables(
+        PROXY | {"UNLEASH_FETCH_INTERVAL": "2500", "UNLEASH_TAGS": "a:b,c:d"}
+    ).config.environments[0]
+    assert (proxy.poll_interval, proxy.usage_interval, proxy.query) == (
+        2.5,
+        30,
+        "tag=a%3Ab&tag=c%3Ad",
+    )
+    relay = from_variables(
+        RELAY | {"EVENTS_FLUSH_INTERVAL": "1m30s", "LD_SECURE_MODE_X": "1"}
+    ).config.environments[0]
     assert (relay.usage_interval, relay.secure_mode, relay.forward_usage) == (90, True, False)
     defaults = {
         "CONFIGCAT_DEFAULT_USER_ATTRIBUTES": '{"a": 1, "b": 1}',

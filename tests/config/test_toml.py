@@ -14,7 +14,9 @@ from edge.vendors.registry import VENDORS
 from tests.support import vendors
 from tests.support.tools import ROOT
 
-GOOD = '[[environments]]\nname = "café"\nvendor = "unleash"\nurl = "http://127.0.0.1:1"\ntoken = "t"\n'
+GOOD = (
+    '[[environments]]\nname = "café"\nvendor = "unleash"\nurl = "http://127.0.0.1:1"\ntoken = "t"\n'
+)
 SAVED_AS = {
     "bom": lambda text: codecs.BOM_UTF8 + text.encode(),
     "crlf": lambda text: text.replace("\n", " \r\n").encode(),
@@ -29,7 +31,9 @@ SAVED_AS = {
 @pytest.fixture
 def read(tmp_path):
     def read(content, **variables):
-        (tmp_path / "edge.toml").write_bytes(content.encode() if isinstance(content, str) else content)
+        (tmp_path / "edge.toml").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
         return load(tmp_path / "edge.toml", variables).config
 
     return read
@@ -38,7 +42,10 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (GOOD + "pol_interval = 1", "environments[0].pol_interval is not a setting; the nearest is poll_interval"),
+        (
+            GOOD + "pol_interval = 1",
+            "environments[0].pol_interval is not a setting; the nearest is poll_interval",
+        ),
         (GOOD + "port = 1", "move it under [server]"),
         (GOOD + "poll_interval = 0", "poll_interval must be a number of seconds above 0"),
         (GOOD + "poll_interval = nan", "poll_interval must be a number of seconds above 0"),
@@ -78,12 +85,17 @@ def test_files_as_people_save_them(read, tmp_path, saved):
     for name in vendors.VENDORS:
         payload = vendors.flags_on(name, "café")
         (tmp_path / "f.json").write_bytes(saved(json.dumps(payload, indent=1, ensure_ascii=False)))
-        assert read_flag_file(tmp_path / "f.json", VENDORS[name], 10_000) == VENDORS[name].read(payload)
+        assert read_flag_file(tmp_path / "f.json", VENDORS[name], 10_000) == VENDORS[name].read(
+            payload
+        )
 
 
 def test_variables_and_key_files(read, tmp_path):
     (tmp_path / "keys").write_text("one\n\ntwo\n")
-    text = GOOD.replace('"t"', '"${A}$${B}"') + 'frontend_keys_file = "keys"\n[server]\nport = "${PORT}"'
+    text = (
+        GOOD.replace('"t"', '"${A}$${B}"')
+        + 'frontend_keys_file = "keys"\n[server]\nport = "${PORT}"'
+    )
     config = read(text, A='a"b', PORT="80\n")
     assert (config.server.port, config.environments[0].token) == (80, 'a"b${B}')
     assert [it.key for it in config.environments[0].frontend_keys] == ["one", "two"]
@@ -106,5 +118,7 @@ def test_every_setting_is_documented():
             yield from names(setting.table) if setting.table else ()
             yield from [name] if table is not Config else ()
 
-    documented = re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\|[^|]*", (ROOT / "docs/settings.md").read_text())))
+    documented = re.findall(
+        r"`(\w+)`", "".join(re.findall(r"(?m)^\|[^|]*", (ROOT / "docs/settings.md").read_text()))
+    )
     assert set(documented) == set(names(Config))

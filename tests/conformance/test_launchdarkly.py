@@ -31,12 +31,15 @@ def test_every_evaluation_of_the_harness():
         if path.name in ("bucketing.json", "errors-wrong-type.json"):
             continue
         for suite in json.loads(path.read_bytes()):
-            snapshot = compiled("launchdarkly", {"flags": suite["flags"], "segments": suite["segments"]})
+            snapshot = compiled(
+                "launchdarkly", {"flags": suite["flags"], "segments": suite["segments"]}
+            )
             for case in suite["evaluations"]:
                 for context in (case[form] for form in ("context", "legacyUser") if form in case):
                     # As JSON text, so that true is not 1.
                     results = [
-                        json.dumps(it, sort_keys=True) for it in (evaluate(snapshot, case, context), case["expect"])
+                        json.dumps(it, sort_keys=True)
+                        for it in (evaluate(snapshot, case, context), case["expect"])
                     ]
                     assert results[0] == results[1], f"{path.name}: {suite['name']}: {case['name']}"
                 count += 1
@@ -46,7 +49,9 @@ def test_every_evaluation_of_the_harness():
 def test_the_bucket_vectors():
     vectors = json.loads((conformance("launchdarkly") / "bucketing.json").read_bytes())
     for vector in vectors:
-        prefix = f"{vector['key']}.{vector['salt']}" if vector["seed"] is None else str(vector["seed"])
+        prefix = (
+            f"{vector['key']}.{vector['salt']}" if vector["seed"] is None else str(vector["seed"])
+        )
         context = read_context({"kind": "user", "key": "k", "by": vector["contextValue"]})
         place = attributes.bucket(prefix, "", {"bucketBy": "by"}).place(Context(context, 0, 0))
         assert place / attributes.BUCKET_SCALE == pytest.approx(vector["bucket"], abs=1e-12)
@@ -56,6 +61,16 @@ def test_the_bucket_vectors():
             {"variation": 2},
         ]
         rollout = {"bucketBy": "by", "seed": vector["seed"], "variations": weights}
-        flag = {"on": True, "salt": vector["salt"], "variations": [0, 1, 2], "fallthrough": {"rollout": rollout}}
-        assert decide(compiled("launchdarkly", {"flags": {vector["key"]: flag}}), context)[vector["key"]].value == 1
+        flag = {
+            "on": True,
+            "salt": vector["salt"],
+            "variations": [0, 1, 2],
+            "fallthrough": {"rollout": rollout},
+        }
+        assert (
+            decide(compiled("launchdarkly", {"flags": {vector["key"]: flag}}), context)[
+                vector["key"]
+            ].value
+            == 1
+        )
     assert len(vectors) == 23

@@ -5,7 +5,10 @@ from edge.dialects.unleash import from_body
 from tests.support.engine import compiled, decide
 from tests.support.tools import conformance
 
-UNKNOWN = {"enabled": False, "variant": {"name": "disabled", "enabled": False, "feature_enabled": False}}
+UNKNOWN = {
+    "enabled": False,
+    "variant": {"name": "disabled", "enabled": False, "feature_enabled": False},
+}
 
 
 def test_every_case_of_the_client_specification():

@@ -22,9 +22,18 @@ OPTIONAL = "topologySpread autoscaling disruptionBudget networkPolicy serviceMon
 EVERYTHING = {
     **{name: {"enabled": True} for name in OPTIONAL.split()},
     "ingress": {"enabled": True, "className": "nginx", "tlsSecret": "tls"},
-    "upstream": {"url": URL, "frontendKeysEntry": "keys", "settings": {"poll_interval": 0.5, "max_age": 3600}},
-    "extraEnvironments": [{"name": "b", "vendor": "unleash", "url": URL, "token_file": "/etc/flag-edge-secrets/token"}],
-    "settings": {"server": {"workers": 2, "drain_delay": 0.5}, "limits": {"usage_bytes": 20_000_000}},
+    "upstream": {
+        "url": URL,
+        "frontendKeysEntry": "keys",
+        "settings": {"poll_interval": 0.5, "max_age": 3600},
+    },
+    "extraEnvironments": [
+        {"name": "b", "vendor": "unleash", "url": URL, "token_file": "/etc/flag-edge-secrets/token"}
+    ],
+    "settings": {
+        "server": {"workers": 2, "drain_delay": 0.5},
+        "limits": {"usage_bytes": 20_000_000},
+    },
     "backup": {"redisUrlEntry": "redis", "existingClaim": "claim"},
 }
 PARENT = """
@@ -44,13 +53,20 @@ spec:
 
 def helm(tmp_path, values, *arguments):
     (tmp_path / "values.json").write_text(json.dumps(values))
-    return subprocess.run([program("helm"), *arguments, "-f", tmp_path / "values.json"], capture_output=True, text=True)
+    return subprocess.run(
+        [program("helm"), *arguments, "-f", tmp_path / "values.json"],
+        capture_output=True,
+        text=True,
+    )
 
 
 def manifests(name, tmp_path):
     if name == "sidecar example":
         return list(yaml.safe_load_all((ROOT / "examples/sidecar.yaml").read_text()))
-    chart, values = ROOT / "helm", {"default": {}, "minimal": MINIMAL, "everything": EVERYTHING}.get(name)
+    chart, values = (
+        ROOT / "helm",
+        {"default": {}, "minimal": MINIMAL, "everything": EVERYTHING}.get(name),
+    )
     if name == "included sidecar":
         shutil.copytree(chart, (chart := tmp_path / "app") / "charts/flag-edge")
         (chart / "Chart.yaml").write_text(
@@ -73,7 +89,13 @@ def test_helm_lint(tmp_path, values):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("default", 4), ("minimal", 4), ("everything", 11), ("sidecar example", 2), ("included sidecar", 2)],
+    [
+        ("default", 4),
+        ("minimal", 4),
+        ("everything", 11),
+        ("sidecar example", 2),
+        ("included sidecar", 2),
+    ],
 )
 def test_manifests_suit_kubernetes_schemas(tmp_path, name, count):
     found = manifests(name, tmp_path)
@@ -101,17 +123,21 @@ def test_secrets_and_slips_in_values_are_refused(tmp_path, values, message):
 
 
 @pytest.mark.parametrize("name", ["minimal", "everything", "sidecar example", "included sidecar"])
-async def test_the_product_starts_from_the_manifests_and_passes_their_probes(tmp_path, stub, session, name):
+async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
+    tmp_path, stub, session, name
+):
     """Only what a cluster would supply is changed: mount paths, ports, interfaces and the upstream."""
     found, ports = manifests(name, tmp_path), {"3063": free_port(), "9063": free_port()}
     stub.document = document(feature("a"))
     validating(stub, {WEB: ("frontend", ["*"])})
 
     def here(text):
-        text = re.sub(r"(?<![\d.:])[39]063|(?<=localhost:)9063", lambda it: str(ports[it[0]]), text).replace(
-            URL, stub.url
+        text = re.sub(
+            r"(?<![\d.:])[39]063|(?<=localhost:)9063", lambda it: str(ports[it[0]]), text
+        ).replace(URL, stub.url)
+        return re.sub(r"/(etc|var/lib)/(flag-edge)", rf"{tmp_path}/\1/\2", text).replace(
+            '"*"', '"127.0.0.1"'
         )
-        return re.sub(r"/(etc|var/lib)/(flag-edge)", rf"{tmp_path}/\1/\2", text).replace('"*"', '"127.0.0.1"')
 
     pod = next(it for it in found if it["kind"] == "Deployment")["spec"]["template"]["spec"]
     container = pod.get("initContainers", pod["containers"])[0]
@@ -125,7 +151,8 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(tmp
                 named = (
                     it
                     for it in found
-                    if it["kind"] == "ConfigMap" and it["metadata"]["name"] == volume["configMap"]["name"]
+                    if it["kind"] == "ConfigMap"
+                    and it["metadata"]["name"] == volume["configMap"]["name"]
                 )
                 files = {key: here(text) for key, text in next(named)["data"].items()}
             (folder := tmp_path / here(mount["mountPath"])).mkdir(parents=True)
@@ -136,17 +163,31 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(tmp
             for it in container.get("env", ())
         }
         with serving(
-            tmp_path / "log", *map(here, container["args"]), "--host", "127.0.0.1", variables=variables
+            tmp_path / "log",
+            *map(here, container["args"]),
+            "--host",
+            "127.0.0.1",
+            variables=variables,
         ) as process:
             probes = [it["httpGet"] for key, it in container.items() if key.endswith("Probe")]
             assert {it["path"] for it in probes} == {"/health", "/ready"}
             for probe in probes:
-                port = next(it["containerPort"] for it in container["ports"] if it["name"] == probe["port"])
+                port = next(
+                    it["containerPort"] for it in container["ports"] if it["name"] == probe["port"]
+                )
                 kubelet = Caller(session, f"http://127.0.0.1:{ports[str(port)]}")
-                await becomes(lambda kubelet=kubelet, probe=probe: kubelet.code(probe["path"]), 200, timeout=30)
+                await becomes(
+                    lambda kubelet=kubelet, probe=probe: kubelet.code(probe["path"]),
+                    200,
+                    timeout=30,
+                )
             sdk = Caller(session, f"http://127.0.0.1:{ports['3063']}")
             assert [await sdk.enabled(key=WEB), await sdk.code("/metrics")] == [["a"], 404]
-            await eventually(lambda: kubelet.metric("edge_backup_operations_total", operation="write", result="ok"))
+            await eventually(
+                lambda: kubelet.metric(
+                    "edge_backup_operations_total", operation="write", result="ok"
+                )
+            )
             assert not variables or flag_edge("ready", variables=variables).returncode == 0
             process.terminate()
             await becomes(process.poll, 0, timeout=pod.get("terminationGracePeriodSeconds", 30))
@@ -155,7 +196,12 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(tmp
 def test_the_compose_example_names_real_files_and_a_valid_config():
     folder = ROOT / "examples/compose"
     services = yaml.safe_load((folder / "compose.yaml").read_text())["services"]
-    mounted = [it.partition(":")[0] for service in services.values() for it in service["volumes"] if it.startswith(".")]
+    mounted = [
+        it.partition(":")[0]
+        for service in services.values()
+        for it in service["volumes"]
+        if it.startswith(".")
+    ]
     assert [it for it in mounted if not (folder / it).is_file()] == []
     assert load(
         folder / "config.toml", dict.fromkeys(services["flag-edge"]["environment"], URL)

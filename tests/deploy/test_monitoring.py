@@ -17,8 +17,14 @@ FLAT, ON, RISING = "0x30", "1x30", "0+60x30"
 CASES = {
     "FlagEdgeStaleFlags": ({f"edge_data_age_seconds{{{ENV}}}": ("30x30", RISING)}, {}),
     "FlagEdgeNoFlags": ({f'edge_source{{{ENV}, source="none"}}': (FLAT, ON)}, {"source": "none"}),
-    "FlagEdgeTokenRefused": ({f'edge_syncs_total{{{ENV}, result="refused"}}': (ON, RISING)}, {"result": "refused"}),
-    "FlagEdgeServingFromBackup": ({f'edge_source{{{ENV}, source="backup"}}': (FLAT, ON)}, {"source": "backup"}),
+    "FlagEdgeTokenRefused": (
+        {f'edge_syncs_total{{{ENV}, result="refused"}}': (ON, RISING)},
+        {"result": "refused"},
+    ),
+    "FlagEdgeServingFromBackup": (
+        {f'edge_source{{{ENV}, source="backup"}}': (FLAT, ON)},
+        {"source": "backup"},
+    ),
     "FlagEdgeErrors": (
         {
             f'edge_requests_total{{{JOB}, status="503"}}': ("0+1x30", RISING),
@@ -28,12 +34,18 @@ CASES = {
     ),
     "FlagEdgeSlow": (
         {
-            f'edge_request_duration_seconds_bucket{{{JOB}, le="{le}"}}': (RISING, FLAT if le == "0.1" else RISING)
+            f'edge_request_duration_seconds_bucket{{{JOB}, le="{le}"}}': (
+                RISING,
+                FLAT if le == "0.1" else RISING,
+            )
             for le in ("0.1", "1.0", "+Inf")
         },
         {},
     ),
-    "FlagEdgeUsageDropped": ({f'edge_usage_total{{{ENV}, result="dropped"}}': (ON, RISING)}, {"result": "dropped"}),
+    "FlagEdgeUsageDropped": (
+        {f'edge_usage_total{{{ENV}, result="dropped"}}': (ON, RISING)},
+        {"result": "dropped"},
+    ),
     "FlagEdgeBackupFailing": (
         {f'edge_backup_operations_total{{{ENV}, result="failed"}}': (ON, RISING)},
         {"result": "failed"},
@@ -43,19 +55,29 @@ CASES = {
 
 
 def promtool(*arguments, given=None):
-    result = subprocess.run([program("promtool"), *arguments], input=given, capture_output=True, text=True)
+    result = subprocess.run(
+        [program("promtool"), *arguments], input=given, capture_output=True, text=True
+    )
     return result.returncode, result.stdout + result.stderr
 
 
 @pytest.mark.parametrize("name", RULES)
 def test_an_alert_fires_only_when_it_should_and_has_a_runbook(tmp_path, name):
     (series, labels), rule = CASES[name], RULES[name]
-    labels = labels | rule["labels"] | ({"environment": "e"} if ENV in next(iter(series)) else {"job": "j"})
-    annotations = {key: it.replace("{{ $labels.environment }}", "e") for key, it in rule["annotations"].items()}
+    labels = (
+        labels
+        | rule["labels"]
+        | ({"environment": "e"} if ENV in next(iter(series)) else {"job": "j"})
+    )
+    annotations = {
+        key: it.replace("{{ $labels.environment }}", "e") for key, it in rule["annotations"].items()
+    }
     tests = [
         {
             "interval": "1m",
-            "input_series": [{"series": key, "values": values[broken]} for key, values in series.items()],
+            "input_series": [
+                {"series": key, "values": values[broken]} for key, values in series.items()
+            ],
             "alert_rule_test": [
                 {
                     "eval_time": "25m",
@@ -77,10 +99,15 @@ async def test_what_alerts_use_exists_from_the_start(start, stub):
     await stub.stop()
     edge = await start(environment(url=stub.url), ready=False)
     text = (await edge.get("/metrics")).text
-    assert [promtool("check", "metrics", given=text)[0], promtool("check", "rules", ALERTS)[0]] == [0, 0]
+    assert [promtool("check", "metrics", given=text)[0], promtool("check", "rules", ALERTS)[0]] == [
+        0,
+        0,
+    ]
     for rule in RULES.values():
         for name, selector in re.findall(r"(edge_\w+)(\{.*?\})?", rule["expr"]):
-            assert await edge.metric(name, **dict(re.findall(r'(\w+)="(\w+)"', selector))) is not None, name
+            assert (
+                await edge.metric(name, **dict(re.findall(r'(\w+)="(\w+)"', selector))) is not None
+            ), name
 
 
 async def test_every_dashboard_query_returns_data(serve, session, tmp_path):
@@ -109,12 +136,15 @@ async def test_every_dashboard_query_returns_data(serve, session, tmp_path):
         missing = []
         for query in queries:
             filled = re.sub(r"\$(job|environment)", ".+", query).replace("$__rate_interval", "30s")
-            results = (await prometheus.post("/api/v1/query", data={"query": filled})).json["data"]["result"]
+            results = (await prometheus.post("/api/v1/query", data={"query": filled})).json["data"][
+                "result"
+            ]
             missing += [query] * (not results or results[0]["value"][1] == "NaN")
         return missing
 
     with running(
-        [program("prometheus"), *(f"--{name}={it}" for name, it in options.items())], stderr=subprocess.DEVNULL
+        [program("prometheus"), *(f"--{name}={it}" for name, it in options.items())],
+        stderr=subprocess.DEVNULL,
     ):
         await becomes(lambda: prometheus.code("/-/ready"), 200, timeout=30)
         await becomes(unanswered, [], timeout=40)

@@ -21,7 +21,10 @@ from tests.support.unleash import document, feature
 
 CC = {"vendor": "configcat"}
 FLAGS = config(
-    on=setting(False, rule(True, user("Email", 28, "a@x"))), text=setting("t"), whole=setting(2), rate=setting(2.0)
+    on=setting(False, rule(True, user("Email", 28, "a@x"))),
+    text=setting("t"),
+    whole=setting(2),
+    rate=setting(2.0),
 )
 
 
@@ -29,7 +32,9 @@ async def test_configcats_python_sdk(serve):
     edge = await serve(FLAGS, CC)
 
     def use():
-        sdk = ConfigCatClient.get("configcat-proxy/server", ConfigCatOptions(edge.url, PollingMode.manual_poll()))
+        sdk = ConfigCatClient.get(
+            "configcat-proxy/server", ConfigCatOptions(edge.url, PollingMode.manual_poll())
+        )
         try:
             sdk.force_refresh()
             sdk.force_refresh()
@@ -132,5 +137,7 @@ async def test_the_web_provider_catches_up_after_a_gap(edge, start, stub, page):
     await becomes(lambda: edge.metric("edge_streams"), 1)
     await edge.edge.stop()
     stub.greeting = lambda _: hydration(document(feature("f")))
-    await start(environment(url=stub.url, frontend_keys=["web-key"]), server={"port": edge.edge.port})
+    await start(
+        environment(url=stub.url, frontend_keys=["web-key"]), server={"port": edge.edge.port}
+    )
     await expect(page.locator("#shown")).to_have_text("true", timeout=20_000)

@@ -5,7 +5,10 @@ from tests.support.fixtures import environment
 from tests.support.unleash import PRO, document, feature, report, variant, when
 
 HTML = '<img src=x onerror="window.hacked=1">'
-FLAGS = [feature(HTML, when(variants=[variant("v", 1000, "string", HTML)])), feature("checkout", PRO)]
+FLAGS = [
+    feature(HTML, when(variants=[variant("v", 1000, "string", HTML)])),
+    feature("checkout", PRO),
+]
 FLAGS += [feature(f"filler-{n}") for n in range(3498)]
 
 
@@ -13,7 +16,8 @@ FLAGS += [feature(f"filler-{n}") for n in range(3498)]
 async def console(start, stub, browser):
     stub.document = document(*FLAGS)
     edge = await start(
-        environment(url=stub.url, poll_interval=0.5), server={"admin_key": "admin", "base_path": "/flags"}
+        environment(url=stub.url, poll_interval=0.5),
+        server={"admin_key": "admin", "base_path": "/flags"},
     )
     edge.url += "/flags"
     page, errors = await browser.new_page(viewport={"width": 360, "height": 700}), []
@@ -66,7 +70,9 @@ async def test_names_and_values_stay_text_and_fit_a_phone(console):
     await sign_in(page, "admin")
     await expect(page.locator("summary b").first).to_have_text(HTML, timeout=15_000)
     await expect(page.locator("summary code").first).to_contain_text("<img src=x")
-    assert await page.evaluate("[window.hacked, document.images.length, document.documentElement.scrollWidth]") == [
+    assert await page.evaluate(
+        "[window.hacked, document.images.length, document.documentElement.scrollWidth]"
+    ) == [
         None,
         0,
         360,

@@ -19,10 +19,14 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/unleash.md", "docs/launchdarkly.md", "docs/configcat.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/unleash.md", "docs/launchdarkly.md", "docs/configcat.md"]
+)
 def test_the_config_sample_loads(page, tmp_path):
     (tmp_path / "config.toml").write_text(sample := blocks(page, "toml")[0])
-    assert load(tmp_path / "config.toml", {name: name for name in re.findall(r"\$\{(\w+)", sample)}).config.environments
+    assert load(
+        tmp_path / "config.toml", {name: name for name in re.findall(r"\$\{(\w+)", sample)}
+    ).config.environments
 
 
 def test_the_commands_run_against_the_demo(tmp_path):
@@ -32,7 +36,11 @@ def test_the_commands_run_against_the_demo(tmp_path):
         wait_for_http(f"http://127.0.0.1:{port}/ready", process)
         for command in commands:
             output = subprocess.check_output(
-                command.replace("3063", str(port)), shell=True, cwd=ROOT, env={"PATH": folders}, text=True
+                command.replace("3063", str(port)),
+                shell=True,
+                cwd=ROOT,
+                env={"PATH": folders},
+                text=True,
             )
             assert "one-page-checkout" in output
     for line in make.splitlines():

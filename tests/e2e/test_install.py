@@ -32,7 +32,9 @@ def test_the_installed_demo_serves_flags(tmp_path, source):
     ]
     if source == "wheel":
         subprocess.run(
-            [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], check=True, cwd=ROOT
+            [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+            check=True,
+            cwd=ROOT,
         )
         (package,) = tmp_path.glob("*.whl")
     else:
@@ -40,7 +42,11 @@ def test_the_installed_demo_serves_flags(tmp_path, source):
         shutil.copytree(ROOT / "edge", repository / "edge")
         for name in ("pyproject.toml", "README.md", ".gitignore"):
             shutil.copy(ROOT / name, repository)
-        for command in ("init -q", "add .", "-c user.name=test -c user.email=test@example.com commit -qm test"):
+        for command in (
+            "init -q",
+            "add .",
+            "-c user.name=test -c user.email=test@example.com commit -qm test",
+        ):
             run(git, "-C", repository, *command.split())
         package = f"git+{repository.as_uri()}"
     home = tmp_path / "venv"
@@ -49,7 +55,9 @@ def test_the_installed_demo_serves_flags(tmp_path, source):
     (packages,) = home.glob("lib/*/site-packages")
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     python, port = home / "bin/python", free_port()
-    where = subprocess.check_output([python, "-c", "import edge; print(edge.__file__)"], cwd=tmp_path, text=True)
+    where = subprocess.check_output(
+        [python, "-c", "import edge; print(edge.__file__)"], cwd=tmp_path, text=True
+    )
     assert Path(where.strip()).is_relative_to(packages)
     with running([python, home / "bin/flag-edge", "demo", "--port", port], cwd=tmp_path) as process:
         wait_for_http(f"http://127.0.0.1:{port}/ready", process)
@@ -58,4 +66,6 @@ def test_the_installed_demo_serves_flags(tmp_path, source):
         request = urllib.request.Request(
             f"http://127.0.0.1:{port}/api/frontend", headers={"Authorization": "demo-frontend"}
         )
-        assert "product-reviews" in [it["name"] for it in json.load(urllib.request.urlopen(request))["toggles"]]
+        assert "product-reviews" in [
+            it["name"] for it in json.load(urllib.request.urlopen(request))["toggles"]
+        ]

@@ -31,9 +31,15 @@ SHOW = """() => {
 
 @pytest.fixture
 async def edge(start, stub):
-    flags = state(flag("banner", value="old"), flag("beta", in_segment("testers")), segments=[segment("testers")])
+    flags = state(
+        flag("banner", value="old"),
+        flag("beta", in_segment("testers")),
+        segments=[segment("testers")],
+    )
     stub.document, stub.greeting = [], lambda _: put(flags)
-    return await start(environment(vendor="launchdarkly", url=stub.url, token="sdk-upstream", usage_interval=0.1))
+    return await start(
+        environment(vendor="launchdarkly", url=stub.url, token="sdk-upstream", usage_interval=0.1)
+    )
 
 
 def kinds(stub, path):
@@ -63,7 +69,9 @@ async def test_a_browser_sdk_on_fdv2_falls_back(edge, page):
 
 
 def python_sdk(edge, **options):
-    return LDClient(Config("server", base_uri=edge.url, events_uri=edge.url, stream_uri=edge.url, **options), 10)
+    return LDClient(
+        Config("server", base_uri=edge.url, events_uri=edge.url, stream_uri=edge.url, **options), 10
+    )
 
 
 async def test_the_python_server_sdk(edge, stub):
@@ -79,7 +87,9 @@ async def test_the_python_server_sdk(edge, stub):
         stub.push(patch(segment("testers", 2, included=["u1"]), "segments"))
         await becomes(seen, ["new", True])
         sdk.flush()
-        await eventually(lambda: kinds(stub, "/bulk") >= {"index", "summary"} and stub.calls("/diagnostic"))
+        await eventually(
+            lambda: kinds(stub, "/bulk") >= {"index", "summary"} and stub.calls("/diagnostic")
+        )
     finally:
         await asyncio.to_thread(sdk.close)
 

@@ -36,14 +36,27 @@ def launch(tmp_path, session):
 async def test_as_unleash_edge_with_a_token_made_afterwards(unleash_server, launch, page):
     port = free_port()
     arguments = ["-p", port, "-i", "127.0.0.1", "edge", "-u", unleash_server.url, "-m", 1]
-    variables = {"TOKENS": BACKEND, "TOKEN_REVALIDATION_INTERVAL_SECONDS": 1, "FEATURES_REFRESH_INTERVAL_SECONDS": 1}
-    async with launch(port, *arguments, variables=variables, probe="/internal-backstage/ready") as edge:
-        wanted = {"tokenName": "late", "type": "frontend", "environment": "development", "projects": ["*"]}
+    variables = {
+        "TOKENS": BACKEND,
+        "TOKEN_REVALIDATION_INTERVAL_SECONDS": 1,
+        "FEATURES_REFRESH_INTERVAL_SECONDS": 1,
+    }
+    async with launch(
+        port, *arguments, variables=variables, probe="/internal-backstage/ready"
+    ) as edge:
+        wanted = {
+            "tokenName": "late",
+            "type": "frontend",
+            "environment": "development",
+            "projects": ["*"],
+        }
         token = unleash_server.admin("POST", "/api-tokens", wanted)["secret"]
         await page.evaluate(START_SDK, [f"{edge.url}/api/proxy", token, "wishlist"])
         await expect(page.locator("#shown")).to_have_text("true")
         assert await page.evaluate("client.isEnabled('wishlist')") is True
-        await becomes(lambda: asyncio.to_thread(unleash_server.usage, "wishlist", "shop"), (1, 0), timeout=30)
+        await becomes(
+            lambda: asyncio.to_thread(unleash_server.usage, "wishlist", "shop"), (1, 0), timeout=30
+        )
         assert await edge.code("/api/client/features", BACKEND) == 200
         await page.evaluate("() => { client.on('error', (error) => show(error.code)) }")
         unleash_server.admin("DELETE", f"/api-tokens/{token}")
@@ -52,7 +65,9 @@ async def test_as_unleash_edge_with_a_token_made_afterwards(unleash_server, laun
 
 
 async def test_as_unleash_edge_offline(launch, tmp_path):
-    (tmp_path / "flags.json").write_text(json.dumps({"a": {"enabled": True, "variant": "v"}, "b": {"enabled": False}}))
+    (tmp_path / "flags.json").write_text(
+        json.dumps({"a": {"enabled": True, "variant": "v"}, "b": {"enabled": False}})
+    )
     port, admin = free_port(), "admin-secret"
     arguments = [
         "offline",
@@ -66,17 +81,33 @@ async def test_as_unleash_edge_offline(launch, tmp_path):
         "/edge",
     ]
     async with launch(
-        port, *arguments, variables={"PORT": port, "INTERFACE": "127.0.0.1", "EDGE_ADMIN_KEY": admin}
+        port,
+        *arguments,
+        variables={"PORT": port, "INTERFACE": "127.0.0.1", "EDGE_ADMIN_KEY": admin},
     ) as edge:
         edge.url += "/edge"
         variant = {"name": "v", "enabled": True, "payload": None}
         assert (await edge.get("/api/frontend", "*:dev.web")).json["toggles"] == [
-            {"name": "a", "enabled": True, "variant": variant, "impressionData": False, "impression_data": False}
+            {
+                "name": "a",
+                "enabled": True,
+                "variant": variant,
+                "impressionData": False,
+                "impression_data": False,
+            }
         ]
-        assert [await edge.enabled(key=it) for it in ("other:dev.web", "unlisted", None)] == [[], 403, 403]
+        assert [await edge.enabled(key=it) for it in ("other:dev.web", "unlisted", None)] == [
+            [],
+            403,
+            403,
+        ]
         assert (await edge.get("/internal-backstage/health")).json == {"status": "OK"}
         for path in ("/internal-backstage/features", "/internal-backstage/tokens"):
-            assert [await edge.code(path, key) for key in (None, "server", f"Bearer {admin}")] == [401, 401, 200]
+            assert [await edge.code(path, key) for key in (None, "server", f"Bearer {admin}")] == [
+                401,
+                401,
+                200,
+            ]
         assert ".web" not in (await edge.get("/internal-backstage/tokens", admin)).text
 
 
@@ -93,11 +124,18 @@ async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session)
     names = [it["name"] for it in case.document["features"][:20]] + ["unknown"]
     real = Caller(session, f"http://127.0.0.1:{ports[0]}")
     with running(
-        [program("node"), JS / "unleash-proxy.cjs"], env=variables | {"PORT": str(ports[0])}, stdout=subprocess.DEVNULL
+        [program("node"), JS / "unleash-proxy.cjs"],
+        env=variables | {"PORT": str(ports[0])},
+        stdout=subprocess.DEVNULL,
     ):
         await becomes(lambda: real.code("/proxy/health"), 200, timeout=30)
         async with launch(
-            ports[1], "serve", "--from-env", "--host", "127.0.0.1", variables=variables | {"PORT": ports[1]}
+            ports[1],
+            "serve",
+            "--from-env",
+            "--host",
+            "127.0.0.1",
+            variables=variables | {"PORT": ports[1]},
         ) as ours:
 
             async def both(method, path, key="k", body=None):
@@ -116,10 +154,15 @@ async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session)
                     await both("POST", "/proxy", body={"context": context}),
                     await both("POST", "/proxy", body={"context": context, "toggles": names}),
                 ):
-                    theirs, mine = (sorted(it.json["toggles"], key=lambda toggle: toggle["name"]) for it in answers)
+                    theirs, mine = (
+                        sorted(it.json["toggles"], key=lambda toggle: toggle["name"])
+                        for it in answers
+                    )
                     for toggle in theirs:
                         # A difference that the guide lists.
-                        toggle["variant"].setdefault("featureEnabled", toggle["variant"]["feature_enabled"])
+                        toggle["variant"].setdefault(
+                            "featureEnabled", toggle["variant"]["feature_enabled"]
+                        )
                     assert theirs == mine != []
             usage = report({"a": (1, 0)})
             usage["bucket"] |= dict.fromkeys(("start", "stop"), "2026-01-01T00:00:00Z")
@@ -138,10 +181,17 @@ async def test_the_node_sdk_streams_through_two_chained_instances(start, stub):
     stub.document = document(feature("f", enabled=False))
     first = await start(environment(url=stub.url, validate_tokens=True, usage_interval=0.1))
     second = await start(
-        environment(url=first.url, token=middle, validate_tokens=True, usage_interval=0.1, poll_interval=999)
+        environment(
+            url=first.url, token=middle, validate_tokens=True, usage_interval=0.1, poll_interval=999
+        )
     )
     sdk = await asyncio.create_subprocess_exec(
-        program("node"), JS / "stream-flag.cjs", f"{second.url}/api", app, "f", stdout=subprocess.PIPE
+        program("node"),
+        JS / "stream-flag.cjs",
+        f"{second.url}/api",
+        app,
+        "f",
+        stdout=subprocess.PIPE,
     )
     try:
         assert await sdk.stdout.readline() == b"false\n"
@@ -151,7 +201,9 @@ async def test_the_node_sdk_streams_through_two_chained_instances(start, stub):
         assert await second.metric("edge_requests_total", route="/api/client/features") is None
         await eventually(
             lambda: any(
-                row["appName"] == "node-app" and row["yes"] for it in stub.calls("/bulk") for row in it.json["metrics"]
+                row["appName"] == "node-app" and row["yes"]
+                for it in stub.calls("/bulk")
+                for row in it.json["metrics"]
             )
         )
     finally:
@@ -166,24 +218,42 @@ async def test_as_relay(launch, stub):
         dict.fromkeys(("STREAM_URI", "BASE_URI", "EVENTS_HOST", "CLIENT_SIDE_BASE_URI"), stub.url),
     )
     variables = {"PORT": port, "LD_ENV_Prod": "sdk-secret", "LD_CLIENT_SIDE_ID_Prod": "id", **hosts}
-    async with launch(port, "serve", "--from-env", "--host", "127.0.0.1", variables=variables) as edge:
+    async with launch(
+        port, "serve", "--from-env", "--host", "127.0.0.1", variables=variables
+    ) as edge:
         status = (await edge.get("/status")).json
         environment = status["environments"]["Prod"]
-        assert (status["status"], environment["status"], environment["connectionStatus"]["state"]) == (
+        assert (
+            status["status"],
+            environment["status"],
+            environment["connectionStatus"]["state"],
+        ) == (
             "healthy",
             "connected",
             "VALID",
         )
         assert "secret" not in str(status)
-        assert (await edge.get(f"/sdk/evalx/id/contexts/{launchdarkly.encoded(launchdarkly.USER)}")).json["f"][
-            "value"
-        ] is True
-        assert [await edge.code("/sdk/flags", "sdk-secret"), await edge.code("/metrics")] == [200, 404]
+        assert (
+            await edge.get(f"/sdk/evalx/id/contexts/{launchdarkly.encoded(launchdarkly.USER)}")
+        ).json["f"]["value"] is True
+        assert [await edge.code("/sdk/flags", "sdk-secret"), await edge.code("/metrics")] == [
+            200,
+            404,
+        ]
 
 
 async def test_as_configcats_proxy(launch, stub, session):
-    stub.document, port, diagnostics = configcat.config(f=configcat.setting(5)), free_port(), free_port()
-    variables = {"SDKS": '{"my-sdk": "key"}', "MY_SDK_BASE_URL": stub.url, "HTTP_PORT": port, "DIAG_PORT": diagnostics}
+    stub.document, port, diagnostics = (
+        configcat.config(f=configcat.setting(5)),
+        free_port(),
+        free_port(),
+    )
+    variables = {
+        "SDKS": '{"my-sdk": "key"}',
+        "MY_SDK_BASE_URL": stub.url,
+        "HTTP_PORT": port,
+        "DIAG_PORT": diagnostics,
+    }
     async with launch(
         diagnostics,
         "serve",
@@ -193,6 +263,9 @@ async def test_as_configcats_proxy(launch, stub, session):
         variables={f"CONFIGCAT_{k}": v for k, v in variables.items()},
     ) as ops:
         status, edge = (await ops.get("/status")).json, Caller(session, f"http://127.0.0.1:{port}")
-        assert (status["status"], status["sdks"]["my-sdk"]["source"]["type"]) == ("healthy", "remote")
+        assert (status["status"], status["sdks"]["my-sdk"]["source"]["type"]) == (
+            "healthy",
+            "remote",
+        )
         assert (await edge.post("/api/my-sdk/eval", json={"key": "f"})).json["value"] == 5
         assert [await edge.code("/status"), await ops.code("/api/my-sdk/keys")] == [404, 404]

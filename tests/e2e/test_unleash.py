@@ -22,19 +22,25 @@ START_SDK = """async ([url, key, flag]) => {
 
 
 async def test_a_flip_reaches_the_page_and_its_usage_reaches_unleash(unleash_server, start, page):
-    edge = await start(environment(url=unleash_server.url, token=BACKEND, poll_interval=0.2, usage_interval=0.2))
+    edge = await start(
+        environment(url=unleash_server.url, token=BACKEND, poll_interval=0.2, usage_interval=0.2)
+    )
     await page.evaluate(START_SDK, [f"{edge.url}/api/frontend", "web", "checkout"])
     await expect(page.locator("#shown")).to_have_text("false")
     assert await page.evaluate("client.isEnabled('checkout')") is False
     unleash_server.switch("checkout", on=True)
     await expect(page.locator("#shown")).to_have_text("true", timeout=15_000)
     assert await page.evaluate("[1, 2, 3].map(() => client.isEnabled('checkout'))") == [True] * 3
-    await becomes(lambda: asyncio.to_thread(unleash_server.usage, "checkout", "shop"), (3, 1), timeout=30)
+    await becomes(
+        lambda: asyncio.to_thread(unleash_server.usage, "checkout", "shop"), (3, 1), timeout=30
+    )
     assert await edge.metric("edge_requests_total", route="/api/frontend", status="304") > 0
 
 
 async def test_a_backend_sdk_works_through_it(unleash_server, start, tmp_path):
-    edge = await start(environment(url=unleash_server.url, token=BACKEND, poll_interval=0.2, usage_interval=0.2))
+    edge = await start(
+        environment(url=unleash_server.url, token=BACKEND, poll_interval=0.2, usage_interval=0.2)
+    )
     await becomes(lambda: edge.code("/api/client/features/invoices", "server"), 200)
     client = UnleashClient(
         f"{edge.url}/api",
@@ -45,11 +51,19 @@ async def test_a_backend_sdk_works_through_it(unleash_server, start, tmp_path):
     )
     await asyncio.to_thread(client.initialize_client)
     try:
-        assert [client.is_enabled("invoices", {"properties": {"plan": it}}) for it in ("pro", "free")] == [True, False]
-        await becomes(lambda: asyncio.to_thread(unleash_server.usage, "invoices", "billing"), (1, 1), timeout=30)
+        assert [
+            client.is_enabled("invoices", {"properties": {"plan": it}}) for it in ("pro", "free")
+        ] == [True, False]
+        await becomes(
+            lambda: asyncio.to_thread(unleash_server.usage, "invoices", "billing"),
+            (1, 1),
+            timeout=30,
+        )
     finally:
         await asyncio.to_thread(client.destroy)
-    await eventually(lambda: "billing" in str(unleash_server.admin("GET", "/metrics/applications")), timeout=30)
+    await eventually(
+        lambda: "billing" in str(unleash_server.admin("GET", "/metrics/applications")), timeout=30
+    )
     assert await edge.metric("edge_usage_total", result="dropped") == 0
 
 

@@ -18,15 +18,22 @@ def needs(*keys):
 
 
 def cc_needs(*keys):
-    return cc.setting(False, cc.rule(True, *({"p": {"f": key, "c": 0, "v": {"b": True}}} for key in keys)))
+    return cc.setting(
+        False, cc.rule(True, *({"p": {"f": key, "c": 0, "v": {"b": True}}} for key in keys))
+    )
 
 
 def nested_segments(n):
     # Each is reached twice, so without a memo this is 2 ** n.
-    inner = [ld.segment(f"s{i}", rules=[{"clauses": [ld.in_segment(f"s{i + 1}")] * 2}]) for i in range(n)]
+    inner = [
+        ld.segment(f"s{i}", rules=[{"clauses": [ld.in_segment(f"s{i + 1}")] * 2}]) for i in range(n)
+    ]
     return (
         "launchdarkly",
-        ld.state(ld.flag("f0", ld.in_segment("s0")), segments=[*inner, ld.segment(f"s{n}", included=["u1"])]),
+        ld.state(
+            ld.flag("f0", ld.in_segment("s0")),
+            segments=[*inner, ld.segment(f"s{n}", included=["u1"])],
+        ),
         USER,
     )
 
@@ -34,7 +41,10 @@ def nested_segments(n):
 def prerequisite_chain(n):
     return (
         "launchdarkly",
-        ld.state(*(ld.flag(f"f{i}", prerequisites=needs(f"f{i + 1}")) for i in range(n)), ld.flag(f"f{n}")),
+        ld.state(
+            *(ld.flag(f"f{i}", prerequisites=needs(f"f{i + 1}")) for i in range(n)),
+            ld.flag(f"f{n}"),
+        ),
         USER,
     )
 
@@ -42,16 +52,24 @@ def prerequisite_chain(n):
 def shared_prerequisites(n):
     return (
         "configcat",
-        cc.config(**{f"f{i}": cc_needs(f"f{i + 1}", f"f{i + 1}") for i in range(n)}, **{f"f{n}": cc.setting(True)}),
+        cc.config(
+            **{f"f{i}": cc_needs(f"f{i + 1}", f"f{i + 1}") for i in range(n)},
+            **{f"f{n}": cc.setting(True)},
+        ),
         {},
     )
 
 
 def shared_segment(n):
-    segment = {"id": 1, "constraints": [un.constraint("userId", "IN", [f"u{i}" for i in range(10 * n)])]}
+    segment = {
+        "id": 1,
+        "constraints": [un.constraint("userId", "IN", [f"u{i}" for i in range(10 * n)])],
+    }
     return (
         "unleash",
-        un.document(*(un.feature(f"f{i}", un.when(segments=[1])) for i in range(n)), segments=[segment]),
+        un.document(
+            *(un.feature(f"f{i}", un.when(segments=[1])) for i in range(n)), segments=[segment]
+        ),
         {"userId": "u1"},
     )
 
@@ -64,14 +82,23 @@ def one_flag_of_many_rules(n):
 def costly_pattern(n):
     return (
         "unleash",
-        un.document(un.feature("f0", un.when(un.constraint("a", "REGEX", "(a+)+$", inverted=True)))),
+        un.document(
+            un.feature("f0", un.when(un.constraint("a", "REGEX", "(a+)+$", inverted=True)))
+        ),
         {"a": "a" * 50 * n + "!"},
     )
 
 
 @pytest.mark.parametrize(
     "shape",
-    [nested_segments, prerequisite_chain, shared_prerequisites, shared_segment, one_flag_of_many_rules, costly_pattern],
+    [
+        nested_segments,
+        prerequisite_chain,
+        shared_prerequisites,
+        shared_segment,
+        one_flag_of_many_rules,
+        costly_pattern,
+    ],
 )
 def test_four_times_the_input_costs_about_four_times_as_much(shape):
     def cost(n):

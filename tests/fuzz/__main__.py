@@ -76,7 +76,9 @@ def main(name, seconds):
         "-seed=1",
         f"-artifact_prefix={finds}/{name}.",
     ]
-    atheris.Setup([sys.argv[0], *options, str(corpus)], lambda data: target(data), custom_mutator=mutate)
+    atheris.Setup(
+        [sys.argv[0], *options, str(corpus)], lambda data: target(data), custom_mutator=mutate
+    )
     atheris.Fuzz()
 
 

@@ -36,7 +36,11 @@ from edge.vendors.unleash.tokens import Validation
 from tests.support import launchdarkly as ld
 from tests.support import stub
 from tests.support.engine import compiled, decide
-from tests.vendors import test_configcat, test_launchdarkly_against_sdk, test_unleash_against_yggdrasil
+from tests.vendors import (
+    test_configcat,
+    test_launchdarkly_against_sdk,
+    test_unleash_against_yggdrasil,
+)
 
 RENDERERS = (toggles.RENDERERS[True, False], results.WITH_REASONS, values._render, evaluate._render)
 GENERATORS = {
@@ -55,7 +59,10 @@ USERS = [{}, {"targetingKey": "a", "email": "a", "plan": "pro", "x": "1.0.0", "y
 
 @cache
 def environments():
-    typed = {name: AttributeSettings(source="t", type=name) for name in ("text", "number", "boolean", "date")}
+    typed = {
+        name: AttributeSettings(source="t", type=name)
+        for name in ("text", "number", "boolean", "date")
+    }
     return [
         (
             new_environment(EnvironmentSettings(name=name, vendor=name, attributes=typed)),
@@ -157,7 +164,9 @@ def backups(data):
 
 def _backup(vendor):
     document = VENDORS[vendor].read(json.loads(_small(vendor)[0]))
-    return backup.dump(backup.Backup("source", 1.0, [document], {"digest": Scope(projects=frozenset("p"))}))
+    return backup.dump(
+        backup.Backup("source", 1.0, [document], {"digest": Scope(projects=frozenset("p"))})
+    )
 
 
 def _small(vendor):
@@ -183,8 +192,18 @@ def _streams():
 
 _CONTEXTS = [
     *USERS,
-    {"context": {"userId": "a", "properties": {"joined": "2020-01-01T00:00:00Z", "t": "1e3"}, "remoteAddress": "::1"}},
-    {"kind": "multi", "user": {"key": "a", "x": [1, "a"], "o": {"x": 1}, "id": 7}, "org": {"key": "b"}},
+    {
+        "context": {
+            "userId": "a",
+            "properties": {"joined": "2020-01-01T00:00:00Z", "t": "1e3"},
+            "remoteAddress": "::1",
+        }
+    },
+    {
+        "kind": "multi",
+        "user": {"key": "a", "x": [1, "a"], "o": {"x": 1}, "id": 7},
+        "org": {"key": "b"},
+    },
     {"key": "a", "secondary": "b", "custom": {"x": "1970-01-01T00:00:01Z", "t": "2020-01-01"}},
     {"Identifier": "a", "x": '["a"]', "y": "2,5"},
 ]
@@ -193,7 +212,9 @@ TARGETS = {
     "contexts": (contexts, [json.dumps(it).encode() for it in _CONTEXTS]),
     "queries": (
         queries,
-        [b"userId=a+b&properties%5Bseats%5D=1e2&build=1.0.0-rc.1&t=2020-01-01&currentTime=2020-01-01T00:00:00Z&d=e30"],
+        [
+            b"userId=a+b&properties%5Bseats%5D=1e2&build=1.0.0-rc.1&t=2020-01-01&currentTime=2020-01-01T00:00:00Z&d=e30"
+        ],
     ),
     **{vendor: (partial(documents, vendor), _small(vendor)) for vendor in GENERATORS},
     "tokens": (

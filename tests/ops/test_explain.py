@@ -13,13 +13,19 @@ from tests.support import configcat as cc
 from tests.support import launchdarkly as ld
 from tests.support.engine import NOW, compiled
 from tests.support.unleash import constraint, document, feature, rollout, when
-from tests.vendors import test_configcat, test_launchdarkly_against_sdk, test_unleash_against_yggdrasil
+from tests.vendors import (
+    test_configcat,
+    test_launchdarkly_against_sdk,
+    test_unleash_against_yggdrasil,
+)
 
 ADMIN = {"admin_key": "admin"}
 CONTEXTS = {
     "unleash": lambda rng: from_body(test_unleash_against_yggdrasil.random_context(rng)),
     "launchdarkly": lambda rng: read_context(test_launchdarkly_against_sdk.random_context(rng)),
-    "configcat": lambda rng: {name: rng.choice(test_configcat.GIVEN) for name in ("x", "y", "Email", "Identifier")},
+    "configcat": lambda rng: {
+        name: rng.choice(test_configcat.GIVEN) for name in ("x", "y", "Email", "Identifier")
+    },
 }
 
 
@@ -31,17 +37,26 @@ def test_explain_agrees_with_the_compiled_path(vendor):
         assert all(map(wording.rules, snapshot.flags.values()))
         for _ in range(10):
             context = Context(CONTEXTS[vendor](rng), NOW, rng.random())
-            explainer, served = Explainer(snapshot, context, (), "test"), snapshot.decisions(context, Scope())
+            explainer, served = (
+                Explainer(snapshot, context, (), "test"),
+                snapshot.decisions(context, Scope()),
+            )
             for flag in snapshot.visible(Scope()):
                 story, decision = explainer.explain(flag.key), served[flag.key.name]
-                assert (story.value, story.variant, story.reason) == (decision.value, decision.variant, decision.reason)
+                assert (story.value, story.variant, story.reason) == (
+                    decision.value,
+                    decision.variant,
+                    decision.reason,
+                )
                 assert story.steps
 
 
 async def told(edge, **asked):
-    (story,) = (await edge.post("/admin/explain", "Bearer admin", {"environment": "main", "flag": "f", **asked})).json[
-        "decisions"
-    ]
+    (story,) = (
+        await edge.post(
+            "/admin/explain", "Bearer admin", {"environment": "main", "flag": "f", **asked}
+        )
+    ).json["decisions"]
     return [(it["holds"], it["text"]) for it in story["steps"]], story["hints"]
 
 
@@ -57,7 +72,10 @@ async def test_each_rule_with_the_actual_value_the_bucket_and_a_slip(serve):
         (False, "strategy 1 (default)"),
         (False, 'constraint email IN "a", "b", "c", "d", "e" and 2 more; email is missing'),
         (False, "strategy 2 (default)"),
-        (False, 'constraint seats NUM_GT "5"; seats is "many", which does not parse as the type that this needs'),
+        (
+            False,
+            'constraint seats NUM_GT "5"; seats is "many", which does not parse as the type that this needs',
+        ),
         (False, "strategy 3 (flexibleRollout)"),
         (False, "in the first 70 % by userId; the bucket is at 72 %"),
         (None, "no rule matched, so the default applies"),
@@ -71,18 +89,28 @@ async def test_each_rule_with_the_actual_value_the_bucket_and_a_slip(serve):
 async def test_segments_are_followed_in_the_vendors_words(serve):
     flags = ld.state(ld.flag("f", ld.in_segment("s")), segments=[ld.segment("s", included=["u1"])])
     edge = await serve(flags, {"vendor": "launchdarkly"}, server=ADMIN)
-    steps, _ = await told(edge, url=f"/sdk/evalx/id/contexts/{ld.encoded(ld.USER)}?withReasons=true")
+    steps, _ = await told(
+        edge, url=f"/sdk/evalx/id/contexts/{ld.encoded(ld.USER)}?withReasons=true"
+    )
     assert steps[-3:] == [
         (None, "segment s gave true:"),
         (True, "included"),
         (True, 'clause user.key in "u1"; user.key is "u1"'),
     ]
     edge = await serve(
-        cc.config(f=cc.setting(1, cc.rule(2, cc.user("Email", 28, "a")))), {"vendor": "configcat"}, server=ADMIN
+        cc.config(f=cc.setting(1, cc.rule(2, cc.user("Email", 28, "a")))),
+        {"vendor": "configcat"},
+        server=ADMIN,
     )
-    assert (await told(edge, context={"email": "a"}))[0][1] == (True, 'comparator Email EQUALS "a"; Email is "a"')
+    assert (await told(edge, context={"email": "a"}))[0][1] == (
+        True,
+        'comparator Email EQUALS "a"; Email is "a"',
+    )
 
 
 async def test_without_an_admin_key_there_is_no_console_and_no_explain(serve):
     edge = await serve(document())
-    assert [await edge.code("/console"), (await edge.post("/admin/explain", "server")).status] == [404, 404]
+    assert [await edge.code("/console"), (await edge.post("/admin/explain", "server")).status] == [
+        404,
+        404,
+    ]

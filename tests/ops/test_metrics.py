@@ -18,10 +18,16 @@ async def test_requests_are_counted_by_route_and_not_by_url(serve):
     assert await edge.metric("edge_flags", environment="main") == 2
     assert await edge.metric("edge_flag_usage_total", flag=odd) == 3
     names = re.findall(r"(?m)^# TYPE (\w+)", (await edge.get("/metrics")).text)
-    assert {name for name in names if not name.startswith("process_")} == {it.name for it in metrics.CATALOG}
+    assert {name for name in names if not name.startswith("process_")} == {
+        it.name for it in metrics.CATALOG
+    }
 
 
 def test_the_reference_table_is_true():
-    rows = re.findall(r"(?m)^\| `(edge_\w+)` \| (\w+) \|([^|]*)\|", (ROOT / "docs/operating.md").read_text())
-    documented = {(name, kind, tuple(re.findall(r"`(\w+)`", labels))) for name, kind, labels in rows}
+    rows = re.findall(
+        r"(?m)^\| `(edge_\w+)` \| (\w+) \|([^|]*)\|", (ROOT / "docs/operating.md").read_text()
+    )
+    documented = {
+        (name, kind, tuple(re.findall(r"`(\w+)`", labels))) for name, kind, labels in rows
+    }
     assert documented == {(it.name, it.kind, it.labels) for it in metrics.CATALOG}

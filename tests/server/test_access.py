@@ -12,7 +12,10 @@ from tests.support.vendors import VENDORS, flags_on
 OPEN = None
 # Who gets in; for routes that hand out rules, also the only vendor that they exist for.
 TABLE = {
-    (OPEN, None): """/health /ready /status /metrics /edge/validate /proxy/health /proxy/internal-backstage/prometheus
+    (
+        OPEN,
+        None,
+    ): """/health /ready /status /metrics /edge/validate /proxy/health /proxy/internal-backstage/prometheus
         /console /console/console.js /console/console.css /openapi.json
         /internal-backstage/health /internal-backstage/ready /internal-backstage/metrics
         /sdk/poll /sdk/poll/eval /sdk/poll/eval/{context} /sdk/stream /sdk/stream/eval /sdk/stream/eval/{context}""",
@@ -23,27 +26,55 @@ TABLE = {
         /api/frontend/client/register /api/frontend/all/client/metrics /api/frontend/all/client/register
         /api/proxy /api/proxy/all /api/proxy/features/{name*} /api/proxy/client/metrics
         /api/proxy/client/register /api/proxy/all/client/metrics /api/proxy/all/client/register""",
-    ("web", None): """/sdk/evalx/{key}/contexts/{context} /sdk/evalx/{key}/users/{context} /sdk/evalx/{key}/context
+    (
+        "web",
+        None,
+    ): """/sdk/evalx/{key}/contexts/{context} /sdk/evalx/{key}/users/{context} /sdk/evalx/{key}/context
         /sdk/evalx/{key}/user /eval/{key}/{context} /eval/{key} /ping/{key} /sdk/goals/{key} /a/{key}.gif
         /events/bulk/{key} /events/diagnostic/{key}""",
-    ("mobile", None): """/msdk/evalx/contexts/{context} /msdk/evalx/users/{context} /msdk/evalx/context /msdk/evalx/user
+    (
+        "mobile",
+        None,
+    ): """/msdk/evalx/contexts/{context} /msdk/evalx/users/{context} /msdk/evalx/context /msdk/evalx/user
         /meval /meval/{context} /mping /mobile /mobile/events /mobile/events/bulk /mobile/events/diagnostic""",
-    ("server", None): """/sdk/evalx/contexts/{context} /sdk/evalx/users/{context} /sdk/evalx/context /sdk/evalx/user
+    (
+        "server",
+        None,
+    ): """/sdk/evalx/contexts/{context} /sdk/evalx/users/{context} /sdk/evalx/context /sdk/evalx/user
         /bulk /diagnostic /api/client/metrics /api/client/metrics/bulk /api/client/metrics/edge /api/client/register""",
-    ("web mobile server", None): """/ofrep/v1/evaluate/flags /ofrep/v1/evaluate/flags/{name*} /hook/{key}
+    (
+        "web mobile server",
+        None,
+    ): """/ofrep/v1/evaluate/flags /ofrep/v1/evaluate/flags/{name*} /hook/{key}
         /proxy/client/metrics /proxy/all/client/metrics /proxy/client/register
         /api/{key}/eval /api/{key}/eval-all /api/{key}/keys /api/{key}/refresh
         /api/eval /api/eval-all /api/keys /api/refresh
         /sse/{key}/eval/{data} /sse/{key}/eval-all /sse/{key}/eval-all/{data}
         /sse/eval/k/{data} /sse/eval-all/k/{data}""",
-    ("server", "unleash"): """/api/client/features /api/client/features/{name*} /api/client/delta /api/client/streaming
+    (
+        "server",
+        "unleash",
+    ): """/api/client/features /api/client/features/{name*} /api/client/delta /api/client/streaming
         /proxy/client/features""",
-    ("server", "launchdarkly"): "/all /flags /sdk/latest-all /sdk/flags /sdk/flags/{name} /sdk/segments/{name}",
+    (
+        "server",
+        "launchdarkly",
+    ): "/all /flags /sdk/latest-all /sdk/flags /sdk/flags/{name} /sdk/segments/{name}",
     ("server", "configcat"): """/configuration-files/configcat-proxy/{key}/config_v6.json
         /configuration-files/{key*}/config_v6.json""",
 }
 EXPECTED = {path: who for who, paths in TABLE.items() for path in paths.split()}
-KEYS = [None, "wrong", "web", "mobile", "server", "admin-key", "other-web", "other-mobile", "other-server"]
+KEYS = [
+    None,
+    "wrong",
+    "web",
+    "mobile",
+    "server",
+    "admin-key",
+    "other-web",
+    "other-mobile",
+    "other-server",
+]
 BODY = {
     **USER,
     "key": "own-flag",
@@ -60,7 +91,11 @@ async def edge(request, start, new_stub):
     vendor, stubs = request.param, []
     for name in ("own-flag", "other-flag"):
         payload = flags_on(vendor, name)
-        stubs.append(await new_stub(payload | {"segments": {name: {}}} if vendor == "launchdarkly" else payload))
+        stubs.append(
+            await new_stub(
+                payload | {"segments": {name: {}}} if vendor == "launchdarkly" else payload
+            )
+        )
     others = {
         f"{role}_keys": [f"other-{key}"]
         for role, key in (("frontend", "web"), ("mobile", "mobile"), ("backend", "server"))
@@ -80,15 +115,20 @@ def routes(edge):
 
 
 async def ask(edge, method, path, key, flag="own-flag", **options):
-    values = {"key": key or "-", "name": flag, "context": encoded(USER), "data": encoded({"key": flag, "sdkKey": key})}
+    values = {
+        "key": key or "-",
+        "name": flag,
+        "context": encoded(USER),
+        "data": encoded({"key": flag, "sdkKey": key}),
+    }
     url = re.sub(r"\{(\w+)\*?\}", lambda found: values[found[1]], path) + "?environment=main"
     headers = ({"X-ConfigCat-SdkKey": key} if key else {}) | options.pop("headers", {})
     options = options or ({"json": BODY | {"key": flag}} if method in ("POST", "REPORT") else {})
     async with edge.request(method, url, key, headers, **options) as response:
         is_stream = response.content_type == "text/event-stream"
-        return response.status, (await (response.content.readuntil(b"\n\n") if is_stream else response.read())).decode(
-            "latin-1"
-        )
+        return response.status, (
+            await (response.content.readuntil(b"\n\n") if is_stream else response.read())
+        ).decode("latin-1")
 
 
 async def test_each_key_opens_only_what_it_should(edge):
@@ -97,11 +137,20 @@ async def test_each_key_opens_only_what_it_should(edge):
         who, only_vendor = EXPECTED[path]
         for key in KEYS:
             is_other = bool(key) and key.startswith("other-")
-            status, text = await ask(edge, method, path, key, "other-flag" if is_other else "own-flag")
+            status, text = await ask(
+                edge, method, path, key, "other-flag" if is_other else "own-flag"
+            )
             where = (method, path, key, status, text[:200])
-            if who and key and key.removeprefix("other-") in who.split() and only_vendor in (None, vendor):
+            if (
+                who
+                and key
+                and key.removeprefix("other-") in who.split()
+                and only_vendor in (None, vendor)
+            ):
                 assert status in (200, 202), where
-                assert who == "admin-key" or ("own-flag" if is_other else "other-flag") not in text, where
+                assert (
+                    who == "admin-key" or ("own-flag" if is_other else "other-flag") not in text
+                ), where
             else:
                 assert status in ((401, 403, 404) if who else (200, 404)), where
                 # OFREP's errors repeat the name that was asked for.
@@ -132,4 +181,6 @@ async def test_the_openapi_description_matches_the_router(edge):
     }
     assert described.keys() == {(method, path.replace("*", "")) for method, path in routes(edge)}
     for method, path in routes(edge):
-        assert ("security" in described[method, path.replace("*", "")]) == bool(EXPECTED[path][0]), path
+        assert ("security" in described[method, path.replace("*", "")]) == bool(
+            EXPECTED[path][0]
+        ), path

@@ -20,7 +20,10 @@ async def test_an_allowed_origin_gets_cors_headers_on_every_kind_of_reply(serve)
         good = await edge.get("/api/frontend", "web", asked)
         return [
             await edge.call(
-                "OPTIONS", "/api/frontend", None, asked | {"Access-Control-Request-Headers": "authorization"}
+                "OPTIONS",
+                "/api/frontend",
+                None,
+                asked | {"Access-Control-Request-Headers": "authorization"},
             ),
             good,
             await edge.get("/api/frontend", "web", asked | {"If-None-Match": good.headers["ETag"]}),
@@ -33,17 +36,30 @@ async def test_an_allowed_origin_gets_cors_headers_on_every_kind_of_reply(serve)
     assert preflight.headers["Access-Control-Allow-Headers"] == "authorization"
     assert all("ETag" in it.headers["Access-Control-Expose-Headers"] for it in rest)
     assert not [
-        name for it in await answers("https://other.example") for name in it.headers if "Access-Control" in name
+        name
+        for it in await answers("https://other.example")
+        for name in it.headers
+        if "Access-Control" in name
     ]
 
 
 async def test_an_etag_holds_across_encodings_and_replicas(serve):
     replicas = [await serve(FLAGS), await serve(FLAGS | {"features": FLAGS["features"][::-1]})]
-    for encoding, expected in (("gzip, br", "gzip"), ("identity", None), ("gzip;q=0", None), ("gzip; q=0.5", "gzip")):
+    for encoding, expected in (
+        ("gzip, br", "gzip"),
+        ("identity", None),
+        ("gzip;q=0", None),
+        ("gzip; q=0.5", "gzip"),
+    ):
         answer = await replicas[0].get("/api/frontend", "web", {"Accept-Encoding": encoding})
-        assert (answer.headers.get("Content-Encoding"), len(answer.json["toggles"])) == (expected, 30)
+        assert (answer.headers.get("Content-Encoding"), len(answer.json["toggles"])) == (
+            expected,
+            30,
+        )
         for replica in replicas:
-            again = await replica.post("/api/frontend", "web", {}, {"If-None-Match": answer.headers["ETag"]})
+            again = await replica.post(
+                "/api/frontend", "web", {}, {"If-None-Match": answer.headers["ETag"]}
+            )
             assert (again.status, again.headers["ETag"]) == (304, answer.headers["ETag"])
 
 
@@ -60,15 +76,28 @@ async def test_an_old_etag_does_not_hide_a_flip(serve):
         (["10.0.0.0/8"], {"X-Forwarded-For": "203.0.113.7"}, ["peer"]),
         (["127.0.0.1"], {"X-Forwarded-For": "203.0.113.7"}, ["office"]),
         (["127.0.0.1"], {"X-Forwarded-For": "203.0.113.7, 198.51.100.1"}, []),
-        (["127.0.0.1", "10.0.0.0/8"], {"X-Forwarded-For": "198.51.100.1, 203.0.113.7:4000, 10.1.1.1"}, ["office"]),
-        (["127.0.0.1"], {"Forwarded": 'for=198.51.100.1, proto=https;For="203.0.113.7"'}, ["office"]),
+        (
+            ["127.0.0.1", "10.0.0.0/8"],
+            {"X-Forwarded-For": "198.51.100.1, 203.0.113.7:4000, 10.1.1.1"},
+            ["office"],
+        ),
+        (
+            ["127.0.0.1"],
+            {"Forwarded": 'for=198.51.100.1, proto=https;For="203.0.113.7"'},
+            ["office"],
+        ),
         (["127.0.0.1"], {"Forwarded": "for=203.0.113.7", "X-Forwarded-For": "198.51.100.1"}, []),
         (["127.0.0.1"], {"X-Forwarded-For": "203.0.113.7, junk"}, []),
     ],
 )
-async def test_forwarded_addresses_count_only_from_trusted_proxies(serve, trusted, headers, expected):
+async def test_forwarded_addresses_count_only_from_trusted_proxies(
+    serve, trusted, headers, expected
+):
     ranges = {"office": "203.0.113.0/24", "peer": "127.0.0.1"}
-    flags = [feature(name, when(constraint("remoteAddress", "IN_CIDR", [it]))) for name, it in ranges.items()]
+    flags = [
+        feature(name, when(constraint("remoteAddress", "IN_CIDR", [it])))
+        for name, it in ranges.items()
+    ]
     edge = await serve(document(*flags), server={"trusted_proxies": trusted})
     assert await edge.enabled(headers=headers) == expected
 
@@ -88,7 +117,9 @@ async def test_paths(serve):
     assert (wrong.status, wrong.headers["Allow"]) == (405, "GET, POST")
 
 
-@pytest.mark.parametrize(("settings", "idle", "usable"), [({}, 65, True), ({"keepalive_timeout": 0.2}, 1, False)])
+@pytest.mark.parametrize(
+    ("settings", "idle", "usable"), [({}, 65, True), ({"keepalive_timeout": 0.2}, 1, False)]
+)
 async def test_an_idle_connection_lasts_as_long_as_is_set(serve, settings, idle, usable):
     edge = await serve(FLAGS, server=settings)
     reader, writer = await asyncio.open_connection("127.0.0.1", edge.edge.port)
@@ -104,7 +135,11 @@ async def test_an_idle_connection_lasts_as_long_as_is_set(serve, settings, idle,
 
 
 @given(
-    st.lists(st.sampled_from(["a", "=", "&", "+", "%", "%5B", "%25", "5D", "%26", "%3D", "%40", "%C3%A9", "%ff", "é"]))
+    st.lists(
+        st.sampled_from(
+            ["a", "=", "&", "+", "%", "%5B", "%25", "5D", "%26", "%3D", "%40", "%C3%A9", "%ff", "é"]
+        )
+    )
 )
 def test_queries_parse_as_the_standard_library_parses_them(parts):
     query = "".join(parts)
@@ -112,7 +147,9 @@ def test_queries_parse_as_the_standard_library_parses_them(parts):
 
 
 async def test_a_preflight_suits_any_environments_origins(serve):
-    edge = await serve(FLAGS, {"allowed_origins": [SHOP]}, server={"allowed_origins": ["https://other.example"]})
+    edge = await serve(
+        FLAGS, {"allowed_origins": [SHOP]}, server={"allowed_origins": ["https://other.example"]}
+    )
     assert (await edge.call("OPTIONS", "/api/frontend", None, {"Origin": SHOP})).headers[
         "Access-Control-Allow-Origin"
     ] == SHOP

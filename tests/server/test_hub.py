@@ -22,7 +22,8 @@ def hosted(start, stub):
 async def test_behind_nginx_with_default_settings(hosted, stub, session, tmp_path):
     edge, port = await hosted(state(), server={"heartbeat_interval": 0.5}), free_port()
     paths = "".join(
-        f"{kind}_temp_path {tmp_path}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        f"{kind}_temp_path {tmp_path}/{kind};"
+        for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
     (tmp_path / "nginx.conf").write_text(
         f"daemon off; master_process off; pid {tmp_path}/pid; events {{}} http {{ access_log off; {paths}"
@@ -36,7 +37,7 @@ async def test_behind_nginx_with_default_settings(hosted, stub, session, tmp_pat
                 stub.push(patch(flag(name)))
                 assert (await events.next())[1]["path"] == f"/flags/{name}"
             assert await events.frame() == {"": ""}
-    assert type(edge.edge.site.config.server)().heartbeat_interval <= 30
+    assert type(edge.edge.state.config.server)().heartbeat_interval <= 30
 
 
 async def test_a_burst_is_merged_and_the_last_change_gets_through(hosted, stub):
@@ -72,7 +73,9 @@ async def test_500_sdks_at_once_and_a_few_that_never_read(hosted, path):
         client.setblocking(False)
         client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_size)
         await loop.sock_connect(client, ("127.0.0.1", edge.edge.port))
-        await loop.sock_sendall(client, f"GET {path} HTTP/1.1\r\nHost: x\r\nAuthorization: server\r\n\r\n".encode())
+        await loop.sock_sendall(
+            client, f"GET {path} HTTP/1.1\r\nHost: x\r\nAuthorization: server\r\n\r\n".encode()
+        )
         return client
 
     scratch = bytearray(2**20)

@@ -22,7 +22,9 @@ GZIP = "Content-Encoding: gzip\r\n"
 @cache
 def bomb(megabytes):
     deflater = zlib.compressobj(9, wbits=31)
-    head, piece = (deflater.compress(it) + deflater.flush(zlib.Z_FULL_FLUSH) for it in (b"data: ", b" " * MIB))
+    head, piece = (
+        deflater.compress(it) + deflater.flush(zlib.Z_FULL_FLUSH) for it in (b"data: ", b" " * MIB)
+    )
     return head + piece * megabytes
 
 
@@ -50,8 +52,15 @@ async def capped(tmp_path, stub, session):
 
 async def send(edge, head, body=b"", length=None):
     reader, writer = await asyncio.open_connection("127.0.0.1", edge.port)
-    framing = "Transfer-Encoding: chunked" if length == "chunked" else f"Content-Length: {length or len(body)}"
-    writer.write(f"{head}Host: x\r\nAuthorization: web\r\nConnection: close\r\n{framing}\r\n\r\n".encode() + body)
+    framing = (
+        "Transfer-Encoding: chunked"
+        if length == "chunked"
+        else f"Content-Length: {length or len(body)}"
+    )
+    writer.write(
+        f"{head}Host: x\r\nAuthorization: web\r\nConnection: close\r\n{framing}\r\n\r\n".encode()
+        + body
+    )
     answer = b""
     with suppress(ConnectionError):
         answer = await reader.readuntil(b'"}')
@@ -60,7 +69,10 @@ async def send(edge, head, body=b"", length=None):
 
 
 async def test_requests(capped):
-    context, usage = "POST /api/frontend HTTP/1.1\r\n", "POST /api/frontend/client/metrics HTTP/1.1\r\n"
+    context, usage = (
+        "POST /api/frontend HTTP/1.1\r\n",
+        "POST /api/frontend/client/metrics HTTP/1.1\r\n",
+    )
     for arguments, status, name in [
         ((f"GET /api/frontend?a={'x' * 320 * KIB} HTTP/1.1\r\n",), 414, "request_line_bytes"),
         ((context, b" " * 2560 * KIB), 413, "context_bytes"),
@@ -70,7 +82,11 @@ async def test_requests(capped):
         ((context, b'{"a":' + b"[" * 99_999), 400, "context_depth"),
         ((usage, b" " * MIB, 160 * MIB), 413, "usage_bytes"),
         ((usage + GZIP, bomb(160)), 413, "usage_bytes"),
-        (("POST /events/bulk/web HTTP/1.1\r\n", b"[" + b"0," * 8_000_000 + b"0]"), 413, "usage_bytes"),
+        (
+            ("POST /events/bulk/web HTTP/1.1\r\n", b"[" + b"0," * 8_000_000 + b"0]"),
+            413,
+            "usage_bytes",
+        ),
     ]:
         began = time.monotonic()
         answered, text = await send(capped, *arguments)

@@ -19,7 +19,13 @@ FLAGS = [
 
 @pytest.fixture(scope="session")
 def sdk_bundle():
-    command = [program("node"), npm_package("esbuild") / "bin/esbuild", "sdks.js", "--bundle", "--log-level=error"]
+    command = [
+        program("node"),
+        npm_package("esbuild") / "bin/esbuild",
+        "sdks.js",
+        "--bundle",
+        "--log-level=error",
+    ]
     return subprocess.run(command, cwd=JS, check=True, stdout=subprocess.PIPE).stdout
 
 

@@ -16,7 +16,13 @@ def rule(value, *conditions):
 
 
 def user(attribute, comparator, operand):
-    return {"u": {"a": attribute, "c": comparator, {list: "l", str: "s"}.get(type(operand), "d"): operand}}
+    return {
+        "u": {
+            "a": attribute,
+            "c": comparator,
+            {list: "l", str: "s"}.get(type(operand), "d"): operand,
+        }
+    }
 
 
 def options(*shares):

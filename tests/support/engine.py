@@ -18,8 +18,12 @@ def decide(snapshot, attributes, draw=0.5):
     context = Context(attributes, NOW, draw)
     decisions = snapshot.decisions(context, Scope())
     reader = Reader(snapshot.flags, context)
-    assert decisions == {flag.key.name: reader.trace(flag.key).decision for flag in snapshot.visible(Scope())}
-    assert b"".join(snapshot.render(context, Scope(), _spelled)) == b"".join(_spelled(*it) for it in decisions.items())
+    assert decisions == {
+        flag.key.name: reader.trace(flag.key).decision for flag in snapshot.visible(Scope())
+    }
+    assert b"".join(snapshot.render(context, Scope(), _spelled)) == b"".join(
+        _spelled(*it) for it in decisions.items()
+    )
     return decisions
 
 

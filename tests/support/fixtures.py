@@ -42,7 +42,9 @@ class Caller:
 
     def request(self, method, path, key=None, headers=None, **options):
         headers = ({"Authorization": key} if key else {}) | (headers or {})
-        return self.session.request(method, URL(self.url + path, encoded=True), headers=headers, **options)
+        return self.session.request(
+            method, URL(self.url + path, encoded=True), headers=headers, **options
+        )
 
     async def call(self, method, path, key=None, headers=None, **options):
         async with self.request(method, path, key, headers, **options) as response:
@@ -62,7 +64,11 @@ class Caller:
 
     async def enabled(self, query="", key="web", headers=None):
         answer = await self.get(f"/api/frontend?{query}", key, headers)
-        return [toggle["name"] for toggle in answer.json["toggles"]] if answer.status == 200 else answer.status
+        return (
+            [toggle["name"] for toggle in answer.json["toggles"]]
+            if answer.status == 200
+            else answer.status
+        )
 
     async def code(self, path, key=None):
         try:
@@ -132,7 +138,11 @@ async def start(session, new_stub, tmp_path):
 
     async def start(*environments, ready=True, server=None, **tables):
         server = {"host": "127.0.0.1", "port": 0, **(server or {})}
-        edge = Edge(Builder(tmp_path).config({"server": server, "environments": list(environments), **tables}))
+        edge = Edge(
+            Builder(tmp_path).config(
+                {"server": server, "environments": list(environments), **tables}
+            )
+        )
         await edge.start()
         edges.append(edge)
         caller = Caller(session, f"http://127.0.0.1:{edge.port}", edge)

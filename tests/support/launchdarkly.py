@@ -16,7 +16,9 @@ def flag(key, *rules, value=True, browser=True, mobile=True, version=1, **more):
         "variations": [False, value],
         "offVariation": 0,
         "fallthrough": {"variation": 0 if rules else 1},
-        "rules": [{"id": f"r{n}", "variation": 1, "clauses": [clause]} for n, clause in enumerate(rules)],
+        "rules": [
+            {"id": f"r{n}", "variation": 1, "clauses": [clause]} for n, clause in enumerate(rules)
+        ],
         "clientSideAvailability": {"usingEnvironmentId": browser, "usingMobileKey": mobile},
         **more,
     }
@@ -35,7 +37,10 @@ def segment(key, version=1, **more):
 
 
 def state(*flags, segments=()):
-    return {"flags": {it["key"]: it for it in flags}, "segments": {it["key"]: it for it in segments}}
+    return {
+        "flags": {it["key"]: it for it in flags},
+        "segments": {it["key"]: it for it in segments},
+    }
 
 
 def put(payload):

@@ -12,7 +12,10 @@ COMMAND = [sys.executable, "-m", "edge"]
 
 def only(variables):
     """Other tools' variables have names like PORT, so the machine's own must not get through."""
-    return {"PATH": os.environ["PATH"], **{name: str(value) for name, value in (variables or {}).items()}}
+    return {
+        "PATH": os.environ["PATH"],
+        **{name: str(value) for name, value in (variables or {}).items()},
+    }
 
 
 def flag_edge(*arguments, variables=None):
@@ -24,6 +27,8 @@ def flag_edge(*arguments, variables=None):
 def serving(log, *arguments, variables=None, **options):
     with (
         log.open("ab") as output,
-        running([*COMMAND, *arguments], stdout=output, stderr=output, env=only(variables), **options) as process,
+        running(
+            [*COMMAND, *arguments], stdout=output, stderr=output, env=only(variables), **options
+        ) as process,
     ):
         yield process

@@ -15,7 +15,9 @@ class RedisServer(ExitStack):
 
     async def start(self, *lines, arguments=()):
         config = self.folder / f"redis-{self.port}.conf"
-        config.write_text("\n".join(["bind 127.0.0.1", f"port {self.port}", f"dir {self.folder}", *lines]))
+        config.write_text(
+            "\n".join(["bind 127.0.0.1", f"port {self.port}", f"dir {self.folder}", *lines])
+        )
         command = [program("redis-server"), config, *(arguments or ("--save", ""))]
         self.process = self.enter_context(running(command, stdout=subprocess.DEVNULL))
         await eventually(self._listens)

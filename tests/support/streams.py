@@ -26,7 +26,10 @@ class Events:
         """The next event, as its name and data."""
         while (fields := await self.frame(timeout)) == {"": ""}:
             pass
-        return fields and (fields.get("event"), json.loads(fields["data"]) if fields["data"].strip() else None)
+        return fields and (
+            fields.get("event"),
+            json.loads(fields["data"]) if fields["data"].strip() else None,
+        )
 
     async def stays_quiet(self):
         try:

@@ -37,7 +37,9 @@ class Stub:
         return f"http://127.0.0.1:{self.port}"
 
     async def start(self, tls=None):
-        self._runner = web.ServerRunner(web.Server(self._handle, handler_cancellation=True), shutdown_timeout=0.01)
+        self._runner = web.ServerRunner(
+            web.Server(self._handle, handler_cancellation=True), shutdown_timeout=0.01
+        )
         await self._runner.setup()
         await web.TCPSite(self._runner, "127.0.0.1", self.port, ssl_context=tls).start()
         self.port = self._runner.addresses[0][1]
@@ -103,4 +105,6 @@ def hydration(document, event_id=1):
 
 
 def delta(event_id, *events):
-    return frame("unleash-updated", {"events": [{"eventId": event_id, **it} for it in events]}, event_id)
+    return frame(
+        "unleash-updated", {"events": [{"eventId": event_id, **it} for it in events]}, event_id
+    )

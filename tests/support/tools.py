@@ -27,12 +27,16 @@ def conformance(vendor):
 
 def program(name, *more_folders):
     folders = [*map(str, more_folders), os.environ["PATH"], str(ROOT / ".tools"), "/usr/sbin"]
-    return shutil.which(name, path=os.pathsep.join(folders)) or pytest.skip(f"{name} is not installed")
+    return shutil.which(name, path=os.pathsep.join(folders)) or pytest.skip(
+        f"{name} is not installed"
+    )
 
 
 def npm_package(name):
     if not (JS / "node_modules" / name).is_dir():
-        pytest.skip(f"the npm package {name} is not installed; `make test` installs it if npm is there")
+        pytest.skip(
+            f"the npm package {name} is not installed; `make test` installs it if npm is there"
+        )
     return JS / "node_modules" / name
 
 

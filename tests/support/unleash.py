@@ -24,7 +24,9 @@ def constraint(field, operator, operand, **more):
 
 
 def variant(name, weight=1000, kind=None, value=None):
-    return {"name": name, "weight": weight} | ({"payload": {"type": kind, "value": value}} if kind else {})
+    return {"name": name, "weight": weight} | (
+        {"payload": {"type": kind, "value": value}} if kind else {}
+    )
 
 
 def document(*features, segments=()):
@@ -33,7 +35,11 @@ def document(*features, segments=()):
 
 def report(counts, app="web"):
     toggles = {name: {"yes": yes, "no": no, "variants": {}} for name, (yes, no) in counts.items()}
-    return {"appName": app, "instanceId": "i", "bucket": {"start": "x", "stop": "x", "toggles": toggles}}
+    return {
+        "appName": app,
+        "instanceId": "i",
+        "bucket": {"start": "x", "stop": "x", "toggles": toggles},
+    }
 
 
 PRO = when(constraint("plan", "IN", ["pro"]))

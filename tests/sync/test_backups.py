@@ -62,12 +62,17 @@ async def test_a_restart_with_the_upstream_down(start, stub, store, vendor):
 @every_vendor
 async def test_format_1_still_opens(start, tmp_path, vendor):
     shutil.copytree(Path(__file__).with_name("backups") / "format-1", tmp_path / "state")
-    edge = await start(environment(vendor=vendor, url="http://127.0.0.1:9", validate_tokens=True), backup=DISK)
+    edge = await start(
+        environment(vendor=vendor, url="http://127.0.0.1:9", validate_tokens=True), backup=DISK
+    )
     assert await edge.enabled(key=WEB if vendor == "unleash" else "web") == ["saved"]
 
 
 async def test_tokens_are_kept_as_hashes_and_still_get_revoked(start, stub, tmp_path):
-    stub.document, tokens = flags_on("unleash", "a"), validating(stub, {WEB: ("frontend", ["default"])})
+    stub.document, tokens = (
+        flags_on("unleash", "a"),
+        validating(stub, {WEB: ("frontend", ["default"])}),
+    )
     settings = upstream("unleash", stub, validate_tokens=True)
     first = await start(settings, backup=DISK)
     await first.enabled(key=WEB)
@@ -88,27 +93,41 @@ async def test_older_flags_never_overwrite_newer_ones(start, stub, store):
     behind = await start(upstream("unleash", stub, poll_interval=999), backup=store)
     await eventually(lambda: writes(behind))
     stub.document = flags_on("unleash", "new")
-    await (await start(upstream("unleash", stub, poll_interval=999), backup=store, ready=False)).ready()
+    await (
+        await start(upstream("unleash", stub, poll_interval=999), backup=store, ready=False)
+    ).ready()
     await asyncio.sleep(1)
     await save_again(behind)
     await stub.stop()
     assert await (await start(upstream("unleash", stub), backup=store)).enabled() == ["new"]
 
 
-@pytest.mark.parametrize("other", [{"name": "other"}, {"token": "*:production.x"}, {"url": "http://127.0.0.1:9"}])
+@pytest.mark.parametrize(
+    "other", [{"name": "other"}, {"token": "*:production.x"}, {"url": "http://127.0.0.1:9"}]
+)
 async def test_another_sources_backup_is_not_used(start, stub, other):
     await (await start(upstream("unleash", stub), backup=DISK)).edge.stop()
     await stub.stop()
     edge = await start(upstream("unleash", stub) | other, backup=DISK, ready=False)
-    await eventually(lambda: edge.metric("edge_backup_operations_total", operation="read", result="ok"))
+    await eventually(
+        lambda: edge.metric("edge_backup_operations_total", operation="read", result="ok")
+    )
     assert await edge.code("/ready") == 503
-    assert await (await start(upstream("unleash", stub, token="*:development.rotated"), backup=DISK)).enabled() == []
+    assert (
+        await (
+            await start(upstream("unleash", stub, token="*:development.rotated"), backup=DISK)
+        ).enabled()
+        == []
+    )
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "replaced"), [(b"true", b"null", True), (b"}}", b"", True), (b'"format":1', b'"format":2', False)]
+    ("old", "new", "replaced"),
+    [(b"true", b"null", True), (b"}}", b"", True), (b'"format":1', b'"format":2', False)],
 )
-async def test_a_damaged_backup_is_replaced_and_a_later_releases_is_left(start, stub, tmp_path, old, new, replaced):
+async def test_a_damaged_backup_is_replaced_and_a_later_releases_is_left(
+    start, stub, tmp_path, old, new, replaced
+):
     stub.document = flags_on("unleash", "a")
     await (await start(upstream("unleash", stub), backup=DISK)).edge.stop()
     (path,) = tmp_path.glob("state/*.json")
@@ -125,9 +144,14 @@ async def test_a_damaged_backup_is_replaced_and_a_later_releases_is_left(start, 
 @every_vendor
 async def test_two_replicas_and_a_store_that_is_wiped_and_then_stalls(start, stub, redis, vendor):
     stub.document = flags_on(vendor)
-    replicas = [await start(upstream(vendor, stub), backup={"redis_url": redis.url}) for _ in range(2)]
+    replicas = [
+        await start(upstream(vendor, stub), backup={"redis_url": redis.url}) for _ in range(2)
+    ]
     client = redis_client.Redis.from_url(redis.url)
-    async with replicas[0].stream("/changes", "web") as one, replicas[1].stream("/changes", "web") as two:
+    async with (
+        replicas[0].stream("/changes", "web") as one,
+        replicas[1].stream("/changes", "web") as two,
+    ):
         await one.next(), await two.next()
         try:
             for name, trouble in (
@@ -141,7 +165,10 @@ async def test_two_replicas_and_a_store_that_is_wiped_and_then_stalls(start, stu
                 assert [await it.enabled() for it in replicas] == [[name]] * 2
                 if name == "b":
                     await becomes(
-                        lambda: [list(json.loads(client.get(it))["parts"][0]["flags"]) for it in client.scan_iter()],
+                        lambda: [
+                            list(json.loads(client.get(it))["parts"][0]["flags"])
+                            for it in client.scan_iter()
+                        ],
                         [["b"]],
                     )
         finally:
@@ -152,7 +179,9 @@ async def test_two_replicas_and_a_store_that_is_wiped_and_then_stalls(start, stu
 async def test_redis_over_tls_and_behind_sentinel(start, stub, tmp_path, kind):
     ca, tls_port = trustme.CA(), free_port()
     ca.cert_pem.write_to_path(tmp_path / "ca.pem")
-    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem := tmp_path / "own.pem")
+    ca.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
+        pem := tmp_path / "own.pem"
+    )
     with RedisServer(tmp_path) as master, RedisServer(tmp_path) as sentinel:
         await master.start(
             "requirepass pw",
@@ -162,7 +191,9 @@ async def test_redis_over_tls_and_behind_sentinel(start, stub, tmp_path, kind):
             "tls-auth-clients no",
         )
         await sentinel.start(
-            f"sentinel monitor Flags 127.0.0.1 {master.port} 1", "sentinel auth-pass Flags pw", arguments=["--sentinel"]
+            f"sentinel monitor Flags 127.0.0.1 {master.port} 1",
+            "sentinel auth-pass Flags pw",
+            arguments=["--sentinel"],
         )
         store = {
             "tls": {"redis_url": f"rediss://:pw@127.0.0.1:{tls_port}/1", "redis_ca_file": "ca.pem"},
@@ -189,13 +220,16 @@ async def test_a_maximum_age_fails_readiness_and_nothing_else(start, stub):
 
 
 async def save_again(edge):
-    keeper = edge.edge.links._links["main"].keeper
+    keeper = edge.edge.sync._links["main"].keeper
     keeper._saved = (None, 0)
     await keeper.save()
 
 
 async def test_a_replica_on_a_dead_stream_does_not_undo_a_change(start, stub):
-    stub.greeting, stub.document = lambda _: hydration(flags_on("unleash", "old")), flags_on("unleash", "new")
+    stub.greeting, stub.document = (
+        lambda _: hydration(flags_on("unleash", "old")),
+        flags_on("unleash", "new"),
+    )
     deaf = await start(upstream("unleash", stub), backup=DISK)
     fresh = await start(upstream("unleash", stub, sync="poll"), backup=DISK)
     await becomes(fresh.enabled, ["new"])

@@ -60,7 +60,9 @@ async def forward_proxy(private):
         requests.append(await reader.readuntil(b"\r\n\r\n"))
         onward_reader, onward_writer = await asyncio.open_connection("127.0.0.1", private.port)
         writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
-        await asyncio.gather(pipe(reader, onward_writer), pipe(onward_reader, writer), return_exceptions=True)
+        await asyncio.gather(
+            pipe(reader, onward_writer), pipe(onward_reader, writer), return_exceptions=True
+        )
 
     server = await asyncio.start_server(tunnel, "127.0.0.1", 0)
     yield f"http://user:password@127.0.0.1:{server.sockets[0].getsockname()[1]}", requests
@@ -68,22 +70,38 @@ async def forward_proxy(private):
 
 
 @pytest.mark.parametrize("sync", ["poll", "stream"])
-async def test_a_private_ca_behind_a_forward_proxy_with_a_redirect(start, private, forward_proxy, sync):
+async def test_a_private_ca_behind_a_forward_proxy_with_a_redirect(
+    start, private, forward_proxy, sync
+):
     proxy, tunnels = forward_proxy
-    upstream = {"proxy": proxy, "ca_file": "ca.pem", "client_cert": "own.pem", "headers": {"X-Team": "shop"}}
-    source = environment(url=private.url.replace("http", "https"), sync=sync, validate_tokens=True, usage_interval=0.05)
+    upstream = {
+        "proxy": proxy,
+        "ca_file": "ca.pem",
+        "client_cert": "own.pem",
+        "headers": {"X-Team": "shop"},
+    }
+    source = environment(
+        url=private.url.replace("http", "https"),
+        sync=sync,
+        validate_tokens=True,
+        usage_interval=0.05,
+    )
     edge = await start(source, upstream=upstream)
     assert await edge.enabled(key=FRONTEND) == ["a"]
     await edge.post("/api/frontend/client/metrics", FRONTEND, report({"a": (2, 0)}))
     await becomes(lambda: edge.metric("edge_usage_total", result="sent"), 2)
     assert private.calls("/moved/api/client/metrics/bulk")[0].json["metrics"][0]["yes"] == 2
     assert {seen.headers["X-Team"] for seen in private.seen} == {"shop"}
-    assert tunnels and all(b"Proxy-Authorization: Basic" in it and b"development" not in it for it in tunnels)
+    assert tunnels and all(
+        b"Proxy-Authorization: Basic" in it and b"development" not in it for it in tunnels
+    )
 
 
 async def test_without_the_ca_the_error_names_it(start, private, forward_proxy):
     edge = await start(
-        environment(url=private.url.replace("http", "https")), upstream={"proxy": forward_proxy[0]}, ready=False
+        environment(url=private.url.replace("http", "https")),
+        upstream={"proxy": forward_proxy[0]},
+        ready=False,
     )
     assert "set upstream.ca_file" in await eventually(edge.error)
     with pytest.raises(ConfigError, match=r"upstream\.ca_file must be readable"):
@@ -104,7 +122,9 @@ async def test_tls_on_the_listener(serve, session, ca):
     ca.configure_trust(trust)
     edge = await serve(FLAGS, server={"tls_cert": "own.pem", "tls_port": 0})
     secure = Caller(session, f"https://127.0.0.1:{edge.edge.tls_port}")
-    assert (await secure.get("/api/frontend", "web", ssl=trust)).body == (await edge.get("/api/frontend", "web")).body
+    assert (await secure.get("/api/frontend", "web", ssl=trust)).body == (
+        await edge.get("/api/frontend", "web")
+    ).body
 
 
 @pytest.mark.parametrize(
@@ -117,11 +137,18 @@ async def test_tls_on_the_listener(serve, session, ca):
 )
 async def test_allow_and_deny_lists(serve, lists, status):
     edge = await serve(FLAGS, server=lists)
-    assert (await edge.get("/api/frontend", "web", {"X-Forwarded-For": "10.0.0.1"})).status == status
+    assert (
+        await edge.get("/api/frontend", "web", {"X-Forwarded-For": "10.0.0.1"})
+    ).status == status
     assert [await edge.code(path) for path in ("/metrics", "/health")] == [status, 200]
 
 
 async def test_an_environment_can_have_origins_of_its_own(serve):
     edge = await serve(FLAGS, {"allowed_origins": ["https://a.example"]})
-    answers = [await edge.get("/api/frontend", "web", {"Origin": f"https://{it}.example"}) for it in "ab"]
-    assert [it.headers.get("Access-Control-Allow-Origin") for it in answers] == ["https://a.example", None]
+    answers = [
+        await edge.get("/api/frontend", "web", {"Origin": f"https://{it}.example"}) for it in "ab"
+    ]
+    assert [it.headers.get("Access-Control-Allow-Origin") for it in answers] == [
+        "https://a.example",
+        None,
+    ]

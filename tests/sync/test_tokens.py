@@ -38,11 +38,22 @@ async def test_kind_environment_and_projects_decide_on_every_api(launch, stub, o
     for token in order:
         expected = ["f1", "f2"] if token == A else ["f3"]
         assert await edge.enabled(key=token) == expected
-        assert [it["key"] for it in (await edge.post("/ofrep/v1/evaluate/flags", token)).json["flags"]] == expected
-        assert (await edge.get("/api/keys", headers={"X-ConfigCat-SdkKey": token})).json["keys"] == expected
+        assert [
+            it["key"] for it in (await edge.post("/ofrep/v1/evaluate/flags", token)).json["flags"]
+        ] == expected
+        assert (await edge.get("/api/keys", headers={"X-ConfigCat-SdkKey": token})).json[
+            "keys"
+        ] == expected
         assert await edge.code("/api/client/features", token) == 403
-    assert [it["name"] for it in (await edge.get("/api/client/features", SERVER)).json["features"]] == ["f3"]
-    assert [await edge.enabled(key=it) for it in (SERVER, ADMIN, "*:production.a", "plain")] == [403, 401, 401, 401]
+    assert [
+        it["name"] for it in (await edge.get("/api/client/features", SERVER)).json["features"]
+    ] == ["f3"]
+    assert [await edge.enabled(key=it) for it in (SERVER, ADMIN, "*:production.a", "plain")] == [
+        403,
+        401,
+        401,
+        401,
+    ]
     assert checks_of(stub, "*:production.a") + checks_of(stub, "plain") == 0
 
 
@@ -57,10 +68,14 @@ async def test_one_token_many_times_makes_one_call(launch, stub, token, status):
 async def test_a_flood_of_new_tokens_is_limited_and_pushes_out_no_good_one(launch, stub):
     edge = await launch({"cached_tokens": 5})
     await edge.enabled(key=A)
-    statuses = Counter(await asyncio.gather(*(edge.code("/api/frontend", f"*:development.{n}") for n in range(200))))
+    statuses = Counter(
+        await asyncio.gather(
+            *(edge.code("/api/frontend", f"*:development.{n}") for n in range(200))
+        )
+    )
     assert statuses.keys() == {401, 429}
     assert statuses[401] < 100
-    assert len(edge.edge.links._links["main"].tokens._bad_until) == 5
+    assert len(edge.edge.sync._links["main"].tokens._bad_until) == 5
     await stub.stop()
     assert await edge.enabled(key=A) == ["f1", "f2"]
 
@@ -77,7 +92,9 @@ async def test_a_revoked_token_loses_its_streams_and_a_changed_one_its_projects(
 
 
 @pytest.mark.parametrize("failure", [{"status": 500}, {"status": 200, "text": "{}"}])
-async def test_while_the_upstream_is_down_known_tokens_work_and_new_ones_wait(launch, stub, tokens, failure):
+async def test_while_the_upstream_is_down_known_tokens_work_and_new_ones_wait(
+    launch, stub, tokens, failure
+):
     edge = await launch(token_recheck_interval=0.05)
     await edge.enabled(key=A)
     stub.fail_with(**failure)
@@ -95,7 +112,9 @@ async def test_several_tokens_make_one_flag_set(launch, stub, tokens):
     def by_project(seen):
         if seen.path.endswith("/features"):
             project = seen.headers["Authorization"][:2]
-            return web.json_response(document(*(it for it in stub.document["features"] if it["project"] == project)))
+            return web.json_response(
+                document(*(it for it in stub.document["features"] if it["project"] == project))
+            )
         return validate(seen)
 
     stub.override = by_project

@@ -18,7 +18,9 @@ def updated(item):
 @pytest.fixture
 def streaming(stub):
     stub.document = document(feature("a"))
-    stub.greeting = lambda seen: b": resumed\n\n" if "Last-Event-ID" in seen.headers else hydration(stub.document)
+    stub.greeting = lambda seen: (
+        b": resumed\n\n" if "Last-Event-ID" in seen.headers else hydration(stub.document)
+    )
     return stub
 
 
@@ -59,7 +61,9 @@ async def test_a_stream_resumes_by_event_id(start, streaming):
 
 async def test_an_unreadable_event_changes_nothing_and_brings_the_whole_state(start, streaming):
     edge = await start(environment(url=streaming.url))
-    streaming.push(delta(2, {"type": "feature-removed", "featureName": "a"}, {"type": "feature-updated"}))
+    streaming.push(
+        delta(2, {"type": "feature-removed", "featureName": "a"}, {"type": "feature-updated"})
+    )
     await eventually(lambda: len(streaming.seen) == 2)
     assert "Last-Event-ID" not in streaming.seen[1].headers
     assert await edge.enabled() == ["a"]
@@ -68,13 +72,21 @@ async def test_an_unreadable_event_changes_nothing_and_brings_the_whole_state(st
 
 async def test_deleted_flags_and_segments_are_gone(start, streaming):
     segment = {"id": 1, "constraints": []}
-    streaming.document = document(feature("a"), feature("b", when(segments=[1])), feature("c"), segments=[segment])
+    streaming.document = document(
+        feature("a"), feature("b", when(segments=[1])), feature("c"), segments=[segment]
+    )
     edge = await start(environment(url=streaming.url))
     streaming.push(
-        delta(2, {"type": "feature-removed", "featureName": "a"}, {"type": "segment-removed", "segmentId": 1})
+        delta(
+            2,
+            {"type": "feature-removed", "featureName": "a"},
+            {"type": "segment-removed", "segmentId": 1},
+        )
     )
     await becomes(edge.enabled, ["c"])
-    rules = (await edge.get("/api/client/features", "server", {"Unleash-Client-Spec": "6.1.0"})).json
+    rules = (
+        await edge.get("/api/client/features", "server", {"Unleash-Client-Spec": "6.1.0"})
+    ).json
     assert ([it["name"] for it in rules["features"]], rules["segments"]) == (["b", "c"], [])
 
 
@@ -104,7 +116,9 @@ async def test_a_bad_rule_is_logged_once(start, stub, caplog):
     edge = await start(environment(url=stub.url))
     stub.document = document(bad, feature("good"))
     await becomes(edge.enabled, ["good"])
-    assert [it.levelno for it in caplog.records if "SOUNDS_LIKE" in it.getMessage()] == [logging.WARNING]
+    assert [it.levelno for it in caplog.records if "SOUNDS_LIKE" in it.getMessage()] == [
+        logging.WARNING
+    ]
     assert await edge.metric("edge_rule_problems") == 1
 
 

@@ -43,9 +43,13 @@ async def test_thousands_of_reporters_a_size_cap_and_an_outage(start, stub):
         return None
 
     stub.override = capped
-    edge = await start(environment(url=stub.url, usage_interval=0.05), limits={"usage_queue_bytes": 1_000_000})
+    edge = await start(
+        environment(url=stub.url, usage_interval=0.05), limits={"usage_queue_bytes": 1_000_000}
+    )
     for app in range(2000):
-        await edge.post(METRICS, "web", report({f"flag-{n}": (1, 0) for n in range(3)}, f"app-{app}"))
+        await edge.post(
+            METRICS, "web", report({f"flag-{n}": (1, 0) for n in range(3)}, f"app-{app}")
+        )
     down = False
     await becomes(lambda: edge.metric("edge_usage_total"), 6000)
     dropped = await edge.metric("edge_usage_total", result="dropped")
@@ -64,14 +68,18 @@ async def test_a_batch_that_was_refused_is_never_sent_again(start, stub):
 
 
 async def test_failed_flushes_do_not_stretch_the_interval(start, stub, monkeypatch):
-    stub.override = lambda seen: web.Response(status=500) if len(stub.calls("/bulk")) in (3, 4, 20) else None
+    stub.override = lambda seen: (
+        web.Response(status=500) if len(stub.calls("/bulk")) in (3, 4, 20) else None
+    )
     edge = await start(environment(url=stub.url, poll_interval=60, usage_interval=1000))
-    courier, waits, sleep = edge.edge.links._links["main"].courier, Counter(), asyncio.sleep
+    courier, waits, sleep = edge.edge.sync._links["main"].courier, Counter(), asyncio.sleep
 
     async def instant(seconds):
         if seconds >= 1000:
             waits[seconds] += 1
-            await edge.post(METRICS, "web", report({"a": (1, 0)})) if waits.total() <= 50 else await sleep(60)
+            await edge.post(
+                METRICS, "web", report({"a": (1, 0)})
+            ) if waits.total() <= 50 else await sleep(60)
         else:
             await sleep(seconds)
 

@@ -17,7 +17,21 @@ from tests.support.engine import compiled, decide
 
 WORDS = ["a", "A", "ab", "ba", " a", "ü", "üa", "1", "2.5"]
 VERSIONS = ["1.0.0", " 1.0.0 ", "1.0.0+b", "1.0.0-rc.1", "2.0.0", "1.0", ""]
-GIVEN = [*WORDS, *VERSIONS, 1, 2.5, -3, "2,5", " 1 ", "NaN", "-Infinity", "0x1", '["a","ü"]', "[1]", "[]"]
+GIVEN = [
+    *WORDS,
+    *VERSIONS,
+    1,
+    2.5,
+    -3,
+    "2,5",
+    " 1 ",
+    "NaN",
+    "-Infinity",
+    "0x1",
+    '["a","ü"]',
+    "[1]",
+    "[]",
+]
 VALUES = [[True, False], ["x", "y"], [1, 2], [1.0, 2.5]]
 
 
@@ -40,9 +54,17 @@ def random_config(rng, count=20):
 
     def condition(owner):
         other = rng.randrange(count)
-        prerequisite = {"p": {"f": f"f{other}", "c": rng.randrange(2), "v": served(rng.choice(kinds[other]))["v"]}}
+        prerequisite = {
+            "p": {
+                "f": f"f{other}",
+                "c": rng.randrange(2),
+                "v": served(rng.choice(kinds[other]))["v"],
+            }
+        }
         segment = {"s": {"s": rng.randrange(3), "c": rng.randrange(2)}}
-        return rng.choice([prerequisite, segment, segment, *(random_condition(rng, owner) for _ in range(5))])
+        return rng.choice(
+            [prerequisite, segment, segment, *(random_condition(rng, owner) for _ in range(5))]
+        )
 
     def shares(values):
         percent = rng.choice([0, 30, 50, 100])
@@ -53,12 +75,17 @@ def random_config(rng, count=20):
         return rng.choice([rule(values[1], *conditions), {"c": conditions, "p": shares(values)}])
 
     settings = {
-        f"f{n}": setting(values[0], *(random_rule(f"f{n}", values) for _ in range(rng.randint(0, 3))))
+        f"f{n}": setting(
+            values[0], *(random_rule(f"f{n}", values) for _ in range(rng.randint(0, 3)))
+        )
         | rng.choice([{}, {"p": shares(values)}])
         | rng.choice([{}, {}, {"a": "x"}])
         for n, values in enumerate(kinds)
     }
-    segments = [{"n": f"s{n}", "r": [random_condition(rng, f"s{n}")["u"] for _ in range(n + 1)]} for n in range(3)]
+    segments = [
+        {"n": f"s{n}", "r": [random_condition(rng, f"s{n}")["u"] for _ in range(n + 1)]}
+        for n in range(3)
+    ]
     return config(segments, **settings)
 
 
@@ -69,7 +96,9 @@ def test_no_difference_from_the_python_sdk(seed, tmp_path, caplog):
     payload = random_config(rng)
     (tmp_path / "config.json").write_text(json.dumps(payload))
     overrides = LocalFileFlagOverrides(str(tmp_path / "config.json"), OverrideBehaviour.LocalOnly)
-    local = ConfigCatOptions("http://127.0.0.1:9", PollingMode.manual_poll(), flag_overrides=overrides)
+    local = ConfigCatOptions(
+        "http://127.0.0.1:9", PollingMode.manual_poll(), flag_overrides=overrides
+    )
     sdk, snapshot = ConfigCatClient.get(f"seed-{seed}", local), compiled("configcat", payload)
     try:
         for _ in range(25):
@@ -78,7 +107,9 @@ def test_no_difference_from_the_python_sdk(seed, tmp_path, caplog):
             present = rng.random() < 0.9
             attributes = {"Identifier": identifier, "Email": email, **custom} if present else {}
             for name, decision in decide(snapshot, attributes).items():
-                theirs = sdk.get_value_details(name, None, User(identifier, email, custom=custom) if present else None)
+                theirs = sdk.get_value_details(
+                    name, None, User(identifier, email, custom=custom) if present else None
+                )
                 ours = (decision.value, decision.native.get("variationId"))
                 assert ours == (theirs.value, theirs.variation_id), (payload["f"][name], attributes)
     finally:
@@ -101,14 +132,21 @@ def test_no_difference_from_the_python_sdk(seed, tmp_path, caplog):
     ],
 )
 def test_where_javascript_is_followed(given, comparator, operand, expected):
-    payload = config(f=setting(False, rule(True, user("x", comparator, operand))), other=setting(True))
+    payload = config(
+        f=setting(False, rule(True, user("x", comparator, operand))), other=setting(True)
+    )
     decisions = decide(compiled("configcat", payload), {"x": given})
     assert (decisions["f"].value, decisions["other"].value) == (expected, True)
 
 
 def test_percentages_where_javascript_is_followed():
-    payload = config(short=setting("x", p=options((0, "y"))), by_id=setting("x", p=options((100, "y")), a="Identifier"))
-    assert {name: it.value for name, it in decide(compiled("configcat", payload), {"a": 1}).items()} == {
+    payload = config(
+        short=setting("x", p=options((0, "y"))),
+        by_id=setting("x", p=options((100, "y")), a="Identifier"),
+    )
+    assert {
+        name: it.value for name, it in decide(compiled("configcat", payload), {"a": 1}).items()
+    } == {
         "short": None,
         "by_id": "y",
     }
@@ -116,9 +154,9 @@ def test_percentages_where_javascript_is_followed():
 
 def test_the_simplified_file_keeps_each_type():
     flags = {"label": "text", "limit": 5, "on": True, "rate": 2.0}
-    assert repr({name: it.value for name, it in decide(compiled("configcat", {"flags": flags}), {}).items()}) == repr(
-        flags
-    )
+    assert repr(
+        {name: it.value for name, it in decide(compiled("configcat", {"flags": flags}), {}).items()}
+    ) == repr(flags)
 
 
 def test_an_invalid_version_in_a_segment_is_false_as_in_javascript():

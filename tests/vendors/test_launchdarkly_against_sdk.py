@@ -20,7 +20,14 @@ VALUES = {
     "startsWith endsWith contains": ["", "a", "ab", "ba", "ü", 1],
     "matches": ["^a", "b$", "a|ü", "(", 1],
     "lessThan lessThanOrEqual greaterThan greaterThanOrEqual": [0, 1, 1.5, -2, "1", True],
-    "before after": [0, 1000, "1970-01-01T00:00:01Z", "1970-01-01T01:00:00.5+01:00", "1970-01-01", True],
+    "before after": [
+        0,
+        1000,
+        "1970-01-01T00:00:01Z",
+        "1970-01-01T01:00:00.5+01:00",
+        "1970-01-01",
+        True,
+    ],
     "semVerEqual semVerLessThan semVerGreaterThan": [
         "1",
         "1.0",
@@ -39,22 +46,41 @@ KINDS = [{}, {"contextKind": "user"}, {"contextKind": "org"}]
 
 def random_clause(rng, segments):
     if segments and rng.random() < 0.2:
-        return in_segment(*rng.sample([*segments, "absent"], rng.randint(1, 2))) | {"negate": rng.random() < 0.3}
+        return in_segment(*rng.sample([*segments, "absent"], rng.randint(1, 2))) | {
+            "negate": rng.random() < 0.3
+        }
     operators, values = rng.choice(list(VALUES.items()))
-    attribute = rng.choice(["x", "x", "x", "y", "key", "kind", "anonymous", "/o/x", "/o/a~1b", "/x"])
+    attribute = rng.choice(
+        ["x", "x", "x", "y", "key", "kind", "anonymous", "/o/x", "/o/a~1b", "/x"]
+    )
     operands = rng.sample(values, rng.randint(0, min(3, len(values))))
-    return clause(attribute, rng.choice(operators.split()), *operands, negate=rng.random() < 0.3, **rng.choice(KINDS))
+    return clause(
+        attribute,
+        rng.choice(operators.split()),
+        *operands,
+        negate=rng.random() < 0.3,
+        **rng.choice(KINDS),
+    )
 
 
 def random_outcome(rng):
     if rng.random() < 0.6:
         return {"variation": rng.choice([0, 1, 2, 2, 1, 0, 9])}
     entries = [
-        {"variation": n, "weight": rng.choice([10_000, 33_333, 50_000]), "untracked": rng.random() < 0.3}
+        {
+            "variation": n,
+            "weight": rng.choice([10_000, 33_333, 50_000]),
+            "untracked": rng.random() < 0.3,
+        }
         for n in range(3)
     ]
     extras = rng.choice(
-        [{}, {"bucketBy": "id"}, {"kind": "experiment", "bucketBy": "id"}, {"kind": "experiment", "seed": 0}]
+        [
+            {},
+            {"bucketBy": "id"},
+            {"kind": "experiment", "bucketBy": "id"},
+            {"kind": "experiment", "seed": 0},
+        ]
     )
     return {"rollout": {"variations": entries, **extras, **rng.choice(KINDS)}}
 
@@ -70,9 +96,18 @@ def random_state(rng, count=20):
     for number in range(4):
         earlier = [it["key"] for it in segments]
         weights = [{}, {"weight": 50_000}, {"weight": 30_000, "bucketBy": "id"}]
-        rules = some(lambda: {"id": "r", "clauses": some(lambda: random_clause(rng, earlier)), **rng.choice(weights)})  # noqa: B023
+        rules = some(
+            lambda earlier=earlier, weights=weights: {
+                "id": "r",
+                "clauses": some(lambda: random_clause(rng, earlier)),
+                **rng.choice(weights),
+            }
+        )
         lists = {name: keys() for name in ("included", "excluded")}
-        lists |= {f"{name}Contexts": [{"contextKind": "org", "values": keys()}] for name in ("included", "excluded")}
+        lists |= {
+            f"{name}Contexts": [{"contextKind": "org", "values": keys()}]
+            for name in ("included", "excluded")
+        }
         segments.append(segment(f"s{number}", rules=rules, **rng.choice([lists, {}])))
     names = [it["key"] for it in segments]
     flags = [
@@ -95,7 +130,12 @@ def random_state(rng, count=20):
                 )
             ),
             "rules": some(
-                lambda: {"id": "r", "clauses": some(lambda: random_clause(rng, names)), **random_outcome(rng)}, 3
+                lambda: {
+                    "id": "r",
+                    "clauses": some(lambda: random_clause(rng, names)),
+                    **random_outcome(rng),
+                },
+                3,
             ),
             "fallthrough": random_outcome(rng),
         }
@@ -106,11 +146,18 @@ def random_state(rng, count=20):
 
 def random_context(rng):
     def member():
-        given = {name: rng.choice([*EVERY_VALUE, rng.sample(EVERY_VALUE, 3), [], None]) for name in "xy"}
-        nested = {"o": {"x": rng.choice(EVERY_VALUE), "a/b": "a"}, "id": rng.choice(["i", 7, 1.5, True])}
+        given = {
+            name: rng.choice([*EVERY_VALUE, rng.sample(EVERY_VALUE, 3), [], None]) for name in "xy"
+        }
+        nested = {
+            "o": {"x": rng.choice(EVERY_VALUE), "a/b": "a"},
+            "id": rng.choice(["i", 7, 1.5, True]),
+        }
         return {"key": rng.choice([*KEYS, *(str(rng.random()) for _ in KEYS)]), **given, **nested}
 
-    return rng.choice([{"kind": "user", **member()}, {"kind": "multi", "user": member(), "org": member()}])
+    return rng.choice(
+        [{"kind": "user", **member()}, {"kind": "multi", "user": member(), "org": member()}]
+    )
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -122,11 +169,20 @@ def test_no_difference(seed, tmp_path):
     source = Files.new_data_source([str(tmp_path / "flags.json")])
     snapshot = compiled("launchdarkly", payload)
     with LDClient(
-        Config("key", update_processor_class=source, send_events=False, diagnostic_opt_out=True, **nowhere)
+        Config(
+            "key",
+            update_processor_class=source,
+            send_events=False,
+            diagnostic_opt_out=True,
+            **nowhere,
+        )
     ) as sdk:
         for _ in range(25):
             context = random_context(rng)
             for name, decision in decide(snapshot, read_context(context)).items():
                 theirs = sdk.variation_detail(name, Context.from_dict(context), None)
                 ours = (decision.value, decision.native["variation"], decision.native["reason"])
-                assert ours == (theirs.value, theirs.variation_index, theirs.reason), (payload["flags"][name], context)
+                assert ours == (theirs.value, theirs.variation_index, theirs.reason), (
+                    payload["flags"][name],
+                    context,
+                )

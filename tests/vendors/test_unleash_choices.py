@@ -9,7 +9,9 @@ from tests.support.unleash import PRO, constraint, document, feature, rollout, v
 
 
 def values(payload, draw=0.5, **context):
-    return {name: it.value for name, it in decide(compiled("unleash", payload), context, draw).items()}
+    return {
+        name: it.value for name, it in decide(compiled("unleash", payload), context, draw).items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -44,9 +46,13 @@ def test_a_flag_that_cannot_be_read_fails_alone():
     assert values(payload) == {"bad": None, "good": True}
 
 
-@pytest.mark.parametrize(("now", "expected"), [("2022-06-05 21:43:23Z", True), ("2022-06-05T21:43:22Z", False)])
+@pytest.mark.parametrize(
+    ("now", "expected"), [("2022-06-05 21:43:23Z", True), ("2022-06-05T21:43:22Z", False)]
+)
 def test_dates_as_the_manual_writes_them(now, expected):
-    payload = document(feature("f", when(constraint("currentTime", "DATE_AFTER", "2022-06-05 21:43:22Z"))))
+    payload = document(
+        feature("f", when(constraint("currentTime", "DATE_AFTER", "2022-06-05 21:43:22Z")))
+    )
     assert values(payload, currentTime=now) == {"f": expected}
 
 
@@ -61,7 +67,9 @@ def test_what_yggdrasil_cannot_parse_but_is_clear_works():
 
 
 def test_one_random_draw_serves_a_parent_and_its_children():
-    children = [feature(f"child{n}", rollout(50), dependencies=[{"feature": "parent"}]) for n in range(3)]
+    children = [
+        feature(f"child{n}", rollout(50), dependencies=[{"feature": "parent"}]) for n in range(3)
+    ]
     payload = document(feature("parent", rollout(50)), *children)
     outcomes = [set(values(payload, draw=n / 200).values()) for n in range(200)]
     assert outcomes.count({True}) + outcomes.count({False}) == 200
@@ -70,7 +78,13 @@ def test_one_random_draw_serves_a_parent_and_its_children():
 
 @pytest.mark.parametrize(
     ("kind", "text", "value"),
-    [("json", '{"a":1}', {"a": 1}), ("number", "2.5", 2.5), ("csv", "a,b", "a,b"), ("json", "{", "{"), (None, "", "v")],
+    [
+        ("json", '{"a":1}', {"a": 1}),
+        ("number", "2.5", 2.5),
+        ("csv", "a,b", "a,b"),
+        ("json", "{", "{"),
+        (None, "", "v"),
+    ],
 )
 def test_a_payload_is_decoded_by_its_type(kind, text, value):
     payload = document(feature("f", PRO | {"variants": [variant("v", 1000, kind, text)]}))
@@ -80,10 +94,15 @@ def test_a_payload_is_decoded_by_its_type(kind, text, value):
 
 def test_the_hostname_is_this_hosts_in_any_case():
     # Yggdrasil's Python build cannot read the host's name, so the property test cannot cover this.
-    strategy = {"name": "applicationHostname", "parameters": {"hostNames": f"x, {socket.gethostname().swapcase()}"}}
+    strategy = {
+        "name": "applicationHostname",
+        "parameters": {"hostNames": f"x, {socket.gethostname().swapcase()}"},
+    }
     assert values(document(feature("f", strategy))) == {"f": True}
 
 
 def test_whole_numbers_may_be_written_with_a_point():
     strategy = when(segments=[1.0], variants=[variant("v", 1000.0)])
-    assert values(document(feature("f", strategy), segments=[{"id": 1.0, "constraints": []}])) == {"f": "v"}
+    assert values(document(feature("f", strategy), segments=[{"id": 1.0, "constraints": []}])) == {
+        "f": "v"
+    }

@@ -10,8 +10,8 @@ from edge.engine.types import Context, Decision, Json, Reason
 from edge.errors import RefusalError
 from edge.server import hub
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, enclose, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, enclose, reply
+from edge.server.reply import Reply
 
 _FAILED = Decision(None, "", Reason.ERROR)
 
@@ -21,7 +21,9 @@ def _result(decision: Decision) -> bytes:
     if isinstance(value, dict | list):
         # ConfigCat has no JSON type; its users keep JSON in text.
         value = encode(value).decode()
-    variation = decision.native["variationId"] if decision.vendor == CONFIGCAT.name else decision.variant
+    variation = (
+        decision.native["variationId"] if decision.vendor == CONFIGCAT.name else decision.variant
+    )
     return encode({"value": value, "variationId": "" if value is None else variation})
 
 
@@ -38,19 +40,26 @@ async def one(exchange: Exchange) -> Reply:
 
 
 async def every(exchange: Exchange) -> Reply:
-    return reply(exchange, Payload(_all(exchange, _context(exchange, await exchange.context_body()))))
+    return reply(
+        exchange, Payload(_all(exchange, _context(exchange, await exchange.context_body())))
+    )
 
 
 async def keys(exchange: Exchange) -> Reply:
     wanted = exchange.name_filter
     names = [flag.key.name for flag in exchange.snapshot.visible(exchange.access.scope)]
-    return reply(exchange, Payload(encode({"keys": [name for name in names if not wanted or wanted.admits(name)]})))
+    return reply(
+        exchange,
+        Payload(encode({"keys": [name for name in names if not wanted or wanted.admits(name)]})),
+    )
 
 
 async def stream_one(exchange: Exchange) -> Reply:
     asked = _data(exchange)
     name = _flag_name(exchange, asked)
-    return _stream(exchange, asked, lambda context: _result(exchange.decide(name, context) or _FAILED))
+    return _stream(
+        exchange, asked, lambda context: _result(exchange.decide(name, context) or _FAILED)
+    )
 
 
 async def stream_every(exchange: Exchange) -> Reply:
@@ -81,7 +90,9 @@ def _all(exchange: Exchange, context: Context) -> bytes:
     return enclose(b"{", exchange.render(context, _render), b"}")
 
 
-def _stream(exchange: Exchange, asked: dict[str, Json], evaluate: Callable[[Context], bytes]) -> Reply:
+def _stream(
+    exchange: Exchange, asked: dict[str, Json], evaluate: Callable[[Context], bytes]
+) -> Reply:
     draw = _context(exchange, asked).draw
     told = None
 

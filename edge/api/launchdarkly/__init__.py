@@ -11,8 +11,16 @@ _SERVER = Guard((Role.BACKEND,), wrong_kind_status=401)
 
 def _polls(base: str, guard: Guard) -> Iterator[Route]:
     for noun in ("context", "user"):
-        yield Route("GET", f"{base}/{noun}s/{{context}}", results.poll, guard, "Results for a base64url context")
-        yield Route("REPORT", f"{base}/{noun}", results.poll, guard, "Results for the context in the body")
+        yield Route(
+            "GET",
+            f"{base}/{noun}s/{{context}}",
+            results.poll,
+            guard,
+            "Results for a base64url context",
+        )
+        yield Route(
+            "REPORT", f"{base}/{noun}", results.poll, guard, "Results for the context in the body"
+        )
 
 
 API = Api(
@@ -35,7 +43,13 @@ API = Api(
         Route("GET", "/sdk/flags/{name}", rules.one_flag, _SERVER, "One flag"),
         Route("GET", "/sdk/segments/{name}", rules.one_segment, _SERVER, "One segment"),
         *(
-            Route("GET POST", f"/sdk/{mode}{rest}", results.fall_back, None, "Tells an FDv2 SDK to use FDv1")
+            Route(
+                "GET POST",
+                f"/sdk/{mode}{rest}",
+                results.fall_back,
+                None,
+                "Tells an FDv2 SDK to use FDv1",
+            )
             for mode in ("poll", "stream")
             for rest in ("", "/eval", "/eval/{context}")
         ),
@@ -48,6 +62,12 @@ API = Api(
             )
             for path in paths.split()
         ),
-        Route("GET", "/a/{key}.gif", events.accept_image, _BROWSER, "Analytics events, from old browsers"),
+        Route(
+            "GET",
+            "/a/{key}.gif",
+            events.accept_image,
+            _BROWSER,
+            "Analytics events, from old browsers",
+        ),
     ),
 )

@@ -8,18 +8,22 @@ from typing import Annotated
 import msgspec
 
 from edge.engine.types import Json
+from edge.environment.usage import EventSender, FlagCount, Usage
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.parsing import from_base64
-from edge.server.replies import Payload, reply
-from edge.server.wire import Reply
-from edge.usage import EventSender, FlagCount, Usage
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply
 
 APP_NAME = "launchdarkly-sdk"
 _PREFIX = "X-LaunchDarkly-"
-_ANALYTICS_HEADERS = tuple(_PREFIX + name for name in ("Event-Schema", "Tags", "Wrapper", "Unsummarized"))
+_ANALYTICS_HEADERS = tuple(
+    _PREFIX + name for name in ("Event-Schema", "Tags", "Wrapper", "Unsummarized")
+)
 _DIAGNOSTIC_HEADERS = (*_ANALYTICS_HEADERS, f"{_PREFIX}User-Agent", "User-Agent")
-_CLEAR_PIXEL = bytes.fromhex("47494638396101000100800000000000ffffff21f90401000000002c00000000010001000002024401003b")
+_CLEAR_PIXEL = bytes.fromhex(
+    "47494638396101000100800000000000ffffff21f90401000000002c00000000010001000002024401003b"
+)
 
 
 class _Counter(msgspec.Struct):
@@ -43,11 +47,14 @@ async def accept(exchange: Exchange) -> Reply:
 async def accept_image(exchange: Exchange) -> Reply:
     if exchange.query.get("d"):
         await _report(exchange, from_base64(exchange.query["d"]))
-    return Reply(200, "Content-Type: image/gif\r\nCache-Control: no-store\r\n", _CLEAR_PIXEL)
+    return Reply(200, "Content-Type: image/gif\r\nCache-SyncControl: no-store\r\n", _CLEAR_PIXEL)
 
 
 async def goals(exchange: Exchange) -> Reply:
-    return reply(exchange, Payload(await exchange.site.control.goals(exchange.access.environment.name, exchange.key)))
+    return reply(
+        exchange,
+        Payload(await exchange.state.sync.goals(exchange.access.environment.name, exchange.key)),
+    )
 
 
 async def _report(exchange: Exchange, body: bytes) -> None:
@@ -58,16 +65,22 @@ async def _report(exchange: Exchange, body: bytes) -> None:
             usage = Usage(sender=_sender(exchange, _DIAGNOSTIC_HEADERS), diagnostic=body)
         else:
             events = [bytes(event) for event in msgspec.json.decode(body, type=list[msgspec.Raw])]
-            usage = Usage(list(_counts(events)), sender=_sender(exchange, _ANALYTICS_HEADERS), events=events)
+            usage = Usage(
+                list(_counts(events)), sender=_sender(exchange, _ANALYTICS_HEADERS), events=events
+            )
         body.decode()
     except (ValueError, RecursionError):
-        raise RefusalError(400, "the body must be a JSON array of events, or one diagnostic object") from None
-    await exchange.site.control.report(exchange.access.environment.name, usage)
+        raise RefusalError(
+            400, "the body must be a JSON array of events, or one diagnostic object"
+        ) from None
+    await exchange.state.sync.report_usage(exchange.access.environment.name, usage)
 
 
 def _sender(exchange: Exchange, names: tuple[str, ...]) -> EventSender:
     given = ((name, exchange.request.headers.get(name, "")) for name in names)
-    headers = tuple((name, value) for name, value in given if value and value.isascii() and value.isprintable())
+    headers = tuple(
+        (name, value) for name, value in given if value and value.isascii() and value.isprintable()
+    )
     return EventSender(exchange.access.scope.role, exchange.key, headers)
 
 
@@ -77,5 +90,7 @@ def _counts(events: list[bytes]) -> Iterator[FlagCount]:
             with suppress(msgspec.DecodeError):
                 for flag, summary in msgspec.json.decode(event, type=_Summary).features.items():
                     total = sum(it.count for it in summary.counters)
-                    off = sum(it.count for it in summary.counters if it.value is False or it.value is None)
+                    off = sum(
+                        it.count for it in summary.counters if it.value is False or it.value is None
+                    )
                     yield FlagCount(flag, APP_NAME, time.time(), total - off, off, {})

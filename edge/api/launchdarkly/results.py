@@ -8,8 +8,8 @@ from edge.engine.types import Context, Decision, Json, Reason
 from edge.errors import RefusalError
 from edge.server import hub
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, enclose, json_reply, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, enclose, json_reply, reply
+from edge.server.reply import Reply
 
 # Results can change while a flag's version does not, so a patch could be ignored; a ping never is.
 _PING = hub.event(b" ", "ping")
@@ -39,7 +39,9 @@ class ResultRenderer:
         result: dict[str, Json] = {"value": decision.value, **native}
         reason = result.pop("reason")
         if self.with_reasons or "trackReason" in result:
-            result["reason"] = reason | {"bigSegmentsStatus": decision.remark} if decision.remark else reason
+            result["reason"] = (
+                reason | {"bigSegmentsStatus": decision.remark} if decision.remark else reason
+            )
         return b",%b:%b" % (encode(name), encode(result))
 
 

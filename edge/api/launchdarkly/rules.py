@@ -8,8 +8,8 @@ from edge.engine.snapshot import Snapshot
 from edge.errors import RefusalError
 from edge.server import hub
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply
 
 # Past this, the whole state is the simpler message.
 MAX_PATCHES = 100
@@ -57,13 +57,19 @@ def _item(exchange: Exchange, section: Section) -> Reply:
 def _everything(snapshot: Snapshot) -> Payload:
     def build() -> Payload:
         document = snapshot.document
-        return Payload(orjson.dumps({"flags": fragments(document.flags), "segments": fragments(document.segments)}))
+        return Payload(
+            orjson.dumps(
+                {"flags": fragments(document.flags), "segments": fragments(document.segments)}
+            )
+        )
 
     return snapshot.derive(_everything, build)
 
 
 def _flags(snapshot: Snapshot) -> Payload:
-    return snapshot.derive(_flags, lambda: Payload(orjson.dumps(fragments(snapshot.document.flags))))
+    return snapshot.derive(
+        _flags, lambda: Payload(orjson.dumps(fragments(snapshot.document.flags)))
+    )
 
 
 def _catch_up(*, with_segments: bool) -> hub.Producer:

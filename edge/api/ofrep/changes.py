@@ -2,7 +2,7 @@
 
 from edge.server import hub
 from edge.server.exchange import Exchange
-from edge.server.wire import Reply
+from edge.server.reply import Reply
 
 PATH = "/changes"
 _REFETCH = hub.event(b'{"type":"refetchEvaluation"}')

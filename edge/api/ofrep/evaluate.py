@@ -10,13 +10,17 @@ from edge.engine.tree import Role
 from edge.engine.types import Context, Decision, Json, Reason
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, enclose, json_reply, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, enclose, json_reply, reply
+from edge.server.reply import Reply
 
 
 def result(name: str, decision: Decision) -> dict[str, Json]:
     if decision.reason is Reason.ERROR:
-        return {"key": name, "errorCode": "PARSE_ERROR", "errorDetails": "this flag's rules are faulty"}
+        return {
+            "key": name,
+            "errorCode": "PARSE_ERROR",
+            "errorDetails": "this flag's rules are faulty",
+        }
     # The Python provider insists on a variant, and both take null for a wrong type.
     value = {} if decision.value is None else {"value": decision.value}
     return {"key": name, **value, "variant": decision.variant, "reason": decision.reason}
@@ -34,7 +38,7 @@ def error_body(error: RefusalError, exchange: Exchange) -> dict[str, Json]:
 async def every(exchange: Exchange) -> Reply:
     pieces = exchange.render(await _context(exchange), _render)
     is_secret = exchange.access.scope.role is Role.BACKEND
-    closing = b"]}" if is_secret else _with_stream(exchange.site.base_path, exchange.key)
+    closing = b"]}" if is_secret else _with_stream(exchange.state.base_path, exchange.key)
     return reply(exchange, Payload(enclose(b'{"flags":[', pieces, closing)))
 
 

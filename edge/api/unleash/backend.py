@@ -13,8 +13,8 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply
 
 _SEGMENTS_SINCE = (4, 2)
 # Items are compact JSON, in which a quote inside text is escaped, so this finds only real members.
@@ -27,7 +27,10 @@ async def features(exchange: Exchange) -> Reply:
     spec = _SPEC_VERSION.match(exchange.request.headers.get("Unleash-Client-Spec", ""))
     # An SDK that predates segments would ignore them, and turn flags on for everyone.
     inline = spec is None or (int(spec[1]), int(spec[2])) < _SEGMENTS_SINCE
-    return reply(exchange, snapshot.derive((features, scope, inline), lambda: _features(snapshot, scope, inline)))
+    return reply(
+        exchange,
+        snapshot.derive((features, scope, inline), lambda: _features(snapshot, scope, inline)),
+    )
 
 
 async def one_feature(exchange: Exchange) -> Reply:
@@ -49,11 +52,15 @@ def visible_part(snapshot: Snapshot, scope: Scope) -> Document:
     document = snapshot.document
     flags = {flag.key.name: document.flags[flag.key.name] for flag in snapshot.visible(scope)}
     used = segments_used(flags.values())
-    return Document(flags, {key: document.segments[key] for key in sorted(used) if key in document.segments})
+    return Document(
+        flags, {key: document.segments[key] for key in sorted(used) if key in document.segments}
+    )
 
 
 def segments_used(flags: Iterable[bytes]) -> set[str]:
-    listed = (key for flag in flags for ids in _SEGMENT_IDS.findall(flag) for key in ids.split(b","))
+    listed = (
+        key for flag in flags for ids in _SEGMENT_IDS.findall(flag) for key in ids.split(b",")
+    )
     return {key.strip(b'"').removesuffix(b".0").decode() for key in listed}
 
 
@@ -62,8 +69,13 @@ def _features(snapshot: Snapshot, scope: Scope, inline: bool) -> Payload:
     if inline:
         listed: Json = {"features": [_inlined(flag, part) for flag in part.flags.values()]}
     else:
-        listed = {"features": list(fragments(part.flags).values()), "segments": list(fragments(part.segments).values())}
-    return Payload(orjson.dumps({"version": 2, **listed, "query": {"inlineSegmentConstraints": inline}}))
+        listed = {
+            "features": list(fragments(part.flags).values()),
+            "segments": list(fragments(part.segments).values()),
+        }
+    return Payload(
+        orjson.dumps({"version": 2, **listed, "query": {"inlineSegmentConstraints": inline}})
+    )
 
 
 def _inlined(flag: bytes, document: Document) -> Json:
@@ -74,7 +86,9 @@ def _inlined(flag: bytes, document: Document) -> Json:
             case {"segments": [_, *_] as ids}:
                 own = strategy.get("constraints")
                 shared = [_constraints(document.segments.get(as_text(key))) for key in ids]
-                strategy["constraints"] = [it for group in (own or [], *shared) for it in _listed(group)]
+                strategy["constraints"] = [
+                    it for group in (own or [], *shared) for it in _listed(group)
+                ]
                 del strategy["segments"]
     return feature
 

@@ -13,8 +13,8 @@ from edge.engine.tree import FAILURE, FLAG, Flag, Key
 from edge.engine.types import Json
 from edge.server import hub
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply
 
 _NO_EVENTS = b'{"events":[]}'
 
@@ -31,7 +31,10 @@ async def delta(exchange: Exchange) -> Reply:
 async def stream(exchange: Exchange) -> Reply:
     exchange.native_snapshot(UNLEASH)
     scope = requested_scope(exchange)
-    sent, name = _recall(exchange, exchange.request.headers.get("Last-Event-ID", "")), "unleash-connected"
+    sent, name = (
+        _recall(exchange, exchange.request.headers.get("Last-Event-ID", "")),
+        "unleash-connected",
+    )
 
     def produce(snapshot: Snapshot) -> bytes:
         nonlocal sent, name
@@ -40,7 +43,9 @@ async def stream(exchange: Exchange) -> Reply:
         payload = _since(old, snapshot, scope)
         if payload.body == _NO_EVENTS and event == name:
             return b""
-        return snapshot.derive((stream, payload, event), lambda: hub.event(payload.body, event, payload.tag))
+        return snapshot.derive(
+            (stream, payload, event), lambda: hub.event(payload.body, event, payload.tag)
+        )
 
     return exchange.stream(produce)
 
@@ -53,14 +58,18 @@ def _event_id(document: Document, scope: Scope) -> int:
 
 def _recall(exchange: Exchange, event_id: str) -> Document | None:
     history, scope = exchange.access.environment.history, requested_scope(exchange)
-    return next((it.document for it in history if str(_event_id(it.document, scope)) == event_id), None)
+    return next(
+        (it.document for it in history if str(_event_id(it.document, scope)) == event_id), None
+    )
 
 
 def _since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Payload:
     def build() -> Payload:
         event_id, part = _event_id(snapshot.document, scope), visible_part(snapshot, scope)
         events = _changes(old, part, snapshot.document, scope) if old else [_hydration(part)]
-        payload = Payload(orjson.dumps({"events": [{"eventId": event_id, **event} for event in events]}))
+        payload = Payload(
+            orjson.dumps({"events": [{"eventId": event_id, **event} for event in events]})
+        )
         payload.tag = str(event_id)
         return payload
 
@@ -69,17 +78,31 @@ def _since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Payload:
 
 def _hydration(part: Document) -> Json:
     listed = {"features": part.flags, "segments": part.segments}
-    return {"type": "hydration", **{name: list(fragments(items).values()) for name, items in listed.items()}}
+    return {
+        "type": "hydration",
+        **{name: list(fragments(items).values()) for name, items in listed.items()},
+    }
 
 
 def _changes(old: Document, part: Document, whole: Document, scope: Scope) -> list[Json]:
     changed, absent = differences(old.flags, part.flags)
     # What is absent but unchanged was out of scope all along.
-    projects = {name: _project(old.flags[name]) for name in absent if old.flags[name] != whole.flags.get(name)}
-    removed = [name for name, it in projects.items() if scope.sees(Flag(Key(FLAG, name), (), FAILURE, project=it))]
+    projects = {
+        name: _project(old.flags[name])
+        for name in absent
+        if old.flags[name] != whole.flags.get(name)
+    }
+    removed = [
+        name
+        for name, it in projects.items()
+        if scope.sees(Flag(Key(FLAG, name), (), FAILURE, project=it))
+    ]
     newly_needed = segments_used(part.flags[name] for name in changed)
     could_have = segments_used(
-        [*part.flags.values(), *(old.flags[name] for name in (*removed, *changed) if name in old.flags)]
+        [
+            *part.flags.values(),
+            *(old.flags[name] for name in (*removed, *changed) if name in old.flags),
+        ]
     )
     return [
         *(
@@ -87,8 +110,14 @@ def _changes(old: Document, part: Document, whole: Document, scope: Scope) -> li
             for key, item in part.segments.items()
             if key in newly_needed or old.segments.get(key) != item
         ),
-        *({"type": "feature-updated", "feature": orjson.Fragment(part.flags[name])} for name in changed),
-        *({"type": "feature-removed", "featureName": name, "project": projects[name]} for name in removed),
+        *(
+            {"type": "feature-updated", "feature": orjson.Fragment(part.flags[name])}
+            for name in changed
+        ),
+        *(
+            {"type": "feature-removed", "featureName": name, "project": projects[name]}
+            for name in removed
+        ),
         *(
             {"type": "segment-removed", "segmentId": int(key)}
             for key in old.segments

@@ -7,8 +7,8 @@ from edge.dialects.unleash import UNLEASH, from_body, from_query
 from edge.engine.types import Context
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, enclose, reply
-from edge.server.wire import Reply
+from edge.server.payloads import Payload, enclose, reply
+from edge.server.reply import Reply
 
 
 async def enabled_toggles(exchange: Exchange) -> Reply:
@@ -24,7 +24,7 @@ async def one_toggle(exchange: Exchange) -> Reply:
     decision = exchange.decide(name, await _context(exchange))
     if decision is None:
         raise RefusalError(404, "this key has no flag of that name")
-    as_edge = exchange.site.config.server.mimic == "unleash-edge"
+    as_edge = exchange.state.quirks.toggles_as_unleash_edge
     return reply(exchange, Payload(orjson.dumps(toggles.toggle(name, decision, as_edge=as_edge))))
 
 
@@ -35,6 +35,6 @@ async def _context(exchange: Exchange) -> Context:
 
 
 def listing(exchange: Exchange, context: Context, *, with_disabled: bool) -> Reply:
-    render = toggles.RENDERERS[with_disabled, exchange.site.config.server.mimic == "unleash-edge"]
+    render = toggles.RENDERERS[with_disabled, exchange.state.quirks.toggles_as_unleash_edge]
     pieces = exchange.render(context, render)
     return reply(exchange, Payload(enclose(b'{"toggles":[', pieces, b"]}")))

@@ -9,10 +9,10 @@ from msgspec import Meta, Raw, Struct
 
 from edge.dialects.unleash import token_scope
 from edge.engine.types import Json
+from edge.environment.usage import FlagCount, Usage
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.wire import Reply
-from edge.usage import FlagCount, Usage
+from edge.server.reply import Reply
 
 T = TypeVar("T")
 
@@ -80,7 +80,9 @@ async def usage(exchange: Exchange) -> Reply:
         FlagCount(flag, report.app_name, now, count.yes, count.no, count.variants or {})
         for flag, count in ((report.bucket and report.bucket.toggles) or {}).items()
     ]
-    return await _accept(exchange, Usage(counts, impact_metrics=list(map(bytes, report.impact_metrics or ()))))
+    return await _accept(
+        exchange, Usage(counts, impact_metrics=list(map(bytes, report.impact_metrics or ())))
+    )
 
 
 async def registration(exchange: Exchange) -> Reply:
@@ -91,12 +93,21 @@ async def registration(exchange: Exchange) -> Reply:
 async def bulk(exchange: Exchange) -> Reply:
     report, stated, now = await _read(exchange, _Bulk), token_scope(exchange.key), time.time()
     counts = [
-        FlagCount(row.feature_name, row.app_name, _plausible(row.timestamp, now), row.yes, row.no, row.variants or {})
+        FlagCount(
+            row.feature_name,
+            row.app_name,
+            _plausible(row.timestamp, now),
+            row.yes,
+            row.no,
+            row.variants or {},
+        )
         for row in report.metrics
         if stated is None or row.environment in (None, stated.environment)
     ]
     applications = [application.complete() for application in report.applications]
-    return await _accept(exchange, Usage(counts, applications, list(map(bytes, report.impact_metrics or ()))))
+    return await _accept(
+        exchange, Usage(counts, applications, list(map(bytes, report.impact_metrics or ())))
+    )
 
 
 async def discard(exchange: Exchange) -> Reply:
@@ -118,5 +129,5 @@ async def _read(exchange: Exchange, kind: type[T]) -> T:
 
 
 async def _accept(exchange: Exchange, report: Usage) -> Reply:
-    await exchange.site.control.report(exchange.access.environment.name, report)
+    await exchange.state.sync.report_usage(exchange.access.environment.name, report)
     return Reply(202)

@@ -16,8 +16,16 @@ def _foreign(decision: Decision) -> dict[str, Json]:
     if isinstance(value, str):
         payload = {"type": "string", "value": value}
     else:
-        payload = {"type": "number" if isinstance(value, int | float) else "json", "value": encode(value).decode()}
-    return {"enabled": True, "variant": decision.variant or "default", "payload": payload, "impressionData": False}
+        payload = {
+            "type": "number" if isinstance(value, int | float) else "json",
+            "value": encode(value).decode(),
+        }
+    return {
+        "enabled": True,
+        "variant": decision.variant or "default",
+        "payload": payload,
+        "impressionData": False,
+    }
 
 
 def toggle(name: str, decision: Decision, *, as_edge: bool = False) -> dict[str, Json]:
@@ -25,7 +33,9 @@ def toggle(name: str, decision: Decision, *, as_edge: bool = False) -> dict[str,
     enabled = result["enabled"]
     variant = {"name": result["variant"] or "disabled", "enabled": result["variant"] is not None}
     if as_edge:
-        impression_data = dict.fromkeys(("impressionData", "impression_data"), result["impressionData"])
+        impression_data = dict.fromkeys(
+            ("impressionData", "impression_data"), result["impressionData"]
+        )
         return {
             "name": name,
             "enabled": enabled,
@@ -35,7 +45,12 @@ def toggle(name: str, decision: Decision, *, as_edge: bool = False) -> dict[str,
     if result["payload"]:
         variant["payload"] = result["payload"]
     variant |= {"feature_enabled": enabled, "featureEnabled": enabled}
-    return {"name": name, "enabled": enabled, "variant": variant, "impressionData": result["impressionData"]}
+    return {
+        "name": name,
+        "enabled": enabled,
+        "variant": variant,
+        "impressionData": result["impressionData"],
+    }
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,20 +4,26 @@ from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.tree import Role
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.replies import json_reply
-from edge.server.wire import Reply
+from edge.server.payloads import json_reply
+from edge.server.reply import Reply
 
 MAX_TOKENS = 1000
 
 
 async def validate(exchange: Exchange) -> Reply:
     tokens = (await exchange.context_body()).get("tokens")
-    if not isinstance(tokens, list) or len(tokens) > MAX_TOKENS or not all(isinstance(it, str) for it in tokens):
-        raise RefusalError(400, f'the body must be {{"tokens": [...]}}, with up to {MAX_TOKENS} of them')
+    if (
+        not isinstance(tokens, list)
+        or len(tokens) > MAX_TOKENS
+        or not all(isinstance(it, str) for it in tokens)
+    ):
+        raise RefusalError(
+            400, f'the body must be {{"tokens": [...]}}, with up to {MAX_TOKENS} of them'
+        )
     valid = []
     for token in dict.fromkeys(tokens):
         try:
-            access = await exchange.site.access_for(token)
+            access = await exchange.state.access_for(token)
         except RefusalError as refusal:
             # Leaving out a token that could not be checked would have it taken for revoked.
             if refusal.status != 403:

@@ -74,7 +74,9 @@ OPTIONS = (
     same("CONFIGCAT_<name>_WEBHOOK_SIGNATURE_VALID_FOR", to("own.webhook_max_age")),
     same("CONFIGCAT_DEFAULT_USER_ATTRIBUTES CONFIGCAT_<name>_DEFAULT_USER_ATTRIBUTES", _defaults),
     same("CONFIGCAT_<name>_OFFLINE_ENABLED CONFIGCAT_<name>_OFFLINE_LOCAL_FILE_PATH"),
-    different("CONFIGCAT_<name>_OFFLINE_LOCAL_POLL*", "The file is always reloaded when it changes."),
+    different(
+        "CONFIGCAT_<name>_OFFLINE_LOCAL_POLL*", "The file is always reloaded when it changes."
+    ),
     same("CONFIGCAT_HTTP_PORT", to("server.port")),
     different(
         "CONFIGCAT_DIAG_PORT",
@@ -88,26 +90,45 @@ OPTIONS = (
         disabling(*METRICS_ROUTES, when=False),
     ),
     same("CONFIGCAT_HTTP_STATUS_ENABLED", to("server.public_status", switch)),
-    *(same(f"CONFIGCAT_HTTP_{name}_ENABLED", disabling(routes, when=False)) for name, routes in _ROUTES.items()),
+    *(
+        same(f"CONFIGCAT_HTTP_{name}_ENABLED", disabling(routes, when=False))
+        for name, routes in _ROUTES.items()
+    ),
     different("CONFIGCAT_HTTP_*_CORS_ALLOWED_ORIGINS", "One list serves all routes.", _origins),
-    different("CONFIGCAT_HTTP_ENABLED CONFIGCAT_HTTP_*_CORS_ENABLED", "False stops the start.", _must_stay_on),
+    different(
+        "CONFIGCAT_HTTP_ENABLED CONFIGCAT_HTTP_*_CORS_ENABLED",
+        "False stops the start.",
+        _must_stay_on,
+    ),
     missing("CONFIGCAT_HTTP_*_ORIGINS_REGEX_*", "List the origins.", stops=True),
     missing(
-        "CONFIGCAT_HTTP_*_AUTH_*", "In a config file, give each environment keys that cannot be guessed.", stops=True
+        "CONFIGCAT_HTTP_*_AUTH_*",
+        "In a config file, give each environment keys that cannot be guessed.",
+        stops=True,
     ),
     missing("CONFIGCAT_HTTP_*_HEADERS", "Add reply headers at your ingress."),
     same("CONFIGCAT_HTTP_SSE_HEARTBEAT_INTERVAL", to("server.heartbeat_interval")),
     same("CONFIGCAT_HTTP_PROXY_URL", to("upstream.proxy")),
     same("CONFIGCAT_LOG_LEVEL", to("server.log_level", log_level)),
-    different("CONFIGCAT_TLS_ENABLED CONFIGCAT_TLS_CERTIFICATES", "One certificate only.", _certificates),
-    different("CONFIGCAT_TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", check_tls_version),
+    different(
+        "CONFIGCAT_TLS_ENABLED CONFIGCAT_TLS_CERTIFICATES", "One certificate only.", _certificates
+    ),
+    different(
+        "CONFIGCAT_TLS_MIN_VERSION",
+        "It is always 1.2; asking for 1.3 stops the start.",
+        check_tls_version,
+    ),
     missing("CONFIGCAT_CACHE_*_ENABLED", "Use a backup, in a config file.", stops=True),
     missing(
         "CONFIGCAT_OFFLINE_ENABLED CONFIGCAT_<name>_OFFLINE_USE_CACHE",
         "Each instance syncs for itself, or reads a file.",
         stops=True,
     ),
-    missing("CONFIGCAT_PROFILE_KEY CONFIGCAT_PROFILE_SECRET", "List the SDK keys in CONFIGCAT_SDKS.", stops=True),
+    missing(
+        "CONFIGCAT_PROFILE_KEY CONFIGCAT_PROFILE_SECRET",
+        "List the SDK keys in CONFIGCAT_SDKS.",
+        stops=True,
+    ),
     missing("CONFIGCAT_GRPC_*", "There is no gRPC."),
     missing("CONFIGCAT_*", "Flag Edge has nothing like it."),
 )
@@ -124,10 +145,18 @@ def _listed_sdks(draft: Draft) -> None:
         raise ConfigError(f"CONFIGCAT_SDKS {error}") from None
     draft.tables["server"]["ops_port"] = 8051
     for name, key in sdks.items():
-        environment = {"vendor": "configcat", "poll_interval": 60, "frontend_keys": [name], "public_rules": True}
+        environment = {
+            "vendor": "configcat",
+            "poll_interval": 60,
+            "frontend_keys": [name],
+            "public_rules": True,
+        }
         # Two ids may share an SDK key, which can select only one of them.
         is_first = name == next(other for other in sdks if sdks[other] == key)
-        draft.environments[name] = environment | {"token": key, "backend_keys": [key] if key and is_first else []}
+        draft.environments[name] = environment | {
+            "token": key,
+            "backend_keys": [key] if key and is_first else [],
+        }
 
 
 def _finish(draft: Draft) -> None:
@@ -142,4 +171,6 @@ def _finish(draft: Draft) -> None:
             }
 
 
-CONFIGCAT_PROXY = Tool("ConfigCat's Proxy", "configcat-proxy", 8050, OPTIONS, _listed_sdks, _finish, _spell)
+CONFIGCAT_PROXY = Tool(
+    "ConfigCat's Proxy", "configcat-proxy", 8050, OPTIONS, _listed_sdks, _finish, _spell
+)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from edge.config.foreign.configcat_proxy import CONFIGCAT_PROXY
 from edge.config.foreign.ld_relay import RELAY
 from edge.config.foreign.unleash_proxy import PROXY
-from edge.config.toml import Loaded
+from edge.config.toml import LoadedConfig
 from edge.errors import ConfigError
 
 _SIGNS = (
@@ -15,7 +15,7 @@ _SIGNS = (
 )
 
 
-def from_variables(variables: Mapping[str, str]) -> Loaded:
+def from_variables(variables: Mapping[str, str]) -> LoadedConfig:
     tools = [tool for tool, signs in _SIGNS if any(name.startswith(signs) for name in variables)]
     if not tools:
         raise ConfigError(

@@ -34,7 +34,11 @@ OPTIONS = (
     same("LD_MOBILE_KEY_<name>", to("own.mobile_keys", listed)),
     same("LD_CLIENT_SIDE_ID_<name>", to("own.frontend_keys", listed)),
     same("LD_SECURE_MODE_<name>", to("own.secure_mode", switch)),
-    different("LD_ALLOWED_ORIGIN_<name>", "Another origin gets no CORS header.", to("own.allowed_origins", listed)),
+    different(
+        "LD_ALLOWED_ORIGIN_<name>",
+        "Another origin gets no CORS header.",
+        to("own.allowed_origins", listed),
+    ),
     different("LD_ALLOWED_HEADER_<name>", "Every header is allowed."),
     missing("LD_TTL_<name>", "Replies carry an ETag, and must be revalidated."),
     missing("LD_LOG_LEVEL_<name>", "Use LOG_LEVEL."),
@@ -42,7 +46,9 @@ OPTIONS = (
     same("PORT", to("server.port")),
     same("LOG_LEVEL", to("server.log_level", log_level)),
     same("TLS_ENABLED TLS_CERT TLS_KEY"),
-    different("TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", check_tls_version),
+    different(
+        "TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", check_tls_version
+    ),
     same("STREAM_URI", to("each.stream_url")),
     same("BASE_URI", to("each.url")),
     same("CLIENT_SIDE_BASE_URI", to("each.goals_url")),
@@ -53,7 +59,9 @@ OPTIONS = (
         "EVENTS_CAPACITY EVENTS_MAX_INBOUND_PAYLOAD_SIZE EVENTS_INLINE_USERS",
         "A body may be 16 MiB, and the queue 32 MiB.",
     ),
-    different("HEARTBEAT_INTERVAL", "The default is 20s.", to("server.heartbeat_interval", _duration)),
+    different(
+        "HEARTBEAT_INTERVAL", "The default is 20s.", to("server.heartbeat_interval", _duration)
+    ),
     missing("MAX_CLIENT_CONNECTION_TIME", "Streams stay open."),
     missing(
         "INIT_TIMEOUT IGNORE_CONNECTION_ERRORS EXIT_ON_ERROR EXIT_ALWAYS",
@@ -70,8 +78,15 @@ OPTIONS = (
     ),
     same("PROXY_URL PROXY_AUTH_USER PROXY_AUTH_PASSWORD"),
     different("PROXY_CA_CERTS", "One file only.", to("upstream.ca_file")),
-    missing("PROXY_AUTH_NTLM PROXY_AUTH_DOMAIN", "A forward proxy can have Basic authentication only.", stops=True),
-    different("USE_REDIS REDIS_URL REDIS_HOST REDIS_PORT REDIS_TLS", "It holds a backup, which SDKs cannot read."),
+    missing(
+        "PROXY_AUTH_NTLM PROXY_AUTH_DOMAIN",
+        "A forward proxy can have Basic authentication only.",
+        stops=True,
+    ),
+    different(
+        "USE_REDIS REDIS_URL REDIS_HOST REDIS_PORT REDIS_TLS",
+        "It holds a backup, which SDKs cannot read.",
+    ),
     same("REDIS_USERNAME", to("backup.redis_username")),
     same("REDIS_PASSWORD", to("backup.redis_password")),
     different("LD_PREFIX_<name>", "Each environment has a key of its own anyway."),
@@ -80,7 +95,9 @@ OPTIONS = (
     missing("DYNAMODB_* CONSUL_TOKEN* LD_TABLE_NAME_<name>", "Use Redis."),
     missing("BIG_SEGMENTS_*", "Big segments have no store."),
     missing(
-        "AUTO_CONFIG_KEY FILE_DATA_SOURCE", "List each environment, with a flag file if it is offline.", stops=True
+        "AUTO_CONFIG_KEY FILE_DATA_SOURCE",
+        "List each environment, with a flag file if it is offline.",
+        stops=True,
     ),
     missing(
         "ENV_DATASTORE_* ENV_ALLOWED_* FILE_DATA_SOURCE_* EXPIRED_CREDENTIAL_*",
@@ -98,7 +115,9 @@ def _declared_environments(draft: Draft) -> None:
                 "backend_keys": [key],
             }
     for name in draft.given:
-        found = re.fullmatch(r"LD_(?:MOBILE_KEY|CLIENT_SIDE_ID|SECURE_MODE|ALLOWED_ORIGIN)_(.+)", name)
+        found = re.fullmatch(
+            r"LD_(?:MOBILE_KEY|CLIENT_SIDE_ID|SECURE_MODE|ALLOWED_ORIGIN)_(.+)", name
+        )
         if found and found[1] not in draft.environments:
             raise ConfigError(f"{name} is set, but LD_ENV_{found[1]} is not")
 
@@ -120,10 +139,17 @@ def _finish(draft: Draft) -> None:
         draft.disable(METRICS_ROUTES)
     if draft.is_on("USE_REDIS") or "REDIS_URL" in given or "REDIS_HOST" in given:
         address = given.get("REDIS_URL") or given.get("REDIS_HOST", "localhost")
-        draft.set("backup.redis_url", redis_url(address, given.get("REDIS_PORT"), secure=draft.is_on("REDIS_TLS")))
+        draft.set(
+            "backup.redis_url",
+            redis_url(address, given.get("REDIS_PORT"), secure=draft.is_on("REDIS_TLS")),
+        )
     if proxy := given.get("PROXY_URL"):
-        user, password = (quote(given.get(f"PROXY_AUTH_{it}", ""), safe="") for it in ("USER", "PASSWORD"))
-        draft.set("upstream.proxy", proxy.replace("://", f"://{user}:{password}@", 1) if user else proxy)
+        user, password = (
+            quote(given.get(f"PROXY_AUTH_{it}", ""), safe="") for it in ("USER", "PASSWORD")
+        )
+        draft.set(
+            "upstream.proxy", proxy.replace("://", f"://{user}:{password}@", 1) if user else proxy
+        )
 
 
 RELAY = Tool("LaunchDarkly's Relay", "ld-relay", 8030, OPTIONS, _declared_environments, _finish)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from edge.config.build import Builder
-from edge.config.toml import Loaded
+from edge.config.toml import LoadedConfig
 from edge.errors import ConfigError
 
 Apply: TypeAlias = Callable[["Draft", str], None]
@@ -67,7 +67,11 @@ class Draft:
 
     def set(self, path: str, value: object) -> None:
         section, name = path.split(".")
-        table = self.environments[self.environment] if section == "own" else self.tables.setdefault(section, {})
+        table = (
+            self.environments[self.environment]
+            if section == "own"
+            else self.tables.setdefault(section, {})
+        )
         table[name] = value
         self.origins[name] = self.variable
 
@@ -106,7 +110,13 @@ def listed(text: str) -> list[str]:
 
 def log_level(text: str) -> str:
     level = text.lower()
-    return {"trace": "debug", "warn": "warning", "fatal": "error", "none": "error", "off": "error"}.get(level, level)
+    return {
+        "trace": "debug",
+        "warn": "warning",
+        "fatal": "error",
+        "none": "error",
+        "off": "error",
+    }.get(level, level)
 
 
 @dataclass(frozen=True)
@@ -120,7 +130,7 @@ class Tool:
     spell: Callable[[str], str] = str
     """How an environment's name is written in a variable's."""
 
-    def load(self, variables: Mapping[str, str]) -> Loaded:
+    def load(self, variables: Mapping[str, str]) -> LoadedConfig:
         given = {name: value.strip() for name, value in variables.items() if value.strip()}
         draft = Draft(given, {"server": {"port": self.port, "mimic": self.mimic}})
         try:
@@ -128,13 +138,21 @@ class Tool:
             warnings = self._apply(draft)
             self.finish(draft)
             each = draft.tables.pop("each", {})
-            environments = [{"name": name, **each, **own} for name, own in draft.environments.items()]
+            environments = [
+                {"name": name, **each, **own} for name, own in draft.environments.items()
+            ]
             config = Builder(Path.cwd()).config({**draft.tables, "environments": environments})
         except ConfigError as error:
             setting = re.match(r"\S+?\.(\w+)", str(error))
             origin = draft.origins.get(setting[1]) if setting else None
-            raise ConfigError(f"as {self.title}: {error}" + (f" (it comes from {origin})" if origin else "")) from None
-        return Loaded(config, warnings=tuple(warnings), variables={name: given[name] for name in self._known(draft)})
+            raise ConfigError(
+                f"as {self.title}: {error}" + (f" (it comes from {origin})" if origin else "")
+            ) from None
+        return LoadedConfig(
+            config,
+            warnings=tuple(warnings),
+            variables={name: given[name] for name in self._known(draft)},
+        )
 
     def _known(self, draft: Draft) -> dict[str, tuple[Option, str]]:
         """Each variable that is set, with the first option that names it, and its environment."""
@@ -142,7 +160,9 @@ class Tool:
         for option in self.options:
             for name in option.names.split():
                 for environment in draft.environments if "<name>" in name else ("",):
-                    pattern = re.escape(name.replace("<name>", self.spell(environment))).replace(r"\*", ".*")
+                    pattern = re.escape(name.replace("<name>", self.spell(environment))).replace(
+                        r"\*", ".*"
+                    )
                     for variable in filter(re.compile(pattern).fullmatch, draft.given):
                         found.setdefault(variable, (option, environment))
         return found
@@ -157,7 +177,9 @@ class Tool:
                     raise ConfigError(
                         f"{draft.variable} is not supported, and going on without it is not safe. {option.note}"
                     )
-                warnings.append(f"{draft.variable} is not supported, and has no effect. {option.note}")
+                warnings.append(
+                    f"{draft.variable} is not supported, and has no effect. {option.note}"
+                )
             elif option.apply:
                 try:
                     option.apply(draft, text)

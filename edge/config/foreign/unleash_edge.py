@@ -21,7 +21,13 @@ from edge.errors import ConfigError
 SWITCHES = """TLS_ENABLE REDIRECT_HTTP_TO_HTTPS TRUST_PROXY DISABLE_ALL_ENDPOINT DISABLE_METRICS_ENDPOINT
 DISABLE_METRICS_BATCH_ENDPOINT DISABLE_FEATURES_ENDPOINT DISABLE_TOKENS_ENDPOINT DISABLE_INSTANCE_DATA_ENDPOINT
 SENTRY_DEBUG SENTRY_ENABLE_LOGS SKIP_SSL_VERIFICATION REDIS_SECURE S3_FORCE_PATH_STYLE STREAMING DELTA""".split()  # noqa: SIM905
-COMMON_SHORT_FLAGS = {"PORT": "p", "INTERFACE": "i", "APP_NAME": "a", "LOG_FORMAT": "l", "WORKERS": "w"}
+COMMON_SHORT_FLAGS = {
+    "PORT": "p",
+    "INTERFACE": "i",
+    "APP_NAME": "a",
+    "LOG_FORMAT": "l",
+    "WORKERS": "w",
+}
 EDGE_SHORT_FLAGS = {
     "UPSTREAM_URL": "u",
     "TOKENS": "t",
@@ -32,7 +38,12 @@ EDGE_SHORT_FLAGS = {
     "SKIP_SSL_VERIFICATION": "s",
     "BACKUP_FOLDER": "b",
 }
-OFFLINE_SHORT_FLAGS = {"BOOTSTRAP_FILE": "b", "CLIENT_TOKENS": "c", "FRONTEND_TOKENS": "f", "RELOAD_INTERVAL": "r"}
+OFFLINE_SHORT_FLAGS = {
+    "BOOTSTRAP_FILE": "b",
+    "CLIENT_TOKENS": "c",
+    "FRONTEND_TOKENS": "f",
+    "RELOAD_INTERVAL": "r",
+}
 
 
 def _token_header(draft: Draft, name: str) -> None:
@@ -62,7 +73,9 @@ def _redis_address(draft: Draft) -> None:
     secure = draft.is_on("REDIS_SECURE") or scheme in ("rediss", "tls")
     draft.set(
         "backup.redis_url",
-        redis_url(given.get("REDIS_URL") or given["REDIS_HOST"], given.get("REDIS_PORT"), secure=secure),
+        redis_url(
+            given.get("REDIS_URL") or given["REDIS_HOST"], given.get("REDIS_PORT"), secure=secure
+        ),
     )
 
 
@@ -71,7 +84,9 @@ def _pretrust(draft: Draft, text: str) -> None:
         stated = token_scope(entry)
         key, _, environment = (entry, "", stated.environment) if stated else entry.rpartition("@")
         if not key or environment not in draft.environments:
-            raise ValueError("must each be a token, or <key>@<environment>, of an environment that TOKENS covers")
+            raise ValueError(
+                "must each be a token, or <key>@<environment>, of an environment that TOKENS covers"
+            )
         draft.environments[environment].setdefault("frontend_keys", []).append(key)
 
 
@@ -82,10 +97,15 @@ COMMON = (
     same("ALLOW_LIST", to("server.allow_list", listed), "Probes are let in from anywhere."),
     same("DENY_LIST", to("server.deny_list", listed)),
     same("TLS_ENABLE TLS_SERVER_KEY TLS_SERVER_CERT TLS_SERVER_PORT"),
-    missing("REDIRECT_HTTP_TO_HTTPS", "In a config file, leave out tls_port to serve TLS alone.", stops=True),
+    missing(
+        "REDIRECT_HTTP_TO_HTTPS",
+        "In a config file, leave out tls_port to serve TLS alone.",
+        stops=True,
+    ),
     same("CORS_ORIGIN", to("server.allowed_origins", listed)),
     missing(
-        "CORS_ALLOWED_HEADERS CORS_EXPOSED_HEADERS CORS_METHODS CORS_MAX_AGE", "An allowed origin gets what SDKs need."
+        "CORS_ALLOWED_HEADERS CORS_EXPOSED_HEADERS CORS_METHODS CORS_MAX_AGE",
+        "An allowed origin gets what SDKs need.",
     ),
     same("APP_NAME", to("upstream.app_name")),
     same("INSTANCE_ID", to("upstream.instance_id")),
@@ -107,7 +127,10 @@ COMMON = (
     same("DISABLE_METRICS_ENDPOINT", disabling(*METRICS_ROUTES, when=True)),
     same("DISABLE_FEATURES_ENDPOINT", disabling("/internal-backstage/features", when=True)),
     same("DISABLE_TOKENS_ENDPOINT", disabling("/internal-backstage/tokens", when=True)),
-    different("DISABLE_METRICS_BATCH_ENDPOINT DISABLE_INSTANCE_DATA_ENDPOINT", "Those routes are always absent."),
+    different(
+        "DISABLE_METRICS_BATCH_ENDPOINT DISABLE_INSTANCE_DATA_ENDPOINT",
+        "Those routes are always absent.",
+    ),
     different(
         "EDGE_ADMIN_KEY",
         "Flag Edge's own. The backstage routes that list rules or tokens need it.",
@@ -127,7 +150,9 @@ EDGE_ONLY = (
     same("PRETRUSTED_TOKENS", _pretrust),
     same("CUSTOM_CLIENT_HEADERS", to("upstream.headers", _headers)),
     different(
-        "FEATURES_REFRESH_INTERVAL_SECONDS", "Used only if the upstream cannot stream.", to("each.poll_interval")
+        "FEATURES_REFRESH_INTERVAL_SECONDS",
+        "Used only if the upstream cannot stream.",
+        to("each.poll_interval"),
     ),
     same("METRICS_INTERVAL_SECONDS", to("each.usage_interval")),
     same("TOKEN_REVALIDATION_INTERVAL_SECONDS", to("each.token_recheck_interval")),
@@ -143,13 +168,20 @@ EDGE_ONLY = (
         "Convert it with openssl pkcs12 -nodes, and set PEM_CERT_FILE.",
         stops=True,
     ),
-    different("BACKUP_FOLDER", "Saved on each change. Edge's own files are not read.", to("backup.directory")),
+    different(
+        "BACKUP_FOLDER",
+        "Saved on each change. Edge's own files are not read.",
+        to("backup.directory"),
+    ),
     different("REDIS_URL", "Edge's own keys are not read."),
     same("REDIS_HOST REDIS_PORT REDIS_SECURE REDIS_SCHEME"),
     same("REDIS_USERNAME", to("backup.redis_username")),
     same("REDIS_PASSWORD", to("backup.redis_password")),
     different("REDIS_MODE", "cluster stops the start.", _single_redis),
-    missing("REDIS_READ_CONNECTION_TIMEOUT_MILLISECONDS REDIS_WRITE_CONNECTION_TIMEOUT_MILLISECONDS", "It is 2 s."),
+    missing(
+        "REDIS_READ_CONNECTION_TIMEOUT_MILLISECONDS REDIS_WRITE_CONNECTION_TIMEOUT_MILLISECONDS",
+        "It is 2 s.",
+    ),
     missing("S3_BUCKET_NAME S3_FORCE_PATH_STYLE", "Use a backup folder or Redis.", stops=True),
     missing(
         "PROMETHEUS_REMOTE_WRITE_URL PROMETHEUS_PUSH_INTERVAL "
@@ -157,7 +189,9 @@ EDGE_ONLY = (
         "Scrape /metrics instead.",
     ),
     missing("EDGE_DEFER_TOKEN_VALIDATION", "A new token's first request waits for its check."),
-    missing("UNLEASH_CLIENT_SECRET DESIRED_ENVIRONMENTS DESIRED_PROJECTS", "Use TOKENS.", stops=True),
+    missing(
+        "UNLEASH_CLIENT_SECRET DESIRED_ENVIRONMENTS DESIRED_PROJECTS", "Use TOKENS.", stops=True
+    ),
     different("STREAMING DELTA", "Flag Edge always streams where it can, and always serves both."),
 )
 
@@ -194,12 +228,19 @@ def _offline_environment(draft: Draft) -> None:
 def _finish(draft: Draft) -> None:
     draft.tables.setdefault("upstream", {}).setdefault("app_name", "unleash-edge")
     if draft.is_on("TRUST_PROXY"):
-        draft.set("server.trusted_proxies", listed(draft.given.get("PROXY_TRUSTED_SERVERS", "")) or EVERYWHERE)
+        draft.set(
+            "server.trusted_proxies",
+            listed(draft.given.get("PROXY_TRUSTED_SERVERS", "")) or EVERYWHERE,
+        )
     if draft.is_on("TLS_ENABLE"):
         draft.set("server.tls_cert", draft.need("TLS_SERVER_CERT"))
         draft.set("server.tls_key", draft.need("TLS_SERVER_KEY"))
         draft.set("server.tls_port", draft.given.get("TLS_SERVER_PORT", 3043))
 
 
-EDGE = Tool("Unleash Edge", "unleash-edge", 3063, (*COMMON, *EDGE_ONLY), _environments_of_tokens, _finish)
-OFFLINE = Tool("Unleash Edge", "unleash-edge", 3063, (*COMMON, *OFFLINE_ONLY), _offline_environment, _finish)
+EDGE = Tool(
+    "Unleash Edge", "unleash-edge", 3063, (*COMMON, *EDGE_ONLY), _environments_of_tokens, _finish
+)
+OFFLINE = Tool(
+    "Unleash Edge", "unleash-edge", 3063, (*COMMON, *OFFLINE_ONLY), _offline_environment, _finish
+)

@@ -21,7 +21,11 @@ _NAMED_RANGES = {
     "linklocal": ["169.254.0.0/16", "fe80::/10"],
     "uniquelocal": ["10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7"],
 }
-_FILTERS = {"UNLEASH_PROJECT_NAME": "project", "UNLEASH_NAME_PREFIX": "namePrefix", "UNLEASH_TAGS": "tag"}
+_FILTERS = {
+    "UNLEASH_PROJECT_NAME": "project",
+    "UNLEASH_NAME_PREFIX": "namePrefix",
+    "UNLEASH_TAGS": "tag",
+}
 
 
 def _milliseconds(text: str) -> float:
@@ -44,15 +48,24 @@ OPTIONS = (
     same("PROXY_PORT PORT", to("server.port")),
     same("PROXY_BASE_PATH", to("server.base_path")),
     different(
-        "UNLEASH_FETCH_INTERVAL", "Used only if the upstream cannot stream.", to("each.poll_interval", _milliseconds)
+        "UNLEASH_FETCH_INTERVAL",
+        "Used only if the upstream cannot stream.",
+        to("each.poll_interval", _milliseconds),
     ),
     same("UNLEASH_METRICS_INTERVAL", to("each.usage_interval", _milliseconds)),
     missing("UNLEASH_METRICS_JITTER", "Usage is sent on a steady beat."),
     same("UNLEASH_APP_NAME", to("upstream.app_name")),
     same("UNLEASH_INSTANCE_ID", to("upstream.instance_id")),
     same("UNLEASH_ENVIRONMENT UNLEASH_PROJECT_NAME UNLEASH_NAME_PREFIX UNLEASH_TAGS"),
-    different("ENABLE_ALL_ENDPOINT", "Without it, /proxy/all gives 404, not 501, and the other apis are off too."),
-    different("TRUST_PROXY", "A number of hops is refused; list the proxies.", to("server.trusted_proxies", _trusted)),
+    different(
+        "ENABLE_ALL_ENDPOINT",
+        "Without it, /proxy/all gives 404, not 501, and the other apis are off too.",
+    ),
+    different(
+        "TRUST_PROXY",
+        "A number of hops is refused; list the proxies.",
+        to("server.trusted_proxies", _trusted),
+    ),
     same("CLIENT_KEY_HEADER_NAME", to("server.key_header")),
     same("HTTP_OPTIONS_REJECT_UNAUTHORIZED", to("upstream.verify_tls", switch)),
     same("NODE_EXTRA_CA_CERTS", to("upstream.ca_file")),
@@ -61,7 +74,11 @@ OPTIONS = (
     same("LOG_LEVEL", to("server.log_level", log_level)),
     same("JSON_LOGGER", to("server.log_format", lambda text: "json" if switch(text) else "text")),
     missing("ENABLE_OAS", "The description is always at /openapi.json."),
-    missing("EXP_BOOTSTRAP_URL EXP_BOOTSTRAP_AUTHORIZATION", "Use a backup, in a config file.", stops=True),
+    missing(
+        "EXP_BOOTSTRAP_URL EXP_BOOTSTRAP_AUTHORIZATION",
+        "Use a backup, in a config file.",
+        stops=True,
+    ),
     missing(
         "UNLEASH_CUSTOM_STRATEGIES_FILE EXP_CUSTOM_ENRICHERS_FILE",
         "Port it to Python, and name it in a config file.",
@@ -84,9 +101,12 @@ def _finish(draft: Draft) -> None:
     fixed = draft.given.get("UNLEASH_ENVIRONMENT")
     environment = {"value": fixed} if fixed else {"default": "default"}
     draft.set(
-        "each.attributes", {"environment": environment, "appName": {"default": draft.tables["upstream"]["app_name"]}}
+        "each.attributes",
+        {"environment": environment, "appName": {"default": draft.tables["upstream"]["app_name"]}},
     )
-    if filters := [(key, it) for name, key in _FILTERS.items() for it in listed(draft.given.get(name, ""))]:
+    if filters := [
+        (key, it) for name, key in _FILTERS.items() for it in listed(draft.given.get(name, ""))
+    ]:
         draft.set("each.query", urlencode(filters))
     if not draft.is_on("ENABLE_ALL_ENDPOINT"):
         draft.disable(ROUTES_THAT_SHOW_DISABLED_FLAGS)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.replies import Payload, reply
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply
 from edge.server.routing import Handler
-from edge.server.wire import Reply
 
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; "
@@ -18,9 +18,9 @@ def static(name: str, content_type: str) -> Handler:
     content = Path(__file__).with_name(name).read_bytes()
 
     async def handle(exchange: Exchange) -> Reply:
-        if exchange.site.config.server.admin_key is None:
+        if exchange.state.config.server.admin_key is None:
             raise RefusalError(404, "the console is off; set server.admin_key")
-        payload = Payload(content.replace(b"BASE_PATH", exchange.site.base_path.encode()))
+        payload = Payload(content.replace(b"BASE_PATH", exchange.state.base_path.encode()))
         answer = reply(exchange, payload, f"{content_type}; charset=utf-8")
         answer.add_header("Content-Security-Policy", _POLICY)
         answer.add_header("X-Content-Type-Options", "nosniff")

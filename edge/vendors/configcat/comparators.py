@@ -6,7 +6,16 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any
 
-from edge.engine.matchers import NOTHING, Compare, Contains, EndsWith, Matcher, OneOf, Predicate, StartsWith
+from edge.engine.matchers import (
+    NOTHING,
+    Compare,
+    Contains,
+    EndsWith,
+    Matcher,
+    OneOf,
+    Predicate,
+    StartsWith,
+)
 from edge.engine.tree import Parser, Test
 from edge.engine.types import Json
 from edge.vendors.configcat import user
@@ -33,7 +42,9 @@ def _hashed(operands: tuple[str, ...], get_salt: Callable[[], bytes]) -> Matcher
     return Predicate(lambda text: sha256(text.encode() + salt).hexdigest() in hashes)
 
 
-def _hashed_part(cut: Callable[[bytes, int], bytes]) -> Callable[[tuple[str, ...], Callable[[], bytes]], Matcher]:
+def _hashed_part(
+    cut: Callable[[bytes, int], bytes],
+) -> Callable[[tuple[str, ...], Callable[[], bytes]], Matcher]:
     def build(operands: tuple[str, ...], get_salt: Callable[[], bytes]) -> Matcher:
         salt = get_salt()
         by_size: dict[int, set[str]] = {}
@@ -63,7 +74,9 @@ def _versions(operands: tuple[str, ...], _: object) -> Matcher | None:
 def _compared(
     parse: Parser, relation: Callable[[Any, Any], bool]
 ) -> Callable[[tuple[Any, ...], object], Matcher | None]:
-    return lambda operands, _: Compare(relation, bound[0]) if (bound := parse(operands[0])) else None
+    return lambda operands, _: (
+        Compare(relation, bound[0]) if (bound := parse(operands[0])) else None
+    )
 
 
 _WITH_NEGATION: list[tuple[int, str, str, Parser, Any]] = [
@@ -73,8 +86,20 @@ _WITH_NEGATION: list[tuple[int, str, str, Parser, Any]] = [
     (10, "=", "d", user.number, _compared(user.number, operator.eq)),
     (16, "IS ONE OF (hashed)", "l", user.text, _hashed),
     (20, "EQUALS (hashed)", "s", user.text, _hashed),
-    (22, "STARTS WITH ANY OF (hashed)", "l", user.text, _hashed_part(lambda data, size: data[:size])),
-    (24, "ENDS WITH ANY OF (hashed)", "l", user.text, _hashed_part(lambda data, size: data[len(data) - size :])),
+    (
+        22,
+        "STARTS WITH ANY OF (hashed)",
+        "l",
+        user.text,
+        _hashed_part(lambda data, size: data[:size]),
+    ),
+    (
+        24,
+        "ENDS WITH ANY OF (hashed)",
+        "l",
+        user.text,
+        _hashed_part(lambda data, size: data[len(data) - size :]),
+    ),
     (26, "ARRAY CONTAINS ANY OF (hashed)", "l", user.array, _hashed),
     (28, "EQUALS", "s", user.text, _one_of),
     (30, "STARTS WITH ANY OF", "l", user.text, lambda operands, _: StartsWith(operands)),
@@ -84,7 +109,10 @@ _WITH_NEGATION: list[tuple[int, str, str, Parser, Any]] = [
 _RELATIONS = [("<", operator.lt), ("<=", operator.le), (">", operator.gt), (">=", operator.ge)]
 
 COMPARATORS = {
-    **{n: _Comparator(name, member, parse, build) for n, name, member, parse, build in _WITH_NEGATION},
+    **{
+        n: _Comparator(name, member, parse, build)
+        for n, name, member, parse, build in _WITH_NEGATION
+    },
     **{
         n + 1: _Comparator(f"NOT {name}", member, parse, build, True)
         for n, name, member, parse, build in _WITH_NEGATION
@@ -102,7 +130,9 @@ COMPARATORS = {
 }
 
 
-def lower_condition(condition: Json, get_salt: Callable[[], bytes], report: Callable[[str], None]) -> Test:
+def lower_condition(
+    condition: Json, get_salt: Callable[[], bytes], report: Callable[[str], None]
+) -> Test:
     number = required(condition, "c", int)
     if number not in COMPARATORS:
         raise ValueError(f"the comparator {number} is unknown")

@@ -14,7 +14,9 @@ def read(payload: Json) -> Document:
     preferences: dict[str, Json] = optional(payload, "p", {})
     return Document(
         flags={key: _compact(setting) for key, setting in settings.items() if setting is not None},
-        segments={str(index): _compact(segment) for index, segment in enumerate(items(payload, "s"))},
+        segments={
+            str(index): _compact(segment) for index, segment in enumerate(items(payload, "s"))
+        },
         extras={name: encode(value) for name, value in preferences.items() if value is not None},
     )
 
@@ -39,5 +41,7 @@ def _compact(item: Json) -> bytes:
 
 def _without_nulls(value: Json) -> Json:
     if isinstance(value, dict):
-        return {name: _without_nulls(member) for name, member in value.items() if member is not None}
+        return {
+            name: _without_nulls(member) for name, member in value.items() if member is not None
+        }
     return [_without_nulls(item) for item in value] if isinstance(value, list) else value

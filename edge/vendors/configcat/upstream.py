@@ -20,8 +20,14 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
     def relocate(document: Document) -> bool:
         base, mode = (orjson.loads(document.extras.get(name, b"null")) for name in "ur")
         # The key is in the URL, so it never moves from https to http.
-        schemes = ("https://",) if upstream.poll.url.startswith("https:") else ("https://", "http://")
-        if not isinstance(base, str) or not base.startswith(schemes) or download(base) == upstream.poll:
+        schemes = (
+            ("https://",) if upstream.poll.url.startswith("https:") else ("https://", "http://")
+        )
+        if (
+            not isinstance(base, str)
+            or not base.startswith(schemes)
+            or download(base) == upstream.poll
+        ):
             return False
         if mode not in ((_FORCED,) if settings.url else (_NEXT_TIME, _NOW, _FORCED)):
             return False
@@ -29,7 +35,9 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
         return bool(mode != _NEXT_TIME)
 
     upstream = Upstream(
-        poll=download(settings.url or f"https://cdn-{settings.data_governance or 'global'}.configcat.com"),
+        poll=download(
+            settings.url or f"https://cdn-{settings.data_governance or 'global'}.configcat.com"
+        ),
         token_advice="it must be the SDK key of a config and an environment",
         relocate=relocate,
     )

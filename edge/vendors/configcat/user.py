@@ -11,7 +11,9 @@ from edge.engine.types import Context, Json
 from edge.vendors.operands import VersionKey, sha1_prefix, version_key
 
 # What JavaScript's trim() removes, which is not quite what Python's strip() does.
-WHITESPACE = "\t\n\v\f\r \xa0\u1680\u2028\u2029\u202f\u205f\u3000\ufeff" + "".join(map(chr, range(0x2000, 0x200B)))
+WHITESPACE = "\t\n\v\f\r \xa0\u1680\u2028\u2029\u202f\u205f\u3000\ufeff" + "".join(
+    map(chr, range(0x2000, 0x200B))
+)
 
 _sha1 = sha1_prefix(28)
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?|Infinity)", re.ASCII)

@@ -59,7 +59,9 @@ def key_among(kind: str, keys: tuple[str, ...]) -> Test:
 
 
 def has_member(kind: str) -> Test:
-    return Test(attribute((kind or USER, "key")), _itself, OneOf(frozenset()), "is present", (), negate=True)
+    return Test(
+        attribute((kind or USER, "key")), _itself, OneOf(frozenset()), "is present", (), negate=True
+    )
 
 
 def bucket(prefix: str, kind: str, rollout: Json, *, experiment: bool = False) -> Bucket:
@@ -67,7 +69,9 @@ def bucket(prefix: str, kind: str, rollout: Json, *, experiment: bool = False) -
     path = reference(kind, by or "key")
     hashed = Attribute(_name(path), _hashable if experiment else _with_secondary, path)
     # An experiment's key is missing only if its member is, which gets a place of its own below 0.
-    return Bucket(hashed, _sha1, f"{prefix}.".encode(), 0, BUCKET_SCALE, missing=-1 if experiment else 0)
+    return Bucket(
+        hashed, _sha1, f"{prefix}.".encode(), 0, BUCKET_SCALE, missing=-1 if experiment else 0
+    )
 
 
 def _hashable(context: Context, path: tuple[str, ...]) -> bytes | None:

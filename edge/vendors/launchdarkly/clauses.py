@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from edge.engine.lowering import UNREADABLE, Source, describe
+from edge.engine.lowering import UNREADABLE, DocumentView, describe
 from edge.engine.matchers import NOTHING
 from edge.engine.tree import SEGMENT, Condition, Fixed, Group, Key, Ref, Rule, Split, Test
 from edge.engine.types import Decision, Json
@@ -20,7 +20,7 @@ ANY_SEGMENT = "any segment of"
 def lower_rule(
     label: str,
     rule: Json,
-    source: Source,
+    source: DocumentView,
     finish: Callable[[list[Condition]], Decision | Split],
     malformed: Decision,
 ) -> Rule:
@@ -39,10 +39,12 @@ def lower_rule(
     return Rule(label, tuple(conditions), outcome)
 
 
-def _clause(clause: Json, label: str, source: Source) -> Condition:
+def _clause(clause: Json, label: str, source: DocumentView) -> Condition:
     if required(clause, "op", str) == "segmentMatch":
         operands, negate = items(clause, "values"), optional(clause, "negate", False)
-        known = tuple(key for key in operands if isinstance(key, str) and source.has("segments", key))
+        known = tuple(
+            key for key in operands if isinstance(key, str) and source.has("segments", key)
+        )
         if (
             len(known) == 1
             and not negate
@@ -53,18 +55,24 @@ def _clause(clause: Json, label: str, source: Source) -> Condition:
     return _test(clause, label, source)
 
 
-def _test(clause: Json, label: str, source: Source) -> Test:
-    name, operands, negate = required(clause, "op", str), items(clause, "values"), optional(clause, "negate", False)
+def _test(clause: Json, label: str, source: DocumentView) -> Test:
+    name, operands, negate = (
+        required(clause, "op", str),
+        items(clause, "values"),
+        optional(clause, "negate", False),
+    )
     text = optional(clause, "attribute", "")
     path = attributes.reference(optional(clause, "contextKind", ""), text)
     parse, matcher = matching(name, operands)
     if matcher is NOTHING and operands:
-        source.report(f"in {label}, the operator {name!r} is unknown or none of its values suits it")
+        source.report(
+            f"in {label}, the operator {name!r} is unknown or none of its values suits it"
+        )
     attribute = attributes.KINDS if text == "kind" else attributes.attribute(path)
     return Test(attribute, parse, matcher, f"not {name}" if negate else name, operands, negate)
 
 
-def _as_group(key: str, source: Source) -> Group | None:
+def _as_group(key: str, source: DocumentView) -> Group | None:
     """A segment that is one rule of plain clauses can be indexed, which a reference cannot."""
     segment = source.get("segments", key)
     lists = ("included", "excluded", "includedContexts", "excludedContexts", "unbounded")
@@ -72,14 +80,18 @@ def _as_group(key: str, source: Source) -> Group | None:
         (rule,) = items(segment, "rules")
         clauses = items(rule, "clauses")
         if rule.get("weight") is None and not any(map(segment.get, lists)):
-            tests = [_test(it, f"segment {key}", source) for it in clauses if it["op"] != "segmentMatch"]
+            tests = [
+                _test(it, f"segment {key}", source) for it in clauses if it["op"] != "segmentMatch"
+            ]
             return Group(f"segment {key}", tuple(tests)) if len(tests) == len(clauses) else None
     return None
 
 
 def in_segments(keys: tuple[str, ...], negate: bool = False) -> Condition:
     if not keys:
-        return Fixed(negate, f"the context is {'not ' if negate else ''}in a segment that does not exist")
+        return Fixed(
+            negate, f"the context is {'not ' if negate else ''}in a segment that does not exist"
+        )
     key = Key(SEGMENT, keys[0]) if len(keys) == 1 else Key(ANY_SEGMENT, ", ".join(keys), keys)
     label = f"the context is {'not ' if negate else ''}in {key.kind} {key.name}"
     return Ref(key, lambda decision: decision.value is not negate, label)

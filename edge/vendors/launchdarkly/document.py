@@ -33,11 +33,17 @@ def read(payload: Json) -> Document:
 def read_file(payload: Json) -> Document:
     if not expect(payload, dict, "the file").keys() & {"flags", "flagValues", "segments"}:
         raise ValueError("it has none of flags, flagValues and segments")
-    given: dict[str, dict[str, Json]] = {name: optional(payload, name, {}) for name in (*_SECTIONS, "flagValues")}
+    given: dict[str, dict[str, Json]] = {
+        name: optional(payload, name, {}) for name in (*_SECTIONS, "flagValues")
+    }
     if twice := given["flags"].keys() & given["flagValues"].keys():
         raise ValueError(f"{min(twice)!r} is in both flags and flagValues")
-    given["flags"] = given["flags"] | {key: _fixed(value) for key, value in given["flagValues"].items()}
-    return read({name: {key: _completed(key, it) for key, it in given[name].items()} for name in _SECTIONS})
+    given["flags"] = given["flags"] | {
+        key: _fixed(value) for key, value in given["flagValues"].items()
+    }
+    return read(
+        {name: {key: _completed(key, it) for key, it in given[name].items()} for name in _SECTIONS}
+    )
 
 
 def _completed(key: str, item: Json) -> Json:

@@ -5,13 +5,23 @@ import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from edge.engine.matchers import NOTHING, Compare, Contains, EndsWith, Matcher, OneOf, Predicate, StartsWith
+from edge.engine.matchers import (
+    NOTHING,
+    Compare,
+    Contains,
+    EndsWith,
+    Matcher,
+    OneOf,
+    Predicate,
+    StartsWith,
+)
 from edge.engine.tree import Parser
 from edge.engine.types import Json
 from edge.vendors.operands import VersionKey, instant, searcher, version_key
 
 _RFC_3339 = re.compile(
-    r"(\d{4})-(\d\d)-(\d\d)T(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,9}))?(?:Z|([+-])(\d\d):(\d\d))", re.ASCII | re.IGNORECASE
+    r"(\d{4})-(\d\d)-(\d\d)T(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,9}))?(?:Z|([+-])(\d\d):(\d\d))",
+    re.ASCII | re.IGNORECASE,
 )
 _VERSION_CORE = re.compile(r"[^+-]*")
 

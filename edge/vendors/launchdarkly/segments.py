@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from edge.engine.lowering import Source
+from edge.engine.lowering import DocumentView
 from edge.engine.tree import FAILURE, Condition, Flag, Key, Rule, Share
 from edge.engine.types import Decision, Json, Reason
 from edge.vendors.launchdarkly import attributes
@@ -21,10 +21,12 @@ BIG_SEGMENT_NOTICE = "is a big segment. Flag Edge has no membership store, so on
 
 def lower_any_segment(key: Key) -> Flag:
     names = cast(tuple[str, ...], key.detail)
-    return Flag(key, tuple(Rule(f"segment {name}", (in_segments((name,)),), IN) for name in names), OUT)
+    return Flag(
+        key, tuple(Rule(f"segment {name}", (in_segments((name,)),), IN) for name in names), OUT
+    )
 
 
-def lower_segment(key: Key, source: Source) -> Flag:
+def lower_segment(key: Key, source: DocumentView) -> Flag:
     segment = source.get("segments", key.name)
     if not optional(segment, "unbounded", False):
         return Flag(key, (*_lists(segment), *_rules(key, segment, source, IN)), OUT)
@@ -34,17 +36,28 @@ def lower_segment(key: Key, source: Source) -> Flag:
         return Flag(key, (), outside)
     member = attributes.has_member(optional(segment, "unboundedContextKind", ""))
     absent = replace(member, operator="is absent", negate=False, otherwise=True)
-    return Flag(key, (Rule("no such member", (absent,), OUT), *_rules(key, segment, source, inside)), outside)
+    return Flag(
+        key,
+        (Rule("no such member", (absent,), OUT), *_rules(key, segment, source, inside)),
+        outside,
+    )
 
 
 def _lists(segment: Json) -> Iterator[Rule]:
     for name, decision in (("included", IN), ("excluded", OUT)):
         lists = [("", texts(segment, name))]
-        lists += [(optional(it, "contextKind", ""), texts(it, "values")) for it in items(segment, f"{name}Contexts")]
-        yield from (Rule(name, (attributes.key_among(kind, keys),), decision) for kind, keys in lists if keys)
+        lists += [
+            (optional(it, "contextKind", ""), texts(it, "values"))
+            for it in items(segment, f"{name}Contexts")
+        ]
+        yield from (
+            Rule(name, (attributes.key_among(kind, keys),), decision)
+            for kind, keys in lists
+            if keys
+        )
 
 
-def _rules(key: Key, segment: Json, source: Source, inside: Decision) -> Iterator[Rule]:
+def _rules(key: Key, segment: Json, source: DocumentView, inside: Decision) -> Iterator[Rule]:
     def weigh(rule: Json, conditions: list[Condition]) -> Decision:
         if rule.get("weight") is not None:
             kind = optional(rule, "rolloutContextKind", "")

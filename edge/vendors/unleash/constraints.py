@@ -8,8 +8,17 @@ from collections.abc import Iterable
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_network
 
-from edge.engine.lowering import Source
-from edge.engine.matchers import NOTHING, Compare, Contains, EndsWith, Matcher, OneOf, Predicate, StartsWith
+from edge.engine.lowering import DocumentView
+from edge.engine.matchers import (
+    NOTHING,
+    Compare,
+    Contains,
+    EndsWith,
+    Matcher,
+    OneOf,
+    Predicate,
+    StartsWith,
+)
 from edge.engine.tree import Parser, Test
 from edge.engine.types import Json
 from edge.vendors.operands import searcher
@@ -21,7 +30,13 @@ _TEXT: dict[str, type[Contains | StartsWith | EndsWith]] = {
     "STR_STARTS_WITH": StartsWith,
     "STR_ENDS_WITH": EndsWith,
 }
-_RELATIONS = {"EQ": operator.eq, "GT": operator.gt, "GTE": operator.ge, "LT": operator.lt, "LTE": operator.le}
+_RELATIONS = {
+    "EQ": operator.eq,
+    "GT": operator.gt,
+    "GTE": operator.ge,
+    "LT": operator.lt,
+    "LTE": operator.le,
+}
 _ORDERED = {
     **{f"{kind}_{name}": it for kind in ("NUM", "SEMVER") for name, it in _RELATIONS.items()},
     "DATE_AFTER": operator.gt,
@@ -36,9 +51,11 @@ _UNICODE_CLASSES = {
 _PATTERN_PART = re.compile(r"\\.|\[:\^?\w+:\]|\[\^?\]?|\]", re.DOTALL)
 
 
-def lower_constraint(constraint: Json, source: Source) -> Test:
+def lower_constraint(constraint: Json, source: DocumentView) -> Test:
     name = required(constraint, "operator", str)
-    ignore_case = optional(constraint, "caseInsensitive", False) and (name in _TEXT or name == "REGEX")
+    ignore_case = optional(constraint, "caseInsensitive", False) and (
+        name in _TEXT or name == "REGEX"
+    )
     inverted = optional(constraint, "inverted", False)
     if name in _ORDERED or name == "REGEX":
         operands: tuple[str, ...] = (_value(constraint, name),)
@@ -53,10 +70,14 @@ def lower_constraint(constraint: Json, source: Source) -> Test:
 
 
 def _value(constraint: Json, name: str) -> str:
-    return optional(constraint, "value", "") if name == "REGEX" else required(constraint, "value", str)
+    return (
+        optional(constraint, "value", "") if name == "REGEX" else required(constraint, "value", str)
+    )
 
 
-def _operator(name: str, operands: tuple[str, ...], ignore_case: bool, source: Source) -> tuple[Parser, Matcher]:
+def _operator(
+    name: str, operands: tuple[str, ...], ignore_case: bool, source: DocumentView
+) -> tuple[Parser, Matcher]:
     if name in ("IN", "NOT_IN"):
         return fields.plain, OneOf(frozenset(operands))
     if name in _ORDERED:
@@ -84,7 +105,9 @@ def _comparison(name: str, operand: str) -> tuple[Parser, Matcher]:
             return parse, Compare(_ORDERED[name], parsed[0])
     numeric = fields.finite_number(operand)
     if numeric is None:
-        raise ValueError(f"the value of {name} is not a number, a version, or a date with time and zone")
+        raise ValueError(
+            f"the value of {name} is not a number, a version, or a date with time and zone"
+        )
     bound = numeric[0]
     if _ORDERED[name] is operator.eq:
         return fields.number, Predicate(lambda value: abs(value - bound) < sys.float_info.epsilon)

@@ -16,22 +16,34 @@ def read(payload: Json) -> Document:
     if isinstance(payload, dict) and "events" in payload:
         return _after(Document(), required(payload, "events", list))
     return Document(
-        flags=_by_id(required(expect(payload, dict, "the document"), "features", list), "name", str),
+        flags=_by_id(
+            required(expect(payload, dict, "the document"), "features", list), "name", str
+        ),
         segments=_by_id(items(payload, "segments"), "id", int),
     )
 
 
 def read_file(payload: Json) -> Document:
     """Also takes Unleash Edge's short form: `{"<flag>": {"enabled": true, "variant": "<name>"}}`."""
-    if isinstance(payload, dict) and all(isinstance(it, dict) and "enabled" in it for it in payload.values()):
+    if isinstance(payload, dict) and all(
+        isinstance(it, dict) and "enabled" in it for it in payload.values()
+    ):
         payload = {"features": [_from_short_form(name, entry) for name, entry in payload.items()]}
     return read(payload)
 
 
 def _from_short_form(name: str, entry: Json) -> Json:
-    variants = [{"name": variant, "weight": 1000}] if (variant := optional(entry, "variant", "")) else []
+    variants = (
+        [{"name": variant, "weight": 1000}] if (variant := optional(entry, "variant", "")) else []
+    )
     enabled = required(entry, "enabled", bool)
-    return {"name": name, "enabled": enabled, "project": "default", "strategies": [], "variants": variants}
+    return {
+        "name": name,
+        "enabled": enabled,
+        "project": "default",
+        "strategies": [],
+        "variants": variants,
+    }
 
 
 def apply(document: Document | None, event: str, data: str) -> Document | None:
@@ -46,7 +58,9 @@ def apply(document: Document | None, event: str, data: str) -> Document | None:
 
 
 def _after(document: Document | None, events: list[Json]) -> Document:
-    if document is None and not any(required(event, "type", str) == "hydration" for event in events):
+    if document is None and not any(
+        required(event, "type", str) == "hydration" for event in events
+    ):
         raise ValueError("the stream began with changes, not with the whole state")
     flags, segments = (dict(document.flags), dict(document.segments)) if document else ({}, {})
     for event in events:

@@ -16,7 +16,9 @@ from edge.vendors.operands import VersionKey, instant, version_key
 ROLLOUT_SEED = 0
 VARIANT_SEED = 86028157
 
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE
+)
 _DATE = re.compile(
     r"\s*(\d{4})-(\d\d?)-(\d\d?)[T ](\d\d?):(\d\d?):(\d\d?)(?:\.(\d+))?\s*(?:Z|UTC|([+-])(\d\d):?(\d\d))\s*",
     re.ASCII | re.IGNORECASE,
@@ -90,7 +92,9 @@ def variant_bucket(group: str, stickiness: str, total_weight: int) -> Bucket:
 
 def _sticky(stickiness: str, *, or_random: bool) -> Attribute:
     if stickiness == "default":
-        return Attribute("userId, else sessionId, else random", _first_id, ("userId", "sessionId", None))
+        return Attribute(
+            "userId, else sessionId, else random", _first_id, ("userId", "sessionId", None)
+        )
     if stickiness == "random":
         return Attribute("random", _first_id, (None,))
     return Attribute(stickiness, _first_id, (stickiness, None) if or_random else (stickiness,))

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from edge.dialects.unleash import UNLEASH
-from edge.engine.lowering import UNREADABLE, Source, describe
+from edge.engine.lowering import UNREADABLE, DocumentView, describe
 from edge.engine.tree import FLAG, Condition, Fixed, Flag, Key, Ref, Rule, Share, Test
 from edge.engine.types import Decision, Json, Reason
 from edge.vendors.shapes import items, optional, required, texts
@@ -21,12 +21,12 @@ PARENT = "parent"
 class Lowerer:
     strategies: Strategies
 
-    def __call__(self, key: Key, source: Source) -> Flag:
+    def __call__(self, key: Key, source: DocumentView) -> Flag:
         return _Feature(key, source, self.strategies).lowered()
 
 
 class _Feature:
-    def __init__(self, key: Key, source: Source, strategies: Strategies) -> None:
+    def __init__(self, key: Key, source: DocumentView, strategies: Strategies) -> None:
         self._key = key
         self._source = source
         self._strategies = strategies
@@ -34,7 +34,9 @@ class _Feature:
         self._enabled = required(feature, "enabled", bool)
         self._impression_data = feature.get("impressionData") is True
         self._listed = items(feature, "strategies") or [{"name": "default"}]
-        self._has_variants = any(isinstance(it, dict) and it.get("variants") for it in (feature, *self._listed))
+        self._has_variants = any(
+            isinstance(it, dict) and it.get("variants") for it in (feature, *self._listed)
+        )
         self._variants, self._overrides, self._stickiness = self._own_variants()
 
     def lowered(self) -> Flag:
@@ -47,12 +49,18 @@ class _Feature:
                 rules += self._strategy_rules(number, strategy, off)
         if self._key.kind == PARENT:
             rules += self._variant_rules("no strategy", (), False, Reason.STATIC)
-        return Flag(self._key, tuple(rules), off, project=optional(self._feature, "project", "default"))
+        return Flag(
+            self._key, tuple(rules), off, project=optional(self._feature, "project", "default")
+        )
 
     def _own_variants(self) -> tuple[list[Variant], list[tuple[Test, Variant]], str]:
         try:
             listed = items(self._feature, "variants")
-            return list(map(read_variant, listed)), list(overrides(listed)), first_stickiness(listed)
+            return (
+                list(map(read_variant, listed)),
+                list(overrides(listed)),
+                first_stickiness(listed),
+            )
         except UNREADABLE as error:
             self._source.report(f"its variants are left out, as {describe(error)}")
             return [], [], "default"
@@ -61,13 +69,23 @@ class _Feature:
         name = self._key.name
         try:
             label = f"strategy {number} ({required(strategy, 'name', str)})"
-            conditions = self._strategies.conditions(strategy, str(self._key.detail or name), self._source)
+            conditions = self._strategies.conditions(
+                strategy, str(self._key.detail or name), self._source
+            )
             variants = list(map(read_variant, items(strategy, "variants")))
         except UNREADABLE as error:
             self._source.report(f"strategy {number} never passes, as {describe(error)}")
-            return [Rule(f"strategy {number}", (Fixed(False, f"it can be read ({describe(error)})"),), off)]
+            return [
+                Rule(
+                    f"strategy {number}",
+                    (Fixed(False, f"it can be read ({describe(error)})"),),
+                    off,
+                )
+            ]
         reason = Reason.TARGETING_MATCH if conditions else Reason.STATIC
-        if len(variants or self._variants) > 1 or any(isinstance(it, Share) and it.below < 100 for it in conditions):
+        if len(variants or self._variants) > 1 or any(
+            isinstance(it, Share) and it.below < 100 for it in conditions
+        ):
             reason = Reason.SPLIT
         if not variants:
             return list(self._variant_rules(label, conditions, self._enabled, reason))
@@ -76,12 +94,16 @@ class _Feature:
         decide = partial(self._decision, self._enabled, reason)
         return [Rule(label, conditions, choose(variants, group, stickiness, decide))]
 
-    def _variant_rules(self, label: str, conditions: tuple[Condition, ...], on: bool, reason: Reason) -> Iterator[Rule]:
+    def _variant_rules(
+        self, label: str, conditions: tuple[Condition, ...], on: bool, reason: Reason
+    ) -> Iterator[Rule]:
         for test, variant in self._overrides:
             decision = self._decision(on, Reason.TARGETING_MATCH, variant)
             yield Rule(f"{label}, with a variant override", (*conditions, test), decision)
         decide = partial(self._decision, on, reason)
-        yield Rule(label, conditions, choose(self._variants, self._key.name, self._stickiness, decide))
+        yield Rule(
+            label, conditions, choose(self._variants, self._key.name, self._stickiness, decide)
+        )
 
     def _decision(self, on: bool, reason: Reason, variant: Variant | None) -> Decision:
         native = {
@@ -93,7 +115,11 @@ class _Feature:
         if variant:
             return Decision(variant.value, variant.name, reason, UNLEASH.name, native)
         return Decision(
-            None if self._has_variants else on, "enabled" if on else "disabled", reason, UNLEASH.name, native
+            None if self._has_variants else on,
+            "enabled" if on else "disabled",
+            reason,
+            UNLEASH.name,
+            native,
         )
 
     def _unmet(self, dependency: Json) -> Condition:
@@ -129,6 +155,8 @@ def _as_parent(feature: Json) -> _Parent:
     strategies, lacks_group = feature.get("strategies"), False
     for strategy in strategies if isinstance(strategies, list) else ():
         match strategy:
-            case {"name": "flexibleRollout", "parameters": dict(given)} if given.get("groupId") is None:
+            case {"name": "flexibleRollout", "parameters": dict(given)} if (
+                given.get("groupId") is None
+            ):
                 lacks_group = True
     return _Parent(bool(feature.get("dependencies")), lacks_group)

@@ -31,7 +31,9 @@ class Validation:
 
     def probe(self, token: str) -> Call:
         # Unleash 8.2 validates from a cache that never drops a revoked token. Its other routes know better.
-        return Call(f"{self._base}/api/client/features/flag-edge-token-check", {self._key_header: token})
+        return Call(
+            f"{self._base}/api/client/features/flag-edge-token-check", {self._key_header: token}
+        )
 
     def read(self, reply: Json) -> dict[str, Scope]:
         scopes = {}
@@ -39,5 +41,7 @@ class Validation:
             role = _ROLES.get(required(entry, "type", str).lower())
             if role and entry.get("environment") == self._environment:
                 projects = frozenset(texts(entry, "projects"))
-                scopes[required(entry, "token", str)] = Scope(role, None if "*" in projects else projects)
+                scopes[required(entry, "token", str)] = Scope(
+                    role, None if "*" in projects else projects
+                )
         return scopes

@@ -8,8 +8,8 @@ from edge.config.model import Config, EnvironmentSettings
 from edge.dialects.unleash import token_scope
 from edge.vendors.base import Call, Stream, Upstream
 from edge.vendors.unleash import document
-from edge.vendors.unleash.outbox import UsageOutbox
 from edge.vendors.unleash.tokens import Validation
+from edge.vendors.unleash.usage_queue import UnleashUsageQueue
 
 CLIENT_SPEC = "6.1.0"
 # Unleash's streams send a heartbeat every 30 s.
@@ -32,11 +32,15 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
     query = f"?{settings.query}" if settings.query else ""
     interval = round(settings.poll_interval * 1000)
     return Upstream(
-        poll=Call(f"{base}/api/client/features{query}", headers | {"Unleash-Interval": str(interval)}),
+        poll=Call(
+            f"{base}/api/client/features{query}", headers | {"Unleash-Interval": str(interval)}
+        ),
         # Unleash's stream takes no filter.
-        stream=None if query else Stream(Call(f"{base}/api/client/streaming", headers), document.apply, IDLE_TIMEOUT),
+        stream=None
+        if query
+        else Stream(Call(f"{base}/api/client/streaming", headers), document.apply, IDLE_TIMEOUT),
         validation=Validation(base, environment, config.upstream.key_header),
-        outbox=UsageOutbox(
+        usage_queue=UnleashUsageQueue(
             Call(f"{base}/api/client/metrics/bulk", headers | {"Content-Type": "application/json"}),
             environment=environment,
             proxy={"appName": config.upstream.app_name, "instanceId": instance},

@@ -28,7 +28,10 @@ def read_variant(variant: Json) -> Variant:
         raise ValueError("a variant's weight is out of range")
     if variant.get("payload") is None:
         return Variant(name, weight, None, name)
-    kind, text = required(variant["payload"], "type", str), required(variant["payload"], "value", str)
+    kind, text = (
+        required(variant["payload"], "type", str),
+        required(variant["payload"], "value", str),
+    )
     return Variant(name, weight, {"type": kind, "value": text}, _decoded(kind, text))
 
 
@@ -44,13 +47,18 @@ def _decoded(kind: str, text: str) -> Json:
 
 
 def choose(
-    variants: list[Variant], group: str, stickiness: str, decide: Callable[[Variant | None], Decision]
+    variants: list[Variant],
+    group: str,
+    stickiness: str,
+    decide: Callable[[Variant | None], Decision],
 ) -> Decision | Split:
     weighted = [variant for variant in variants if variant.weight]
     if len(weighted) < 2:
         return decide(weighted[0] if weighted else None)
     bounds = tuple(accumulate(variant.weight for variant in weighted))
-    return Split(fields.variant_bucket(group, stickiness, bounds[-1]), bounds, tuple(map(decide, weighted)))
+    return Split(
+        fields.variant_bucket(group, stickiness, bounds[-1]), bounds, tuple(map(decide, weighted))
+    )
 
 
 def overrides(variants: list[Json]) -> Iterator[tuple[Test, Variant]]:
@@ -58,7 +66,10 @@ def overrides(variants: list[Json]) -> Iterator[tuple[Test, Variant]]:
         for override in items(variant, "overrides"):
             attribute = fields.given_field(required(override, "contextName", str))
             values = texts(override, "values")
-            yield Test(attribute, fields.plain, OneOf(frozenset(values)), "IN", values), read_variant(variant)
+            yield (
+                Test(attribute, fields.plain, OneOf(frozenset(values)), "IN", values),
+                read_variant(variant),
+            )
 
 
 def first_stickiness(variants: list[Json]) -> str:

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import orjson
 
 from edge.engine.document import encode
-from edge.usage import FlagCount, Usage
-from edge.vendors.base import Budget, Call, Parcel, batches
+from edge.environment.usage import FlagCount, Usage
+from edge.vendors.base import ByteBudget, Call, UsageBatch, batches
 
 # The server refuses bodies above 100 kB.
 MAX_BATCH_BYTES = 95_000
@@ -18,14 +18,14 @@ _ENTRY_BYTES = 400
 _MAX_VARIANTS = 50
 
 
-class UsageOutbox:
+class UnleashUsageQueue:
     interval = 60.0
 
     def __init__(self, call: Call, environment: str, proxy: dict[str, str], max_bytes: int) -> None:
         self._call = call
         self._environment = environment
         self._proxy = proxy
-        self._budget = Budget(max_bytes)
+        self._budget = ByteBudget(max_bytes)
         self._counts: dict[tuple[str, str, int], FlagCount] = {}
         self._applications: dict[tuple[str, str], bytes] = {}
         self._impact_metrics: list[bytes] = []
@@ -36,7 +36,10 @@ class UsageOutbox:
             key = application["appName"], application["instanceId"]
             route = [*(application.get("connectVia") or ()), self._proxy]
             entry = encode(application | {"environment": self._environment, "connectVia": route})
-            if self._reserve(len(entry) - len(self._applications.get(key, b"")), new=key not in self._applications):
+            if self._reserve(
+                len(entry) - len(self._applications.get(key, b"")),
+                new=key not in self._applications,
+            ):
                 self._applications[key] = entry
             else:
                 dropped += 1
@@ -47,7 +50,7 @@ class UsageOutbox:
                 dropped += 1
         return dropped
 
-    def take(self) -> list[Parcel]:
+    def take(self) -> list[UsageBatch]:
         # Each kind travels alone: one entry that the server dislikes fails its whole batch.
         parcels = [
             *self._parcels("metrics", map(self._row, self._counts.values())),
@@ -63,12 +66,16 @@ class UsageOutbox:
         if total is None:
             if not self._reserve(len(count.app) + len(count.flag)):
                 return count.yes + count.no
-            total = self._counts[count.app, count.flag, hour] = FlagCount(count.flag, count.app, hour, 0, 0, {})
+            total = self._counts[count.app, count.flag, hour] = FlagCount(
+                count.flag, count.app, hour, 0, 0, {}
+            )
         total.yes += count.yes
         total.no += count.no
         dropped = 0
         for name, times in count.variants.items():
-            if name in total.variants or (len(total.variants) < _MAX_VARIANTS and self._reserve(len(name))):
+            if name in total.variants or (
+                len(total.variants) < _MAX_VARIANTS and self._reserve(len(name))
+            ):
                 total.variants[name] = total.variants.get(name, 0) + times
             else:
                 dropped += 1
@@ -90,7 +97,7 @@ class UsageOutbox:
         }
         return encode(row), count.yes + count.no
 
-    def _parcels(self, kind: str, entries: Iterable[tuple[bytes, int]]) -> Iterator[Parcel]:
+    def _parcels(self, kind: str, entries: Iterable[tuple[bytes, int]]) -> Iterator[UsageBatch]:
         for batch, units in batches(entries, MAX_BATCH_BYTES):
             body = encode({"applications": [], "metrics": [], kind: orjson.Fragment(batch)})
-            yield Parcel(replace(self._call, body=body), units)
+            yield UsageBatch(replace(self._call, body=body), units)

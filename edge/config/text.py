@@ -27,7 +27,9 @@ def read_text(path: str | Path, limit: int = 16 * 2**20) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"{path}: line {line} is not valid {encoding.upper()}; save it as UTF-8") from None
+        raise ConfigError(
+            f"{path}: line {line} is not valid {encoding.upper()}; save it as UTF-8"
+        ) from None
     # A mark can be doubled by a second editor, and old tools end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
 

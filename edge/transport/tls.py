@@ -35,4 +35,6 @@ def _blaming(setting: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise ConfigError(f"{setting} must be readable, unencrypted PEM: {error.strerror}") from None
+        raise ConfigError(
+            f"{setting} must be readable, unencrypted PEM: {error.strerror}"
+        ) from None

@@ -61,21 +61,33 @@ def source_of(settings: EnvironmentSettings) -> str:
         stated = token_scope(token) if settings.vendor == "unleash" else None
         return token if stated is None or stated.project == "[]" else tuple(stated)
 
-    address = (settings.url or "").partition("://")[2].rpartition("@")[2].rstrip("/").removesuffix("/api")
-    identity = [settings.name, settings.vendor, address, settings.query, list(map(subject, settings.tokens))]
+    address = (
+        (settings.url or "").partition("://")[2].rpartition("@")[2].rstrip("/").removesuffix("/api")
+    )
+    identity = [
+        settings.name,
+        settings.vendor,
+        address,
+        settings.query,
+        list(map(subject, settings.tokens)),
+    ]
     return hashlib.sha256(msgspec.json.encode(identity)).hexdigest()[:32]
 
 
 def dump(backup: Backup) -> bytes:
     parts = [
-        _Part(*({key: msgspec.Raw(it) for key, it in part.section(name).items()} for name in SECTIONS))
+        _Part(
+            *({key: msgspec.Raw(it) for key, it in part.section(name).items()} for name in SECTIONS)
+        )
         for part in backup.parts
     ]
     tokens = {
         name: _Verdict(it.role, None if it.projects is None else sorted(it.projects))
         for name, it in backup.tokens.items()
     }
-    return msgspec.json.encode(_Format1(FORMAT, backup.source, backup.as_of, parts, tokens, _checksum(parts, tokens)))
+    return msgspec.json.encode(
+        _Format1(FORMAT, backup.source, backup.as_of, parts, tokens, _checksum(parts, tokens))
+    )
 
 
 def parse(data: bytes, source: str) -> Backup:
@@ -91,7 +103,9 @@ def parse(data: bytes, source: str) -> Backup:
     if stored.source != source:
         raise ValueError("it belongs to another environment or upstream")
     parts = [
-        Document(*({key: bytes(it) for key, it in getattr(part, name).items()} for name in SECTIONS))
+        Document(
+            *({key: bytes(it) for key, it in getattr(part, name).items()} for name in SECTIONS)
+        )
         for part in stored.parts
     ]
     tokens = {

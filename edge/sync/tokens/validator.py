@@ -48,7 +48,7 @@ class RateLimit:
         return allowed
 
 
-class Tokens:
+class TokenValidator:
     def __init__(
         self,
         client: Client,
@@ -82,12 +82,19 @@ class Tokens:
         if name not in self.good and self._bad_until.get(name, 0) < time.monotonic():
             if token not in self._checks:
                 if not rate.allows():
-                    raise RefusalError(429, f"more new tokens than limits.token_checks ({rate.per_second}) a second")
-                unknown_own = (it for it in self._own if digest(it) not in self.good and it != token)
+                    raise RefusalError(
+                        429,
+                        f"more new tokens than limits.token_checks ({rate.per_second}) a second",
+                    )
+                unknown_own = (
+                    it for it in self._own if digest(it) not in self.good and it != token
+                )
                 self._checks[token] = asyncio.create_task(self._check([token, *unknown_own]))
                 self._checks[token].add_done_callback(lambda _: self._checks.pop(token))
             if not await asyncio.shield(self._checks[token]):
-                raise RefusalError(503, "this token is new here, and the upstream cannot check it just now")
+                raise RefusalError(
+                    503, "this token is new here, and the upstream cannot check it just now"
+                )
         elif name in self.good and token not in self._due:
             # A backup vouches for it, but the upstream may know better by now.
             self._due[token] = 0
@@ -98,17 +105,22 @@ class Tokens:
             return None
         if scope.role is Role.BACKEND and not self._is_synced(scope):
             raise RefusalError(
-                403, "this token covers projects that Flag Edge's own tokens do not; add it to more_tokens"
+                403,
+                "this token covers projects that Flag Edge's own tokens do not; add it to more_tokens",
             )
         return scope
 
     def vouch(self, verdicts: dict[str, Scope]) -> None:
         self._vouched |= verdicts.keys() - self.good.keys()
-        self.good = {name: it for name, it in verdicts.items() if name not in self._bad_until} | self.good
+        self.good = {
+            name: it for name, it in verdicts.items() if name not in self._bad_until
+        } | self.good
 
     def checked_here(self) -> tuple[dict[str, Scope], set[str]]:
         """The good and the bad, leaving out those that only a backup vouches for."""
-        return {name: it for name, it in self.good.items() if name not in self._vouched}, set(self._bad_until)
+        return {name: it for name, it in self.good.items() if name not in self._vouched}, set(
+            self._bad_until
+        )
 
     def in_use(self) -> list[str]:
         return list(self._due)
@@ -126,7 +138,9 @@ class Tokens:
         own = [self._projects_of(token) for token in self._own]
         if not own or None in own:
             return True
-        return scope.projects is not None and all(any(it in (synced or ()) for synced in own) for it in scope.projects)
+        return scope.projects is not None and all(
+            any(it in (synced or ()) for synced in own) for it in scope.projects
+        )
 
     def _projects_of(self, own: str) -> frozenset[str] | None:
         if known := self.good.get(digest(own)):
@@ -136,10 +150,14 @@ class Tokens:
 
     async def _check(self, tokens: list[str]) -> bool:
         try:
-            reply = await asyncio.wait_for(self._client.fetch(self._validation.call(tokens)), CHECK_TIMEOUT)
+            reply = await asyncio.wait_for(
+                self._client.fetch(self._validation.call(tokens)), CHECK_TIMEOUT
+            )
             scopes = self._validation.read(orjson.loads(reply.body))
         except (SyncError, TimeoutError, *UNREADABLE) as error:
-            log.debug("%s: tokens could not be checked: %s", self._settings.name, type(error).__name__)
+            log.debug(
+                "%s: tokens could not be checked: %s", self._settings.name, type(error).__name__
+            )
             self._tally.add(metrics.TOKEN_CHECKS, self._settings.name, "failed")
             return False
         good = [token for token in tokens if token in scopes]

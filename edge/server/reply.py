@@ -16,7 +16,9 @@ from aiohttp import EMPTY_PAYLOAD, HttpVersion11, StreamReader, web
 
 SLICE_BYTES = 256 * 1024
 
-_STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" for status in HTTPStatus}
+_STATUS_LINES = {
+    status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" for status in HTTPStatus
+}
 
 
 @lru_cache(maxsize=1)
@@ -41,7 +43,9 @@ class Progress:
         """For how many checks in a row headers have been incomplete, or a reply unread."""
         writes, was_unsent = self._seen
         self._seen = (self.writes, unsent)
-        stuck = writes == self.writes and (0 < was_unsent <= unsent or (self.receiving and not unsent))
+        stuck = writes == self.writes and (
+            0 < was_unsent <= unsent or (self.receiving and not unsent)
+        )
         self._stuck_checks = self._stuck_checks + 1 if stuck else 0
         return self._stuck_checks
 
@@ -50,7 +54,11 @@ class Reply:
     __slots__ = ("body", "frames", "headers", "keep_alive", "status")
 
     def __init__(
-        self, status: int, headers: str = "", body: bytes = b"", frames: AsyncGenerator[bytes] | None = None
+        self,
+        status: int,
+        headers: str = "",
+        body: bytes = b"",
+        frames: AsyncGenerator[bytes] | None = None,
     ) -> None:
         """`headers` are whole lines of our own text. Anything from outside goes through `add_header`."""
         self.status = status
@@ -94,10 +102,17 @@ class Reply:
         """`prepare` has sent it all."""
 
 
-async def _send_frames(request: web.BaseRequest, frames: AsyncGenerator[bytes], *, chunked: bool) -> None:
+async def _send_frames(
+    request: web.BaseRequest, frames: AsyncGenerator[bytes], *, chunked: bool
+) -> None:
     async with aclosing(frames):
         async for frame in frames:
-            await _send(request, b"%x\r\n" % len(frame) if chunked else b"", frame, b"\r\n" if chunked else b"")
+            await _send(
+                request,
+                b"%x\r\n" % len(frame) if chunked else b"",
+                frame,
+                b"\r\n" if chunked else b"",
+            )
             del frame
     if chunked:
         await request.writer.write(b"0\r\n\r\n")
@@ -112,6 +127,8 @@ async def _send(request: web.BaseRequest, before: bytes, body: bytes, after: byt
             raise ConnectionResetError
         cast(Any, request.protocol).progress.writes += len(body) > SLICE_BYTES
         end = start + SLICE_BYTES
-        transport.writelines((b"" if start else before, view[start:end], after if end >= len(body) else b""))
+        transport.writelines(
+            (b"" if start else before, view[start:end], after if end >= len(body) else b"")
+        )
         if request.protocol.writing_paused:
             await request.writer.drain()

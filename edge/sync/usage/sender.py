@@ -5,10 +5,10 @@ import logging
 from collections import deque
 
 from edge import metrics
+from edge.environment.usage import Usage
 from edge.errors import SyncError
 from edge.sync.client import Client
-from edge.usage import Usage
-from edge.vendors.base import Outbox, Parcel
+from edge.vendors.base import UsageBatch, UsageQueue
 
 log = logging.getLogger(__name__)
 
@@ -16,14 +16,16 @@ PARALLEL_POSTS = 8
 _RETRIED_CLIENT_ERRORS = (408, 429)
 
 
-class Courier:
-    def __init__(self, name: str, client: Client, outbox: Outbox, interval: float, tally: metrics.Metrics) -> None:
+class UsageSender:
+    def __init__(
+        self, name: str, client: Client, outbox: UsageQueue, interval: float, tally: metrics.Metrics
+    ) -> None:
         self._name = name
         self._client = client
         self._outbox = outbox
         self._interval = interval
         self._tally = tally
-        self._parcels: deque[Parcel] = deque()
+        self._parcels: deque[UsageBatch] = deque()
         self._sending = asyncio.Lock()
 
     def add(self, usage: Usage) -> None:
@@ -51,19 +53,25 @@ class Courier:
 
     async def _deliver(self) -> bool:
         while self._parcels:
-            group = [self._parcels.popleft() for _ in range(min(PARALLEL_POSTS, len(self._parcels)))]
+            group = [
+                self._parcels.popleft() for _ in range(min(PARALLEL_POSTS, len(self._parcels)))
+            ]
             if not all(await asyncio.gather(*map(self._post, group))):
                 return False
         return True
 
-    async def _post(self, parcel: Parcel) -> bool:
+    async def _post(self, parcel: UsageBatch) -> bool:
         """Says whether the parcel is dealt with. If not, it is back in the queue."""
         try:
             await self._client.fetch(parcel.call)
         except SyncError as error:
             # A batch that is refused may still have been counted, so it is never sent again.
-            final = error.status and error.status < 500 and error.status not in _RETRIED_CLIENT_ERRORS
-            log.warning("%s: usage %s: %s", self._name, "was dropped" if final else "must wait", error)
+            final = (
+                error.status and error.status < 500 and error.status not in _RETRIED_CLIENT_ERRORS
+            )
+            log.warning(
+                "%s: usage %s: %s", self._name, "was dropped" if final else "must wait", error
+            )
             if not final:
                 # At the back, so that one batch which the upstream chokes on holds up no other.
                 self._parcels.append(parcel)

@@ -13,7 +13,7 @@ from edge.app.channel import Channel
 from edge.config.model import Config
 from edge.errors import RefusalError
 from edge.metrics import Metrics
-from edge.server.site import Control, Site
+from edge.server.state import ServerState, SyncControl
 
 log = logging.getLogger(__name__)
 
@@ -22,12 +22,14 @@ TALLY_TIMEOUT = 2
 RESTART_DELAY = 0.5
 
 
-class Crew:
-    def __init__(self, control: Control, site: Site, config: Callable[[], Config]) -> None:
+class WorkerPool:
+    def __init__(
+        self, control: SyncControl, state: ServerState, config: Callable[[], Config]
+    ) -> None:
         self.in_step = asyncio.Lock()
         """Held while all workers take a change, so that one which is joining cannot miss it."""
         self._control = control
-        self._site = site
+        self._state = state
         self._config = config
         self._workers: dict[Channel, Process] = {}
         self._last_tallies: dict[Channel, Metrics] = {}
@@ -44,7 +46,9 @@ class Crew:
         await asyncio.gather(*self._keepers, return_exceptions=True)
 
     async def tell(self, method: str, *arguments: object) -> None:
-        await asyncio.gather(*(self._ask(*worker, method, *arguments) for worker in self._workers.items()))
+        await asyncio.gather(
+            *(self._ask(*worker, method, *arguments) for worker in self._workers.items())
+        )
 
     def notify(self, method: str, *arguments: object) -> None:
         for channel in self._workers:
@@ -53,12 +57,16 @@ class Crew:
     async def tallies(self) -> list[Metrics]:
         async def refresh(channel: Channel) -> None:
             with suppress(TimeoutError, ConnectionError):
-                self._last_tallies[channel] = await asyncio.wait_for(channel.call("tally"), TALLY_TIMEOUT)
+                self._last_tallies[channel] = await asyncio.wait_for(
+                    channel.call("tally"), TALLY_TIMEOUT
+                )
 
         await asyncio.gather(*map(refresh, self._workers))
         return list(self._last_tallies.values())
 
-    async def _ask(self, channel: Channel, process: Process, method: str, *arguments: object) -> Any:
+    async def _ask(
+        self, channel: Channel, process: Process, method: str, *arguments: object
+    ) -> Any:
         try:
             return await asyncio.wait_for(channel.call(method, *arguments), ANSWER_TIMEOUT)
         except (TimeoutError, ConnectionError, RefusalError):
@@ -66,13 +74,13 @@ class Crew:
             _kill(process)
 
     async def _keep_one(self) -> None:
-        while not self._site.draining:
+        while not self._state.draining:
             try:
                 status = await self._run_one()
             except OSError as error:
                 log.error("a worker could not be started: %s", error)
             else:
-                if not self._site.draining:
+                if not self._state.draining:
                     log.warning("a worker ended with status %d, and is being replaced", status)
             await asyncio.sleep(RESTART_DELAY)
 
@@ -87,7 +95,7 @@ class Crew:
             # It takes a moment to load, and changes need not wait for that.
             await self._ask(channel, process, "loaded")
             async with self.in_step:
-                served = self._site.environments.items()
+                served = self._state.environments.items()
                 documents = {name: it.snapshot.document for name, it in served if it.snapshot}
                 self._workers[channel] = process
                 await self._ask(channel, process, "join", self._config(), documents)
@@ -96,7 +104,7 @@ class Crew:
             self._workers.pop(channel, None)
             if last := self._last_tallies.pop(channel, None):
                 # Counters must not fall when a worker goes.
-                self._site.tally.absorb(last, counters_only=True)
+                self._state.tally.absorb(last, counters_only=True)
             _kill(process)
             await process.wait()
         return process.returncode or 0

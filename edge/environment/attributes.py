@@ -16,7 +16,11 @@ _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
 def adjust(
-    attributes: Attributes, sent: Attributes, settings: Mapping[str, AttributeSettings], dialect: Dialect, now: float
+    attributes: Attributes,
+    sent: Attributes,
+    settings: Mapping[str, AttributeSettings],
+    dialect: Dialect,
+    now: float,
 ) -> None:
     """Changes `attributes`, which are in the vendor's form. `sent` are the caller's, under its own names."""
     subject = dialect.subject(attributes)

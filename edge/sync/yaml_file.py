@@ -54,6 +54,10 @@ def _expanded_size(node: yaml.Node, known: dict[int, int]) -> int:
     if isinstance(node, yaml.ScalarNode):
         return 1
     if id(node) not in known:
-        children = [it for pair in node.value for it in pair] if isinstance(node, yaml.MappingNode) else node.value
+        children = (
+            [it for pair in node.value for it in pair]
+            if isinstance(node, yaml.MappingNode)
+            else node.value
+        )
         known[id(node)] = 1 + sum(_expanded_size(child, known) for child in children)
     return known[id(node)]

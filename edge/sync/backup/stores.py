@@ -47,7 +47,9 @@ class _Directory:
                 return
             # Under the lock one name will do, so a kill leaves no litter. The rules are secret.
             draft = self._folder / f"{name}.tmp"
-            with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o640), "wb") as file:
+            with os.fdopen(
+                os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o640), "wb"
+            ) as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
@@ -59,25 +61,44 @@ class _Redis:
         try:
             import redis
         except ImportError:
-            raise ConfigError("backup.redis_url needs the redis package; install flag-edge[redis]") from None
+            raise ConfigError(
+                "backup.redis_url needs the redis package; install flag-edge[redis]"
+            ) from None
         self._prefix = settings.redis_prefix
         url = settings.redis_url or ""
-        common: dict[str, Any] = {"socket_timeout": REDIS_TIMEOUT, "socket_connect_timeout": REDIS_TIMEOUT}
+        common: dict[str, Any] = {
+            "socket_timeout": REDIS_TIMEOUT,
+            "socket_connect_timeout": REDIS_TIMEOUT,
+        }
         if settings.redis_ca_file:
             common["ssl_ca_certs"] = settings.redis_ca_file
-        options = {name: it for name in ("username", "password") if (it := getattr(settings, f"redis_{name}"))}
+        options = {
+            name: it
+            for name in ("username", "password")
+            if (it := getattr(settings, f"redis_{name}"))
+        }
         self._client: Any
         if not settings.redis_sentinels:
             self._client = redis.Redis.from_url(url, **common, **options)
             return
         address = urlsplit(url)
         common["ssl"] = address.scheme == "rediss"
-        sentinels = [(it.rpartition(":")[0].strip("[]"), int(it.rpartition(":")[2])) for it in settings.redis_sentinels]
-        given = {name: unquote(it) for name in ("username", "password") if (it := getattr(address, name))}
+        sentinels = [
+            (it.rpartition(":")[0].strip("[]"), int(it.rpartition(":")[2]))
+            for it in settings.redis_sentinels
+        ]
+        given = {
+            name: unquote(it) for name in ("username", "password") if (it := getattr(address, name))
+        }
         sentinel: Any = redis.Sentinel
         self._client = sentinel(
             sentinels, sentinel_kwargs=common | {"password": settings.redis_sentinel_password}
-        ).master_for(address.netloc.rpartition("@")[2], db=int(address.path[1:] or 0), **common, **(given | options))
+        ).master_for(
+            address.netloc.rpartition("@")[2],
+            db=int(address.path[1:] or 0),
+            **common,
+            **(given | options),
+        )
 
     def read(self, name: str) -> bytes | None:
         data: bytes | None = self._client.get(self._prefix + name)

@@ -13,11 +13,11 @@ from typing import Any
 from edge import metrics
 from edge.config.model import EnvironmentSettings
 from edge.engine.scope import Scope
-from edge.sync import backup
-from edge.sync.backup import Backup
-from edge.sync.feed import Feed
-from edge.sync.stores import Store
-from edge.sync.tokens import Tokens
+from edge.sync.backup import format as backup
+from edge.sync.backup.format import Backup
+from edge.sync.backup.stores import Store
+from edge.sync.flag_updater import FlagUpdater
+from edge.sync.tokens.validator import TokenValidator
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +28,14 @@ STALLED_AFTER = 5
 REFRESH = 60
 
 
-class Keeper:
+class BackupWriter:
     def __init__(
-        self, store: Store, settings: EnvironmentSettings, feed: Feed, tokens: Tokens | None, tally: metrics.Metrics
+        self,
+        store: Store,
+        settings: EnvironmentSettings,
+        feed: FlagUpdater,
+        tokens: TokenValidator | None,
+        tally: metrics.Metrics,
     ) -> None:
         self.error: str | None = None
         self._store = store
@@ -56,12 +61,21 @@ class Keeper:
         state = ([part.digest for part in parts], self._tokens and self._tokens.revision)
         if state == self._saved[0] and time.monotonic() - self._saved[1] < REFRESH:
             return
-        ours = Backup(self._source, self._feed.heard_at, parts, dict(self._tokens.good) if self._tokens else {})
-        merge = partial(self._merged, ours, *(self._tokens.checked_here() if self._tokens else ({}, set())))
+        ours = Backup(
+            self._source,
+            self._feed.heard_at,
+            parts,
+            dict(self._tokens.good) if self._tokens else {},
+        )
+        merge = partial(
+            self._merged, ours, *(self._tokens.checked_here() if self._tokens else ({}, set()))
+        )
         if (await self._attempt("write", partial(self._store.update, self._source, merge)))[0]:
             self._saved = (state, time.monotonic())
 
-    def _merged(self, ours: Backup, checked: dict[str, Scope], refused: set[str], data: bytes | None) -> bytes | None:
+    def _merged(
+        self, ours: Backup, checked: dict[str, Scope], refused: set[str], data: bytes | None
+    ) -> bytes | None:
         try:
             theirs = backup.parse(data or b"", self._source)
         except backup.NewerFormatError:
@@ -69,7 +83,9 @@ class Keeper:
         except ValueError:
             return backup.dump(ours)
         # Other replicas have met or revoked other tokens, and may have newer flags.
-        others = [it for it in theirs.tokens.items() if it[0] not in refused and it[0] not in checked]
+        others = [
+            it for it in theirs.tokens.items() if it[0] not in refused and it[0] not in checked
+        ]
         room = self._tokens.capacity - len(checked) if self._tokens else len(others)
         tokens = dict(others[max(0, len(others) - room) :]) | checked
         return backup.dump(replace(theirs if theirs.as_of > ours.as_of else ours, tokens=tokens))
@@ -96,7 +112,11 @@ class Keeper:
                 self._busy = _in_background(call)
                 result = await asyncio.wrap_future(self._busy)
         except Exception as error:
-            cause = "it does not answer" if isinstance(error, TimeoutError) else f"{type(error).__name__}: {error}"
+            cause = (
+                "it does not answer"
+                if isinstance(error, TimeoutError)
+                else f"{type(error).__name__}: {error}"
+            )
             self._fail(operation, f"the backup store failed to {operation}: {cause}")
             return False, None
         self._tally.add(metrics.BACKUPS, self._name, operation, "ok")

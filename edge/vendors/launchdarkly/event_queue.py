@@ -8,8 +8,8 @@ from isal import igzip_lib
 
 from edge.config.model import Config
 from edge.engine.tree import Role
-from edge.usage import EventSender, Usage
-from edge.vendors.base import Budget, Call, Parcel, batches
+from edge.environment.usage import EventSender, Usage
+from edge.vendors.base import ByteBudget, Call, UsageBatch, batches
 
 MAX_BATCH_BYTES = 1_000_000
 # Each sender, and each diagnostic event, costs a call upstream.
@@ -24,14 +24,14 @@ _PATHS = {
 }
 
 
-class EventOutbox:
+class LaunchDarklyEventQueue:
     interval = 5.0
 
     def __init__(self, base: str, token: str, config: Config) -> None:
         self._base = base
         self._token = token
         self._key_header = config.upstream.key_header
-        self._budget = Budget(config.limits.usage_queue_bytes)
+        self._budget = ByteBudget(config.limits.usage_queue_bytes)
         self._analytics: dict[EventSender, list[bytes]] = {}
         self._diagnostics: list[tuple[EventSender, bytes]] = []
 
@@ -50,7 +50,7 @@ class EventOutbox:
         self._analytics.setdefault(sender, []).extend(fitting)
         return len(usage.events) - len(fitting)
 
-    def take(self) -> list[Parcel]:
+    def take(self) -> list[UsageBatch]:
         parcels = list(self._parcels())
         self._analytics, self._diagnostics, self._budget.used = {}, [], 0
         return parcels
@@ -58,15 +58,18 @@ class EventOutbox:
     def _reserve(self, event: bytes) -> bool:
         return self._budget.take(len(event) + _ENTRY_BYTES)
 
-    def _parcels(self) -> Iterator[Parcel]:
+    def _parcels(self) -> Iterator[UsageBatch]:
         for sender, events in self._analytics.items():
             for batch, count in batches(((event, 1) for event in events), MAX_BATCH_BYTES):
                 # The id stays the same on a retry, so that LaunchDarkly can drop a repeat.
-                headers = {"Content-Encoding": "gzip", "X-LaunchDarkly-Payload-ID": str(uuid.uuid4())}
+                headers = {
+                    "Content-Encoding": "gzip",
+                    "X-LaunchDarkly-Payload-ID": str(uuid.uuid4()),
+                }
                 body = igzip_lib.compress(batch, 1, igzip_lib.COMP_GZIP)
-                yield Parcel(self._call(sender, _PATHS[sender.role][0], headers, body), count)
+                yield UsageBatch(self._call(sender, _PATHS[sender.role][0], headers, body), count)
         for sender, event in self._diagnostics:
-            yield Parcel(self._call(sender, _PATHS[sender.role][1], {}, event), 1)
+            yield UsageBatch(self._call(sender, _PATHS[sender.role][1], {}, event), 1)
 
     def _call(self, sender: EventSender, path: str, headers: dict[str, str], body: bytes) -> Call:
         headers = {**dict(sender.headers), **headers, "Content-Type": "application/json"}

@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edge.attributes import adjust
 from edge.config.model import EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
@@ -16,25 +15,12 @@ from edge.engine.explain import Explainer
 from edge.engine.lowering import Lower
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Attributes, Context
+from edge.environment.attributes import adjust
 from edge.plugins import Enricher
 
 log = logging.getLogger(__name__)
 
 HISTORY = 16
-
-
-@dataclass(frozen=True)
-class SyncStatus:
-    source: str = "none"
-    mode: str = "starting"
-    age: float | None = None
-    """Seconds since the source last confirmed the flags."""
-    error: str | None = None
-    error_at: float | None = None
-    failing: bool = False
-    since: float = 0
-    """When it last began to fail, or to work."""
-    backup_error: str | None = None
 
 
 @dataclass(frozen=True)
@@ -45,7 +31,11 @@ class Version:
 
 class Environment:
     def __init__(
-        self, settings: EnvironmentSettings, dialect: Dialect, lower: Lower, enrichers: Sequence[Enricher] = ()
+        self,
+        settings: EnvironmentSettings,
+        dialect: Dialect,
+        lower: Lower,
+        enrichers: Sequence[Enricher] = (),
     ) -> None:
         self.name = settings.name
         self.settings = settings
@@ -63,7 +53,9 @@ class Environment:
         self.settings, self._enrichers = fresh.settings, fresh._enrichers
 
     def serves(self, document: Document) -> bool:
-        current = self.snapshot and self._compiled_with is self.lower and self.snapshot.document.digest
+        current = (
+            self.snapshot and self._compiled_with is self.lower and self.snapshot.document.digest
+        )
         return current == document.digest
 
     async def adopt(self, document: Document) -> bool:
@@ -77,7 +69,9 @@ class Environment:
         self.history.append(Version(time.time(), self.snapshot.document))
         return True
 
-    def context(self, dialect: Dialect, attributes: Attributes, address: str | None = None) -> Context:
+    def context(
+        self, dialect: Dialect, attributes: Attributes, address: str | None = None
+    ) -> Context:
         """Put a caller's attributes in the form that this vendor's rules read."""
         own, sent, now = self.dialect, attributes, time.time()
         if dialect is not own:
@@ -88,14 +82,22 @@ class Environment:
             adjust(attributes, dialect.subject(sent), self.settings.attributes, own, now)
         for enrich in self._enrichers:
             subject = own.subject(attributes)
-            subject.update((name, it) for name, it in (enrich(subject) or {}).items() if name not in own.reserved)
+            subject.update(
+                (name, it)
+                for name, it in (enrich(subject) or {}).items()
+                if name not in own.reserved
+            )
         return Context(attributes, now, random.random())
 
     def explainer(self, snapshot: Snapshot, context: Context) -> Explainer:
-        return Explainer(snapshot, context, self.dialect.subject(context.attributes), self.dialect.term)
+        return Explainer(
+            snapshot, context, self.dialect.subject(context.attributes), self.dialect.term
+        )
 
     def _compile(self, document: Document, lower: Lower, previous: Snapshot | None) -> Snapshot:
-        snapshot = Snapshot(document.sharing(previous.document) if previous else document, lower, previous)
+        snapshot = Snapshot(
+            document.sharing(previous.document) if previous else document, lower, previous
+        )
         known = set(previous.problems if previous else ())
         for problem in snapshot.problems:
             if problem not in known:

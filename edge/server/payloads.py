@@ -7,7 +7,7 @@ from xxhash import xxh3_64_hexdigest
 
 from edge.engine.types import Json
 from edge.server.exchange import Exchange
-from edge.server.wire import Reply
+from edge.server.reply import Reply
 
 JSON = "application/json"
 MIN_GZIP_BYTES = 1024
@@ -41,21 +41,36 @@ def enclose(opening: bytes, pieces: list[bytes], closing: bytes) -> bytes:
 
 
 def reply(
-    exchange: Exchange, payload: Payload, content_type: str = JSON, known_tag: str = "", *, conditional: bool = True
+    exchange: Exchange,
+    payload: Payload,
+    content_type: str = JSON,
+    known_tag: str = "",
+    *,
+    conditional: bool = True,
 ) -> Reply:
     asked = exchange.request.headers
-    headers = f'ETag: W/"{payload.tag}"\r\nCache-Control: private, no-cache\r\nVary: Origin, Accept-Encoding\r\n'
+    headers = f'ETag: W/"{payload.tag}"\r\nCache-SyncControl: private, no-cache\r\nVary: Origin, Accept-Encoding\r\n'
     if conditional and payload.tag in asked.get(hdrs.IF_NONE_MATCH, known_tag):
         return Reply(304, headers)
     body = payload.body
-    if len(body) >= MIN_GZIP_BYTES and (codings := asked.get(hdrs.ACCEPT_ENCODING)) and _accepts_gzip(codings):
-        return Reply(200, f"{headers}Content-Type: {content_type}\r\nContent-Encoding: gzip\r\n", payload.gzipped())
+    if (
+        len(body) >= MIN_GZIP_BYTES
+        and (codings := asked.get(hdrs.ACCEPT_ENCODING))
+        and _accepts_gzip(codings)
+    ):
+        return Reply(
+            200,
+            f"{headers}Content-Type: {content_type}\r\nContent-Encoding: gzip\r\n",
+            payload.gzipped(),
+        )
     return Reply(200, f"{headers}Content-Type: {content_type}\r\n", body)
 
 
 def json_reply(value: Json, status: int = 200) -> Reply:
     """A small reply that is not worth an ETag."""
-    answer = Reply(status, f"Content-Type: {JSON}\r\nCache-Control: no-store\r\n", orjson.dumps(value))
+    answer = Reply(
+        status, f"Content-Type: {JSON}\r\nCache-SyncControl: no-store\r\n", orjson.dumps(value)
+    )
     if status in (429, 503):
         answer.add_header("Retry-After", "1")
     return answer

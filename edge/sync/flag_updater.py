@@ -9,7 +9,8 @@ from typing import Protocol, TypeAlias
 
 from edge import metrics
 from edge.engine.document import Document
-from edge.environment import Environment, SyncStatus
+from edge.environment.state import Environment
+from edge.environment.status import SyncStatus
 from edge.errors import SyncError, UnreadableError
 from edge.sync.backoff import Backoff
 
@@ -43,9 +44,13 @@ class Source(Protocol):
         """The whole state, each time it is confirmed or changes. Raises SyncError."""
 
 
-class Feed:
+class FlagUpdater:
     def __init__(
-        self, environment: Environment, sources: Sequence[Source], publish: Publish, tally: metrics.Metrics
+        self,
+        environment: Environment,
+        sources: Sequence[Source],
+        publish: Publish,
+        tally: metrics.Metrics,
     ) -> None:
         self._environment = environment
         self._sources = sources
@@ -64,7 +69,10 @@ class Feed:
 
     @property
     def confirmed_at(self) -> float:
-        return min(it.confirmed_at if n in self._live else self._stand_in[1] for n, it in enumerate(self._sources))
+        return min(
+            it.confirmed_at if n in self._live else self._stand_in[1]
+            for n, it in enumerate(self._sources)
+        )
 
     @property
     def heard_at(self) -> float:
@@ -72,7 +80,11 @@ class Feed:
 
     def live_parts(self) -> list[Document] | None:
         """The documents in use, if each has come from its source since the start."""
-        return [self._parts[n] for n in sorted(self._parts)] if len(self._live) == len(self._sources) else None
+        return (
+            [self._parts[n] for n in sorted(self._parts)]
+            if len(self._live) == len(self._sources)
+            else None
+        )
 
     def status(self) -> SyncStatus:
         first = self._sources[0]
@@ -81,9 +93,11 @@ class Feed:
         else:
             source = first.origin if self.live_parts() else self._stand_in[0]
             age = max(0.0, time.time() - self.confirmed_at)
-        return SyncStatus(source, first.mode, age, *self._last_error, bool(self._failures), self._since)
+        return SyncStatus(
+            source, first.mode, age, *self._last_error, bool(self._failures), self._since
+        )
 
-    def succeed(self, earlier: "Feed") -> None:
+    def succeed(self, earlier: "FlagUpdater") -> None:
         """After a reload, the flags in use stay, and keep their age, until this feed has its own."""
         self._stand_in = (earlier.status().source, earlier.confirmed_at)
 
@@ -91,15 +105,24 @@ class Feed:
         """Serve a backup for each source that has not answered yet."""
         async with self._adopting:
             if len(parts) == len(self._sources) > len(self._live) and as_of > self._stand_in[1]:
-                self._parts, self._stand_in = dict(enumerate(parts)) | self._parts, ("backup", as_of)
-                await self._publish(self._environment, Document.merged(self._parts[n] for n in range(len(parts))))
+                self._parts, self._stand_in = (
+                    dict(enumerate(parts)) | self._parts,
+                    ("backup", as_of),
+                )
+                await self._publish(
+                    self._environment, Document.merged(self._parts[n] for n in range(len(parts)))
+                )
                 log.warning(
-                    "%s: serving from the backup, which is %d s old", self._environment.name, time.time() - as_of
+                    "%s: serving from the backup, which is %d s old",
+                    self._environment.name,
+                    time.time() - as_of,
                 )
 
     async def _follow(self, index: int) -> None:
         source, interval = self._sources[index], self._environment.settings.poll_interval
-        longest = LONGEST_FILE_DELAY if source.origin == "file" else min(LONGEST_DELAY, 10 * interval)
+        longest = (
+            LONGEST_FILE_DELAY if source.origin == "file" else min(LONGEST_DELAY, 10 * interval)
+        )
         backoff = Backoff(min(1, interval), longest)
         while True:
             working_since = None
@@ -126,7 +149,9 @@ class Feed:
         async with self._adopting:
             parts = self._parts | {index: document}
             if len(parts) == len(self._sources):
-                changed = await self._publish(self._environment, Document.merged(parts[n] for n in sorted(parts)))
+                changed = await self._publish(
+                    self._environment, Document.merged(parts[n] for n in sorted(parts))
+                )
             self._parts = parts
             self._live.add(index)
         self._tally.add(metrics.SYNCS, name, "updated" if changed else "unchanged")
@@ -138,7 +163,9 @@ class Feed:
     def _record(self, index: int, error: SyncError) -> None:
         name = self._environment.name
         result = "refused" if error.status in (401, 403) else "failed"
-        self._tally.add(metrics.SYNCS, name, "unreadable" if isinstance(error, UnreadableError) else result)
+        self._tally.add(
+            metrics.SYNCS, name, "unreadable" if isinstance(error, UnreadableError) else result
+        )
         if not self._failures:
             self._since = time.time()
         if self._failures.get(index) != str(error):

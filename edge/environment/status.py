@@ -1,0 +1,20 @@
+"""How an environment's sync is going, for probes, `/status` and metrics."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SyncStatus:
+    """One reading of it. The defaults describe a sync that has not begun."""
+
+    source: str = "none"
+    """Where the flags in use came from: none, upstream, file or backup."""
+    mode: str = "starting"
+    age: float | None = None
+    """Seconds since the source last confirmed the flags."""
+    error: str | None = None
+    error_at: float | None = None
+    failing: bool = False
+    since: float = 0
+    """When it last began to fail, or to work."""
+    backup_error: str | None = None

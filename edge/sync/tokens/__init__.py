@@ -1,0 +1,5 @@
+"""Tokens that the config does not list are checked with the upstream here."""
+
+from edge.sync.tokens.validator import digest
+
+__all__ = ["digest"]

@@ -1,0 +1,1 @@
+"""Usage going out: what SDKs have reported is sent to the upstream here."""
