@@ -1,8 +1,11 @@
 """The one exception family. Each message is for people, and says what to change."""
 
+INTERNAL_FAULT = "Flag Edge met a fault of its own; its log has the details"
+"""All that a caller is told of an exception that no one expected."""
+
 
 class EdgeError(Exception):
-    pass
+    """A failure that Flag Edge expects, and can put in words."""
 
 
 class ConfigError(EdgeError):
@@ -14,7 +17,7 @@ class ContextError(EdgeError):
 
 
 class SyncError(EdgeError):
-    """An update failed. The last good flags stay in place."""
+    """A call to an upstream, or an update, failed. The last good flags stay in place."""
 
     def __init__(self, message: str, *, status: int | None = None, retry_after: float = 0) -> None:
         super().__init__(message)
@@ -27,7 +30,7 @@ class UnreadableError(SyncError):
 
 
 class RefusalError(EdgeError):
-    """A request is turned down, with this HTTP status."""
+    """A request is turned down, with this HTTP status. `code` is OFREP's name for the cause."""
 
     def __init__(self, status: int, message: str, code: str = "") -> None:
         super().__init__(message)
@@ -35,4 +38,5 @@ class RefusalError(EdgeError):
         self.code = code
 
     def __reduce__(self) -> tuple[type, tuple[int, str, str]]:
+        """Lets it be pickled, to travel from the main process to a worker."""
         return type(self), (self.status, str(self), self.code)

@@ -15,10 +15,16 @@ _MIN_SECRET_LENGTH = 8
 
 
 def printable(text: str) -> str:
-    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+    """The text, with each control character and line break written as an escape."""
+    return _UNPRINTABLE.sub(_escape, text)
+
+
+def _escape(character: re.Match[str]) -> str:
+    return ascii(character[0]).strip("'")
 
 
 def masked(text: str, secrets: Iterable[str]) -> str:
+    # The longest go first, as one secret may contain another.
     for secret in sorted(secrets, key=len, reverse=True):
         if len(secret) >= _MIN_SECRET_LENGTH:
             text = text.replace(secret, "***")
@@ -26,24 +32,25 @@ def masked(text: str, secrets: Iterable[str]) -> str:
 
 
 class _Formatter(logging.Formatter):
-    def __init__(self, as_json: bool, secrets: Iterable[str]) -> None:
+    def __init__(self, *, as_json: bool, secrets: Iterable[str]) -> None:
         super().__init__()
         self._as_json = as_json
         self._secrets = tuple(secrets)
 
     def format(self, record: logging.LogRecord) -> str:
-        message = printable(masked(super().format(record), self._secrets)[:_MAX_MESSAGE_LENGTH])
+        message = masked(super().format(record), self._secrets)
+        message = printable(message[:_MAX_MESSAGE_LENGTH])
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+
         if self._as_json:
-            return orjson.dumps(
-                {"time": time, "level": record.levelname.lower(), "message": message}
-            ).decode()
+            entry = {"time": time, "level": record.levelname.lower(), "message": message}
+            return orjson.dumps(entry).decode()
         return f"{time} {record.levelname:<7} {message}"
 
 
 def configure(style: str, level: str, secrets: Iterable[str]) -> None:
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter(style == "json", secrets))
+    handler.setFormatter(_Formatter(as_json=style == "json", secrets=secrets))
     # Libraries stay at warning: below that they log URLs, which can hold keys and contexts.
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("edge").setLevel(level.upper())

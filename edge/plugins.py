@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 
 import orjson
 
-from edge import metrics
 from edge.errors import ConfigError
+from edge.metrics import PLUGIN_ERRORS, Metrics
 
 log = logging.getLogger(__name__)
 
@@ -28,55 +28,61 @@ Enricher: TypeAlias = Callable[[Mapping[str, Any]], Mapping[str, Any] | None]
 class Plugins:
     """Loads one environment's functions. One that raises fails alone, and is counted."""
 
-    def __init__(self, environment: str, tally: metrics.Metrics) -> None:
+    def __init__(self, environment: str, tally: Metrics) -> None:
         self._environment = environment
-        self._tally = tally
+        self._metrics = tally
 
     def strategy(self, reference: str) -> Strategy:
-        return self._guarded(reference, bool, False)
+        return self._load_guarded(reference, convert=bool, on_error=False)
 
     def enricher(self, reference: str) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
-        # The round trip makes sure that rules only ever meet JSON.
-        return self._guarded(
-            reference, lambda added: orjson.loads(orjson.dumps(dict(added or {}))), {}
-        )
+        return self._load_guarded(reference, convert=_as_json_object, on_error={})
 
-    def _guarded(
-        self, reference: str, convert: Callable[[Any], Any], on_error: Any
+    def _load_guarded(
+        self, reference: str, *, convert: Callable[[Any], Any], on_error: Any
     ) -> Callable[..., Any]:
-        function, name = _load(reference), reference.rpartition(":")[2]
-        reported: set[type] = set()
-        self._tally.add(metrics.PLUGIN_ERRORS, self._environment, name, amount=0)
+        function = _load(reference)
+        name = reference.rpartition(":")[2]
+        logged_errors: set[type] = set()
+        self._metrics.add(PLUGIN_ERRORS, self._environment, name, amount=0)
 
-        def call(*arguments: Mapping[str, Any]) -> Any:
+        def guarded(*arguments: Mapping[str, Any]) -> Any:
+            read_only_arguments = map(MappingProxyType, arguments)
             try:
-                return convert(function(*map(MappingProxyType, arguments)))
+                return convert(function(*read_only_arguments))
             except Exception as error:
-                self._tally.add(metrics.PLUGIN_ERRORS, self._environment, name)
-                if type(error) not in reported:
-                    reported.add(type(error))
-                    # Its message could quote the context.
-                    log.error(
-                        "%s: %s raised %s; further ones are only counted",
-                        self._environment,
-                        reference,
-                        type(error).__name__,
-                    )
+                self._metrics.add(PLUGIN_ERRORS, self._environment, name)
+                if type(error) not in logged_errors:
+                    logged_errors.add(type(error))
+                    self._log_error(reference, error)
                 return on_error
 
-        return call
+        return guarded
+
+    def _log_error(self, reference: str, error: Exception) -> None:
+        # The error's message could quote the context, so only its type is logged.
+        cause = f"{reference} raised {type(error).__name__}"
+        log.error("%s: %s; further ones are only counted", self._environment, cause)
+
+
+def _as_json_object(attributes: Mapping[str, Any] | None) -> Any:
+    """The round trip makes sure that rules only ever meet JSON."""
+    return orjson.loads(orjson.dumps(dict(attributes or {})))
 
 
 def _load(reference: str) -> Callable[..., Any]:
-    home, _, name = reference.rpartition(":")
+    """Finds `file.py:function` or `module:function`."""
+    location, _, name = reference.rpartition(":")
     try:
-        function: Callable[..., Any] = (
-            runpy.run_path(home) if home.endswith(".py") else vars(importlib.import_module(home))
-        )[name]
+        if location.endswith(".py"):
+            members = runpy.run_path(location)
+        else:
+            members = vars(importlib.import_module(location))
+        function: Callable[..., Any] = members[name]
     except Exception as error:
-        raise ConfigError(
-            f"{reference} cannot be loaded: {type(error).__name__}: {error}"
-        ) from None
+        cause = f"{type(error).__name__}: {error}"
+        raise ConfigError(f"{reference} cannot be loaded: {cause}") from None
+
     if not callable(function) or inspect.iscoroutinefunction(function):
         raise ConfigError(f"{reference} must be a plain function, not an async one")
     return function

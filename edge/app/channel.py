@@ -1,86 +1,118 @@
-"""Calls between the main process and a worker, both ways, over a socket pair that only they hold."""
+"""Calls between the main process and a worker, both ways, over a socket pair that only they hold.
+
+A call names the method itself, as in `channel.call(Worker.update, name, document)`, so mypy checks
+its arguments and its result. Only the method's name travels.
+"""
 
 import asyncio
 import itertools
 import logging
 import pickle
-import socket
-from typing import Any
+from collections.abc import Awaitable, Callable
+from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
-from edge.errors import RefusalError
+from edge.errors import INTERNAL_FAULT, RefusalError
 
 log = logging.getLogger(__name__)
+
+Remote = TypeVar("Remote")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _SIZE_BYTES = 8
 
 
-class Channel:
-    def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, target: object
-    ) -> None:
-        self.target = target
-        """Whose async methods the other side may call."""
+class _Call(NamedTuple):
+    number: int
+    method: str
+    args: tuple[object, ...]
+    kwargs: dict[str, object]
+
+
+class _Answer(NamedTuple):
+    number: int
+    outcome: object
+    """The result, or the exception to raise."""
+
+
+class Channel(Generic[Remote]):
+    """One end of the connection. `Remote` is the type of the object at the other end."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader = reader
         self._writer = writer
         self._numbers = itertools.count()
-        self._pending: dict[int, asyncio.Future[Any]] = {}
+        self._awaited_answers: dict[int, asyncio.Future[Any]] = {}
         self._answering: set[asyncio.Task[None]] = set()
 
-    @staticmethod
-    async def over(connection: socket.socket, target: object) -> "Channel":
-        return Channel(*await asyncio.open_connection(sock=connection), target)
-
-    async def call(self, method: str, *arguments: object) -> Any:
+    async def call(
+        self,
+        method: Callable[Concatenate[Remote, Arguments], Awaitable[Result]],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        """Raises ConnectionError if the other end has gone."""
         number = next(self._numbers)
-        answer = self._pending[number] = asyncio.get_running_loop().create_future()
+        answer: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        self._awaited_answers[number] = answer
         try:
-            self.notify(method, *arguments, number=number)
+            self._send(_Call(number, method.__name__, args=args, kwargs=kwargs))
             await self._writer.drain()
             return await answer
         finally:
-            del self._pending[number]
+            del self._awaited_answers[number]
 
-    def notify(self, method: str, *arguments: object, number: int = -1) -> None:
-        self._send(number, method, arguments)
+    def call_without_waiting(
+        self,
+        method: Callable[Concatenate[Remote, Arguments], Awaitable[None]],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> None:
+        self._send(_Call(next(self._numbers), method.__name__, args=args, kwargs=kwargs))
 
-    async def run(self) -> None:
-        """Returns when the other side has gone."""
+    async def serve(self, local: object) -> None:
+        """Runs the other end's calls on `local`, and takes in answers, until that end has gone."""
         try:
             while True:
-                size = int.from_bytes(await self._reader.readexactly(_SIZE_BYTES))
-                number, method, content = pickle.loads(await self._reader.readexactly(size))
-                if method:
-                    self._answering.add(
-                        task := asyncio.create_task(self._answer(number, method, content))
-                    )
-                    task.add_done_callback(self._answering.discard)
+                message = await self._receive()
+                if isinstance(message, _Answer):
+                    self._deliver(message)
                 else:
-                    self._settle(number, content)
+                    task = asyncio.create_task(self._answer(local, message))
+                    self._answering.add(task)
+                    task.add_done_callback(self._answering.discard)
         except (asyncio.IncompleteReadError, ConnectionError):
             pass
         finally:
             self._writer.close()
-            for number in self._pending:
-                self._settle(number, ConnectionResetError())
+            for number in self._awaited_answers:
+                self._deliver(_Answer(number, ConnectionResetError()))
 
-    def _settle(self, number: int, outcome: object) -> None:
-        answer = self._pending.get(number)
-        if answer and not answer.done():
-            answer.set_exception(outcome) if isinstance(outcome, Exception) else answer.set_result(
-                outcome
-            )
+    def _deliver(self, answer: _Answer) -> None:
+        awaited = self._awaited_answers.get(answer.number)
+        if awaited is None or awaited.done():
+            return
+        if isinstance(answer.outcome, Exception):
+            awaited.set_exception(answer.outcome)
+        else:
+            awaited.set_result(answer.outcome)
 
-    async def _answer(self, number: int, method: str, arguments: tuple[object, ...]) -> None:
+    async def _answer(self, local: object, call: _Call) -> None:
         try:
-            outcome = await getattr(self.target, method)(*arguments)
+            outcome = await getattr(local, call.method)(*call.args, **call.kwargs)
         except RefusalError as refusal:
             outcome = refusal
         except Exception:
-            log.exception("%s failed between workers", method)
-            outcome = RefusalError(500, "Flag Edge met a fault of its own; its log has the details")
-        self._send(number, "", outcome)
+            log.exception("%s failed between workers", call.method)
+            outcome = RefusalError(500, INTERNAL_FAULT)
+        self._send(_Answer(call.number, outcome))
 
-    def _send(self, number: int, method: str, content: object) -> None:
+    def _send(self, message: _Call | _Answer) -> None:
         if not self._writer.is_closing():
-            message = pickle.dumps((number, method, content))
-            self._writer.writelines((len(message).to_bytes(_SIZE_BYTES), message))
+            data = pickle.dumps(message)
+            self._writer.writelines((len(data).to_bytes(_SIZE_BYTES), data))
+
+    async def _receive(self) -> _Call | _Answer:
+        size = int.from_bytes(await self._reader.readexactly(_SIZE_BYTES))
+        message: _Call | _Answer = pickle.loads(await self._reader.readexactly(size))
+        return message

@@ -1,72 +1,102 @@
 """A further worker. It serves on the shared port, and leaves all else to the main process."""
 
+import asyncio
 import signal
 import socket
-import sys
-from functools import partial
-from typing import Any, cast
 
-from edge.app import process
+from edge.app import runtime
 from edge.app.channel import Channel
 from edge.app.serving_process import ServingProcess
 from edge.config.model import Config
 from edge.engine.document import Document
+from edge.engine.scope import Scope
+from edge.environment.status import SyncStatus
+from edge.environment.usage import Usage
 from edge.metrics import Metrics
 from edge.server.state import SyncControl
 
 
-class _RemoteControl:
-    def __init__(self, channel: Channel) -> None:
+class _SyncInMainProcess:
+    """A `SyncControl` that passes each call on."""
+
+    def __init__(self, channel: Channel[SyncControl]) -> None:
         self._channel = channel
 
-    def __getattr__(self, method: str) -> Any:
-        return partial(self._channel.call, method)
+    async def report_usage(self, environment: str, usage: Usage) -> None:
+        await self._channel.call(SyncControl.report_usage, environment, usage)
+
+    async def check_token(self, token: str) -> tuple[str, Scope] | None:
+        return await self._channel.call(SyncControl.check_token, token)
+
+    async def refresh(self, environment: str) -> bool:
+        return await self._channel.call(SyncControl.refresh, environment)
+
+    async def goals(self, environment: str, key: str) -> bytes:
+        return await self._channel.call(SyncControl.goals, environment, key)
+
+    async def statuses(self) -> dict[str, SyncStatus]:
+        return await self._channel.call(SyncControl.statuses)
+
+    async def total_metrics(self) -> Metrics:
+        return await self._channel.call(SyncControl.total_metrics)
 
 
-class _Worker(ServingProcess):
-    serves_ops_port = False
+class Worker:
+    """What the main process may ask of a worker. `start` comes before all but `ping`."""
 
-    async def adopt(self, name: str, document: Document) -> None:
-        if environment := self.state.environments.get(name):
-            await environment.adopt(document)
+    _process: ServingProcess
 
-    async def announce(self, name: str) -> None:
-        if environment := self.state.environments.get(name):
-            self.state.hub.announce(environment)
+    def __init__(self, sync: SyncControl) -> None:
+        self._sync = sync
 
-    async def revoke(self, tokens: list[str]) -> None:
-        self.state.revoke(tokens)
-
-    async def reload(self, config: Config) -> None:
-        process.set_up_logs(config)
-        await super().reload(config)
-
-
-class _Newcomer:
-    channel: Channel
-
-    async def loaded(self) -> None:
+    async def ping(self) -> None:
         """Answering is all that is asked."""
 
-    async def join(self, config: Config, documents: dict[str, Document]) -> None:
-        process.set_up_logs(config)
-        worker = self.channel.target = _Worker(
-            config, cast(SyncControl, _RemoteControl(self.channel)), Metrics()
-        )
+    async def start(self, config: Config, documents: dict[str, Document]) -> None:
+        runtime.set_up_logs(config)
+        self._process = ServingProcess(config, self._sync, Metrics())
+        self._process.serves_ops_port = False
         for name, document in documents.items():
-            await worker.adopt(name, document)
-            await worker.announce(name)
-        await worker.start()
+            await self.update(name, document)
+            await self.announce(name)
+        await self._process.start()
+
+    async def update(self, name: str, document: Document) -> None:
+        environment = self._process.state.environments.get(name)
+        if environment:
+            await environment.update(document)
+
+    async def announce(self, name: str) -> None:
+        environment = self._process.state.environments.get(name)
+        if environment:
+            self._process.state.hub.announce(environment)
+
+    async def revoke(self, tokens: list[str]) -> None:
+        self._process.state.revoke(tokens)
+
+    async def reload(self, config: Config) -> None:
+        runtime.set_up_logs(config)
+        await self._process.reload(config)
+
+    async def own_metrics(self) -> Metrics:
+        return await self._process.own_metrics()
+
+    async def drain(self) -> None:
+        await self._process.drain()
+
+    async def stop(self) -> None:
+        await self._process.stop()
 
 
-async def _follow(descriptor: int) -> None:
-    newcomer = _Newcomer()
-    newcomer.channel = await Channel.over(socket.socket(fileno=descriptor), newcomer)
-    await newcomer.channel.run()
-
-
-if __name__ == "__main__":
-    # A terminal or an init system signals the whole group; the main process leads the drain.
+def main(descriptor: int) -> None:
+    """Runs a worker on its end of a socket pair, until the main process has gone."""
+    # A terminal or an init system signals the whole group, but the main process leads the drain.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
-    process.run(_follow(int(sys.argv[1])))
+    runtime.run(_follow_main_process(descriptor))
+
+
+async def _follow_main_process(descriptor: int) -> None:
+    reader, writer = await asyncio.open_connection(sock=socket.socket(fileno=descriptor))
+    channel = Channel[SyncControl](reader, writer)
+    await channel.serve(Worker(_SyncInMainProcess(channel)))

@@ -1,4 +1,4 @@
-"""An environment's own settings for attributes: other names, types, defaults and the clock."""
+"""Applies `[environments.attributes]` to a context: other names, types, defaults and the clock."""
 
 import math
 from collections.abc import Mapping
@@ -10,59 +10,74 @@ from edge.dialects.base import Dialect
 from edge.dialects.javascript import as_text
 from edge.engine.types import Attributes, Json
 
-# As seconds this is the year 5138, and as milliseconds 1973.
+# A Unix time from here up is in milliseconds. As seconds it would be past the year 5138.
 _LEAST_MILLISECONDS = 1e11
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
-def adjust(
+def apply_attribute_settings(
     attributes: Attributes,
-    sent: Attributes,
     settings: Mapping[str, AttributeSettings],
+    *,
+    sent: Attributes,
     dialect: Dialect,
     now: float,
 ) -> None:
-    """Changes `attributes`, which are in the vendor's form. `sent` are the caller's, under its own names."""
+    """Changes `attributes`, which are in `dialect`. `sent` has them under the caller's names."""
     subject = dialect.subject(attributes)
-    given = {**subject, **sent}
+    by_either_name = {**subject, **sent}
+
     for name, setting in settings.items():
-        value: Json = now if setting.clock else setting.value
+        if setting.clock:
+            subject[name] = _converted(now, "date", dialect)
+            continue
+
+        value: Json = setting.value
         if value is None and setting.source:
-            value = given.get(setting.source)
+            value = by_either_name.get(setting.source)
         if value is None:
             value = subject.get(name)
-        if value is None or value == "":
-            value = value if setting.default is None else setting.default
+        if value in (None, "") and setting.default is not None:
+            value = setting.default
+
         if value is not None:
-            subject[name] = _typed(value, "date" if setting.clock else setting.type, dialect)
+            subject[name] = _converted(value, setting.type, dialect)
 
 
-def _typed(value: Json, kind: str | None, dialect: Dialect) -> Json:
-    """A value that is not of the type stays as it is, and so matches no rule that needs the type."""
-    text = as_text(value).strip() if kind else ""
+def _converted(value: Json, type_name: str | None, dialect: Dialect) -> Json:
+    """A value that does not convert stays as it is, and so matches no rule that needs the type."""
+    if type_name is None:
+        return value
+
+    text = as_text(value)
     with suppress(ValueError, OverflowError, OSError):
-        match kind:
+        match type_name:
             case "text":
-                return as_text(value)
+                return text
             case "boolean":
-                return _BOOLEANS.get(text.lower(), value)
+                return _BOOLEANS.get(text.strip().lower(), value)
             case "number":
-                return _number(text)
+                return _finite_number(text.strip())
             case "date":
-                return dialect.date(_seconds(text))
+                return dialect.date(_unix_seconds(text.strip()))
     return value
 
 
-def _number(text: str) -> float:
-    if not math.isfinite(number := float(text)):
+def _finite_number(text: str) -> float:
+    number = float(text)
+    if not math.isfinite(number):
         raise ValueError
     return number
 
 
-def _seconds(text: str) -> float:
+def _unix_seconds(text: str) -> float:
+    """Reads Unix seconds or milliseconds, or ISO 8601, which is in UTC if it has no zone."""
     try:
-        number = _number(text)
+        number = _finite_number(text)
     except ValueError:
         moment = datetime.fromisoformat(text)
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    return number / 1000 if abs(number) >= _LEAST_MILLISECONDS else number
+
+    if abs(number) >= _LEAST_MILLISECONDS:
+        return number / 1000
+    return number

@@ -1,4 +1,4 @@
-"""One flag set as it is served: its current snapshot, and how fresh that is."""
+"""One flag set as it is served: its current snapshot, and the versions before it."""
 
 import asyncio
 import logging
@@ -15,24 +15,29 @@ from edge.engine.explain import Explainer
 from edge.engine.lowering import Lower
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Attributes, Context
-from edge.environment.attributes import adjust
+from edge.environment.attributes import apply_attribute_settings
 from edge.plugins import Enricher
 
 log = logging.getLogger(__name__)
 
-HISTORY = 16
+VERSIONS_KEPT = 16
 
 
 @dataclass(frozen=True)
 class Version:
+    """A document, and when it went into service."""
+
     at: float
     document: Document
 
 
 class Environment:
+    """Where the sync puts flags, and where the apis find them."""
+
     def __init__(
         self,
         settings: EnvironmentSettings,
+        *,
         dialect: Dialect,
         lower: Lower,
         enrichers: Sequence[Enricher] = (),
@@ -40,66 +45,79 @@ class Environment:
         self.name = settings.name
         self.settings = settings
         self.dialect = dialect
-        self.snapshot: Snapshot | None = None
-        self.history: deque[Version] = deque(maxlen=HISTORY)
         self.lower = lower
+        self.snapshot: Snapshot | None = None
+        self.history: deque[Version] = deque(maxlen=VERSIONS_KEPT)
         self._enrichers = enrichers
         self._compiled_with = lower
 
-    def reconfigure(self, fresh: "Environment") -> None:
-        """Take on new settings, and keep the flags, so that requests and streams go on."""
-        if fresh.settings.strategies or self.settings.strategies:
-            self.lower = fresh.lower
-        self.settings, self._enrichers = fresh.settings, fresh._enrichers
+    def take_settings_of(self, other: "Environment") -> None:
+        """Takes on new settings and keeps the flags, so that requests and streams go on."""
+        if other.settings.strategies or self.settings.strategies:
+            self.lower = other.lower
+        self.settings = other.settings
+        self._enrichers = other._enrichers
 
     def serves(self, document: Document) -> bool:
-        current = (
-            self.snapshot and self._compiled_with is self.lower and self.snapshot.document.digest
-        )
-        return current == document.digest
+        """Whether compiling this document would give the snapshot that is in service."""
+        if self.snapshot is None or self._compiled_with is not self.lower:
+            return False
+        return self.snapshot.document.digest == document.digest
 
-    async def adopt(self, document: Document) -> bool:
-        """Compile off the event loop, then swap in one assignment. Says if anything changed."""
+    async def update(self, document: Document) -> bool:
+        """Compiles off the event loop, then swaps in one assignment. Says if anything changed."""
         if self.serves(document):
             return False
+
         lower = self.lower
         reusable = self.snapshot if self._compiled_with is lower else None
-        self.snapshot = await asyncio.to_thread(self._compile, document, lower, reusable)
+        snapshot = await asyncio.to_thread(self._compile, document, lower, previous=reusable)
+
+        self.snapshot = snapshot
         self._compiled_with = lower
-        self.history.append(Version(time.time(), self.snapshot.document))
+        self.history.append(Version(time.time(), snapshot.document))
         return True
 
     def context(
         self, dialect: Dialect, attributes: Attributes, address: str | None = None
     ) -> Context:
-        """Put a caller's attributes in the form that this vendor's rules read."""
-        own, sent, now = self.dialect, attributes, time.time()
-        if dialect is not own:
-            attributes = own.from_shared(dialect.to_shared(sent))
-        if address and own.address_attribute:
-            attributes.setdefault(own.address_attribute, address)
+        """Puts a caller's attributes, which are in `dialect`, in the form that our rules read."""
+        now = time.time()
+        own_dialect = self.dialect
+        sent = attributes
+        if dialect is not own_dialect:
+            attributes = own_dialect.from_shared(dialect.to_shared(sent))
+        if address and own_dialect.address_attribute:
+            attributes.setdefault(own_dialect.address_attribute, address)
+
         if self.settings.attributes:
-            adjust(attributes, dialect.subject(sent), self.settings.attributes, own, now)
-        for enrich in self._enrichers:
-            subject = own.subject(attributes)
-            subject.update(
-                (name, it)
-                for name, it in (enrich(subject) or {}).items()
-                if name not in own.reserved
+            apply_attribute_settings(
+                attributes,
+                self.settings.attributes,
+                sent=dialect.subject(sent),
+                dialect=own_dialect,
+                now=now,
             )
+        for enrich in self._enrichers:
+            subject = own_dialect.subject(attributes)
+            for name, value in (enrich(subject) or {}).items():
+                if name not in own_dialect.reserved:
+                    subject[name] = value
+
         return Context(attributes, now, random.random())
 
     def explainer(self, snapshot: Snapshot, context: Context) -> Explainer:
-        return Explainer(
-            snapshot, context, self.dialect.subject(context.attributes), self.dialect.term
-        )
+        subject = self.dialect.subject(context.attributes)
+        return Explainer(snapshot, context, sent=subject, term=self.dialect.term)
 
     def _compile(self, document: Document, lower: Lower, previous: Snapshot | None) -> Snapshot:
-        snapshot = Snapshot(
-            document.sharing(previous.document) if previous else document, lower, previous
-        )
-        known = set(previous.problems if previous else ())
+        logged_problems = set()
+        if previous is not None:
+            document = document.sharing(previous.document)
+            logged_problems = set(previous.problems)
+
+        snapshot = Snapshot(document, lower, previous)
         for problem in snapshot.problems:
-            if problem not in known:
+            if problem not in logged_problems:
                 log.warning("%s: %s", self.name, problem)
         return snapshot

@@ -9,6 +9,8 @@ from edge.engine.types import Json
 
 @dataclass(slots=True)
 class FlagCount:
+    """How often one app found one flag on (`yes`) and off (`no`), at a Unix time."""
+
     flag: str
     app: str
     time: float
@@ -18,7 +20,7 @@ class FlagCount:
 
 
 class EventSender(NamedTuple):
-    """Events that share these may travel in one batch."""
+    """Who sent some of LaunchDarkly's events. Those of one sender may travel in one batch."""
 
     role: Role
     key: str
@@ -27,9 +29,15 @@ class EventSender(NamedTuple):
 
 @dataclass(slots=True)
 class Usage:
+    """One report. Each vendor's usage queue takes the parts that its upstream understands."""
+
     counts: list[FlagCount] = field(default_factory=list)
+
+    # From Unleash's SDKs.
     applications: list[dict[str, Json]] = field(default_factory=list)
     impact_metrics: list[bytes] = field(default_factory=list)
+
+    # From LaunchDarkly's SDKs.
     sender: EventSender | None = None
     events: list[bytes] = field(default_factory=list)
     diagnostic: bytes = b""

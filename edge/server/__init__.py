@@ -1,1 +1,1 @@
-"""What every api shares: routing, keys, CORS, limits, ETags and compression."""
+"""What every api shares: listening, routing, keys, CORS, limits, ETags and event streams."""

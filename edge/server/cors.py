@@ -1,26 +1,45 @@
 """Cross-origin headers. They go on refusals too, or a page could not read why it was refused."""
 
-from aiohttp import web
-
+from edge.server.exchange import Exchange
 from edge.server.reply import Reply
 
-_EXPOSED = "ETag, Retry-After, Date, X-LD-FD-Fallback"
+_EXPOSED_HEADERS = "ETag, Retry-After, Date, X-LD-FD-Fallback"
 _METHODS = "GET, POST, REPORT"
-_MAX_AGE = "172800"
+_MAX_AGE_SECONDS = "172800"
 
 
-def allow(request: web.BaseRequest, reply: Reply, origins: tuple[str, ...]) -> None:
+def add_headers(exchange: Exchange, reply: Reply) -> None:
+    """For a request that has an Origin. One that is not allowed gets no header at all."""
+    request = exchange.request
     origin = request.headers["Origin"]
-    if not origins or "*" in origins:
+    allowed = _allowed_origins(exchange)
+    if not allowed or "*" in allowed:
         origin = "*"
-    elif not any(origin.lower() == listed.rstrip("/").lower() for listed in origins):
+    elif not any(origin.lower() == listed.rstrip("/").lower() for listed in allowed):
         return
-    reply.add_header("Access-SyncControl-Allow-Origin", origin)
+
+    reply.add_header("Access-Control-Allow-Origin", origin)
     if request.method != "OPTIONS":
-        reply.add_header("Access-SyncControl-Expose-Headers", _EXPOSED)
+        reply.add_header("Access-Control-Expose-Headers", _EXPOSED_HEADERS)
         return
-    reply.add_header("Access-SyncControl-Allow-Methods", _METHODS)
-    reply.add_header("Access-SyncControl-Max-Age", _MAX_AGE)
+
+    reply.add_header("Access-Control-Allow-Methods", _METHODS)
+    reply.add_header("Access-Control-Max-Age", _MAX_AGE_SECONDS)
     # Keys are not cookies, so there is nothing to gain by refusing a header.
-    if asked := request.headers.get("Access-SyncControl-Request-Headers"):
-        reply.add_header("Access-SyncControl-Allow-Headers", asked)
+    requested_headers = request.headers.get("Access-Control-Request-Headers")
+    if requested_headers:
+        reply.add_header("Access-Control-Allow-Headers", requested_headers)
+
+
+def _allowed_origins(exchange: Exchange) -> tuple[str, ...]:
+    """None listed means that any is allowed."""
+    config = exchange.state.config
+    origins = config.server.allowed_origins
+    if exchange.has_known_key:
+        return exchange.access.environment.settings.allowed_origins or origins
+
+    # A preflight has no key, so it could be for any environment.
+    if origins:
+        for settings in config.environments:
+            origins += settings.allowed_origins
+    return origins

@@ -1,9 +1,6 @@
 """One request, as a handler sees it."""
 
-import asyncio
-
-from aiohttp import hdrs, web
-from aiohttp.http import HttpProcessingError
+from aiohttp import web
 
 from edge.dialects.base import Dialect
 from edge.engine.block import Renderer
@@ -12,21 +9,28 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Role
 from edge.engine.types import Attributes, Context, Decision, Json
 from edge.errors import RefusalError
+from edge.server.bodies import read_body
 from edge.server.hub import Producer
 from edge.server.keys import Access, check_secure_hash
 from edge.server.network import client_address
 from edge.server.parsing import from_base64, parse_object, parse_query
 from edge.server.reply import Reply
 from edge.server.state import ServerState
-from edge.transport.inflate import TooLargeError, read_all
+
+# Each prefix is tried on each flag, so a caller may not send just any number.
+MAX_PREFIXES = 100
+# Tiny items take many times their size once parsed. Those of real reports are larger than this.
+MIN_BYTES_PER_USAGE_ITEM = 16
 
 
 class Exchange:
+    """A request together with what its key may see, and the steps that handlers share."""
+
     __slots__ = ("access", "key", "params", "query", "request", "state")
 
+    # These two are set once the route's guard has recognised the key.
     access: Access
     key: str
-    """These two are set once the route's guard has let the request in."""
 
     def __init__(
         self, request: web.BaseRequest, state: ServerState, params: dict[str, str], query: str
@@ -37,10 +41,14 @@ class Exchange:
         self.query = parse_query(query) if query else {}
 
     @property
+    def has_known_key(self) -> bool:
+        return hasattr(self, "access")
+
+    @property
     def snapshot(self) -> Snapshot:
         snapshot = self.access.environment.snapshot
         if snapshot is None:
-            raise _not_ready()
+            raise _no_flags_yet()
         return snapshot
 
     def native_snapshot(self, dialect: Dialect) -> Snapshot:
@@ -49,96 +57,88 @@ class Exchange:
         if vendor is not dialect:
             raise RefusalError(
                 404,
-                f"this key is for {vendor.name} flags, whose rules a {dialect.name} SDK cannot read",
+                f"this key is for {vendor.name} flags, "
+                f"whose rules a {dialect.name} SDK cannot read",
             )
         return self.snapshot
 
     def context(self, dialect: Dialect, attributes: Attributes) -> Context:
+        """The caller's attributes, which are in `dialect`, as the environment's rules read them."""
         environment = self.access.environment
-        context = environment.context(
-            dialect, attributes, client_address(self.request, self.state.trusted_proxies)
-        )
+        address = client_address(self.request, self.state.trusted_proxies)
+        context = environment.context(dialect, attributes, address)
+
         # Checked here, for every api, or another api would be a way round it.
         if environment.settings.secure_mode and self.access.scope.role is Role.FRONTEND:
-            identity = environment.dialect.identity(context.attributes)
-            check_secure_hash(self.query.get("h", ""), identity, environment.settings.signing_keys)
+            check_secure_hash(
+                given=self.query.get("h", ""),
+                identity=environment.dialect.identity(context.attributes),
+                signing_keys=environment.settings.signing_keys,
+            )
         return context
 
     @property
     def name_filter(self) -> NameFilter | None:
-        names, prefixes = self.query.get("flagNames"), self.query.get("namePrefix")
+        """The flags that the query asks for, if it does not want all."""
+        names = self.query.get("flagNames", "")
+        prefixes = self.query.get("namePrefix", "")
         if not names and not prefixes:
             return None
+
+        listed_prefixes = prefixes.split(",", maxsplit=MAX_PREFIXES - 1)
         return NameFilter(
-            frozenset((names or "").split(",")),
-            tuple(filter(None, (prefixes or "").split(",", 99))),
+            names=frozenset(names.split(",")),
+            prefixes=tuple(prefix for prefix in listed_prefixes if prefix),
         )
 
     def render(self, context: Context, render: Renderer) -> list[bytes]:
-        return self.snapshot.render(context, self.access.scope, render, self.name_filter)
+        """Evaluates every flag that the caller may see and has asked for."""
+        return self.snapshot.render(context, self.access.scope, render, only=self.name_filter)
 
     def decide(self, name: str, context: Context) -> Decision | None:
+        """Evaluates one flag. Gives None if it does not exist, or the caller may not see it."""
         snapshot = self.snapshot
         flag = snapshot.find(name, self.access.scope)
-        return snapshot.evaluate(context).decision(flag.key) if flag else None
+        if flag is None:
+            return None
+        return snapshot.evaluate(context).decision(flag.key)
 
     def stream(self, produce: Producer) -> Reply:
-        state, key, access = self.state, self.key, self.access
+        """An event stream, which lasts for as long as the key keeps its access."""
+        # Copied out, so that an idle stream does not keep the whole exchange in memory.
+        state = self.state
+        key = self.key
+        access = self.access
         if access.environment.snapshot is None:
-            raise _not_ready()
+            raise _no_flags_yet()
+
         return state.hub.open(
             access.environment,
             produce,
-            lambda: state.keys.get(key) == access,
-            state.config.limits.streams,
+            is_allowed=lambda: state.keys.get(key) == access,
+            limit=state.config.limits.streams,
         )
 
     def encoded_context(self, text: str) -> dict[str, Json]:
+        """Reads a JSON object that came in the URL, in base64."""
         return parse_object(from_base64(text), self.state.config.limits.context_depth)
 
     async def context_body(self) -> dict[str, Json]:
-        return parse_object(
-            await self.body("context_bytes"), self.state.config.limits.context_depth
-        )
+        config = self.state.config
+        body = await read_body(self.request, config, "context_bytes")
+        return parse_object(body, config.limits.context_depth)
 
     async def usage_body(self) -> bytes:
-        body = await self.body("usage_bytes")
-        # Tiny items take many times their size once parsed. Real reports have far fewer.
-        if body.count(b",") > self.state.config.limits.usage_bytes // 16:
+        config = self.state.config
+        body = await read_body(self.request, config, "usage_bytes")
+        if body.count(b",") > config.limits.usage_bytes // MIN_BYTES_PER_USAGE_ITEM:
             raise RefusalError(413, "the body has more items than fit limits.usage_bytes")
         return body
 
     async def body(self, limit_name: str) -> bytes:
-        request, config = self.request, self.state.config
-        limit: int = getattr(config.limits, limit_name)
-        try:
-            if (request.content_length or 0) > limit:
-                raise TooLargeError
-            content, encoding = request.content, request.headers.get(hdrs.CONTENT_ENCODING, "")
-            if content.is_eof() and not encoding and content.total_bytes <= limit:
-                # Nearly every body arrives with its headers.
-                return content.read_nowait()
-            if (
-                request.headers.get(hdrs.EXPECT, "").lower() == "100-continue"
-                and not content.total_bytes
-            ):
-                await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            async with asyncio.timeout(config.server.stall_timeout):
-                return bytes(await read_all(content.iter_any(), encoding, limit))
-        except TooLargeError:
-            raise RefusalError(
-                413, f"the body is larger than limits.{limit_name} ({limit})"
-            ) from None
-        except TimeoutError:
-            raise RefusalError(
-                408, "the body took longer than server.stall_timeout to arrive"
-            ) from None
-        except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
-            raise RefusalError(400, "the body is cut short or badly framed") from None
-        except ValueError as error:
-            raise RefusalError(400, str(error)) from None
+        return await read_body(self.request, self.state.config, limit_name)
 
 
-def _not_ready() -> RefusalError:
+def _no_flags_yet() -> RefusalError:
     # SDKs treat a 4xx as final, so "not yet" must be a 503.
     return RefusalError(503, "this environment has no flags yet; try again shortly")

@@ -9,61 +9,73 @@ from edge.engine.types import Json
 from edge.errors import ContextError
 
 
-def decode(text: str) -> str:
-    """Undo percent-encoding. Bytes that are not UTF-8, raw or encoded, become U+FFFD."""
-    return unquote_to_bytes(text.encode(errors="surrogateescape")).decode(errors="replace")
+def percent_decode(text: str) -> str:
+    """Bytes that are not UTF-8, raw or encoded, become U+FFFD."""
+    raw = text.encode(errors="surrogateescape")
+    return unquote_to_bytes(raw).decode(errors="replace")
 
 
 def parse_query(query: str) -> dict[str, str]:
     """Form decoding, in which the last of a repeated name wins. It is `parse_qsl`, but faster."""
     # These are nearly all the escapes that real contexts have, and none can create a delimiter.
     query = query.replace("+", " ").replace("%5B", "[").replace("%5D", "]").replace("%40", "@")
-    ascii_only = query.isascii()
+    is_ascii = query.isascii()
+
     fields = {}
     for pair in query.split("&"):
+        if not pair:
+            continue
         name, _, value = pair.partition("=")
-        if "%" in pair or not ascii_only:
-            name, value = decode(name), decode(value)
-        if pair:
-            fields[name] = value
+        if "%" in pair or not is_ascii:
+            name = percent_decode(name)
+            value = percent_decode(value)
+        fields[name] = value
     return fields
 
 
 def from_base64(text: str) -> bytes:
-    """Either alphabet, with or without padding."""
+    """Takes either alphabet, with or without padding."""
+    # A space is a plus sign that has been through form decoding.
     standard = text.replace("-", "+").replace("_", "/").replace(" ", "+").rstrip("=")
+    padding = "=" * (-len(standard) % 4)
     try:
-        return b64decode(standard + "=" * (-len(standard) % 4), validate=True)
+        return b64decode(standard + padding, validate=True)
     except ValueError:
         raise ContextError("the data in the URL must be JSON in base64url") from None
 
 
 def parse_object(data: bytes, max_depth: int) -> dict[str, Json]:
-    """A JSON object that holds a context. No data counts as an empty object."""
+    """Reads a JSON object that holds a context. No data counts as an empty object."""
+    if not data.strip():
+        return {}
+
+    # Counting brackets is quick, and spares nearly every context a walk through its members.
+    may_be_too_deep = data.count(b"{") + data.count(b"[") > max_depth
     try:
-        value = orjson.loads(data) if data.strip() else {}
+        value = orjson.loads(data)
     except orjson.JSONDecodeError as error:
-        if _depth_bound(data) <= max_depth or "depth" not in error.msg:
-            raise ContextError(f"the context is not valid JSON: {error}") from None
-        raise _too_deep(max_depth) from None
+        if may_be_too_deep and "depth" in error.msg:
+            raise _too_deep(max_depth) from None
+        raise ContextError(f"the context is not valid JSON: {error}") from None
+
     if not isinstance(value, dict):
         raise ContextError("the context must be a JSON object, in { }")
-    if _depth_bound(data) > max_depth:
-        level: list[Json] = [value]
-        for _ in range(max_depth):
-            members = (
-                it
-                for holder in level
-                for it in (holder.values() if type(holder) is dict else holder)
-            )
-            level = [member for member in members if isinstance(member, dict | list)]
-        if level:
-            raise _too_deep(max_depth)
+    if may_be_too_deep and _is_deeper_than(value, max_depth):
+        raise _too_deep(max_depth)
     return value
 
 
-def _depth_bound(data: bytes) -> int:
-    return data.count(b"{") + data.count(b"[")
+def _is_deeper_than(value: Json, max_depth: int) -> bool:
+    containers = [value]
+    for _ in range(max_depth):
+        members: list[Json] = []
+        for container in containers:
+            if isinstance(container, dict):
+                members.extend(container.values())
+            else:
+                members.extend(container)
+        containers = [member for member in members if isinstance(member, dict | list)]
+    return bool(containers)
 
 
 def _too_deep(max_depth: int) -> ContextError:

@@ -1,16 +1,16 @@
 """Replies with an ETag, 304 and gzip."""
 
-import orjson
 from aiohttp import hdrs
 from isal import igzip_lib
 from xxhash import xxh3_64_hexdigest
 
-from edge.engine.types import Json
 from edge.server.exchange import Exchange
-from edge.server.reply import Reply
+from edge.server.reply import JSON, Reply
+from edge.server.reply import json_reply as json_reply
 
-JSON = "application/json"
 MIN_GZIP_BYTES = 1024
+_GZIP_LEVEL = 1
+_CACHE_HEADERS = "Cache-Control: private, no-cache\r\nVary: Origin, Accept-Encoding\r\n"
 
 
 class Payload:
@@ -26,12 +26,15 @@ class Payload:
 
     def gzipped(self) -> bytes:
         if self._gzipped is None:
-            self._gzipped = igzip_lib.compress(self.body, 1, igzip_lib.COMP_GZIP)
+            self._gzipped = igzip_lib.compress(self.body, _GZIP_LEVEL, igzip_lib.COMP_GZIP)
         return self._gzipped
 
 
 def enclose(opening: bytes, pieces: list[bytes], closing: bytes) -> bytes:
-    """Join pieces that are each empty or start with a comma. The list is used up."""
+    """Joins pieces that are each empty or start with a comma, and drops the first comma.
+
+    It changes `pieces`, which spares a copy of the whole body.
+    """
     for position, piece in enumerate(pieces):
         if piece:
             pieces[position] = opening + piece[1:]
@@ -48,36 +51,29 @@ def reply(
     *,
     conditional: bool = True,
 ) -> Reply:
-    asked = exchange.request.headers
-    headers = f'ETag: W/"{payload.tag}"\r\nCache-SyncControl: private, no-cache\r\nVary: Origin, Accept-Encoding\r\n'
-    if conditional and payload.tag in asked.get(hdrs.IF_NONE_MATCH, known_tag):
+    """The payload, compressed if the caller takes that; or 304 if the caller has it already.
+
+    `known_tag` is the caller's ETag where that does not come in If-None-Match.
+    """
+    request_headers = exchange.request.headers
+    headers = f'ETag: W/"{payload.tag}"\r\n{_CACHE_HEADERS}'
+    if conditional and payload.tag in request_headers.get(hdrs.IF_NONE_MATCH, known_tag):
         return Reply(304, headers)
-    body = payload.body
-    if (
-        len(body) >= MIN_GZIP_BYTES
-        and (codings := asked.get(hdrs.ACCEPT_ENCODING))
-        and _accepts_gzip(codings)
-    ):
-        return Reply(
-            200,
-            f"{headers}Content-Type: {content_type}\r\nContent-Encoding: gzip\r\n",
-            payload.gzipped(),
-        )
-    return Reply(200, f"{headers}Content-Type: {content_type}\r\n", body)
+
+    headers = f"{headers}Content-Type: {content_type}\r\n"
+    if len(payload.body) >= MIN_GZIP_BYTES:
+        encodings = request_headers.get(hdrs.ACCEPT_ENCODING)
+        if encodings and _accepts_gzip(encodings):
+            return Reply(200, f"{headers}Content-Encoding: gzip\r\n", payload.gzipped())
+    return Reply(200, headers, payload.body)
 
 
-def json_reply(value: Json, status: int = 200) -> Reply:
-    """A small reply that is not worth an ETag."""
-    answer = Reply(
-        status, f"Content-Type: {JSON}\r\nCache-SyncControl: no-store\r\n", orjson.dumps(value)
-    )
-    if status in (429, 503):
-        answer.add_header("Retry-After", "1")
-    return answer
-
-
-def _accepts_gzip(header: str) -> bool:
-    _, found, rest = header.lower().partition("gzip")
+def _accepts_gzip(encodings: str) -> bool:
+    _, found, rest = encodings.lower().partition("gzip")
     if not rest.lstrip().startswith(";"):
         return bool(found)
-    return bool(rest.partition(",")[0].partition("=")[2].strip("0. "))
+
+    # It has a weight, and `q=0` or `q=0.0` means "not gzip".
+    parameter = rest.partition(",")[0]
+    weight = parameter.partition("=")[2]
+    return weight.strip("0. ") != ""

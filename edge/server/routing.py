@@ -1,4 +1,4 @@
-"""Routes as data: one table serves dispatch, access checks and the docs."""
+"""Routes as data: one table serves dispatch, access checks and the OpenAPI description."""
 
 import re
 from collections.abc import Awaitable, Callable, Iterable, Sequence
@@ -10,7 +10,7 @@ from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.parsing import decode
+from edge.server.parsing import percent_decode
 from edge.server.reply import Reply
 
 Handler: TypeAlias = Callable[[Exchange], Awaitable[Reply]]
@@ -19,13 +19,18 @@ _PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
 
 
 def header_key(exchange: Exchange) -> str | None:
-    key = exchange.request.headers.get(exchange.state.config.server.key_header)
-    return without_scheme(key) if key else None
+    header = exchange.request.headers.get(exchange.state.config.server.key_header)
+    if not header:
+        return None
+    return without_scheme(header)
 
 
 def without_scheme(header: str) -> str:
+    """The key in a header such as `Bearer <key>`. Most SDKs send the key alone."""
     scheme, _, key = header.partition(" ")
-    return key.strip() if key and scheme.lower() in ("bearer", "api_key") else header
+    if key and scheme.lower() in ("bearer", "api_key"):
+        return key.strip()
+    return header
 
 
 def path_key(exchange: Exchange) -> str:
@@ -34,26 +39,31 @@ def path_key(exchange: Exchange) -> str:
 
 @dataclass(frozen=True)
 class Guard:
-    """Which keys open a route, and where callers put them."""
+    """Which keys open a route, where callers put them, and how the others are refused."""
 
     roles: tuple[Role, ...]
     find_key: Callable[[Exchange], str | None] = header_key
     place: str = "the Authorization header"
+    """Where the key goes, in words for an error."""
     unknown_status: int = 401
     wrong_kind_status: int = 403
 
 
-ADMIN = Guard(())
+ADMIN = Guard(roles=())
 """Opened by the admin key alone."""
 
 
 @dataclass(frozen=True)
 class Route:
+    """A handler for some methods on one path."""
+
     methods: str
+    """With spaces between them."""
     path: str
     """`{name}` matches one segment, and `{name*}` several."""
     handler: Handler
     guard: Guard | None
+    """None for a route that needs no key."""
     summary: str
 
 
@@ -63,6 +73,8 @@ def message_body(error: RefusalError, _: Exchange) -> Json:
 
 @dataclass(frozen=True)
 class Api:
+    """The routes of one protocol, and the form of its errors."""
+
     name: str
     routes: tuple[Route, ...]
     error_body: Callable[[RefusalError, Exchange], Json] = message_body
@@ -72,7 +84,7 @@ class Api:
 
 @dataclass(frozen=True)
 class Resource:
-    """The routes of one path."""
+    """The routes of one path, by method."""
 
     path: str
     api: Api
@@ -80,39 +92,58 @@ class Resource:
 
 
 class Router:
+    """Finds the resource for a path. A fixed path wins; then the first pattern that matches."""
+
     def __init__(self, apis: Iterable[Api], disabled: Sequence[str] = ()) -> None:
         self.resources: dict[str, Resource] = {}
         for api in apis:
             for route in api.routes:
-                if any(fnmatchcase(route.path, pattern) for pattern in disabled):
-                    continue
-                resource = self.resources.setdefault(route.path, Resource(route.path, api, {}))
-                resource.routes.update(dict.fromkeys(route.methods.split(), route))
-        self._exact = {path: it for path, it in self.resources.items() if "{" not in path}
-        self._patterns: dict[str, list[tuple[re.Pattern[str], Resource]]] = {}
+                if not any(fnmatchcase(route.path, pattern) for pattern in disabled):
+                    self._add(route, api)
+
+        self._by_fixed_path: dict[str, Resource] = {}
+        self._by_first_segment: dict[str, list[tuple[re.Pattern[str], Resource]]] = {}
         for path, resource in self.resources.items():
             if "{" in path:
-                self._patterns.setdefault(path.split("/")[1], []).append((_pattern(path), resource))
+                candidates = self._by_first_segment.setdefault(_first_segment(path), [])
+                candidates.append((_compile_path(path), resource))
+            else:
+                self._by_fixed_path[path] = resource
 
     def resolve(self, path: str) -> tuple[Resource | None, dict[str, str]]:
-        if resource := self._exact.get(path):
-            return resource, {}
-        if "//" in path or path.endswith("/"):
+        """The resource, and the values of its path's parameters."""
+        resource = self._by_fixed_path.get(path)
+        if resource is None and ("//" in path or path.endswith("/")):
             # A base URL that ends in a slash gives doubled ones.
-            path = "/" + "/".join(filter(None, path.split("/")))
-            if resource := self._exact.get(path):
-                return resource, {}
-        for pattern, resource in self._patterns.get(path[1:].partition("/")[0], ()):
-            if found := pattern.fullmatch(path):
+            path = "/" + "/".join(segment for segment in path.split("/") if segment)
+            resource = self._by_fixed_path.get(path)
+        if resource is not None:
+            return resource, {}
+
+        for pattern, resource in self._by_first_segment.get(_first_segment(path), ()):
+            found = pattern.fullmatch(path)
+            if found:
                 params = found.groupdict()
                 if "%" in path or not path.isascii():
-                    params = {name: decode(value) for name, value in params.items()}
+                    params = {name: percent_decode(value) for name, value in params.items()}
                 return resource, params
         return None, {}
 
+    def _add(self, route: Route, api: Api) -> None:
+        resource = self.resources.setdefault(route.path, Resource(route.path, api, routes={}))
+        for method in route.methods.split():
+            resource.routes[method] = route
 
-def _pattern(path: str) -> re.Pattern[str]:
-    def capture(found: re.Match[str]) -> str:
-        return f"(?P<{found[1]}>{'.+' if found[2] else '[^/]+'})"
 
-    return re.compile(_PARAMETER.sub(capture, path.replace(".", r"\.")))
+def _first_segment(path: str) -> str:
+    return path[1:].partition("/")[0]
+
+
+def _compile_path(path: str) -> re.Pattern[str]:
+    def as_group(parameter: re.Match[str]) -> str:
+        name, star = parameter.groups()
+        if star:
+            return f"(?P<{name}>.+)"
+        return f"(?P<{name}>[^/]+)"
+
+    return re.compile(_PARAMETER.sub(as_group, path.replace(".", r"\.")))

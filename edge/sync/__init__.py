@@ -1,1 +1,5 @@
-"""All I/O with upstreams, files and stores, written once for every vendor."""
+"""All I/O with upstreams, files and stores, written once for every vendor.
+
+The modules here bring flags in. `tokens`, `usage` and `backup` do what their names say, and
+`manager` runs them all, for each environment.
+"""

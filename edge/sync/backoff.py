@@ -1,3 +1,5 @@
+"""How long to wait before trying again."""
+
 import random
 from collections.abc import Callable
 
@@ -8,7 +10,8 @@ class Backoff:
     def __init__(
         self, first: float, longest: float, draw: Callable[[], float] = random.random
     ) -> None:
-        self._first = self._next = first
+        self._first = first
+        self._next = first
         self._longest = longest
         self._draw = draw
 

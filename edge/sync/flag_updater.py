@@ -1,78 +1,77 @@
-"""Keeps one environment in step with its sources. The one retry loop is here."""
+"""Keeps one environment's flags in step with its sources. The one retry loop is here."""
 
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from edge import metrics
 from edge.engine.document import Document
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.errors import SyncError, UnreadableError
+from edge.metrics import SYNCS, Metrics
 from edge.sync.backoff import Backoff
+from edge.sync.source import Source
 
 log = logging.getLogger(__name__)
 
 LONGEST_DELAY = 30
+LONGEST_DELAY_IN_POLLS = 10
 LONGEST_FILE_DELAY = 1
 HEALTHY_AFTER = 60
-
 
 Publish: TypeAlias = Callable[[Environment, Document], Awaitable[bool]]
 """Puts a document into service, and says whether that changed anything."""
 
 
-class Source(Protocol):
-    origin: str
-    mode: str
+class _InheritedFlags(NamedTuple):
+    """Flags from a backup, or from before a reload, which serve until the sources answer."""
 
-    @property
-    def confirmed_at(self) -> float:
-        """When the last document was last known to be current."""
-
-    @property
-    def heard_at(self) -> float:
-        """The same, but without trust in a stream that is open and silent, which may be dead."""
-
-    async def refresh(self) -> bool:
-        """Catch up now, if that is not continual anyway."""
-
-    def documents(self) -> AsyncGenerator[Document]:
-        """The whole state, each time it is confirmed or changes. Raises SyncError."""
+    source: str = "none"
+    confirmed_at: float = 0.0
 
 
 class FlagUpdater:
+    """Follows an environment's sources, and publishes their documents merged into one.
+
+    There is one source for each token, or one file. Each source's document is called a part.
+    """
+
     def __init__(
         self,
         environment: Environment,
         sources: Sequence[Source],
+        *,
         publish: Publish,
-        tally: metrics.Metrics,
+        metrics: Metrics,
     ) -> None:
         self._environment = environment
         self._sources = sources
         self._publish = publish
-        self._tally = tally
-        self._parts: dict[int, Document] = {}
-        self._live: set[int] = set()
-        self._stand_in = ("none", 0.0)
-        self._failures: dict[int, str] = {}
-        self._last_error: tuple[str | None, float | None] = (None, None)
-        self._since = time.time()
-        self._adopting = asyncio.Lock()
+        self._metrics = metrics
+        self._publishing = asyncio.Lock()
+
+        self._parts: dict[Source, Document] = {}
+        self._answered: set[Source] = set()
+        self._inherited = _InheritedFlags()
+
+        self._ongoing_errors: dict[Source, str] = {}
+        self._last_error: str | None = None
+        self._last_error_at: float | None = None
+        self._same_health_since = time.time()
 
     async def run(self) -> None:
-        await asyncio.gather(*(self._follow(index) for index in range(len(self._sources))))
+        await asyncio.gather(*(self._follow(source) for source in self._sources))
 
     @property
     def confirmed_at(self) -> float:
-        return min(
-            it.confirmed_at if n in self._live else self._stand_in[1]
-            for n, it in enumerate(self._sources)
-        )
+        """That of the part which is the oldest."""
+        times = [source.confirmed_at for source in self._answered]
+        if not self._all_have_answered():
+            times.append(self._inherited.confirmed_at)
+        return min(times)
 
     @property
     def heard_at(self) -> float:
@@ -80,95 +79,116 @@ class FlagUpdater:
 
     def live_parts(self) -> list[Document] | None:
         """The documents in use, if each has come from its source since the start."""
-        return (
-            [self._parts[n] for n in sorted(self._parts)]
-            if len(self._live) == len(self._sources)
-            else None
-        )
+        if not self._all_have_answered():
+            return None
+        return [self._parts[source] for source in self._sources]
 
     def status(self) -> SyncStatus:
         first = self._sources[0]
-        if self._environment.snapshot is None:
-            source, age = "none", None
-        else:
-            source = first.origin if self.live_parts() else self._stand_in[0]
+        origin = "none"
+        age = None
+        if self._environment.snapshot is not None:
+            origin = first.origin if self._all_have_answered() else self._inherited.source
             age = max(0.0, time.time() - self.confirmed_at)
+
         return SyncStatus(
-            source, first.mode, age, *self._last_error, bool(self._failures), self._since
+            source=origin,
+            mode=first.mode,
+            age=age,
+            error=self._last_error,
+            error_at=self._last_error_at,
+            failing=bool(self._ongoing_errors),
+            since=self._same_health_since,
         )
 
-    def succeed(self, earlier: "FlagUpdater") -> None:
-        """After a reload, the flags in use stay, and keep their age, until this feed has its own."""
-        self._stand_in = (earlier.status().source, earlier.confirmed_at)
+    def take_over_from(self, earlier: "FlagUpdater") -> None:
+        """After a reload, the flags in use keep their source and age until we have our own."""
+        self._inherited = _InheritedFlags(earlier.status().source, earlier.confirmed_at)
 
     async def restore(self, parts: list[Document], as_of: float) -> None:
-        """Serve a backup for each source that has not answered yet."""
-        async with self._adopting:
-            if len(parts) == len(self._sources) > len(self._live) and as_of > self._stand_in[1]:
-                self._parts, self._stand_in = (
-                    dict(enumerate(parts)) | self._parts,
-                    ("backup", as_of),
-                )
-                await self._publish(
-                    self._environment, Document.merged(self._parts[n] for n in range(len(parts)))
-                )
-                log.warning(
-                    "%s: serving from the backup, which is %d s old",
-                    self._environment.name,
-                    time.time() - as_of,
-                )
+        """Serves a backup's part for each source that has not answered yet."""
+        async with self._publishing:
+            if len(parts) != len(self._sources) or self._all_have_answered():
+                return
+            if as_of <= self._inherited.confirmed_at:
+                return
 
-    async def _follow(self, index: int) -> None:
-        source, interval = self._sources[index], self._environment.settings.poll_interval
-        longest = (
-            LONGEST_FILE_DELAY if source.origin == "file" else min(LONGEST_DELAY, 10 * interval)
-        )
-        backoff = Backoff(min(1, interval), longest)
+            self._parts = dict(zip(self._sources, parts, strict=True)) | self._parts
+            self._inherited = _InheritedFlags("backup", as_of)
+            await self._publish_merged(self._parts)
+
+        age = time.time() - as_of
+        log.warning("%s: serving from the backup, which is %d s old", self._environment.name, age)
+
+    def _all_have_answered(self) -> bool:
+        return len(self._answered) == len(self._sources)
+
+    async def _follow(self, source: Source) -> None:
+        interval = self._environment.settings.poll_interval
+        longest_delay = min(LONGEST_DELAY, LONGEST_DELAY_IN_POLLS * interval)
+        if source.origin == "file":
+            longest_delay = LONGEST_FILE_DELAY
+        backoff = Backoff(first=min(1, interval), longest=longest_delay)
+
         while True:
             working_since = None
             try:
                 async with aclosing(source.documents()) as documents:
                     async for document in documents:
-                        await self._accept(index, document)
+                        await self._accept(source, document)
                         working_since = working_since or time.monotonic()
+                # It has ended in good order, to change from polling back to its stream.
                 continue
             except SyncError as error:
                 failure = error
             except Exception as error:
                 log.exception("%s: sync met a fault in Flag Edge itself", self._environment.name)
                 failure = SyncError(f"an internal fault ({type(error).__name__}); see the log")
-            self._record(index, failure)
+            self._record_failure(source, failure)
+
             # A stream that drops right after it connects is not healthy yet.
             if working_since and time.monotonic() - working_since >= min(HEALTHY_AFTER, interval):
                 backoff.reset()
             await asyncio.sleep(max(backoff.delay(), failure.retry_after))
 
-    async def _accept(self, index: int, document: Document) -> None:
-        name = self._environment.name
+    async def _accept(self, source: Source, document: Document) -> None:
         changed = False
-        async with self._adopting:
-            parts = self._parts | {index: document}
+        async with self._publishing:
+            parts = self._parts | {source: document}
             if len(parts) == len(self._sources):
-                changed = await self._publish(
-                    self._environment, Document.merged(parts[n] for n in sorted(parts))
-                )
+                changed = await self._publish_merged(parts)
             self._parts = parts
-            self._live.add(index)
-        self._tally.add(metrics.SYNCS, name, "updated" if changed else "unchanged")
-        if recovered := self._failures.pop(index, None):
-            self._since = time.time()
-        if recovered or changed:
-            log.info("%s: has %d flags (%s)", name, len(document.flags), self._sources[index].mode)
+            self._answered.add(source)
 
-    def _record(self, index: int, error: SyncError) -> None:
         name = self._environment.name
-        result = "refused" if error.status in (401, 403) else "failed"
-        self._tally.add(
-            metrics.SYNCS, name, "unreadable" if isinstance(error, UnreadableError) else result
-        )
-        if not self._failures:
-            self._since = time.time()
-        if self._failures.get(index) != str(error):
-            log.warning("%s: sync failed and will be retried: %s", name, error)
-        self._failures[index] = str(error)
-        self._last_error = (str(error), time.time())
+        self._metrics.add(SYNCS, name, "updated" if changed else "unchanged")
+        recovered = self._ongoing_errors.pop(source, None) is not None
+        if recovered:
+            self._same_health_since = time.time()
+        if recovered or changed:
+            log.info("%s: has %d flags (%s)", name, len(document.flags), source.mode)
+
+    async def _publish_merged(self, parts: dict[Source, Document]) -> bool:
+        merged = Document.merged(parts[source] for source in self._sources)
+        return await self._publish(self._environment, merged)
+
+    def _record_failure(self, source: Source, error: SyncError) -> None:
+        name = self._environment.name
+        message = str(error)
+        self._metrics.add(SYNCS, name, _result_label(error))
+        if self._ongoing_errors.get(source) != message:
+            log.warning("%s: sync failed and will be retried: %s", name, message)
+
+        if not self._ongoing_errors:
+            self._same_health_since = time.time()
+        self._ongoing_errors[source] = message
+        self._last_error = message
+        self._last_error_at = time.time()
+
+
+def _result_label(error: SyncError) -> str:
+    if isinstance(error, UnreadableError):
+        return "unreadable"
+    if error.status in (401, 403):
+        return "refused"
+    return "failed"

@@ -1,91 +1,88 @@
-"""The links of all environments: the side of Flag Edge that talks to upstreams."""
+"""The sync of all environments: the side of Flag Edge that talks to upstreams."""
 
 import asyncio
 from collections import defaultdict
 from collections.abc import Mapping
 
-from edge import metrics
 from edge.config.model import Config
 from edge.engine.scope import Scope
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks
+from edge.metrics import FLAG_USAGE, Metrics
+from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks, inputs_of
+from edge.sync.goals import NO_GOALS
 from edge.sync.tokens.validator import RateLimit
 
 
 class SyncManager:
-    def __init__(self, audience: SyncCallbacks, tally: metrics.Metrics) -> None:
-        self._audience = audience
-        self._tally = tally
+    """Runs an EnvironmentSync for each environment, and is the server's `SyncControl`."""
+
+    def __init__(self, callbacks: SyncCallbacks, metrics: Metrics) -> None:
+        self._callbacks = callbacks
+        self._metrics = metrics
         self._environments: Mapping[str, Environment] = {}
-        self._links: dict[str, EnvironmentSync] = {}
+        self._syncs: dict[str, EnvironmentSync] = {}
         self._retiring: set[asyncio.Task[None]] = set()
         self._token_checks = RateLimit(1)
 
     def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
-        """Start, replace and retire links to suit. One whose settings are the same goes on as it is."""
-        old, links = self._links, {}
+        """Starts, replaces and retires syncs to suit. One with the same settings goes on."""
+        old, syncs = self._syncs, {}
         for name, environment in environments.items():
-            same = name in old and old[name].made_from == EnvironmentSync.inputs(
-                config, environment
-            )
-            links[name] = (
+            same = name in old and old[name].inputs == inputs_of(config, environment)
+            syncs[name] = (
                 old[name]
                 if same
-                else EnvironmentSync(config, environment, self._audience, self._tally)
+                else EnvironmentSync(config, environment, self._callbacks, self._metrics)
             )
-        self._environments, self._links, self._token_checks = (
+        self._environments, self._syncs, self._token_checks = (
             environments,
-            links,
+            syncs,
             RateLimit(config.limits.token_checks),
         )
-        for name, link in old.items():
-            if links.get(name) is not link:
-                if name in links:
-                    links[name].succeed(link)
-                self._retire(link, config.server.drain_timeout)
-        for name, link in links.items():
-            if old.get(name) is not link:
-                link.start()
+        for name, sync in old.items():
+            if syncs.get(name) is not sync:
+                if name in syncs:
+                    syncs[name].take_over_from(sync)
+                self._retire(sync, config.server.drain_timeout)
+        for name, sync in syncs.items():
+            if old.get(name) is not sync:
+                sync.start()
 
     async def stop(self, timeout: float) -> None:
         await asyncio.gather(
-            *self._retiring, *(link.stop(timeout) for link in self._links.values())
+            *self._retiring, *(sync.stop_and_flush(timeout) for sync in self._syncs.values())
         )
 
-    def _retire(self, link: EnvironmentSync, timeout: float) -> None:
-        link.halt()
+    def _retire(self, sync: EnvironmentSync, timeout: float) -> None:
+        sync.cancel()
         # Its successor takes the verdicts over, and checks each again when it is next used.
-        self._audience.revoke(link.tokens.in_use() if link.tokens else [])
-        self._retiring.add(task := asyncio.create_task(link.stop(timeout)))
+        self._callbacks.revoke(sync.tokens.in_use() if sync.tokens else [])
+        self._retiring.add(task := asyncio.create_task(sync.stop_and_flush(timeout)))
         task.add_done_callback(self._retiring.discard)
 
     async def report_usage(self, environment: str, usage: Usage) -> None:
-        if environment not in self._links:
+        if environment not in self._syncs:
             return
         snapshot = self._environments[environment].snapshot
         for count in usage.counts:
             # Callers can make names up, so only real flags become labels.
             if snapshot and count.flag in snapshot.document.flags:
-                self._tally.add(
-                    metrics.FLAG_USAGE, environment, count.flag, "true", amount=count.yes
-                )
-                self._tally.add(
-                    metrics.FLAG_USAGE, environment, count.flag, "false", amount=count.no
-                )
-        if courier := self._links[environment].courier:
-            courier.add(usage)
+                self._metrics.add(FLAG_USAGE, environment, count.flag, "true", amount=count.yes)
+                self._metrics.add(FLAG_USAGE, environment, count.flag, "false", amount=count.no)
+        if usage_sender := self._syncs[environment].usage_sender:
+            usage_sender.add(usage)
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
         refusal = None
-        for name, link in self._links.items():
+        for name, sync in self._syncs.items():
             try:
                 if (
-                    link.tokens
-                    and link.tokens.concerns(token)
-                    and (scope := await link.tokens.scope_of(token, self._token_checks))
+                    sync.tokens
+                    and sync.tokens.concerns(token)
+                    and (scope := await sync.tokens.scope_of(token, self._token_checks))
                 ):
                     return name, scope
             except RefusalError as error:
@@ -97,30 +94,35 @@ class SyncManager:
 
     async def refresh(self, environment: str) -> bool:
         return all(
-            await asyncio.gather(*(source.refresh() for source in self._links[environment].sources))
+            await asyncio.gather(*(source.refresh() for source in self._syncs[environment].sources))
         )
 
     async def goals(self, environment: str, key: str) -> bytes:
-        return await self._links[environment].goals.get(key)
+        goals = self._syncs[environment].goals
+        if goals is None:
+            return NO_GOALS
+        return await goals.get(key)
 
     async def statuses(self) -> dict[str, SyncStatus]:
         # Halfway through a reload, a worker may ask about an environment that has just gone.
-        return defaultdict(SyncStatus, {name: link.status() for name, link in self._links.items()})
+        return defaultdict(SyncStatus, {name: sync.status() for name, sync in self._syncs.items()})
 
-    async def total_metrics(self) -> metrics.Metrics:
+    async def total_metrics(self) -> Metrics:
         self._forget_deleted_flags()
-        totals = metrics.Metrics()
-        for tally in await self._audience.tallies() if self._audience.tallies else ():
-            totals.absorb(tally)
+        totals = Metrics()
+        for metrics in (
+            await self._callbacks.collect_metrics() if self._callbacks.collect_metrics else ()
+        ):
+            totals.add_all(metrics)
         return totals
 
     def _forget_deleted_flags(self) -> None:
-        for metric, labels in list(self._tally.values):
-            if metric is metrics.FLAG_USAGE:
+        for metric, labels in list(self._metrics.values):
+            if metric is FLAG_USAGE:
                 snapshot = (
                     self._environments[labels[0]].snapshot
                     if labels[0] in self._environments
                     else None
                 )
                 if not snapshot or labels[1] not in snapshot.document.flags:
-                    del self._tally.values[metric, labels]
+                    del self._metrics.values[metric, labels]

@@ -1,18 +1,29 @@
 """YAML, read as the JSON that it stands for."""
 
 import re
+from itertools import chain
 from typing import Any
 
 import yaml
 
 from edge.engine.types import Json
 
-_TAG = "tag:yaml.org,2002:"
 _MAX_VALUES = 5_000_000
+
+_PLAIN_TYPES = {
+    "bool": "true|True|TRUE|false|False|FALSE",
+    "null": "~|null|Null|NULL|",
+    "int": "[-+]?(0|[1-9][0-9]*)",
+    "float": r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?[0-9]+[eE][-+]?[0-9]+",
+    "merge": "<<",
+}
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML 1.2's plain types. In 1.1 the key `on` is a boolean, the country NO is false, and 1:30 is 90."""
+    """Reads YAML 1.2's plain types, and every key as text.
+
+    PyYAML follows 1.1, where the key `on` is a boolean, the country NO is false, and 1:30 is 90.
+    """
 
     yaml_implicit_resolvers: dict[str, list[Any]] = {}  # noqa: RUF012
 
@@ -23,14 +34,10 @@ class _Loader(yaml.SafeLoader):
         return {key.value: self.construct_object(value, deep=True) for key, value in node.value}
 
 
-for _name, _pattern in {
-    "bool": "true|True|TRUE|false|False|FALSE",
-    "null": "~|null|Null|NULL|",
-    "int": "[-+]?(0|[1-9][0-9]*)",
-    "float": r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?[0-9]+[eE][-+]?[0-9]+",
-    "merge": "<<",
-}.items():
-    _Loader.add_implicit_resolver(_TAG + _name, re.compile(rf"(?:{_pattern})\Z"), None)
+for _type, _pattern in _PLAIN_TYPES.items():
+    _Loader.add_implicit_resolver(
+        tag=f"tag:yaml.org,2002:{_type}", regexp=re.compile(rf"(?:{_pattern})\Z"), first=None
+    )
 
 
 def parse(text: str) -> Json:
@@ -38,26 +45,30 @@ def parse(text: str) -> Json:
     try:
         loader = _Loader(text)
         node = loader.get_single_node()
-        if node is not None and _expanded_size(node, {}) > _MAX_VALUES:
+        if node is None:
+            return None
+        if _expanded_size(node, known_sizes={}) > _MAX_VALUES:
             raise ValueError(f"its aliases expand to more than {_MAX_VALUES} values")
-        return node and loader.construct_document(node)
+        return loader.construct_document(node)
     except yaml.MarkedYAMLError as error:
-        line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ValueError(f"{error.problem}{line}") from None
+        message = str(error.problem)
+        if error.problem_mark:
+            message += f" at line {error.problem_mark.line + 1}"
+        raise ValueError(message) from None
     except yaml.YAMLError:
         raise ValueError("it has a control character") from None
     except RecursionError:
         raise ValueError("it is nested too deep, or contains itself") from None
 
 
-def _expanded_size(node: yaml.Node, known: dict[int, int]) -> int:
+def _expanded_size(node: yaml.Node, known_sizes: dict[int, int]) -> int:
+    """How many values the node holds once aliases are written out, which can be vastly more."""
     if isinstance(node, yaml.ScalarNode):
         return 1
-    if id(node) not in known:
-        children = (
-            [it for pair in node.value for it in pair]
-            if isinstance(node, yaml.MappingNode)
-            else node.value
-        )
-        known[id(node)] = 1 + sum(_expanded_size(child, known) for child in children)
-    return known[id(node)]
+
+    if id(node) not in known_sizes:
+        children = node.value
+        if isinstance(node, yaml.MappingNode):
+            children = chain.from_iterable(node.value)
+        known_sizes[id(node)] = 1 + sum(_expanded_size(child, known_sizes) for child in children)
+    return known_sizes[id(node)]

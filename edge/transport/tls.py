@@ -14,7 +14,7 @@ def for_listener(settings: ServerSettings) -> ssl.SSLContext | None:
     if not settings.tls_cert:
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    with _blaming("server.tls_cert and server.tls_key"):
+    with _errors_naming("server.tls_cert and server.tls_key"):
         context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
     return context
 
@@ -22,16 +22,16 @@ def for_listener(settings: ServerSettings) -> ssl.SSLContext | None:
 def for_upstream(settings: UpstreamSettings) -> ssl.SSLContext:
     context = httpx.create_ssl_context(verify=settings.verify_tls)
     if settings.ca_file:
-        with _blaming("upstream.ca_file"):
+        with _errors_naming("upstream.ca_file"):
             context.load_verify_locations(settings.ca_file)
     if settings.client_cert:
-        with _blaming("upstream.client_cert and upstream.client_key"):
+        with _errors_naming("upstream.client_cert and upstream.client_key"):
             context.load_cert_chain(settings.client_cert, settings.client_key, password="")
     return context
 
 
 @contextmanager
-def _blaming(setting: str) -> Iterator[None]:
+def _errors_naming(setting: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -220,8 +220,8 @@ async def test_a_maximum_age_fails_readiness_and_nothing_else(start, stub):
 
 
 async def save_again(edge):
-    keeper = edge.edge.sync._links["main"].keeper
-    keeper._saved = (None, 0)
+    keeper = edge.edge.sync._syncs["main"].backup_writer
+    keeper._saved_state = None
     await keeper.save()
 
 

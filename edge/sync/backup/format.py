@@ -1,6 +1,7 @@
 """The stored form of an environment. Every later release must be able to open each format."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -8,26 +9,31 @@ import msgspec
 
 from edge.config.model import EnvironmentSettings
 from edge.dialects.unleash import token_scope
-from edge.engine.document import SECTIONS, Document
+from edge.engine.document import Document
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 
 FORMAT = 1
 
+_NAME_LENGTH = 32
+
 
 class NewerFormatError(ValueError):
-    pass
+    """A later release wrote this backup, so it must be neither used nor overwritten."""
 
 
 @dataclass(frozen=True)
 class Backup:
+    """What is kept of one environment, to serve from when it starts in an outage."""
+
     source: str
+    """Whose flags these are: see `source_of`."""
     as_of: float
     """When the upstream last confirmed these flags."""
     parts: list[Document]
     """One for each of the environment's tokens."""
     tokens: dict[str, Scope]
-    """By SHA-256 digest."""
+    """The SDKs' tokens that were found good, by SHA-256 digest."""
 
 
 class _Header(msgspec.Struct):
@@ -55,64 +61,85 @@ class _Format1(_Header):
 
 def source_of(settings: EnvironmentSettings) -> str:
     """Names the flag set, so that no other's backup is read or overwritten."""
+    # Neither the scheme, nor credentials, nor the way that the URL ends makes it another upstream.
+    address = (settings.url or "").partition("://")[2]
+    address = address.rpartition("@")[2]
+    address = address.rstrip("/").removesuffix("/api")
 
-    def subject(token: str) -> object:
-        # An Unleash token says what it is for, so its backup outlasts a new secret.
-        stated = token_scope(token) if settings.vendor == "unleash" else None
-        return token if stated is None or stated.project == "[]" else tuple(stated)
+    tokens = [_token_identity(token, settings.vendor) for token in settings.tokens]
+    identity = [settings.name, settings.vendor, address, settings.query, tokens]
+    return hashlib.sha256(msgspec.json.encode(identity)).hexdigest()[:_NAME_LENGTH]
 
-    address = (
-        (settings.url or "").partition("://")[2].rpartition("@")[2].rstrip("/").removesuffix("/api")
-    )
-    identity = [
-        settings.name,
-        settings.vendor,
-        address,
-        settings.query,
-        list(map(subject, settings.tokens)),
-    ]
-    return hashlib.sha256(msgspec.json.encode(identity)).hexdigest()[:32]
+
+def _token_identity(token: str, vendor: str) -> object:
+    """An Unleash token says what it is for, so its backup outlasts a new secret."""
+    stated = token_scope(token)
+    if vendor != "unleash" or stated is None or stated.project == "[]":
+        return token
+    return [stated.project, stated.environment]
 
 
 def dump(backup: Backup) -> bytes:
-    parts = [
-        _Part(
-            *({key: msgspec.Raw(it) for key, it in part.section(name).items()} for name in SECTIONS)
-        )
-        for part in backup.parts
-    ]
-    tokens = {
-        name: _Verdict(it.role, None if it.projects is None else sorted(it.projects))
-        for name, it in backup.tokens.items()
-    }
-    return msgspec.json.encode(
-        _Format1(FORMAT, backup.source, backup.as_of, parts, tokens, _checksum(parts, tokens))
+    parts = [_stored_part(document) for document in backup.parts]
+    tokens = {digest: _stored_verdict(scope) for digest, scope in backup.tokens.items()}
+    stored = _Format1(
+        format=FORMAT,
+        source=backup.source,
+        as_of=backup.as_of,
+        parts=parts,
+        tokens=tokens,
+        checksum=_checksum(parts, tokens),
     )
+    return msgspec.json.encode(stored)
 
 
 def parse(data: bytes, source: str) -> Backup:
-    """Raises ValueError."""
+    """Raises ValueError, with a message that completes "it was not used, as ..."."""
     try:
-        if (version := msgspec.json.decode(data, type=_Header).format) > FORMAT:
+        version = msgspec.json.decode(data, type=_Header).format
+        if version > FORMAT:
             raise NewerFormatError(f"it has format {version}, from a later release")
         stored = msgspec.json.decode(data, type=_Format1)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         raise ValueError("it is cut short or damaged") from None
+
     if stored.checksum != _checksum(stored.parts, stored.tokens):
         raise ValueError("its checksum is wrong")
     if stored.source != source:
         raise ValueError("it belongs to another environment or upstream")
-    parts = [
-        Document(
-            *({key: bytes(it) for key, it in getattr(part, name).items()} for name in SECTIONS)
-        )
-        for part in stored.parts
-    ]
-    tokens = {
-        name: Scope(it.role, None if it.projects is None else frozenset(it.projects))
-        for name, it in stored.tokens.items()
-    }
-    return Backup(source, stored.as_of, parts, tokens)
+
+    return Backup(
+        source=source,
+        as_of=stored.as_of,
+        parts=[_document_of(part) for part in stored.parts],
+        tokens={digest: _scope_of(verdict) for digest, verdict in stored.tokens.items()},
+    )
+
+
+def _stored_part(document: Document) -> _Part:
+    def raw(items: Mapping[str, bytes]) -> dict[str, msgspec.Raw]:
+        return {key: msgspec.Raw(item) for key, item in items.items()}
+
+    return _Part(raw(document.flags), raw(document.segments), raw(document.extras))
+
+
+def _document_of(part: _Part) -> Document:
+    def copied(items: Mapping[str, msgspec.Raw]) -> dict[str, bytes]:
+        return {key: bytes(item) for key, item in items.items()}
+
+    return Document(copied(part.flags), copied(part.segments), copied(part.extras))
+
+
+def _stored_verdict(scope: Scope) -> _Verdict:
+    if scope.projects is None:
+        return _Verdict(scope.role, projects=None)
+    return _Verdict(scope.role, sorted(scope.projects))
+
+
+def _scope_of(verdict: _Verdict) -> Scope:
+    if verdict.projects is None:
+        return Scope(verdict.role)
+    return Scope(verdict.role, frozenset(verdict.projects))
 
 
 def _checksum(parts: list[_Part], tokens: dict[str, _Verdict]) -> str:

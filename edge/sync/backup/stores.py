@@ -4,19 +4,21 @@ import fcntl
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
-from urllib.parse import unquote, urlsplit
+from typing import Protocol, TypeAlias
 
 from edge.config.model import BackupSettings
 from edge.errors import ConfigError
 
-Change: TypeAlias = Callable[[bytes | None], bytes | None]
-"""From what is stored: what to store instead, or None to leave it."""
+Change: TypeAlias = Callable[[bytes | None], bytes]
+"""From what is stored, if anything: what to store instead."""
 
-REDIS_TIMEOUT = 2
+# The rules are secret, so other users of the machine may not read them.
+_FILE_MODE = 0o640
 
 
 class Store(Protocol):
+    """Holds one backup for each name. Replicas may share it."""
+
     def read(self, name: str) -> bytes | None: ...
 
     def update(self, name: str, change: Change) -> None:
@@ -24,12 +26,23 @@ class Store(Protocol):
 
 
 def open_store(settings: BackupSettings) -> Store | None:
+    """Connects to nothing yet."""
     if settings.directory:
-        return _Directory(Path(settings.directory))
-    return _Redis(settings) if settings.redis_url else None
+        return DirectoryStore(Path(settings.directory))
+    if not settings.redis_url:
+        return None
+
+    try:
+        from edge.sync.backup.redis_store import RedisStore
+    except ImportError:
+        message = "backup.redis_url needs the redis package; install flag-edge[redis]"
+        raise ConfigError(message) from None
+    return RedisStore(settings)
 
 
-class _Directory:
+class DirectoryStore:
+    """A `Store` with a file for each backup."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
@@ -43,73 +56,13 @@ class _Directory:
         self._folder.mkdir(parents=True, exist_ok=True)
         with (self._folder / f"{name}.lock").open("ab") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            if (data := change(self.read(name))) is None:
-                return
-            # Under the lock one name will do, so a kill leaves no litter. The rules are secret.
+            data = change(self.read(name))
+
+            # Under the lock one name will do, so a kill leaves no litter.
             draft = self._folder / f"{name}.tmp"
-            with os.fdopen(
-                os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o640), "wb"
-            ) as file:
+            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, _FILE_MODE)
+            with os.fdopen(descriptor, "wb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self._folder / f"{name}.json")
-
-
-class _Redis:
-    def __init__(self, settings: BackupSettings) -> None:
-        try:
-            import redis
-        except ImportError:
-            raise ConfigError(
-                "backup.redis_url needs the redis package; install flag-edge[redis]"
-            ) from None
-        self._prefix = settings.redis_prefix
-        url = settings.redis_url or ""
-        common: dict[str, Any] = {
-            "socket_timeout": REDIS_TIMEOUT,
-            "socket_connect_timeout": REDIS_TIMEOUT,
-        }
-        if settings.redis_ca_file:
-            common["ssl_ca_certs"] = settings.redis_ca_file
-        options = {
-            name: it
-            for name in ("username", "password")
-            if (it := getattr(settings, f"redis_{name}"))
-        }
-        self._client: Any
-        if not settings.redis_sentinels:
-            self._client = redis.Redis.from_url(url, **common, **options)
-            return
-        address = urlsplit(url)
-        common["ssl"] = address.scheme == "rediss"
-        sentinels = [
-            (it.rpartition(":")[0].strip("[]"), int(it.rpartition(":")[2]))
-            for it in settings.redis_sentinels
-        ]
-        given = {
-            name: unquote(it) for name in ("username", "password") if (it := getattr(address, name))
-        }
-        sentinel: Any = redis.Sentinel
-        self._client = sentinel(
-            sentinels, sentinel_kwargs=common | {"password": settings.redis_sentinel_password}
-        ).master_for(
-            address.netloc.rpartition("@")[2],
-            db=int(address.path[1:] or 0),
-            **common,
-            **(given | options),
-        )
-
-    def read(self, name: str) -> bytes | None:
-        data: bytes | None = self._client.get(self._prefix + name)
-        return data
-
-    def update(self, name: str, change: Change) -> None:
-        key = self._prefix + name
-        with self._client.pipeline() as transaction:
-            # If another replica writes in between, this raises, and the next attempt starts afresh.
-            transaction.watch(key)
-            if (data := change(transaction.get(key))) is not None:
-                transaction.multi()
-                transaction.set(key, data)
-                transaction.execute()

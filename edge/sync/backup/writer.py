@@ -1,4 +1,4 @@
-"""Restores one environment at the start, and keeps its backup current. Serving never waits for it."""
+"""Restores an environment at the start, and keeps its backup current. Serving never waits."""
 
 import asyncio
 import logging
@@ -7,139 +7,166 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-from edge import metrics
 from edge.config.model import EnvironmentSettings
 from edge.engine.scope import Scope
-from edge.sync.backup import format as backup
-from edge.sync.backup.format import Backup
+from edge.metrics import BACKUPS, Metrics
+from edge.sync.backup.format import Backup, NewerFormatError, dump, parse, source_of
 from edge.sync.backup.stores import Store
 from edge.sync.flag_updater import FlagUpdater
 from edge.sync.tokens.validator import TokenValidator
 
 log = logging.getLogger(__name__)
 
-TICK = 0.2
-RETRY = 1
-STALLED_AFTER = 5
+T = TypeVar("T")
+
+CHECK_INTERVAL = 0.2
+RETRY_INTERVAL = 1
+STORE_TIMEOUT = 5
 # Unchanged flags are saved again this often, which dates the backup and refills a wiped store.
-REFRESH = 60
+RESAVE_INTERVAL = 60
+
+
+class _StoreError(Exception):
+    """A call to the store failed. That has been logged and counted."""
 
 
 class BackupWriter:
+    """Reads one environment's backup once, and writes it whenever its flags or tokens change."""
+
     def __init__(
         self,
         store: Store,
         settings: EnvironmentSettings,
-        feed: FlagUpdater,
+        *,
+        flags: FlagUpdater,
         tokens: TokenValidator | None,
-        tally: metrics.Metrics,
+        metrics: Metrics,
     ) -> None:
         self.error: str | None = None
         self._store = store
         self._name = settings.name
-        self._source = backup.source_of(settings)
-        self._feed = feed
+        self._source = source_of(settings)
+        self._flags = flags
         self._tokens = tokens
-        self._tally = tally
-        self._saved: tuple[object, float] = (None, 0)
-        self._busy: Future[Any] | None = None
+        self._metrics = metrics
+        self._saved_state: object = None
+        self._saved_at = 0.0
+        self._store_call: Future[Any] | None = None
 
     async def run(self) -> None:
-        restored = False
+        has_read = False
         while True:
-            restored = restored or await self._restore()
+            has_read = has_read or await self._restore()
             await self.save()
-            await asyncio.sleep(RETRY if self.error else TICK)
+            await asyncio.sleep(RETRY_INTERVAL if self.error else CHECK_INTERVAL)
 
     async def save(self) -> None:
-        parts = self._feed.live_parts()
+        """Writes the backup if it is due."""
+        parts = self._flags.live_parts()
         if parts is None:
             return
         state = ([part.digest for part in parts], self._tokens and self._tokens.revision)
-        if state == self._saved[0] and time.monotonic() - self._saved[1] < REFRESH:
+        if state == self._saved_state and time.monotonic() - self._saved_at < RESAVE_INTERVAL:
             return
-        ours = Backup(
-            self._source,
-            self._feed.heard_at,
-            parts,
-            dict(self._tokens.good) if self._tokens else {},
-        )
-        merge = partial(
-            self._merged, ours, *(self._tokens.checked_here() if self._tokens else ({}, set()))
-        )
-        if (await self._attempt("write", partial(self._store.update, self._source, merge)))[0]:
-            self._saved = (state, time.monotonic())
+
+        ours = Backup(source=self._source, as_of=self._flags.heard_at, parts=parts, tokens={})
+        good: dict[str, Scope] = {}
+        bad: set[str] = set()
+        if self._tokens:
+            ours = replace(ours, tokens=dict(self._tokens.good))
+            good, bad = self._tokens.checked_here()
+
+        def merge(stored: bytes | None) -> bytes:
+            return dump(self._merged(ours, stored, good=good, bad=bad))
+
+        try:
+            await self._call_store("write", lambda: self._store.update(self._source, merge))
+        except _StoreError:
+            return
+        self._saved_state = state
+        self._saved_at = time.monotonic()
 
     def _merged(
-        self, ours: Backup, checked: dict[str, Scope], refused: set[str], data: bytes | None
-    ) -> bytes | None:
+        self, ours: Backup, stored: bytes | None, *, good: dict[str, Scope], bad: set[str]
+    ) -> Backup:
+        """Other replicas have met or revoked other tokens, and may have newer flags."""
         try:
-            theirs = backup.parse(data or b"", self._source)
-        except backup.NewerFormatError:
+            theirs = parse(stored or b"", self._source)
+        except NewerFormatError:
             raise
         except ValueError:
-            return backup.dump(ours)
-        # Other replicas have met or revoked other tokens, and may have newer flags.
+            return ours
+
         others = [
-            it for it in theirs.tokens.items() if it[0] not in refused and it[0] not in checked
+            (digest, scope)
+            for digest, scope in theirs.tokens.items()
+            if digest not in good and digest not in bad
         ]
-        room = self._tokens.capacity - len(checked) if self._tokens else len(others)
-        tokens = dict(others[max(0, len(others) - room) :]) | checked
-        return backup.dump(replace(theirs if theirs.as_of > ours.as_of else ours, tokens=tokens))
+        if self._tokens:
+            excess = len(others) + len(good) - self._tokens.capacity
+            others = others[max(0, excess) :]
+
+        newer = theirs if theirs.as_of > ours.as_of else ours
+        return replace(newer, tokens=dict(others) | good)
 
     async def _restore(self) -> bool:
-        worked, data = await self._attempt("read", partial(self._store.read, self._source))
-        if data is not None:
-            try:
-                stored = await asyncio.to_thread(backup.parse, data, self._source)
-            except ValueError as error:
-                self._fail("read", f"the backup was not used, as {error}")
-                return True
-            if self._tokens:
-                self._tokens.vouch(stored.tokens)
-            await self._feed.restore(stored.parts, stored.as_of)
-        return worked
-
-    async def _attempt(self, operation: str, call: Callable[[], Any]) -> tuple[bool, Any]:
+        """Says whether the store has answered, so that there is no need to ask again."""
         try:
-            async with asyncio.timeout(STALLED_AFTER):
-                # One call at a time, so that a store which hangs costs one thread.
-                while self._busy and not self._busy.done():
-                    await asyncio.sleep(TICK / 10)
-                self._busy = _in_background(call)
-                result = await asyncio.wrap_future(self._busy)
-        except Exception as error:
-            cause = (
-                "it does not answer"
-                if isinstance(error, TimeoutError)
-                else f"{type(error).__name__}: {error}"
-            )
-            self._fail(operation, f"the backup store failed to {operation}: {cause}")
-            return False, None
-        self._tally.add(metrics.BACKUPS, self._name, operation, "ok")
-        self.error = None
-        return True, result
+            data = await self._call_store("read", lambda: self._store.read(self._source))
+        except _StoreError:
+            return False
+        if data is None:
+            return True
 
-    def _fail(self, operation: str, message: str) -> None:
-        self._tally.add(metrics.BACKUPS, self._name, operation, "failed")
+        try:
+            backup = await asyncio.to_thread(parse, data, self._source)
+        except ValueError as error:
+            self._record_failure("read", f"the backup was not used, as {error}")
+            return True
+
+        if self._tokens:
+            self._tokens.restore_verdicts(backup.tokens)
+        await self._flags.restore(backup.parts, backup.as_of)
+        return True
+
+    async def _call_store(self, operation: str, call: Callable[[], T]) -> T:
+        try:
+            async with asyncio.timeout(STORE_TIMEOUT):
+                # One call at a time, so that a store which hangs costs one thread.
+                while self._store_call and not self._store_call.done():
+                    await asyncio.sleep(CHECK_INTERVAL / 10)
+                self._store_call = _run_in_daemon_thread(call)
+                result: T = await asyncio.wrap_future(self._store_call)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            if isinstance(error, TimeoutError):
+                cause = "it does not answer"
+            self._record_failure(operation, f"the backup store failed to {operation}: {cause}")
+            raise _StoreError from error
+
+        self._metrics.add(BACKUPS, self._name, operation, "ok")
+        self.error = None
+        return result
+
+    def _record_failure(self, operation: str, message: str) -> None:
+        self._metrics.add(BACKUPS, self._name, operation, "failed")
         if self.error is None:
             log.warning("%s: %s", self._name, message)
         self.error = message
 
 
-def _in_background(call: Callable[[], Any]) -> Future[Any]:
-    """On a daemon thread, as a pool's would hold up the exit for as long as a disk hangs."""
-    future: Future[Any] = Future()
+def _run_in_daemon_thread(call: Callable[[], T]) -> Future[T]:
+    """A pool's thread would hold up the exit for as long as a disk hangs."""
+    future: Future[T] = Future()
     future.set_running_or_notify_cancel()
 
-    def work() -> None:
+    def run() -> None:
         try:
             future.set_result(call())
         except Exception as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
+    threading.Thread(target=run, daemon=True).start()
     return future

@@ -10,13 +10,13 @@ from itertools import compress
 
 import orjson
 
-from edge import metrics
 from edge.config.model import EnvironmentSettings, Limits
 from edge.engine.lowering import UNREADABLE
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.errors import RefusalError, SyncError
-from edge.sync.client import Client
+from edge.metrics import TOKEN_CHECKS, Metrics
+from edge.sync.client import UpstreamClient
 from edge.vendors.base import TokenValidation
 
 log = logging.getLogger(__name__)
@@ -51,12 +51,12 @@ class RateLimit:
 class TokenValidator:
     def __init__(
         self,
-        client: Client,
+        client: UpstreamClient,
         validation: TokenValidation,
         settings: EnvironmentSettings,
         limits: Limits,
         on_revoked: Callable[[list[str]], None],
-        tally: metrics.Metrics,
+        metrics: Metrics,
     ) -> None:
         self.concerns = validation.concerns
         self.good: dict[str, Scope] = {}
@@ -67,9 +67,9 @@ class TokenValidator:
         self._settings = settings
         self.capacity = limits.cached_tokens
         self._on_revoked = on_revoked
-        self._tally = tally
+        self._metrics = metrics
         self._own = [token for token in settings.tokens if self.concerns(token)]
-        self._vouched: set[str] = set()
+        self._restored: set[str] = set()
         self._synced: dict[str, frozenset[str] | None] = {}
         """The projects of our own tokens. The flags outlast a revocation, so this does too."""
         self._due = dict.fromkeys(self._own, 0.0)
@@ -110,15 +110,15 @@ class TokenValidator:
             )
         return scope
 
-    def vouch(self, verdicts: dict[str, Scope]) -> None:
-        self._vouched |= verdicts.keys() - self.good.keys()
+    def restore_verdicts(self, verdicts: dict[str, Scope]) -> None:
+        self._restored |= verdicts.keys() - self.good.keys()
         self.good = {
             name: it for name, it in verdicts.items() if name not in self._bad_until
         } | self.good
 
     def checked_here(self) -> tuple[dict[str, Scope], set[str]]:
         """The good and the bad, leaving out those that only a backup vouches for."""
-        return {name: it for name, it in self.good.items() if name not in self._vouched}, set(
+        return {name: it for name, it in self.good.items() if name not in self._restored}, set(
             self._bad_until
         )
 
@@ -158,7 +158,7 @@ class TokenValidator:
             log.debug(
                 "%s: tokens could not be checked: %s", self._settings.name, type(error).__name__
             )
-            self._tally.add(metrics.TOKEN_CHECKS, self._settings.name, "failed")
+            self._metrics.add(TOKEN_CHECKS, self._settings.name, "failed")
             return False
         good = [token for token in tokens if token in scopes]
         revoked = list(compress(good, await asyncio.gather(*map(self._is_refused, good))))
@@ -180,10 +180,10 @@ class TokenValidator:
     def _remember(self, token: str, scope: Scope | None) -> bool:
         """Says whether the token has lost the scope that it had."""
         name, interval = digest(token), self._settings.token_recheck_interval
-        self._tally.add(metrics.TOKEN_CHECKS, self._settings.name, "valid" if scope else "invalid")
+        self._metrics.add(TOKEN_CHECKS, self._settings.name, "valid" if scope else "invalid")
         former = self.good.pop(name, None)
-        self.revision += former != scope or name in self._vouched
-        self._vouched.discard(name)
+        self.revision += former != scope or name in self._restored
+        self._restored.discard(name)
         if token in self._own and (known := scope or former):
             self._synced[token] = known.projects
         self._bad_until.pop(name, None)

@@ -1,13 +1,13 @@
-"""Carries an outbox's usage upstream, on a steady beat. What cannot be delivered is counted."""
+"""Sends a queue's usage upstream at a steady interval. What cannot be sent is counted."""
 
 import asyncio
 import logging
 from collections import deque
 
-from edge import metrics
 from edge.environment.usage import Usage
 from edge.errors import SyncError
-from edge.sync.client import Client
+from edge.metrics import USAGE, Metrics
+from edge.sync.client import UpstreamClient
 from edge.vendors.base import UsageBatch, UsageQueue
 
 log = logging.getLogger(__name__)
@@ -18,18 +18,24 @@ _RETRIED_CLIENT_ERRORS = (408, 429)
 
 class UsageSender:
     def __init__(
-        self, name: str, client: Client, outbox: UsageQueue, interval: float, tally: metrics.Metrics
+        self,
+        name: str,
+        *,
+        client: UpstreamClient,
+        queue: UsageQueue,
+        interval: float,
+        metrics: Metrics,
     ) -> None:
         self._name = name
         self._client = client
-        self._outbox = outbox
+        self._queue = queue
         self._interval = interval
-        self._tally = tally
-        self._parcels: deque[UsageBatch] = deque()
+        self._metrics = metrics
+        self._batches: deque[UsageBatch] = deque()
         self._sending = asyncio.Lock()
 
     def add(self, usage: Usage) -> None:
-        self._count("dropped", self._outbox.add(usage))
+        self._count("dropped", self._queue.add(usage))
 
     async def run(self) -> None:
         while True:
@@ -39,31 +45,31 @@ class UsageSender:
 
     async def flush(self) -> None:
         async with self._sending:
-            # While parcels wait, new usage stays in the outbox, which sums it and has a bound.
+            # While batches wait, new usage stays in the queue, which sums it and has a bound.
             if await self._deliver():
-                self._parcels.extend(self._outbox.take())
+                self._batches.extend(self._queue.take())
                 await self._deliver()
 
-    def abandon(self) -> None:
-        lost = sum(parcel.units for parcel in (*self._parcels, *self._outbox.take()))
-        self._parcels.clear()
+    def drop_unsent(self) -> None:
+        lost = sum(batch.units for batch in (*self._batches, *self._queue.take()))
+        self._batches.clear()
         self._count("dropped", lost)
         if lost:
             log.warning("%s: %d usage counts could not be delivered in time", self._name, lost)
 
     async def _deliver(self) -> bool:
-        while self._parcels:
+        while self._batches:
             group = [
-                self._parcels.popleft() for _ in range(min(PARALLEL_POSTS, len(self._parcels)))
+                self._batches.popleft() for _ in range(min(PARALLEL_POSTS, len(self._batches)))
             ]
             if not all(await asyncio.gather(*map(self._post, group))):
                 return False
         return True
 
-    async def _post(self, parcel: UsageBatch) -> bool:
-        """Says whether the parcel is dealt with. If not, it is back in the queue."""
+    async def _post(self, batch: UsageBatch) -> bool:
+        """Says whether the batch is dealt with. If not, it is back in the queue."""
         try:
-            await self._client.fetch(parcel.call)
+            await self._client.fetch(batch.call)
         except SyncError as error:
             # A batch that is refused may still have been counted, so it is never sent again.
             final = (
@@ -74,15 +80,15 @@ class UsageSender:
             )
             if not final:
                 # At the back, so that one batch which the upstream chokes on holds up no other.
-                self._parcels.append(parcel)
+                self._batches.append(batch)
                 return False
-            self._count("dropped", parcel.units)
+            self._count("dropped", batch.units)
         except asyncio.CancelledError:
-            self._count("dropped", parcel.units)
+            self._count("dropped", batch.units)
             raise
         else:
-            self._count("sent", parcel.units)
+            self._count("sent", batch.units)
         return True
 
     def _count(self, result: str, units: int) -> None:
-        self._tally.add(metrics.USAGE, self._name, result, amount=units)
+        self._metrics.add(USAGE, self._name, result, amount=units)

@@ -1,4 +1,4 @@
-"""What each serving process sets up for itself."""
+"""What each serving process sets up for itself: logs, the interpreter and the event loop."""
 
 import asyncio
 import gc
@@ -28,9 +28,14 @@ def run(main: Coroutine[Any, Any, None]) -> None:
     sys.setswitchinterval(SWITCH_SECONDS)
     gc.freeze()
     gc.set_threshold(*GC_THRESHOLDS)
-    with suppress(ValueError, OSError):
-        # Each stream is an open file, and the usual soft limit is 1,024.
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    _raise_open_file_limit()
+
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         runner.run(main)
+
+
+def _raise_open_file_limit() -> None:
+    """Each stream is an open file, and the usual soft limit is 1,024."""
+    with suppress(ValueError, OSError):
+        _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))

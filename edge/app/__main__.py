@@ -1,0 +1,7 @@
+"""The command that the main process runs for each further worker."""
+
+import sys
+
+from edge.app import worker
+
+worker.main(descriptor=int(sys.argv[1]))

@@ -1,0 +1,56 @@
+"""Builds environments and routers from the settings. The one list of apis is here."""
+
+from edge import ops
+from edge.api import configcat, launchdarkly, ofrep, unleash
+from edge.config.model import Config, EnvironmentSettings, ServerSettings
+from edge.environment.state import Environment
+from edge.metrics import Metrics
+from edge.ops import openapi
+from edge.plugins import Plugins
+from edge.server.quirks import quirks_of
+from edge.server.routing import Api, Router
+from edge.sync.backup.stores import open_store
+from edge.transport import tls
+from edge.vendors.registry import VENDORS
+
+SDK_APIS = (unleash.API, launchdarkly.API, configcat.API, ofrep.API)
+
+
+def new_environment(settings: EnvironmentSettings, metrics: Metrics | None = None) -> Environment:
+    """An environment with no flags yet. This loads its plug-ins."""
+    vendor = VENDORS[settings.vendor]
+    plugins = Plugins(settings.name, metrics or Metrics())
+
+    lower = vendor.lower
+    if vendor.with_strategies:
+        strategies = {
+            name: plugins.strategy(reference) for name, reference in settings.strategies.items()
+        }
+        lower = vendor.with_strategies(strategies)
+
+    enrichers = [plugins.enricher(reference) for reference in settings.enrichers]
+    return Environment(settings, dialect=vendor.dialect, lower=lower, enrichers=enrichers)
+
+
+def check_resources(config: Config) -> None:
+    """Raises ConfigError now for what would otherwise fail only on first use."""
+    tls.for_listener(config.server)
+    if config.upstream.ca_file or config.upstream.client_cert:
+        tls.for_upstream(config.upstream)
+    open_store(config.backup)
+
+
+def new_routers(server: ServerSettings) -> list[Router]:
+    """The main listener's router; then the operations listener's, if there is one."""
+    disabled = server.disabled_routes
+    status_api = ops.status_api(quirks_of(server.mimic))
+    openapi_api = openapi.api((*SDK_APIS, status_api, ops.API), disabled)
+    operations_apis = [status_api, ops.API, openapi_api]
+
+    main_apis: list[Api] = list(SDK_APIS)
+    if server.ops_port is None:
+        return [Router(main_apis + operations_apis, disabled)]
+
+    if server.public_status:
+        main_apis.append(status_api)
+    return [Router(main_apis, disabled), Router(operations_apis, disabled)]

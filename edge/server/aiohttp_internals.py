@@ -1,0 +1,250 @@
+"""Everything that Flag Edge uses of aiohttp beyond its documented interface.
+
+aiohttp parses requests and runs connections. We reach further into it for three reasons:
+
+- Speed. Its `Application` and `Response` build a header map and copy the body, which costs a third
+  of a small request. Its server needs only `prepare`, `write_eof` and `keep_alive` of what a
+  handler returns, so `_Response` has just those, and writes to the transport itself.
+- Privacy. On bad HTTP it would log and echo the request's bytes, which hold keys and contexts.
+- Stalls. It has no time limit for a caller that stops sending headers or reading a reply.
+
+Any release of aiohttp may change these parts. So `pyproject.toml` allows only a range of versions
+that the tests have run on; run them before you widen it.
+"""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from email.utils import formatdate
+from functools import lru_cache
+from http import HTTPStatus
+from typing import Any, TypeAlias, cast
+
+from aiohttp import EMPTY_PAYLOAD, HttpVersion11, StreamReader, hdrs, web
+from aiohttp.http import HttpProcessingError
+from aiohttp.http_exceptions import LineTooLong
+
+from edge.errors import RefusalError
+from edge.server.reply import Reply
+from edge.server.stalls import Progress
+
+MAX_HEADER_BYTES = 8190
+SLICE_BYTES = 256 * 1024
+
+BODY_ERRORS = (web.RequestPayloadError, HttpProcessingError, ConnectionError)
+"""What reading a body raises when it is cut short or badly framed."""
+
+RequestHandler: TypeAlias = Callable[[web.BaseRequest], Awaitable[Reply]]
+BadHttpHandler: TypeAlias = Callable[[RefusalError], Reply]
+
+_STATUS_LINES = {
+    status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" for status in HTTPStatus
+}
+_STATUSES_WITHOUT_BODY = (204, 304)
+
+
+class Connection(web.RequestHandler):
+    """One caller's connection."""
+
+    __slots__ = ("latest_body", "on_bad_http", "progress")
+
+    latest_body: StreamReader
+    on_bad_http: BadHttpHandler
+    progress: Progress
+
+    def data_received(self, data: bytes) -> None:
+        # More of a body is no new request, and whoever reads a body has a time limit of its own.
+        if data and self.latest_body.is_eof():
+            self.progress.awaits_headers = True
+        super().data_received(data)
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        reply = self.on_bad_http(self._refusal_for(exc, status))
+        reply.keep_alive = False
+        return cast(web.StreamResponse, _Response(reply, self))
+
+    def stalled_checks(self) -> int:
+        """Checks the connection, and gives the number of checks in a row that found it stalled."""
+        if self.transport is None:
+            return 0
+        return self.progress.check(unsent_bytes=self.transport.get_write_buffer_size())
+
+    def abort(self) -> None:
+        if self.transport is not None:
+            self.transport.abort()
+
+    def open_transport(self) -> asyncio.Transport:
+        transport = self.transport
+        if transport is None or transport.is_closing():
+            raise ConnectionResetError
+        return transport
+
+    def _refusal_for(self, error: BaseException | None, status: int) -> RefusalError:
+        if not isinstance(error, LineTooLong):
+            return RefusalError(status, "the request is not valid HTTP")
+
+        limit = int(error.args[1])
+        if limit == self.max_line_size:
+            return RefusalError(
+                414,
+                f"the URL is longer than limits.request_line_bytes ({limit}); use a body instead",
+            )
+        return RefusalError(431, f"a header is longer than {MAX_HEADER_BYTES} bytes")
+
+
+class HttpServer:
+    """aiohttp's low-level server, with our own connections and replies."""
+
+    def __init__(self, on_request: RequestHandler, on_bad_http: BadHttpHandler) -> None:
+        self._on_request = on_request
+        self._on_bad_http = on_bad_http
+        self._server = web.Server(cast(Any, self._handle), handler_cancellation=True)
+
+    @property
+    def connections(self) -> list[Connection]:
+        return cast(list[Connection], self._server.connections)
+
+    def new_connection(self, *, keepalive_timeout: float, request_line_bytes: int) -> Connection:
+        connection = Connection(
+            self._server,
+            loop=asyncio.get_running_loop(),
+            access_log=None,  # type: ignore[arg-type]
+            keepalive_timeout=keepalive_timeout,
+            max_line_size=request_line_bytes,
+            max_field_size=MAX_HEADER_BYTES,
+            auto_decompress=False,
+        )
+        connection.latest_body = EMPTY_PAYLOAD
+        connection.on_bad_http = self._on_bad_http
+        connection.progress = Progress()
+        return connection
+
+    async def close_connections(self, timeout: float) -> None:
+        """Gives the requests under way some time to finish."""
+        self._server.pre_shutdown()
+        # aiohttp waits this long twice.
+        await self._server.shutdown(timeout / 2)
+
+    async def _handle(self, request: web.BaseRequest) -> "_Response":
+        connection: Connection = request.protocol  # type: ignore[assignment]
+        connection.progress.awaits_headers = False
+        connection.latest_body = request.content
+        return _Response(await self._on_request(request), connection)
+
+
+def body_bytes_received(request: web.BaseRequest) -> int:
+    return request.content.total_bytes
+
+
+async def ask_for_body(request: web.BaseRequest) -> None:
+    """Tells a caller that waits with its body, as curl does with a large one, to send it."""
+    is_waiting = request.headers.get(hdrs.EXPECT, "").lower() == "100-continue"
+    if is_waiting and body_bytes_received(request) == 0:
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+
+class _Response:
+    """A Reply, in the shape that aiohttp's server expects of a handler's result."""
+
+    __slots__ = ("_connection", "_reply", "keep_alive")
+
+    def __init__(self, reply: Reply, connection: Connection) -> None:
+        self._reply = reply
+        self._connection = connection
+        self.keep_alive = reply.keep_alive
+
+    async def prepare(self, request: web.BaseRequest) -> None:
+        """Sends the whole reply."""
+        reply = self._reply
+        connection = self._connection
+        transport = connection.open_transport()
+        connection.progress.writes += 1
+
+        is_http_1_1 = request.version == HttpVersion11
+        self.keep_alive = self.keep_alive and request.keep_alive
+        head = _head(reply, is_http_1_1=is_http_1_1, keep_alive=self.keep_alive)
+        body = reply.body
+        if request.method == "HEAD":
+            body = b""
+
+        if reply.frames:
+            transport.write(head)
+            await self._send_frames(request, reply.frames, chunked=is_http_1_1)
+        elif len(body) > SLICE_BYTES:
+            await self._send_in_slices(request, body, before=head)
+        else:
+            transport.writelines((head, body))
+            if connection.writing_paused:
+                await request.writer.drain()
+
+    async def write_eof(self) -> None:
+        """`prepare` has sent it all."""
+
+    async def _send_frames(
+        self, request: web.BaseRequest, frames: AsyncGenerator[bytes], *, chunked: bool
+    ) -> None:
+        async with aclosing(frames):
+            async for frame in frames:
+                if chunked:
+                    size_line = b"%x\r\n" % len(frame)
+                    await self._send_in_slices(request, frame, before=size_line, after=b"\r\n")
+                else:
+                    await self._send_in_slices(request, frame)
+                # Or each idle stream would keep its last frame in memory.
+                del frame
+
+        if chunked:
+            await request.writer.write(b"0\r\n\r\n")
+
+    async def _send_in_slices(
+        self, request: web.BaseRequest, body: bytes, *, before: bytes = b"", after: bytes = b""
+    ) -> None:
+        """Sends a body a slice at a time, or each slow reader could hold a copy of all of it."""
+        connection = self._connection
+        view = memoryview(body)
+        for start in range(0, len(body), SLICE_BYTES):
+            transport = connection.open_transport()
+            # Small frames are no sign of life: heartbeats are written whether or not they are read.
+            if len(body) > SLICE_BYTES:
+                connection.progress.writes += 1
+
+            end = start + SLICE_BYTES
+            pieces: list[bytes | memoryview] = [view[start:end]]
+            if start == 0:
+                pieces.insert(0, before)
+            if end >= len(body):
+                pieces.append(after)
+            transport.writelines(pieces)
+
+            if connection.writing_paused:
+                await request.writer.drain()
+
+
+def _head(reply: Reply, *, is_http_1_1: bool, keep_alive: bool) -> bytes:
+    """The status line and the headers."""
+    framing = ""
+    if reply.frames:
+        if is_http_1_1:
+            framing = "Transfer-Encoding: chunked\r\n"
+    elif reply.status not in _STATUSES_WITHOUT_BODY:
+        framing = f"Content-Length: {len(reply.body)}\r\n"
+
+    if not keep_alive:
+        framing += "Connection: close\r\n"
+    elif not is_http_1_1:
+        framing += "Connection: keep-alive\r\n"
+
+    date = _http_date(int(time.time()))
+    return f"{_STATUS_LINES[reply.status]}Date: {date}\r\n{reply.headers}{framing}\r\n".encode()
+
+
+@lru_cache(maxsize=1)
+def _http_date(seconds: int) -> str:
+    return formatdate(seconds, usegmt=True)
