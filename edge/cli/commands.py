@@ -1,29 +1,33 @@
-"""The commands and their options. The work is done elsewhere."""
+"""The commands and their options. The work is done in the modules beside this one.
+
+A command's docstring is its help text.
+"""
 
 import os
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 import click
 
 from edge import __version__
-from edge.cli import demo as sample
-from edge.cli import edge_syntax, inspect, probe, run
+from edge.cli import probe, run, unleash_edge_modes
+from edge.cli.check import check_and_print
+from edge.cli.demo import serve_demo
+from edge.cli.evaluate import evaluate_and_print
+from edge.cli.unleash_edge_modes import Loader
 from edge.config.foreign.detect import from_variables
 from edge.config.toml import LoadedConfig, load
 
-F = TypeVar("F", bound=Callable[..., None])
+CommandT = TypeVar("CommandT", bound=Callable[..., None])
 
 
-def _config_option(*, required: bool) -> Callable[[F], F]:
-    kind = click.Path(path_type=Path)
+def _config_option(*, required: bool) -> Callable[[CommandT], CommandT]:
     return click.option(
         "--config",
         "path",
         required=required,
-        type=kind,
+        type=click.Path(path_type=Path),
         metavar="FILE",
         help="The TOML config file.",
     )
@@ -36,14 +40,20 @@ _from_env_option = click.option(
 )
 
 
-def _loader(path: Path | None, from_env: bool) -> Callable[[], LoadedConfig]:
-    if (path is None) != from_env:
+def _choose_loader(path: Path | None, from_env: bool) -> Loader:
+    has_file = path is not None
+    if has_file == from_env:
         raise click.UsageError("Give either --config FILE or --from-env.")
-    if flags := edge_syntax.given_flags():
-        raise click.UsageError(
-            f"--{min(flags).lower().replace('_', '-')} is only for `edge` and `offline`."
-        )
-    return partial(load, path, os.environ) if path else partial(from_variables, os.environ)
+
+    # Unleash Edge's flags may come before any subcommand, so click has not refused them.
+    stray_variables = unleash_edge_modes.variables_from_flags()
+    if stray_variables:
+        flag = unleash_edge_modes.flag_for(min(stray_variables))
+        raise click.UsageError(f"{flag} is only for `edge` and `offline`.")
+
+    if path is None:
+        return lambda: from_variables(os.environ)
+    return lambda: load(path, os.environ)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -56,7 +66,7 @@ def commands() -> None:
 @click.option("--port", default=3063, show_default=True, type=click.IntRange(0, 65535))
 def demo(port: int) -> None:
     """Serve sample flags on loopback."""
-    sample.serve(port)
+    serve_demo(port)
 
 
 @commands.command()
@@ -65,30 +75,42 @@ def demo(port: int) -> None:
 @click.option("--host", help="Listen on this interface, whatever the settings say.")
 def serve(path: Path | None, from_env: bool, host: str | None) -> None:
     """Serve flags."""
-    loader = _loader(path, from_env)
-    run.serve(lambda: loader().on_host(host) if host else loader())
+    loader = _choose_loader(path, from_env)
+
+    def load_with_host() -> LoadedConfig:
+        loaded = loader()
+        if host:
+            return loaded.with_host(host)
+        return loaded
+
+    run.serve(load_with_host)
 
 
 @commands.group(invoke_without_command=True, subcommand_metavar="[edge|offline ...]")
 @_config_option(required=False)
 @_from_env_option
 @click.option(
-    "--toml", is_flag=True, help="Print a config file that does the same, with secrets as ${NAME}."
+    "--toml",
+    is_flag=True,
+    help="Print a config file that does the same, with secrets as ${NAME}.",
 )
 def check(path: Path | None, from_env: bool, toml: bool) -> None:
     """Validate the settings and flag files, and print the settings in force."""
     context = click.get_current_context()
+    # A subcommand inherits `obj`, which is how `check --toml edge` learns of --toml.
     context.obj = toml
+
     if context.invoked_subcommand is None:
-        _check(_loader(path, from_env))
+        _run_check(_choose_loader(path, from_env))
 
 
-def _check(loader: Callable[[], LoadedConfig]) -> None:
-    inspect.check(loader(), portable=click.get_current_context().obj)
+def _run_check(loader: Loader) -> None:
+    wants_toml = click.get_current_context().obj
+    check_and_print(loader(), portable=wants_toml)
 
 
-edge_syntax.add_modes(commands, run.serve)
-edge_syntax.add_modes(check, _check)
+unleash_edge_modes.add_modes(commands, action=run.serve)
+unleash_edge_modes.add_modes(check, action=_run_check)
 
 
 @commands.command("eval")
@@ -112,12 +134,18 @@ def evaluate(
     flag: str | None,
 ) -> None:
     """Evaluate every flag, or FLAG, once."""
-    inspect.evaluate(
-        load(path, os.environ).config, environment, context, flag, explain=explain, as_json=as_json
+    loaded = load(path, os.environ)
+    evaluate_and_print(
+        loaded.config,
+        environment_name=environment,
+        context_json=context,
+        flag=flag,
+        explain=explain,
+        as_json=as_json,
     )
 
 
-def _add_probe(route: str, summary: str) -> None:
+def _add_probe_command(route: str, summary: str) -> None:
     @commands.command(route, help=summary)
     @click.option(
         "--url",
@@ -127,13 +155,17 @@ def _add_probe(route: str, summary: str) -> None:
         help="[default: localhost, on 3063 or the variables' port]",
     )
     @click.option(
-        "--ca-certificate-file", "-c", "ca_file", envvar="CA_CERTIFICATE_FILE", metavar="FILE"
+        "--ca-certificate-file",
+        "-c",
+        "ca_file",
+        envvar="CA_CERTIFICATE_FILE",
+        metavar="FILE",
     )
     def command(url: str | None, ca_file: str | None) -> None:
-        probe.ask(
-            url or probe.local_url({**os.environ, **edge_syntax.given_flags()}), route, ca_file
-        )
+        if not url:
+            url = probe.local_url(unleash_edge_modes.all_variables())
+        probe.fetch_and_print(url, route, ca_file)
 
 
-_add_probe("health", "Exit with 0 if a running instance is alive.")
-_add_probe("ready", "Exit with 0 if a running instance has its flags.")
+_add_probe_command("health", "Exit with 0 if a running instance is alive.")
+_add_probe_command("ready", "Exit with 0 if a running instance has its flags.")

@@ -1,13 +1,13 @@
-"""The demo: a small shop's flags, served on loopback."""
+"""`flag-edge demo`: a small shop's flags, served on loopback."""
 
 from pathlib import Path
 
 import click
 
 from edge.cli import run
-from edge.config.toml import load
+from edge.config.toml import LoadedConfig, load
 
-_FOLDER = Path(__file__).parent.parent / "demo"
+_CONFIG_FILE = Path(__file__).parent.parent / "demo" / "config.toml"
 
 _GREETING = """\
 Flag Edge is serving a sample shop's flags at {url}
@@ -29,8 +29,12 @@ Any SDK works with any of these keys:
 Stop it with Ctrl-C."""
 
 
-def serve(port: int) -> None:
-    def greet(port: int) -> None:
-        click.echo(_GREETING.format(url=f"http://127.0.0.1:{port}"))
+def serve_demo(port: int) -> None:
+    def load_config() -> LoadedConfig:
+        return load(_CONFIG_FILE, {"PORT": str(port)})
 
-    run.serve(lambda: load(_FOLDER / "config.toml", {"PORT": str(port)}), greet)
+    run.serve(load_config, _print_greeting)
+
+
+def _print_greeting(bound_port: int) -> None:
+    click.echo(_GREETING.format(url=f"http://127.0.0.1:{bound_port}"))

@@ -1,4 +1,8 @@
-"""Checks plain tables against the model, and builds the Config."""
+"""Checks plain tables against the model, and builds the Config.
+
+Throughout, `where` is the place of a value as an error names it, such as `environments[0].url`.
+`prefix` is the place of a table, ready for a setting's name to follow, such as `environments[0].`.
+"""
 
 import difflib
 from collections.abc import Mapping
@@ -7,97 +11,115 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from edge.config.checks import check
+from edge.config.checks import check_config
 from edge.config.model import Config, KeySettings, Settings
 from edge.config.schema import Setting, settings_of
 from edge.config.text import read_text
 from edge.errors import ConfigError
 
-S = TypeVar("S", bound=Settings)
+SettingsT = TypeVar("SettingsT", bound=Settings)
 
 
 class Builder:
+    """Builds a Config from plain tables, taking relative paths to start at `folder`.
+
+    It lists the files that it read secrets from in `secret_files`, so that they can be watched.
+    """
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self.secret_files: list[Path] = []
 
     def config(self, tables: Mapping[str, Any]) -> Config:
-        config = self._table(Config, tables, "")
-        check(config)
+        config = self._build_table(Config, tables, prefix="")
+        check_config(config)
         return config
 
-    def _table(self, kind: type[S], given: Any, where: str) -> S:
-        if kind is KeySettings and not isinstance(given, dict):
+    def _build_table(self, table_type: type[SettingsT], given: Any, prefix: str) -> SettingsT:
+        if table_type is KeySettings and not isinstance(given, dict):
+            # "k" is short for { key = "k" }.
             given = {"key": given}
         if not isinstance(given, dict):
-            raise ConfigError(f"{where.rstrip('.')} must be a table")
-        known = settings_of(kind)
-        from_file = {f"{name}_file": it for name, it in known.items() if _may_come_from_file(it)}
+            raise ConfigError(f"{prefix.rstrip('.')} must be a table")
+
+        settings = settings_of(table_type)
+        file_settings = _settings_by_file_name(settings)
+
         values = {}
         for name, value in given.items():
-            setting = known.get(name) or from_file.get(name)
+            where = prefix + name
+            setting = settings.get(name) or file_settings.get(name)
             if setting is None:
-                raise ConfigError(_unknown(name, [*known, *from_file], where))
+                known_names = [*settings, *file_settings]
+                raise ConfigError(f"{where} {_describe_unknown_name(name, known_names)}")
             if setting.attribute in values:
                 raise ConfigError(
-                    f"{where}{setting.name} and {setting.name}_file are both set; keep one"
+                    f"{prefix}{setting.name} and {setting.name}_file are both set; keep one"
                 )
-            if name in from_file:
-                value = self._secret_file(setting, value, where + name)
-            values[setting.attribute] = self._value(setting, value, where + name)
-        for setting in known.values():
+
+            if name in file_settings:
+                value = self._read_secret_file(setting, value, where)
+            values[setting.attribute] = self._build_value(setting, value, where)
+
+        for setting in settings.values():
             if setting.required and setting.attribute not in values:
                 raise ConfigError(
-                    f"{where}{setting.name} is missing; it must be {setting.expectation}"
+                    f"{prefix}{setting.name} is missing; it must be {setting.expectation}"
                 )
-        return kind(**values)
 
-    def _value(self, setting: Setting, value: Any, where: str) -> Any:
+        return table_type(**values)
+
+    def _build_value(self, setting: Setting, value: Any, where: str) -> Any:
         if setting.table is None:
-            return self._plain(setting, value, where)
+            converted = _convert(setting, value, where)
+            return self._resolve_paths(setting, converted)
+
         if setting.container is None:
-            return self._table(setting.table, value, f"{where}.")
-        if setting.container is dict and isinstance(value, dict):
-            return {
-                key: self._table(setting.table, item, f"{where}.{key}.")
-                for key, item in value.items()
-            }
-        if setting.container is tuple and isinstance(value, list):
-            return tuple(
-                self._table(setting.table, item, f"{where}[{n}].") for n, item in enumerate(value)
-            )
-        if setting.container is tuple:
-            form = '["..."]' if setting.table is KeySettings else f"[[{setting.name}]]"
-            raise ConfigError(f"{where} must be a list; write it as {form}")
-        raise ConfigError(f"{where} must be a table")
+            return self._build_table(setting.table, value, f"{where}.")
 
-    def _plain(self, setting: Setting, value: Any, where: str) -> Any:
-        try:
-            # Not strict, as a number that comes from a variable is text.
-            value = msgspec.convert(_trimmed(value), setting.annotation, strict=False)
-        except msgspec.ValidationError:
-            # The value is left out: it may be a secret in the wrong place.
-            raise ConfigError(f"{where} must be {setting.expectation}") from None
+        if setting.container is dict:
+            if not isinstance(value, dict):
+                raise ConfigError(f"{where} must be a table")
+            tables_by_name = {}
+            for name, item in value.items():
+                tables_by_name[name] = self._build_table(setting.table, item, f"{where}.{name}.")
+            return tables_by_name
+
+        if not isinstance(value, list):
+            raise ConfigError(f"{where} must be a list; write it as {_list_syntax(setting)}")
+        tables = []
+        for index, item in enumerate(value):
+            tables.append(self._build_table(setting.table, item, f"{where}[{index}]."))
+        return tuple(tables)
+
+    def _resolve_paths(self, setting: Setting, value: Any) -> Any:
         if setting.is_code:
-            return (
-                {key: self._code(it) for key, it in value.items()}
-                if isinstance(value, dict)
-                else tuple(map(self._code, value))
-            )
-        return str(self._folder / value) if setting.is_path and value else value
+            if isinstance(value, dict):
+                return {name: self._resolve_function(item) for name, item in value.items()}
+            return tuple(self._resolve_function(item) for item in value)
 
-    def _code(self, reference: str) -> str:
-        return str(self._folder / reference) if ".py:" in reference else reference
+        if setting.is_path and value:
+            return str(self._folder / value)
+        return value
 
-    def _secret_file(self, setting: Setting, name: Any, where: str) -> str | list[str]:
-        if not isinstance(name, str):
+    def _resolve_function(self, reference: str) -> str:
+        """Resolve the path in "file.py:function". The other form, "module:function", has none."""
+        if ".py:" in reference:
+            return str(self._folder / reference)
+        return reference
+
+    def _read_secret_file(self, setting: Setting, file_name: Any, where: str) -> str | list[str]:
+        if not isinstance(file_name, str):
             raise ConfigError(f"{where} must be a path")
-        path = self._folder / name.strip()
+
+        path = self._folder / file_name.strip()
         self.secret_files.append(path)
         try:
-            lines = [line.strip() for line in read_text(path).split("\n") if line.strip()]
+            text = read_text(path)
         except ConfigError as error:
             raise ConfigError(f"{where}: {error}") from None
+
+        lines = [line.strip() for line in text.split("\n") if line.strip()]
         if setting.container is tuple:
             return lines
         if len(lines) != 1:
@@ -107,23 +129,44 @@ class Builder:
         return lines[0]
 
 
-def _may_come_from_file(setting: Setting) -> bool:
-    return (setting.is_secret and setting.container is not dict) or setting.table is KeySettings
+def _settings_by_file_name(settings: Mapping[str, Setting]) -> dict[str, Setting]:
+    """The settings that a file can give, each under its second name, `<name>_file`."""
+    found = {}
+    for name, setting in settings.items():
+        holds_secrets = setting.is_secret and setting.container is not dict
+        holds_keys = setting.table is KeySettings
+        if holds_secrets or holds_keys:
+            found[f"{name}_file"] = setting
+    return found
 
 
-def _trimmed(value: Any) -> Any:
+def _convert(setting: Setting, value: Any, where: str) -> Any:
+    try:
+        # Not strict, as a number that comes from a variable is text.
+        return msgspec.convert(_strip_whitespace(value), setting.annotation, strict=False)
+    except msgspec.ValidationError:
+        # The message leaves the value out: it may be a secret in the wrong place.
+        raise ConfigError(f"{where} must be {setting.expectation}") from None
+
+
+def _strip_whitespace(value: Any) -> Any:
     if isinstance(value, list):
-        return [_trimmed(item) for item in value]
-    return value.strip() if isinstance(value, str) else value
+        return [_strip_whitespace(item) for item in value]
+    if isinstance(value, str):
+        return value.strip()
+    return value
 
 
-def _unknown(name: str, known: list[str], where: str) -> str:
-    nearest = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0)[0]
-    homes = [
-        f"[[{section}]]" if it.container else f"[{section}]"
-        for section, it in settings_of(Config).items()
-        if it.table and name in settings_of(it.table)
-    ]
-    if homes:
-        return f"{where}{name} is in the wrong place; move it under {homes[0]}"
-    return f"{where}{name} is not a setting; the nearest is {nearest}"
+def _list_syntax(setting: Setting) -> str:
+    if setting.table is KeySettings:
+        return '["..."]'
+    return setting.header
+
+
+def _describe_unknown_name(name: str, known_names: list[str]) -> str:
+    for section in settings_of(Config).values():
+        if section.table and name in settings_of(section.table):
+            return f"is in the wrong place; move it under {section.header}"
+
+    [nearest] = difflib.get_close_matches(name.lower(), known_names, n=1, cutoff=0)
+    return f"is not a setting; the nearest is {nearest}"

@@ -14,16 +14,39 @@ PATH = "path"
 CODE = "code"
 """Marks a setting that names a function, in a file that is relative to the config file."""
 
-# A description completes the sentence "must be ...".
+# The kinds of value. In an error, a description completes the sentence "<setting> must be ...".
+
+Port = Annotated[int, Meta(ge=0, le=65535, description="a whole number from 0 to 65535")]
+Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
+WorkerCount = Annotated[int, Meta(ge=1, le=256, description="a whole number from 1 to 256")]
+Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds above 0")]
+Delay = Annotated[float, Meta(ge=0, le=3600, description="a number of seconds from 0 to 3600")]
+
+Name = Annotated[
+    str,
+    Meta(
+        pattern=r"^[^\x00-\x1f\x7f]{1,100}\Z",
+        description="one line of up to 100 characters",
+    ),
+]
 Secret = Annotated[
     str,
-    Meta(pattern=r"^[!-~]([ -~]*[!-~])?\Z", description="printable ASCII text, not empty"),
+    Meta(
+        pattern=r"^[!-~]([ -~]*[!-~])?\Z",
+        description="printable ASCII text, not empty",
+    ),
     SECRET,
 ]
 FilePath = Annotated[str, Meta(min_length=1, description="a path"), PATH]
-Port = Annotated[int, Meta(ge=0, le=65535, description="a whole number from 0 to 65535")]
-Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
-Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds above 0")]
+Function = Annotated[
+    str,
+    Meta(
+        pattern=r"^.+:\w+\Z",
+        description='"file.py:function" or "module:function"',
+    ),
+    CODE,
+]
+
 Url = Annotated[
     str,
     Meta(
@@ -31,56 +54,70 @@ Url = Annotated[
         description="an http(s):// address with no space, ? or #",
     ),
 ]
-Name = Annotated[
-    str, Meta(pattern=r"^[^\x00-\x1f\x7f]{1,100}\Z", description="one line of up to 100 characters")
-]
 RedisUrl = Annotated[
     str,
     Meta(
-        pattern=r"^rediss?://[^\s/?]+(/[0-9]*)?\Z", description="redis:// or rediss://host:port/db"
+        pattern=r"^rediss?://[^\s/?]+(/[0-9]*)?\Z",
+        description="redis:// or rediss://host:port/db",
     ),
 ]
 HostAndPort = Annotated[str, Meta(pattern=r"^\S+:[0-9]{1,5}\Z", description='"host:port"')]
-Delay = Annotated[float, Meta(ge=0, le=3600, description="a number of seconds from 0 to 3600")]
 HeaderName = Annotated[
-    str, Meta(pattern=r"^[A-Za-z0-9_-]+\Z", description="the name of an HTTP header")
+    str,
+    Meta(
+        pattern=r"^[A-Za-z0-9_-]+\Z",
+        description="the name of an HTTP header",
+    ),
 ]
 Query = Annotated[
-    str, Meta(pattern=r"^[^\s#?]+\Z", description='a query, such as "namePrefix=shop"')
-]
-Function = Annotated[
-    str, Meta(pattern=r"^.+:\w+\Z", description='"file.py:function" or "module:function"'), CODE
+    str,
+    Meta(
+        pattern=r"^[^\s#?]+\Z",
+        description='a query, such as "namePrefix=shop"',
+    ),
 ]
 BasePath = Annotated[
-    str, Meta(pattern=r"^[A-Za-z0-9._~/-]*\Z", description='a path, such as "/flags"')
+    str,
+    Meta(
+        pattern=r"^[A-Za-z0-9._~/-]*\Z",
+        description='a path, such as "/flags"',
+    ),
 ]
 
 
 class Settings(Struct, frozen=True, kw_only=True):
-    pass
+    """The base of every table in the config."""
 
 
 class ServerSettings(Settings, frozen=True, kw_only=True):
+    """`[server]`: where Flag Edge listens, whom it answers, and how it logs and stops."""
+
     host: str | None = None
     port: Port = 3063
-    workers: Annotated[int, Meta(ge=1, le=256, description="a whole number from 1 to 256")] = 1
+    workers: WorkerCount = 1
     base_path: BasePath = ""
+
     admin_key: Secret | None = None
     ops_host: str | None = None
     ops_port: Port | None = None
     public_status: bool = False
+
     tls_cert: FilePath | None = None
     tls_key: FilePath | None = None
     tls_port: Port | None = None
+
     allow_list: tuple[str, ...] = ()
     deny_list: tuple[str, ...] = ()
     disabled_routes: tuple[str, ...] = ()
     mimic: Literal["unleash-edge", "unleash-proxy", "ld-relay", "configcat-proxy"] | None = None
+
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+
     key_header: HeaderName = "Authorization"
     allowed_origins: tuple[str, ...] = ()
     trusted_proxies: tuple[str, ...] = ()
+
     keepalive_timeout: Seconds = 620
     stall_timeout: Seconds = 20
     heartbeat_interval: Seconds = 20
@@ -89,6 +126,8 @@ class ServerSettings(Settings, frozen=True, kw_only=True):
 
 
 class Limits(Settings, frozen=True, kw_only=True):
+    """`[limits]`: how much a caller or an upstream can make Flag Edge read, hold or do."""
+
     request_line_bytes: Count = 32 * KIB
     context_bytes: Count = 256 * KIB
     context_depth: Count = 32
@@ -101,6 +140,8 @@ class Limits(Settings, frozen=True, kw_only=True):
 
 
 class UpstreamSettings(Settings, frozen=True, kw_only=True):
+    """`[upstream]`: how calls to the vendors' servers are made, for every environment."""
+
     app_name: Name = "flag-edge"
     instance_id: Name | None = None
     key_header: HeaderName = "Authorization"
@@ -115,6 +156,8 @@ class UpstreamSettings(Settings, frozen=True, kw_only=True):
 
 
 class BackupSettings(Settings, frozen=True, kw_only=True):
+    """`[backup]`: where the last good flags are kept, for a start while the upstream is down."""
+
     directory: FilePath | None = None
     redis_url: RedisUrl | None = None
     redis_username: str | None = None
@@ -126,6 +169,8 @@ class BackupSettings(Settings, frozen=True, kw_only=True):
 
 
 class KeySettings(Settings, frozen=True, kw_only=True):
+    """A key that SDKs send, and the projects or flags that it is limited to, if any."""
+
     key: Secret
     projects: tuple[str, ...] = ()
     flags: tuple[str, ...] = ()
@@ -133,6 +178,8 @@ class KeySettings(Settings, frozen=True, kw_only=True):
 
 
 class AttributeSettings(Settings, frozen=True, kw_only=True):
+    """How one attribute that the rules read is filled in, before a context is evaluated."""
+
     source: str | None = field(default=None, name="from")
     type: Literal["text", "number", "boolean", "date"] | None = None
     default: str | bool | int | float | list[str] | None = None
@@ -141,8 +188,11 @@ class AttributeSettings(Settings, frozen=True, kw_only=True):
 
 
 class EnvironmentSettings(Settings, frozen=True, kw_only=True):
+    """`[[environments]]`: one set of flags, where it comes from, and which keys may read it."""
+
     name: Name
     vendor: Literal["unleash", "launchdarkly", "configcat"]
+
     url: Url | None = None
     stream_url: Url | None = None
     events_url: Url | None = None
@@ -150,8 +200,10 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     token: Secret | None = None
     more_tokens: tuple[Secret, ...] = ()
     query: Query | None = None
+
     validate_tokens: bool = True
     token_recheck_interval: Seconds = 300
+
     file: FilePath | None = None
     sync: Literal["auto", "stream", "poll"] = "auto"
     poll_interval: Seconds = 15
@@ -159,15 +211,19 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     usage_interval: Seconds | None = None
     max_age: Seconds | None = None
     forward_usage: bool = True
+
     secure_mode: bool = False
     data_governance: Literal["global", "eu"] | None = None
     public_rules: bool = False
+
     webhook_secret: Secret | None = None
     webhook_max_age: Seconds = 300
     refresh_interval: Seconds = 5
+
     attributes: dict[str, AttributeSettings] = field(default_factory=dict)
     strategies: dict[str, Function] = field(default_factory=dict)
     enrichers: tuple[Function, ...] = ()
+
     allowed_origins: tuple[str, ...] = ()
     frontend_keys: tuple[KeySettings, ...] = ()
     mobile_keys: tuple[KeySettings, ...] = ()
@@ -175,15 +231,20 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
 
     @property
     def tokens(self) -> tuple[str, ...]:
-        return (self.token, *self.more_tokens) if self.token else ()
+        """Every upstream token. There is none if the flags come from a file."""
+        if not self.token:
+            return ()
+        return (self.token, *self.more_tokens)
 
     @property
     def signing_keys(self) -> tuple[str, ...]:
         """The keys that a server-side SDK may hold, and so may sign a context with."""
-        return (*self.tokens, *(key.key for key in self.backend_keys))
+        backend_keys = tuple(key.key for key in self.backend_keys)
+        return self.tokens + backend_keys
 
     @property
     def keys(self) -> dict[str, tuple[KeySettings, ...]]:
+        """The listed keys, by role."""
         return {
             "frontend": self.frontend_keys,
             "mobile": self.mobile_keys,
@@ -192,6 +253,8 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
 
 
 class Config(Settings, frozen=True, kw_only=True):
+    """All the settings in force. It is immutable: a reload makes a new one."""
+
     server: ServerSettings = field(default_factory=ServerSettings)
     limits: Limits = field(default_factory=Limits)
     upstream: UpstreamSettings = field(default_factory=UpstreamSettings)

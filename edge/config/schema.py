@@ -1,4 +1,7 @@
-"""What the model's annotations say about each setting."""
+"""What the model's annotations say about each setting.
+
+Building, error messages and printing all work from this, so a setting is declared only once.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +12,7 @@ from msgspec import Meta, structs
 
 from edge.config.model import CODE, PATH, SECRET, Settings
 
-_PLAIN_TYPES = {
+_PLAIN_TYPE_DESCRIPTIONS = {
     bool: "true or false",
     str: "text in quotes",
     int: "a whole number",
@@ -19,59 +22,103 @@ _PLAIN_TYPES = {
 
 @dataclass(frozen=True)
 class Setting:
+    """The description of one field of a table in the model."""
+
     name: str
+    """Its name in a config file."""
     attribute: str
+    """Its name in Python, which differs where `name` is a keyword."""
     annotation: Any
     required: bool
     container: type | None
-    """`tuple` for a list, `dict` for a table with free names."""
+    """`tuple` for a list, `dict` for a table whose names the user chooses."""
     table: type[Settings] | None
     """The type of the setting or of its items, if those are tables."""
     is_secret: bool
     is_path: bool
     is_code: bool
     expectation: str
+    """What a valid value is, in words that complete "must be ..."."""
+
+    @property
+    def header(self) -> str:
+        """The line that opens this setting's table in TOML, for a section of the Config."""
+        if self.container:
+            return f"[[{self.name}]]"
+        return f"[{self.name}]"
 
 
 @cache
 def settings_of(table: type[Settings]) -> dict[str, Setting]:
-    hints = get_type_hints(table, include_extras=True)
-    found = {}
+    """The table's settings by name, in the order of the model."""
+    annotations = get_type_hints(table, include_extras=True)
+
+    settings = {}
     for field in structs.fields(table):
-        annotation = hints[field.name]
-        parts = list(_parts(annotation))
-        container = get_origin(annotation) if get_origin(annotation) in (tuple, dict) else None
-        found[field.encode_name] = Setting(
+        annotation = annotations[field.name]
+        parts = list(_walk(annotation))
+        container = _container_of(annotation)
+        settings[field.encode_name] = Setting(
             name=field.encode_name,
             attribute=field.name,
             annotation=annotation,
             required=field.required,
             container=container,
-            table=next((part for part in parts if type(part) is type(Settings)), None),
+            table=_table_among(parts),
             is_secret=SECRET in parts,
             is_path=PATH in parts,
             is_code=CODE in parts,
-            expectation=_expectation(parts, container),
+            expectation=_describe_value(parts, container),
         )
-    return found
+    return settings
 
 
-def _parts(annotation: Any) -> Iterator[Any]:
+def _walk(annotation: Any) -> Iterator[Any]:
+    """Yield an annotation, and every type, constraint and marker nested in it."""
     yield annotation
+
+    # A Literal's arguments are values, which could be mistaken for markers.
     if get_origin(annotation) is not Literal:
         for argument in get_args(annotation):
-            yield from _parts(argument)
+            yield from _walk(argument)
 
 
-def _expectation(parts: list[Any], container: type | None) -> str:
-    described = [part.description for part in parts if isinstance(part, Meta) and part.description]
-    choices = [
-        "one of " + ", ".join(f'"{choice}"' for choice in get_args(part))
-        for part in parts
-        if get_origin(part) is Literal
-    ]
-    plain = [words for kind, words in _PLAIN_TYPES.items() if kind in parts]
-    item = [*reversed(described), *choices, *plain, "a table"][0]
-    if container is None:
-        return item
-    return f"a {'list in [ ]' if container is tuple else 'table'}, with each entry {item}"
+def _container_of(annotation: Any) -> type | None:
+    origin: type | None = get_origin(annotation)
+    if origin in (tuple, dict):
+        return origin
+    return None
+
+
+def _table_among(parts: list[Any]) -> type[Settings] | None:
+    for part in parts:
+        if isinstance(part, type) and issubclass(part, Settings):
+            return part
+    return None
+
+
+def _describe_value(parts: list[Any], container: type | None) -> str:
+    item = _describe_item(parts)
+    if container is tuple:
+        return f"a list in [ ], with each entry {item}"
+    if container is dict:
+        return f"a table, with each entry {item}"
+    return item
+
+
+def _describe_item(parts: list[Any]) -> str:
+    # From the end, so that a dict is described by its values and not by its keys.
+    for part in reversed(parts):
+        if isinstance(part, Meta) and part.description:
+            return part.description
+
+    for part in parts:
+        if get_origin(part) is Literal:
+            choices = [f'"{choice}"' for choice in get_args(part)]
+            return "one of " + ", ".join(choices)
+
+    for plain_type, description in _PLAIN_TYPE_DESCRIPTIONS.items():
+        if plain_type in parts:
+            return description
+
+    return "a table"

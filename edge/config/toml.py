@@ -1,4 +1,4 @@
-"""Reads the config file."""
+"""Reads the config file, and fills in the environment variables that it refers to."""
 
 import re
 import tomllib
@@ -14,61 +14,95 @@ from edge.config.model import Config
 from edge.config.text import read_text
 from edge.errors import ConfigError
 
-_REFERENCE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)\}")
+# ${NAME} refers to a variable, and $${NAME} is the literal text ${NAME}.
+_REFERENCE = re.compile(r"\$(?P<escape>\$?)\{(?P<name>[A-Za-z_]\w*)\}")
+
+_CURLY_QUOTE = re.compile("[\u2018\u2019\u201c\u201d]")
+_NON_BREAKING_SPACE = "\xa0"
+_BACKSLASH_IN_DOUBLE_QUOTES = re.compile(r'=\s*"[^"\n]*\\')
 
 
 @dataclass(frozen=True)
 class LoadedConfig:
+    """A Config, with what it was made from and any warnings about that."""
+
     config: Config
     files: tuple[Path, ...] = ()
-    """The files that it came from, secrets included."""
+    """The files that it came from, those of secrets included."""
     warnings: tuple[str, ...] = ()
     variables: Mapping[str, str] = field(default_factory=dict)
     """The variables that it may have drawn on."""
 
-    def on_host(self, host: str) -> "LoadedConfig":
+    def with_host(self, host: str) -> "LoadedConfig":
         server = structs.replace(self.config.server, host=host)
-        return replace(self, config=structs.replace(self.config, server=server))
+        config = structs.replace(self.config, server=server)
+        return replace(self, config=config)
 
 
 def load(path: Path, variables: Mapping[str, str]) -> LoadedConfig:
     text = read_text(path)
     builder = Builder(path.absolute().parent)
+
     try:
-        tables = _expanded(tomllib.loads(text), variables, "")
-        used = {
-            name: variables[name].strip()
-            for _, name in _REFERENCE.findall(text)
-            if name in variables
-        }
-        return LoadedConfig(builder.config(tables), (path, *builder.secret_files), variables=used)
+        tables = tomllib.loads(text)
+        tables = _expand_variables(tables, variables, where="")
+        config = builder.config(tables)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ConfigError(f"{path}: is not valid TOML: {error}{_hint(text)}") from None
+        raise ConfigError(f"{path}: is not valid TOML: {error}{_syntax_hint(text)}") from None
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
 
+    return LoadedConfig(
+        config=config,
+        files=(path, *builder.secret_files),
+        variables=_variables_named_in(text, variables),
+    )
 
-def _expanded(value: Any, variables: Mapping[str, str], where: str) -> Any:
-    def substitute(found: re.Match[str]) -> str:
-        escaped, name = found.groups()
-        if escaped:
-            return f"${{{name}}}"
+
+def _expand_variables(value: Any, variables: Mapping[str, str], where: str) -> Any:
+    """Replace the references in every text within `value`. An error names `where`."""
+
+    def substitute(reference: re.Match[str]) -> str:
+        name = reference["name"]
+        written = "${" + name + "}"
+        if reference["escape"]:
+            return written
         if name not in variables:
-            raise ConfigError(f"{where.lstrip('.')} uses ${{{name}}}, which is not set; export it")
+            raise ConfigError(f"{where.lstrip('.')} uses {written}, which is not set; export it")
         return variables[name]
 
     if isinstance(value, dict):
-        return {key: _expanded(item, variables, f"{where}.{key}") for key, item in value.items()}
+        table = {}
+        for key, item in value.items():
+            table[key] = _expand_variables(item, variables, f"{where}.{key}")
+        return table
+
     if isinstance(value, list):
-        return [_expanded(item, variables, f"{where}[{n}]") for n, item in enumerate(value)]
-    return _REFERENCE.sub(substitute, value) if isinstance(value, str) else value
+        items = []
+        for index, item in enumerate(value):
+            items.append(_expand_variables(item, variables, f"{where}[{index}]"))
+        return items
+
+    if isinstance(value, str):
+        return _REFERENCE.sub(substitute, value)
+    return value
 
 
-def _hint(text: str) -> str:
-    if re.search("[\u2018\u2019\u201c\u201d]", text):
+def _variables_named_in(text: str, variables: Mapping[str, str]) -> dict[str, str]:
+    named = {}
+    for reference in _REFERENCE.finditer(text):
+        name = reference["name"]
+        if name in variables:
+            named[name] = variables[name].strip()
+    return named
+
+
+def _syntax_hint(text: str) -> str:
+    """A sentence to add to a syntax error, if the text has one of the usual mistakes."""
+    if _CURLY_QUOTE.search(text):
         return '. It has curly quotes; use straight ones (")'
-    if "\xa0" in text:
+    if _NON_BREAKING_SPACE in text:
         return ". It has non-breaking spaces; use plain ones"
-    if re.search(r'=\s*"[^"\n]*\\', text):
+    if _BACKSLASH_IN_DOUBLE_QUOTES.search(text):
         return ". Put a path that has backslashes in 'single quotes'"
     return ""

@@ -1,104 +1,117 @@
-"""The variables of ConfigCat's Proxy."""
+"""The variables of ConfigCat's Proxy. What it calls an SDK id is an environment's name here."""
 
 from typing import Any
 
 import orjson
 
+from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     METRICS_ROUTES,
-    Draft,
     Tool,
     check_tls_version,
+    copy_to,
     different,
-    disabling,
-    log_level,
+    disable_routes,
     missing,
     same,
-    switch,
-    to,
 )
+from edge.config.foreign.values import parse_bool, parse_log_level
 from edge.errors import ConfigError
 
-_ROUTES = {
-    "CDN_PROXY": "/configuration-files/*",
-    "API": "/api/*",
-    "SSE": "/sse/*",
-    "OFREP": "/ofrep/*",
-    "WEBHOOK": "/hook/*",
-}
+_DEFAULT_DIAGNOSTICS_PORT = 8051
+_DEFAULT_POLL_SECONDS = 60
+
+_JSON_TYPE_NAMES: dict[type, str] = {dict: "object", list: "list"}
 
 
-def _json(text: str, kind: type) -> Any:
+def _parse_json(text: str, expected_type: type) -> Any:
     try:
         value = orjson.loads(text)
     except orjson.JSONDecodeError:
         value = None
-    if not isinstance(value, kind):
-        raise ValueError(f"must be a JSON {'object' if kind is dict else 'list'}")
+
+    if not isinstance(value, expected_type):
+        raise ValueError(f"must be a JSON {_JSON_TYPE_NAMES[expected_type]}")
     return value
 
 
-def _defaults(draft: Draft, text: str) -> None:
-    for name in [draft.environment] if draft.environment else draft.environments:
-        defaults = {attribute: {"default": value} for attribute, value in _json(text, dict).items()}
-        draft.environments[name].setdefault("attributes", {}).update(defaults)
+def _set_default_attributes(draft: Draft, text: str) -> None:
+    names = list(draft.environments)
+    if draft.current_environment:
+        names = [draft.current_environment]
+
+    for name in names:
+        attributes = draft.environments[name].setdefault("attributes", {})
+        for attribute, value in _parse_json(text, dict).items():
+            attributes[attribute] = {"default": value}
 
 
-def _origins(draft: Draft, text: str) -> None:
-    origins = _json(text, list)
-    if draft.tables["server"].setdefault("allowed_origins", origins) != origins:
+def _set_allowed_origins(draft: Draft, text: str) -> None:
+    origins = _parse_json(text, list)
+    first_origins = draft.section("server").setdefault("allowed_origins", origins)
+    if origins != first_origins:
         raise ValueError("differs from another route's list; Flag Edge has one list for all")
 
 
-def _must_stay_on(draft: Draft, text: str) -> None:
-    if not switch(text):
+def _check_is_on(draft: Draft, text: str) -> None:
+    if not parse_bool(text):
         raise ValueError("cannot be switched off")
 
 
-def _certificates(draft: Draft, text: str) -> None:
-    if draft.is_on("CONFIGCAT_TLS_ENABLED"):
-        match _json(text, list):
-            case [{"cert": cert, "key": key}]:
-                draft.set("server.tls_cert", cert)
-                draft.set("server.tls_key", key)
-            case _:
-                raise ValueError("must list one {cert, key}")
+def _set_certificate(draft: Draft, text: str) -> None:
+    if not draft.is_on("CONFIGCAT_TLS_ENABLED"):
+        return
+
+    match _parse_json(text, list):
+        case [{"cert": cert, "key": key}]:
+            draft.set("server.tls_cert", cert)
+            draft.set("server.tls_key", key)
+        case _:
+            raise ValueError("must list one {cert, key}")
 
 
 OPTIONS = (
     same("CONFIGCAT_SDKS", note="Each id is a frontend key, and each SDK key a backend key."),
-    same("CONFIGCAT_<name>_BASE_URL", to("own.url")),
-    same("CONFIGCAT_<name>_DATA_GOVERNANCE", to("own.data_governance")),
-    same("CONFIGCAT_<name>_POLL_INTERVAL", to("own.poll_interval")),
-    same("CONFIGCAT_<name>_WEBHOOK_SIGNING_KEY", to("own.webhook_secret")),
-    same("CONFIGCAT_<name>_WEBHOOK_SIGNATURE_VALID_FOR", to("own.webhook_max_age")),
-    same("CONFIGCAT_DEFAULT_USER_ATTRIBUTES CONFIGCAT_<name>_DEFAULT_USER_ATTRIBUTES", _defaults),
+    same("CONFIGCAT_<name>_BASE_URL", copy_to("this_environment.url")),
+    same("CONFIGCAT_<name>_DATA_GOVERNANCE", copy_to("this_environment.data_governance")),
+    same("CONFIGCAT_<name>_POLL_INTERVAL", copy_to("this_environment.poll_interval")),
+    same("CONFIGCAT_<name>_WEBHOOK_SIGNING_KEY", copy_to("this_environment.webhook_secret")),
+    same(
+        "CONFIGCAT_<name>_WEBHOOK_SIGNATURE_VALID_FOR", copy_to("this_environment.webhook_max_age")
+    ),
+    same(
+        "CONFIGCAT_DEFAULT_USER_ATTRIBUTES CONFIGCAT_<name>_DEFAULT_USER_ATTRIBUTES",
+        _set_default_attributes,
+    ),
     same("CONFIGCAT_<name>_OFFLINE_ENABLED CONFIGCAT_<name>_OFFLINE_LOCAL_FILE_PATH"),
     different(
         "CONFIGCAT_<name>_OFFLINE_LOCAL_POLL*", "The file is always reloaded when it changes."
     ),
-    same("CONFIGCAT_HTTP_PORT", to("server.port")),
+    same("CONFIGCAT_HTTP_PORT", copy_to("server.port")),
     different(
         "CONFIGCAT_DIAG_PORT",
         "The metrics have Flag Edge's names. /health and /ready are there too.",
-        to("server.ops_port"),
+        copy_to("server.ops_port"),
     ),
-    same("CONFIGCAT_DIAG_ENABLED", disabling("/status", *METRICS_ROUTES, when=False)),
-    same("CONFIGCAT_DIAG_STATUS_ENABLED", disabling("/status", when=False)),
+    same("CONFIGCAT_DIAG_ENABLED", disable_routes("/status", *METRICS_ROUTES, when=False)),
+    same("CONFIGCAT_DIAG_STATUS_ENABLED", disable_routes("/status", when=False)),
     same(
         "CONFIGCAT_DIAG_METRICS_ENABLED CONFIGCAT_DIAG_METRICS_PROMETHEUS_ENABLED",
-        disabling(*METRICS_ROUTES, when=False),
+        disable_routes(*METRICS_ROUTES, when=False),
     ),
-    same("CONFIGCAT_HTTP_STATUS_ENABLED", to("server.public_status", switch)),
-    *(
-        same(f"CONFIGCAT_HTTP_{name}_ENABLED", disabling(routes, when=False))
-        for name, routes in _ROUTES.items()
+    same("CONFIGCAT_HTTP_STATUS_ENABLED", copy_to("server.public_status", parse_bool)),
+    same("CONFIGCAT_HTTP_CDN_PROXY_ENABLED", disable_routes("/configuration-files/*", when=False)),
+    same("CONFIGCAT_HTTP_API_ENABLED", disable_routes("/api/*", when=False)),
+    same("CONFIGCAT_HTTP_SSE_ENABLED", disable_routes("/sse/*", when=False)),
+    same("CONFIGCAT_HTTP_OFREP_ENABLED", disable_routes("/ofrep/*", when=False)),
+    same("CONFIGCAT_HTTP_WEBHOOK_ENABLED", disable_routes("/hook/*", when=False)),
+    different(
+        "CONFIGCAT_HTTP_*_CORS_ALLOWED_ORIGINS", "One list serves all routes.", _set_allowed_origins
     ),
-    different("CONFIGCAT_HTTP_*_CORS_ALLOWED_ORIGINS", "One list serves all routes.", _origins),
     different(
         "CONFIGCAT_HTTP_ENABLED CONFIGCAT_HTTP_*_CORS_ENABLED",
         "False stops the start.",
-        _must_stay_on,
+        _check_is_on,
     ),
     missing("CONFIGCAT_HTTP_*_ORIGINS_REGEX_*", "List the origins.", stops=True),
     missing(
@@ -107,11 +120,13 @@ OPTIONS = (
         stops=True,
     ),
     missing("CONFIGCAT_HTTP_*_HEADERS", "Add reply headers at your ingress."),
-    same("CONFIGCAT_HTTP_SSE_HEARTBEAT_INTERVAL", to("server.heartbeat_interval")),
-    same("CONFIGCAT_HTTP_PROXY_URL", to("upstream.proxy")),
-    same("CONFIGCAT_LOG_LEVEL", to("server.log_level", log_level)),
+    same("CONFIGCAT_HTTP_SSE_HEARTBEAT_INTERVAL", copy_to("server.heartbeat_interval")),
+    same("CONFIGCAT_HTTP_PROXY_URL", copy_to("upstream.proxy")),
+    same("CONFIGCAT_LOG_LEVEL", copy_to("server.log_level", parse_log_level)),
     different(
-        "CONFIGCAT_TLS_ENABLED CONFIGCAT_TLS_CERTIFICATES", "One certificate only.", _certificates
+        "CONFIGCAT_TLS_ENABLED CONFIGCAT_TLS_CERTIFICATES",
+        "One certificate only.",
+        _set_certificate,
     ),
     different(
         "CONFIGCAT_TLS_MIN_VERSION",
@@ -134,43 +149,54 @@ OPTIONS = (
 )
 
 
-def _spell(name: str) -> str:
+def _spell_environment(name: str) -> str:
     return name.upper().replace("-", "_")
 
 
-def _listed_sdks(draft: Draft) -> None:
+def _add_environments_of_sdks(draft: Draft) -> None:
     try:
-        sdks = _json(draft.given.get("CONFIGCAT_SDKS", "{}"), dict)
+        sdk_keys_by_id = _parse_json(draft.variables.get("CONFIGCAT_SDKS", "{}"), dict)
     except ValueError as error:
         raise ConfigError(f"CONFIGCAT_SDKS {error}") from None
-    draft.tables["server"]["ops_port"] = 8051
-    for name, key in sdks.items():
-        environment = {
+
+    draft.section("server")["ops_port"] = _DEFAULT_DIAGNOSTICS_PORT
+
+    earlier_keys: list[Any] = []
+    for sdk_id, sdk_key in sdk_keys_by_id.items():
+        # Two ids may share an SDK key. A key selects one environment, so it goes to the first.
+        backend_keys = []
+        if sdk_key and sdk_key not in earlier_keys:
+            backend_keys.append(sdk_key)
+        earlier_keys.append(sdk_key)
+
+        draft.environments[sdk_id] = {
             "vendor": "configcat",
-            "poll_interval": 60,
-            "frontend_keys": [name],
+            "poll_interval": _DEFAULT_POLL_SECONDS,
+            "frontend_keys": [sdk_id],
             "public_rules": True,
-        }
-        # Two ids may share an SDK key, which can select only one of them.
-        is_first = name == next(other for other in sdks if sdks[other] == key)
-        draft.environments[name] = environment | {
-            "token": key,
-            "backend_keys": [key] if key and is_first else [],
+            "token": sdk_key,
+            "backend_keys": backend_keys,
         }
 
 
 def _finish(draft: Draft) -> None:
     if draft.is_on("CONFIGCAT_TLS_ENABLED"):
-        draft.need("CONFIGCAT_TLS_CERTIFICATES")
+        draft.require("CONFIGCAT_TLS_CERTIFICATES")
+
     for name, environment in draft.environments.items():
-        if draft.is_on(f"CONFIGCAT_{_spell(name)}_OFFLINE_ENABLED"):
-            environment |= {
-                "file": draft.need(f"CONFIGCAT_{_spell(name)}_OFFLINE_LOCAL_FILE_PATH"),
-                "token": None,
-                "url": None,
-            }
+        prefix = f"CONFIGCAT_{_spell_environment(name)}"
+        if draft.is_on(f"{prefix}_OFFLINE_ENABLED"):
+            environment["file"] = draft.require(f"{prefix}_OFFLINE_LOCAL_FILE_PATH")
+            environment["token"] = None
+            environment["url"] = None
 
 
 CONFIGCAT_PROXY = Tool(
-    "ConfigCat's Proxy", "configcat-proxy", 8050, OPTIONS, _listed_sdks, _finish, _spell
+    title="ConfigCat's Proxy",
+    mimic="configcat-proxy",
+    default_port=8050,
+    options=OPTIONS,
+    find_environments=_add_environments_of_sdks,
+    finish=_finish,
+    spell_environment=_spell_environment,
 )

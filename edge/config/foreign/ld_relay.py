@@ -3,64 +3,74 @@
 import re
 from urllib.parse import quote
 
+from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     METRICS_ROUTES,
-    Draft,
     Tool,
     check_tls_version,
+    copy_to,
     different,
-    listed,
-    log_level,
     missing,
-    redis_url,
     same,
-    switch,
-    to,
 )
+from edge.config.foreign.values import build_redis_url, parse_bool, parse_list, parse_log_level
 from edge.errors import ConfigError
 
-_UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
-_PART = re.compile(r"([0-9]+(?:\.[0-9]+)?)(ms|s|m|h)")
+_DEFAULT_PROMETHEUS_PORT = 8031
+
+_SECONDS_PER_UNIT = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
+_AMOUNT_AND_UNIT = re.compile(r"([0-9]+(?:\.[0-9]+)?)(ms|s|m|h)")
+
+_VARIABLE_OF_AN_ENVIRONMENT = re.compile(
+    r"LD_(?:MOBILE_KEY|CLIENT_SIDE_ID|SECURE_MODE|ALLOWED_ORIGIN)_(?P<environment>.+)"
+)
 
 
-def _duration(text: str) -> float:
-    if _PART.sub("", text):
+def _duration_to_seconds(text: str) -> float:
+    leftover = _AMOUNT_AND_UNIT.sub("", text)
+    if leftover:
         raise ValueError("must be a duration with a unit, such as 500ms or 1m30s")
-    return sum(float(amount) * _UNITS[unit] for amount, unit in _PART.findall(text))
+
+    parts = _AMOUNT_AND_UNIT.findall(text)
+    return sum(float(amount) * _SECONDS_PER_UNIT[unit] for amount, unit in parts)
 
 
 OPTIONS = (
     same("LD_ENV_<name>"),
-    same("LD_MOBILE_KEY_<name>", to("own.mobile_keys", listed)),
-    same("LD_CLIENT_SIDE_ID_<name>", to("own.frontend_keys", listed)),
-    same("LD_SECURE_MODE_<name>", to("own.secure_mode", switch)),
+    same("LD_MOBILE_KEY_<name>", copy_to("this_environment.mobile_keys", parse_list)),
+    same("LD_CLIENT_SIDE_ID_<name>", copy_to("this_environment.frontend_keys", parse_list)),
+    same("LD_SECURE_MODE_<name>", copy_to("this_environment.secure_mode", parse_bool)),
     different(
         "LD_ALLOWED_ORIGIN_<name>",
         "Another origin gets no CORS header.",
-        to("own.allowed_origins", listed),
+        copy_to("this_environment.allowed_origins", parse_list),
     ),
     different("LD_ALLOWED_HEADER_<name>", "Every header is allowed."),
     missing("LD_TTL_<name>", "Replies carry an ETag, and must be revalidated."),
     missing("LD_LOG_LEVEL_<name>", "Use LOG_LEVEL."),
     missing("LD_PROJ_KEY_<name> LD_FILTER_KEYS_*", "There are no payload filters.", stops=True),
-    same("PORT", to("server.port")),
-    same("LOG_LEVEL", to("server.log_level", log_level)),
+    same("PORT", copy_to("server.port")),
+    same("LOG_LEVEL", copy_to("server.log_level", parse_log_level)),
     same("TLS_ENABLED TLS_CERT TLS_KEY"),
     different(
         "TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", check_tls_version
     ),
-    same("STREAM_URI", to("each.stream_url")),
-    same("BASE_URI", to("each.url")),
-    same("CLIENT_SIDE_BASE_URI", to("each.goals_url")),
-    same("EVENTS_HOST", to("each.events_url")),
+    same("STREAM_URI", copy_to("every_environment.stream_url")),
+    same("BASE_URI", copy_to("every_environment.url")),
+    same("CLIENT_SIDE_BASE_URI", copy_to("every_environment.goals_url")),
+    same("EVENTS_HOST", copy_to("every_environment.events_url")),
     different("USE_EVENTS", "When it is off, events get 202 and are discarded, not 503."),
-    same("EVENTS_FLUSH_INTERVAL", to("each.usage_interval", _duration)),
+    same(
+        "EVENTS_FLUSH_INTERVAL", copy_to("every_environment.usage_interval", _duration_to_seconds)
+    ),
     missing(
         "EVENTS_CAPACITY EVENTS_MAX_INBOUND_PAYLOAD_SIZE EVENTS_INLINE_USERS",
         "A body may be 16 MiB, and the queue 32 MiB.",
     ),
     different(
-        "HEARTBEAT_INTERVAL", "The default is 20s.", to("server.heartbeat_interval", _duration)
+        "HEARTBEAT_INTERVAL",
+        "The default is 20s.",
+        copy_to("server.heartbeat_interval", _duration_to_seconds),
     ),
     missing("MAX_CLIENT_CONNECTION_TIME", "Streams stay open."),
     missing(
@@ -77,7 +87,7 @@ OPTIONS = (
         "There are Prometheus metrics, named edge_*.",
     ),
     same("PROXY_URL PROXY_AUTH_USER PROXY_AUTH_PASSWORD"),
-    different("PROXY_CA_CERTS", "One file only.", to("upstream.ca_file")),
+    different("PROXY_CA_CERTS", "One file only.", copy_to("upstream.ca_file")),
     missing(
         "PROXY_AUTH_NTLM PROXY_AUTH_DOMAIN",
         "A forward proxy can have Basic authentication only.",
@@ -87,8 +97,8 @@ OPTIONS = (
         "USE_REDIS REDIS_URL REDIS_HOST REDIS_PORT REDIS_TLS",
         "It holds a backup, which SDKs cannot read.",
     ),
-    same("REDIS_USERNAME", to("backup.redis_username")),
-    same("REDIS_PASSWORD", to("backup.redis_password")),
+    same("REDIS_USERNAME", copy_to("backup.redis_username")),
+    same("REDIS_PASSWORD", copy_to("backup.redis_password")),
     different("LD_PREFIX_<name>", "Each environment has a key of its own anyway."),
     missing("CACHE_TTL", "Flags are always served from memory."),
     missing("USE_DYNAMODB CONSUL_HOST", "Use Redis.", stops=True),
@@ -106,50 +116,79 @@ OPTIONS = (
 )
 
 
-def _declared_environments(draft: Draft) -> None:
-    for name, key in draft.given.items():
-        if name.startswith("LD_ENV_"):
-            draft.environments[name.removeprefix("LD_ENV_")] = {
+def _add_declared_environments(draft: Draft) -> None:
+    for variable, sdk_key in draft.variables.items():
+        if variable.startswith("LD_ENV_"):
+            name = variable.removeprefix("LD_ENV_")
+            draft.environments[name] = {
                 "vendor": "launchdarkly",
-                "token": key,
-                "backend_keys": [key],
+                "token": sdk_key,
+                "backend_keys": [sdk_key],
             }
-    for name in draft.given:
-        found = re.fullmatch(
-            r"LD_(?:MOBILE_KEY|CLIENT_SIDE_ID|SECURE_MODE|ALLOWED_ORIGIN)_(.+)", name
-        )
-        if found and found[1] not in draft.environments:
-            raise ConfigError(f"{name} is set, but LD_ENV_{found[1]} is not")
+
+    for variable in draft.variables:
+        match = _VARIABLE_OF_AN_ENVIRONMENT.fullmatch(variable)
+        if match and match["environment"] not in draft.environments:
+            raise ConfigError(f"{variable} is set, but LD_ENV_{match['environment']} is not")
 
 
 def _finish(draft: Draft) -> None:
-    given, each = draft.given, draft.tables.setdefault("each", {})
-    each["forward_usage"] = draft.is_on("USE_EVENTS")
-    if "url" in each:
-        # In Relay, BASE_URI does not move these.
-        each.setdefault("stream_url", "https://stream.launchdarkly.com")
-        each.setdefault("events_url", "https://events.launchdarkly.com")
+    shared = draft.every_environment
+    shared["forward_usage"] = draft.is_on("USE_EVENTS")
+    if "url" in shared:
+        # Here these two default to `url`, but in Relay, BASE_URI does not move them.
+        shared.setdefault("stream_url", "https://stream.launchdarkly.com")
+        shared.setdefault("events_url", "https://events.launchdarkly.com")
+
     if draft.is_on("TLS_ENABLED"):
-        draft.set("server.tls_cert", draft.need("TLS_CERT"))
-        draft.set("server.tls_key", draft.need("TLS_KEY"))
+        draft.set("server.tls_cert", draft.require("TLS_CERT"))
+        draft.set("server.tls_key", draft.require("TLS_KEY"))
+
+    _set_up_metrics(draft)
+    _set_redis_url(draft)
+    _set_forward_proxy(draft)
+
+
+def _set_up_metrics(draft: Draft) -> None:
     if draft.is_on("USE_PROMETHEUS"):
-        draft.set("server.ops_port", given.get("PROMETHEUS_PORT", 8031))
-        draft.set("server.public_status", True)
+        port = draft.variables.get("PROMETHEUS_PORT", _DEFAULT_PROMETHEUS_PORT)
+        draft.set("server.ops_port", port)
+        draft.set("server.public_status", value=True)
     else:
-        draft.disable(METRICS_ROUTES)
-    if draft.is_on("USE_REDIS") or "REDIS_URL" in given or "REDIS_HOST" in given:
-        address = given.get("REDIS_URL") or given.get("REDIS_HOST", "localhost")
-        draft.set(
-            "backup.redis_url",
-            redis_url(address, given.get("REDIS_PORT"), secure=draft.is_on("REDIS_TLS")),
-        )
-    if proxy := given.get("PROXY_URL"):
-        user, password = (
-            quote(given.get(f"PROXY_AUTH_{it}", ""), safe="") for it in ("USER", "PASSWORD")
-        )
-        draft.set(
-            "upstream.proxy", proxy.replace("://", f"://{user}:{password}@", 1) if user else proxy
-        )
+        draft.disable_routes(METRICS_ROUTES)
 
 
-RELAY = Tool("LaunchDarkly's Relay", "ld-relay", 8030, OPTIONS, _declared_environments, _finish)
+def _set_redis_url(draft: Draft) -> None:
+    variables = draft.variables
+    address = variables.get("REDIS_URL") or variables.get("REDIS_HOST")
+    if not draft.is_on("USE_REDIS") and not address:
+        return
+
+    url = build_redis_url(
+        address=address or "localhost",
+        port=variables.get("REDIS_PORT"),
+        secure=draft.is_on("REDIS_TLS"),
+    )
+    draft.set("backup.redis_url", url)
+
+
+def _set_forward_proxy(draft: Draft) -> None:
+    url = draft.variables.get("PROXY_URL")
+    if not url:
+        return
+
+    user = quote(draft.variables.get("PROXY_AUTH_USER", ""), safe="")
+    password = quote(draft.variables.get("PROXY_AUTH_PASSWORD", ""), safe="")
+    if user:
+        url = url.replace("://", f"://{user}:{password}@", 1)
+    draft.set("upstream.proxy", url)
+
+
+RELAY = Tool(
+    title="LaunchDarkly's Relay",
+    mimic="ld-relay",
+    default_port=8030,
+    options=OPTIONS,
+    find_environments=_add_declared_environments,
+    finish=_finish,
+)

@@ -1,18 +1,28 @@
-"""A tool's settings as a table: what each becomes here, or why it cannot."""
+"""A replaced tool's settings as a table: what each becomes here, or why it cannot.
+
+A row of the table is an Option, made by `same`, `different` or `missing`. For example,
+
+    same("PORT", copy_to("server.port"))
+
+says that PORT works as it does in that tool, and that its value goes to `server.port`.
+"""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 from edge.config.build import Builder
+from edge.config.foreign.draft import Draft
+from edge.config.foreign.values import parse_bool
 from edge.config.toml import LoadedConfig
 from edge.errors import ConfigError
 
-Apply: TypeAlias = Callable[["Draft", str], None]
+Apply: TypeAlias = Callable[[Draft, str], None]
+"""Puts a variable's value into the draft. A bad value raises ValueError, as in `values`."""
 
-EVERYWHERE = ["0.0.0.0/0", "::/0"]
+ALL_NETWORKS = ["0.0.0.0/0", "::/0"]
 ROUTES_THAT_SHOW_DISABLED_FLAGS = [
     "/api/*/all",
     "/proxy/all",
@@ -22,182 +32,182 @@ ROUTES_THAT_SHOW_DISABLED_FLAGS = [
     "/api/*eval*",
     "/api/*keys",
 ]
-METRICS_ROUTES = ["/metrics", "/internal-backstage/metrics", "/proxy/internal-backstage/prometheus"]
+METRICS_ROUTES = [
+    "/metrics",
+    "/internal-backstage/metrics",
+    "/proxy/internal-backstage/prometheus",
+]
 
-_TRUE, _FALSE = ("true", "1", "yes", "on", "t", "y"), ("false", "0", "no", "off", "f", "n")
+# The builder's errors begin with a place, such as "server.port" or "environments[0].url".
+_SETTING_IN_ERROR = re.compile(r"\S+?\.(?P<name>\w+)")
 
 
 @dataclass(frozen=True)
 class Option:
-    """`names` are variables, split by spaces. `<name>` stands for an environment, and `*` for anything."""
+    """A row of a tool's table: one or more variables, and what Flag Edge does with them."""
 
     names: str
+    """Variables, separated by spaces. `<name>` stands for an environment, and `*` for anything."""
     status: Literal["same", "different", "missing"]
     note: str = ""
+    """Shown in the migration guide, in `--help`, and in the message about a missing option."""
     apply: Apply | None = None
-    """A setting that is not missing and has none of these is read by the tool's own `finish`."""
+    """Without one, a supported variable is left to the tool's `find_environments` or `finish`."""
     stops: bool = False
-    """Going on without it would lose data or protection."""
+    """Whether to refuse to start, as going on without it would lose data or protection."""
 
 
 def same(names: str, apply: Apply | None = None, note: str = "") -> Option:
-    return Option(names, "same", note, apply)
+    """Variables that work here as they do in the tool."""
+    return Option(names, status="same", note=note, apply=apply)
 
 
 def different(names: str, note: str, apply: Apply | None = None) -> Option:
-    return Option(names, "different", note, apply)
+    """Variables that work here, with the difference that `note` gives."""
+    return Option(names, status="different", note=note, apply=apply)
 
 
 def missing(names: str, note: str, *, stops: bool = False) -> Option:
-    return Option(names, "missing", note, stops=stops)
+    """Variables that are not supported. Setting one logs a warning, or `stops` the start."""
+    return Option(names, status="missing", note=note, stops=stops)
 
 
-@dataclass
-class Draft:
-    """The config's tables, as they fill up."""
+def copy_to(path: str, convert: Callable[[str], object] = str) -> Apply:
+    """Copy the variable's value to a setting. `Draft.set` says what a path is."""
 
-    given: Mapping[str, str]
-    tables: dict[str, dict[str, Any]]
-    """`each` holds what goes into every environment."""
-    environments: dict[str, dict[str, Any]] = field(default_factory=dict)
-    origins: dict[str, str] = field(default_factory=dict)
-    variable: str = ""
-    environment: str = ""
-    """These two describe the setting that is being applied."""
+    def apply(draft: Draft, text: str) -> None:
+        draft.set(path, convert(text))
 
-    def set(self, path: str, value: object) -> None:
-        section, name = path.split(".")
-        table = (
-            self.environments[self.environment]
-            if section == "own"
-            else self.tables.setdefault(section, {})
-        )
-        table[name] = value
-        self.origins[name] = self.variable
-
-    def disable(self, routes: Iterable[str]) -> None:
-        self.tables["server"].setdefault("disabled_routes", []).extend(routes)
-
-    def need(self, name: str) -> str:
-        if name not in self.given:
-            raise ConfigError(f"{name} is needed, and is not set")
-        return self.given[name]
-
-    def is_on(self, name: str, default: bool = False) -> bool:
-        try:
-            return switch(self.given[name]) if name in self.given else default
-        except ValueError as error:
-            raise ConfigError(f"{name} {error}") from None
+    return apply
 
 
-def to(path: str, convert: Callable[[str], object] = str) -> Apply:
-    return lambda draft, text: draft.set(path, convert(text))
+def disable_routes(*routes: str, when: bool) -> Apply:
+    """Disable the routes if the variable, read as true or false, equals `when`."""
 
+    def apply(draft: Draft, text: str) -> None:
+        if parse_bool(text) == when:
+            draft.disable_routes(routes)
 
-def disabling(*routes: str, when: bool) -> Apply:
-    return lambda draft, text: draft.disable(routes if switch(text) == when else ())
-
-
-def switch(text: str) -> bool:
-    if text.lower() not in (*_TRUE, *_FALSE):
-        raise ValueError("must be true or false")
-    return text.lower() in _TRUE
-
-
-def listed(text: str) -> list[str]:
-    return list(dict.fromkeys(filter(None, map(str.strip, text.split(",")))))
-
-
-def log_level(text: str) -> str:
-    level = text.lower()
-    return {
-        "trace": "debug",
-        "warn": "warning",
-        "fatal": "error",
-        "none": "error",
-        "off": "error",
-    }.get(level, level)
-
-
-@dataclass(frozen=True)
-class Tool:
-    title: str
-    mimic: str
-    port: int
-    options: tuple[Option, ...]
-    find_environments: Callable[[Draft], None]
-    finish: Callable[[Draft], None] = lambda _: None
-    spell: Callable[[str], str] = str
-    """How an environment's name is written in a variable's."""
-
-    def load(self, variables: Mapping[str, str]) -> LoadedConfig:
-        given = {name: value.strip() for name, value in variables.items() if value.strip()}
-        draft = Draft(given, {"server": {"port": self.port, "mimic": self.mimic}})
-        try:
-            self.find_environments(draft)
-            warnings = self._apply(draft)
-            self.finish(draft)
-            each = draft.tables.pop("each", {})
-            environments = [
-                {"name": name, **each, **own} for name, own in draft.environments.items()
-            ]
-            config = Builder(Path.cwd()).config({**draft.tables, "environments": environments})
-        except ConfigError as error:
-            setting = re.match(r"\S+?\.(\w+)", str(error))
-            origin = draft.origins.get(setting[1]) if setting else None
-            raise ConfigError(
-                f"as {self.title}: {error}" + (f" (it comes from {origin})" if origin else "")
-            ) from None
-        return LoadedConfig(
-            config,
-            warnings=tuple(warnings),
-            variables={name: given[name] for name in self._known(draft)},
-        )
-
-    def _known(self, draft: Draft) -> dict[str, tuple[Option, str]]:
-        """Each variable that is set, with the first option that names it, and its environment."""
-        found: dict[str, tuple[Option, str]] = {}
-        for option in self.options:
-            for name in option.names.split():
-                for environment in draft.environments if "<name>" in name else ("",):
-                    pattern = re.escape(name.replace("<name>", self.spell(environment))).replace(
-                        r"\*", ".*"
-                    )
-                    for variable in filter(re.compile(pattern).fullmatch, draft.given):
-                        found.setdefault(variable, (option, environment))
-        return found
-
-    def _apply(self, draft: Draft) -> list[str]:
-        warnings = []
-        for variable, (option, environment) in self._known(draft).items():
-            draft.variable, draft.environment = variable, environment
-            text = draft.given[draft.variable]
-            if option.status == "missing" and text.lower() != "false":
-                if option.stops:
-                    raise ConfigError(
-                        f"{draft.variable} is not supported, and going on without it is not safe. {option.note}"
-                    )
-                warnings.append(
-                    f"{draft.variable} is not supported, and has no effect. {option.note}"
-                )
-            elif option.apply:
-                try:
-                    option.apply(draft, text)
-                except ValueError as error:
-                    raise ConfigError(f"{draft.variable} {error}") from None
-        return warnings
-
-
-def redis_url(address: str, port: str | None, *, secure: bool) -> str:
-    """From a host or a URL, and the settings that apply to either."""
-    scheme, _, rest = address.rpartition("://")
-    place, slash, database = rest.partition("/")
-    # Kubernetes sets REDIS_PORT to tcp://host:port for a service named redis, which is not meant for us.
-    if port and not port.startswith("tcp://"):
-        place = f"{re.sub(r':[0-9]+$', '', place)}:{port}"
-    return f"{'rediss' if secure else scheme or 'redis'}://{place}{slash}{database}"
+    return apply
 
 
 def check_tls_version(draft: Draft, text: str) -> None:
     if text not in ("1.0", "1.1", "1.2"):
         raise ValueError("can be at most 1.2, which is the lowest that Flag Edge accepts")
+
+
+@dataclass(frozen=True)
+class _Match:
+    """The option that covers a variable, and the environment in the variable's name, if any."""
+
+    option: Option
+    environment: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tool:
+    """A tool that Flag Edge replaces, and how its variables become a Config."""
+
+    title: str
+    """Its name in messages."""
+    mimic: str
+    """Its value of `server.mimic`."""
+    default_port: int
+    options: tuple[Option, ...]
+    """They are applied in order, and a variable belongs to the first that names it."""
+    find_environments: Callable[[Draft], None]
+    """Runs before the options, to add the environments and the tool's defaults to the draft."""
+    finish: Callable[[Draft], None]
+    """Runs after the options, for the settings that depend on several variables."""
+    spell_environment: Callable[[str], str] = str
+    """Gives an environment's name as it is written within a variable's name."""
+
+    def load(self, variables: Mapping[str, str]) -> LoadedConfig:
+        draft = Draft(_without_blanks(variables))
+        draft.sections["server"] = {"port": self.default_port, "mimic": self.mimic}
+
+        try:
+            self.find_environments(draft)
+            matches = self._match_variables(draft)
+            warnings = _apply_options(draft, matches)
+            self.finish(draft)
+            config = Builder(Path.cwd()).config(draft.as_tables())
+        except ConfigError as error:
+            message = _with_source_variable(str(error), draft)
+            raise ConfigError(f"as {self.title}: {message}") from None
+
+        used_variables = {name: draft.variables[name] for name in matches}
+        return LoadedConfig(config, warnings=tuple(warnings), variables=used_variables)
+
+    def _match_variables(self, draft: Draft) -> dict[str, _Match]:
+        """Each of the tool's variables that is set, in the order of the options."""
+        matches: dict[str, _Match] = {}
+        for option in self.options:
+            for name in option.names.split():
+                for environment, pattern in self._patterns_by_environment(name, draft).items():
+                    for variable in draft.variables:
+                        if variable not in matches and pattern.fullmatch(variable):
+                            matches[variable] = _Match(option, environment)
+        return matches
+
+    def _patterns_by_environment(self, name: str, draft: Draft) -> dict[str, re.Pattern[str]]:
+        """What one of an option's names matches. If it has no `<name>`, the environment is ""."""
+        if "<name>" not in name:
+            return {"": _compile_wildcards(name)}
+
+        patterns = {}
+        for environment in draft.environments:
+            full_name = name.replace("<name>", self.spell_environment(environment))
+            patterns[environment] = _compile_wildcards(full_name)
+        return patterns
+
+
+def _without_blanks(variables: Mapping[str, str]) -> dict[str, str]:
+    """The values stripped of whitespace. A variable that is then empty counts as not set."""
+    stripped = {}
+    for name, value in variables.items():
+        if value.strip():
+            stripped[name] = value.strip()
+    return stripped
+
+
+def _compile_wildcards(name: str) -> re.Pattern[str]:
+    return re.compile(re.escape(name).replace(r"\*", ".*"))
+
+
+def _apply_options(draft: Draft, matches: Mapping[str, _Match]) -> list[str]:
+    """Put each variable into the draft, and return warnings about those that are not supported."""
+    warnings = []
+    for variable, match in matches.items():
+        draft.current_variable = variable
+        draft.current_environment = match.environment
+        option = match.option
+        text = draft.variables[variable]
+
+        # Switching off what Flag Edge lacks needs no warning.
+        if option.status == "missing" and text.lower() != "false":
+            if option.stops:
+                raise ConfigError(
+                    f"{variable} is not supported, and going on without it is not safe. "
+                    f"{option.note}"
+                )
+            warnings.append(f"{variable} is not supported, and has no effect. {option.note}")
+        elif option.apply:
+            try:
+                option.apply(draft, text)
+            except ValueError as error:
+                raise ConfigError(f"{variable} {error}") from None
+
+    return warnings
+
+
+def _with_source_variable(message: str, draft: Draft) -> str:
+    """Add to an error about a setting the variable that the setting came from, if it is known."""
+    setting = _SETTING_IN_ERROR.match(message)
+    if not setting:
+        return message
+
+    variable = draft.variables_by_setting.get(setting["name"])
+    if not variable:
+        return message
+    return f"{message} (it comes from {variable})"

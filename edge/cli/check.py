@@ -1,0 +1,55 @@
+"""`flag-edge check`: validates a config and its flag files, and prints it. It calls no upstream."""
+
+from pathlib import Path
+
+import click
+
+from edge import logs
+from edge.app import check_resources, new_environment
+from edge.config.model import EnvironmentSettings, Limits
+from edge.config.show import as_portable_toml, as_toml
+from edge.config.toml import LoadedConfig
+from edge.engine.snapshot import Snapshot
+from edge.sync.files import read_flag_file
+from edge.vendors.registry import VENDORS
+
+
+def check_and_print(loaded: LoadedConfig, *, portable: bool) -> None:
+    """Print the settings as TOML, then notes as comments. `portable` is the --toml flag."""
+    config = loaded.config
+    check_resources(config)
+
+    notes = list(loaded.warnings)
+    for settings in config.environments:
+        for note in _check_environment(settings, config.limits):
+            notes.append(f"{settings.name}: {note}")
+
+    if portable:
+        click.echo(as_portable_toml(config, loaded.variables))
+    else:
+        click.echo(as_toml(config))
+
+    for note in notes:
+        click.echo(f"# {logs.printable(note)}")
+
+
+def _check_environment(settings: EnvironmentSettings, limits: Limits) -> list[str]:
+    """Raise if the environment cannot be set up, and return what else its owner should know."""
+    environment = new_environment(settings)
+    notes = []
+
+    lists_keys = any(settings.keys.values())
+    # An Unleash upstream can validate tokens that are not listed.
+    has_unleash_upstream = settings.vendor == "unleash" and settings.token
+    if not lists_keys and not has_unleash_upstream:
+        notes.append("lists no keys for SDKs")
+
+    if settings.file:
+        vendor = VENDORS[settings.vendor]
+        document = read_flag_file(Path(settings.file), vendor, limits.document_bytes)
+        notes.append(f"{len(document.flags)} flags in {settings.file}")
+
+        snapshot = Snapshot(document, environment.lower)
+        notes.extend(snapshot.problems)
+
+    return notes

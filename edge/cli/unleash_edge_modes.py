@@ -1,0 +1,169 @@
+"""Unleash Edge's command line: `[options] edge|offline [options]`.
+
+Each flag only stands in for its variable: --upstream-url for UPSTREAM_URL. So the flags are made
+from the table of variables, and those that are given are laid over the process's environment.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import click
+
+from edge.config.foreign import unleash_edge
+from edge.config.foreign.table import Option, Tool
+from edge.config.toml import LoadedConfig
+
+Loader: TypeAlias = Callable[[], LoadedConfig]
+"""Reads the settings. The server calls it again for each reload."""
+
+_FLAGS_WITHOUT_A_VALUE = {
+    "DELTA",
+    "DISABLE_ALL_ENDPOINT",
+    "DISABLE_FEATURES_ENDPOINT",
+    "DISABLE_INSTANCE_DATA_ENDPOINT",
+    "DISABLE_METRICS_BATCH_ENDPOINT",
+    "DISABLE_METRICS_ENDPOINT",
+    "DISABLE_TOKENS_ENDPOINT",
+    "REDIRECT_HTTP_TO_HTTPS",
+    "REDIS_SECURE",
+    "S3_FORCE_PATH_STYLE",
+    "SENTRY_DEBUG",
+    "SENTRY_ENABLE_LOGS",
+    "SKIP_SSL_VERIFICATION",
+    "STREAMING",
+    "TLS_ENABLE",
+    "TRUST_PROXY",
+}
+_COMMON_LETTERS = {
+    "PORT": "p",
+    "INTERFACE": "i",
+    "APP_NAME": "a",
+    "LOG_FORMAT": "l",
+    "WORKERS": "w",
+}
+
+
+@dataclass(frozen=True)
+class _Mode:
+    """One of Unleash Edge's subcommands."""
+
+    name: str
+    tool: Tool
+    own_options: tuple[Option, ...]
+    own_letters: Mapping[str, str]
+    """The letter of each short flag, by variable."""
+
+
+_MODES = (
+    _Mode(
+        name="edge",
+        tool=unleash_edge.EDGE,
+        own_options=unleash_edge.EDGE_ONLY,
+        own_letters={
+            "UPSTREAM_URL": "u",
+            "TOKENS": "t",
+            "PRETRUSTED_TOKENS": "p",
+            "CUSTOM_CLIENT_HEADERS": "H",
+            "FEATURES_REFRESH_INTERVAL_SECONDS": "f",
+            "METRICS_INTERVAL_SECONDS": "m",
+            "SKIP_SSL_VERIFICATION": "s",
+            "BACKUP_FOLDER": "b",
+        },
+    ),
+    _Mode(
+        name="offline",
+        tool=unleash_edge.OFFLINE,
+        own_options=unleash_edge.OFFLINE_ONLY,
+        own_letters={
+            "BOOTSTRAP_FILE": "b",
+            "CLIENT_TOKENS": "c",
+            "FRONTEND_TOKENS": "f",
+            "RELOAD_INTERVAL": "r",
+        },
+    ),
+)
+
+
+def add_modes(group: click.Group, action: Callable[[Loader], None]) -> None:
+    """Let the group take `[options] edge|offline [options]`, and run `action` on those settings."""
+    group.params += _make_flags(unleash_edge.COMMON, _COMMON_LETTERS, hidden=True)
+    for mode in _MODES:
+        group.add_command(_make_command(mode, action))
+
+
+def variables_from_flags() -> dict[str, str]:
+    """The flags on this command line, as the variables that they stand in for."""
+    # click shares `meta` between a group and its subcommand, so this has the flags of both.
+    meta = click.get_current_context().meta
+    variables: dict[str, str] = meta.setdefault(__name__, {})
+    return variables
+
+
+def all_variables() -> dict[str, str]:
+    """The process's environment, with the flags laid over it."""
+    return dict(os.environ) | variables_from_flags()
+
+
+def flag_for(variable: str) -> str:
+    return "--" + variable.lower().replace("_", "-")
+
+
+def _variable_for(flag: str) -> str:
+    return flag.removeprefix("--").upper().replace("-", "_")
+
+
+def _make_command(mode: _Mode, action: Callable[[Loader], None]) -> click.Command:
+    def run() -> None:
+        variables = all_variables()
+        action(lambda: mode.tool.load(variables))
+
+    # The mode's own letters win: -p is --port before `edge`, and --pretrusted-tokens after it.
+    letters = dict(mode.own_letters)
+    for variable, letter in _COMMON_LETTERS.items():
+        if letter not in mode.own_letters.values():
+            letters[variable] = letter
+
+    return click.Command(
+        mode.name,
+        callback=run,
+        params=_make_flags(mode.own_options + unleash_edge.COMMON, letters, hidden=False),
+        help=f"As `unleash-edge {mode.name}`, with its flags and variables.",
+    )
+
+
+def _make_flags(
+    options: Iterable[Option], letters: Mapping[str, str], *, hidden: bool
+) -> list[click.Parameter]:
+    flags: list[click.Parameter] = []
+    for option in options:
+        for variable in option.names.split():
+            spellings = [flag_for(variable)]
+            if variable in letters:
+                spellings.append(f"-{letters[variable]}")
+
+            takes_value = variable not in _FLAGS_WITHOUT_A_VALUE
+            flag = click.Option(
+                spellings,
+                is_flag=not takes_value,
+                multiple=takes_value,
+                expose_value=False,
+                callback=_record_flag,
+                hidden=hidden or option.status == "missing",
+                help=option.note,
+            )
+            flags.append(flag)
+    return flags
+
+
+def _record_flag(_: click.Context, flag: click.Parameter, value: bool | tuple[str, ...]) -> None:
+    if not value:
+        return
+
+    long_spelling = flag.opts[0]
+    variable = _variable_for(long_spelling)
+    if value is True:
+        variables_from_flags()[variable] = "true"
+    else:
+        variables_from_flags()[variable] = ",".join(value)
