@@ -1,3 +1,5 @@
+"""What the rest of the program needs to know about a vendor's form of a context."""
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -9,19 +11,27 @@ def _iso_time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat()
 
 
+def _whole_context(attributes: Attributes) -> Attributes:
+    return attributes
+
+
 @dataclass(frozen=True, eq=False)
 class Dialect:
-    """A form of context, with one mapping to and one from the shared form, which is OFREP's."""
+    """One vendor's form of a context.
+
+    Each dialect converts to and from one shared form, which is OFREP's. So any vendor's SDK can be
+    served from any other's rules, with no conversion written for the pair.
+    """
 
     name: str
     to_shared: Callable[[Attributes], Attributes]
     from_shared: Callable[[Attributes], Attributes]
     identity: Callable[[Attributes], str]
-    """The text that secure mode signs."""
+    """Gives the text that secure mode signs."""
     date: Callable[[float], Json] = _iso_time
-    """Unix seconds, as the rules read a date."""
-    subject: Callable[[Attributes], Attributes] = lambda attributes: attributes
-    """The flat part of a context that describes the user."""
+    """Turns Unix seconds into a date as the rules read it."""
+    subject: Callable[[Attributes], Attributes] = _whole_context
+    """Gives the flat part of a context that describes the user."""
     term: str = "condition"
     """The vendor's word for a test of one attribute."""
     reserved: tuple[str, ...] = ()

@@ -1,4 +1,7 @@
-"""ConfigCat's user: a flat map. An empty map is no user at all, so a user always has an Identifier."""
+"""ConfigCat's form of a context: a user, which is a flat map.
+
+An empty map means no user at all. So a user always has an Identifier, even if it is empty.
+"""
 
 from edge.dialects.base import Dialect
 from edge.dialects.javascript import as_text
@@ -8,16 +11,19 @@ from edge.errors import ContextError
 IDENTIFIER = "Identifier"
 
 _SHARED_NAMES = {IDENTIFIER: "targetingKey", "Email": "email", "Country": "country"}
-_OWN_NAMES = {shared: own for own, shared in _SHARED_NAMES.items()}
+_CONFIGCAT_NAMES = {shared: own for own, shared in _SHARED_NAMES.items()}
 
 
 def read_user(user: Json) -> Attributes:
+    """Check the "user" of a request, and give its attributes. A list keeps only its text."""
     if user is None:
         return {}
     if not isinstance(user, dict):
         raise ContextError('"user" must be an object, such as {"user": {"Identifier": "u1"}}')
+
     attributes: Attributes = {IDENTIFIER: ""}
     for name, value in user.items():
+        # Exact types, because isinstance() would take a boolean for a number.
         if type(value) is list:
             value = [item for item in value if isinstance(item, str)]
         elif type(value) not in (str, int, float):
@@ -26,18 +32,37 @@ def read_user(user: Json) -> Attributes:
     return attributes
 
 
-def _renamed(attributes: Attributes, names: dict[str, str]) -> Attributes:
-    mapped = {
-        new: attributes[old] for old, new in names.items() if attributes.get(old) not in (None, "")
-    }
-    return {name: value for name, value in attributes.items() if name not in names} | mapped
+def _renamed(attributes: Attributes, new_names: dict[str, str]) -> Attributes:
+    """A copy with some attributes renamed. Those of them that are empty are dropped."""
+    renamed = {}
+    for name, value in attributes.items():
+        if name not in new_names:
+            renamed[name] = value
+
+    for old_name, new_name in new_names.items():
+        value = attributes.get(old_name)
+        if value not in (None, ""):
+            renamed[new_name] = value
+    return renamed
+
+
+def _to_shared(user: Attributes) -> Attributes:
+    return _renamed(user, _SHARED_NAMES)
+
+
+def _from_shared(shared: Attributes) -> Attributes:
+    return _renamed(shared, _CONFIGCAT_NAMES)
+
+
+def _identity(user: Attributes) -> str:
+    return as_text(user.get(IDENTIFIER))
 
 
 CONFIGCAT = Dialect(
-    "configcat",
-    to_shared=lambda user: _renamed(user, _SHARED_NAMES),
-    from_shared=lambda shared: _renamed(shared, _OWN_NAMES),
-    identity=lambda user: as_text(user.get(IDENTIFIER)),
+    name="configcat",
+    to_shared=_to_shared,
+    from_shared=_from_shared,
+    identity=_identity,
     date=float,
     term="comparator",
 )

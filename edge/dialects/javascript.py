@@ -5,23 +5,38 @@ from decimal import Decimal
 
 from edge.engine.types import Json
 
+# JavaScript writes a number with an exponent if its size is outside this range.
+_PLAIN_FROM = 1e-6
+_PLAIN_BELOW = 1e21
+
 
 def as_text(value: Json) -> str:
+    """What JavaScript's `String(value)` gives, except that null becomes empty text."""
     if isinstance(value, str):
         return value
-    if isinstance(value, bool):
-        return "true" if value else "false"
+    if value is None:
+        return ""
+
+    if value is True:
+        return "true"
+    if value is False:
+        return "false"
+
     if isinstance(value, int | float):
-        return _number(value)
+        return _number_as_text(value)
     if isinstance(value, list):
         return ",".join(map(as_text, value))
-    return "" if value is None else "[object Object]"
+    return "[object Object]"
 
 
-def _number(value: float) -> str:
+def _number_as_text(value: float) -> str:
     if not math.isfinite(value):
         return repr(value).replace("inf", "Infinity").replace("nan", "NaN")
     if value == 0:
-        return "0"
+        return "0"  # Also for -0.0.
+
+    # repr() gives the shortest digits, as JavaScript does, and normalize() drops a trailing ".0".
     digits = Decimal(repr(value)).normalize()
-    return format(digits, "f" if 1e-6 <= abs(value) < 1e21 else "e")
+    if _PLAIN_FROM <= abs(value) < _PLAIN_BELOW:
+        return format(digits, "f")
+    return format(digits, "e")

@@ -1,4 +1,9 @@
-"""LaunchDarkly's contexts, kept as one member for each kind; and its items' versions."""
+"""LaunchDarkly's form of a context, and the versions of its flags and segments.
+
+SDKs send a context of one kind, a "multi" context of several, or a legacy user, which has no kind.
+All three are kept as a map from each kind to its attributes, which are called a member here:
+`{"user": {"kind": "user", "key": "u1", "anonymous": False}}`.
+"""
 
 import re
 
@@ -12,7 +17,7 @@ from edge.errors import ContextError
 
 USER = "user"
 SECONDARY = ""
-"""Where a legacy user's secondary key is kept. No rule can name an empty attribute."""
+"""The name under which a legacy user's secondary key is kept. No rule can name an empty one."""
 
 _KIND = re.compile(r"[A-Za-z0-9._-]+")
 _LEGACY_FIELDS = ("name", "anonymous", "email", "firstName", "lastName", "country", "ip", "avatar")
@@ -21,12 +26,19 @@ _LEGACY_FIELDS = ("name", "anonymous", "email", "firstName", "lastName", "countr
 def read_context(context: Attributes) -> Attributes:
     """Check a single, multi or legacy context, and give its members by kind."""
     if "kind" not in context:
-        return {USER: _legacy_user(context)}
-    if context["kind"] != "multi":
-        return {_kind(context["kind"]): _member(context["kind"], context)}
-    members = {
-        _kind(kind): _member(kind, member) for kind, member in context.items() if kind != "kind"
-    }
+        return {USER: _read_legacy_user(context)}
+
+    kind = context["kind"]
+    if kind != "multi":
+        _check_kind(kind)
+        return {kind: _read_member(kind, context)}
+
+    members = {}
+    for kind, member in context.items():
+        if kind != "kind":
+            _check_kind(kind)
+            members[kind] = _read_member(kind, member)
+
     if not members:
         raise ContextError(
             'a "multi" context needs at least one member, such as "user": {"key": "u1"}'
@@ -34,73 +46,105 @@ def read_context(context: Attributes) -> Attributes:
     return members
 
 
-def _kind(kind: Json) -> str:
+def _check_kind(kind: Json) -> None:
     if not isinstance(kind, str) or not _KIND.fullmatch(kind) or kind in ("kind", "multi"):
         raise ContextError('a context\'s "kind" must be letters, digits and . _ -, and not "kind"')
-    return kind
 
 
-def _member(kind: str, given: Json) -> Attributes:
+def _read_member(kind: str, given: Json) -> Attributes:
     if not isinstance(given, dict) or not isinstance(given.get("key"), str) or not given["key"]:
         raise ContextError('a context needs a "key" that is text, and not empty')
-    if not isinstance(given.get("name"), str | None) or not isinstance(
-        given.get("anonymous"), bool | None
-    ):
+
+    name = given.get("name")
+    anonymous = given.get("anonymous")
+    is_name_valid = name is None or isinstance(name, str)
+    is_anonymous_valid = anonymous is None or isinstance(anonymous, bool)
+    if not is_name_valid or not is_anonymous_valid:
         raise ContextError('in a context, "name" must be text and "anonymous" true or false')
-    member = {**given, "kind": kind, "anonymous": given.get("anonymous") is True}
+
+    member = dict(given)
+    member["kind"] = kind
+    member["anonymous"] = anonymous is True
     member.pop("_meta", None)
     member.pop(SECONDARY, None)
     return member
 
 
-def _legacy_user(user: Attributes) -> Attributes:
+def _read_legacy_user(user: Attributes) -> Attributes:
+    """Flatten a legacy user. Its built-in fields win over custom ones of the same name."""
     custom = user.get("custom") or {}
     if not isinstance(custom, dict):
         raise ContextError('a user\'s "custom" must be an object')
-    fields = {name: value for name, value in custom.items() if name not in ("name", "anonymous")}
-    fields |= {name: user[name] for name in _LEGACY_FIELDS if user.get(name) is not None}
-    member = _member(USER, fields | {"key": user.get("key")})
-    if isinstance(user.get("secondary"), str):
-        member[SECONDARY] = user["secondary"]
+
+    fields = dict(custom)
+    fields.pop("name", None)
+    fields.pop("anonymous", None)
+    for name in _LEGACY_FIELDS:
+        value = user.get(name)
+        if value is not None:
+            fields[name] = value
+    fields["key"] = user.get("key")
+
+    member = _read_member(USER, fields)
+    secondary = user.get("secondary")
+    if isinstance(secondary, str):
+        member[SECONDARY] = secondary
     return member
 
 
 def canonical_key(members: Attributes) -> str:
+    """The text that identifies a context: a lone user's key, or else "kind:key" for each kind."""
     if members.keys() == {USER}:
         return str(members[USER]["key"])
-    escaped = {
-        kind: member["key"].replace("%", "%25").replace(":", "%3A")
-        for kind, member in members.items()
-    }
-    return ":".join(f"{kind}:{escaped[kind]}" for kind in sorted(escaped))
+
+    parts = []
+    for kind in sorted(members):
+        key = members[kind]["key"]
+        escaped_key = key.replace("%", "%25").replace(":", "%3A")
+        parts.append(f"{kind}:{escaped_key}")
+    return ":".join(parts)
 
 
 def _subject(members: Attributes) -> Attributes:
-    only = next(iter(members.values())) if len(members) == 1 else {}
-    subject: Attributes = members.get(USER, only)
+    """The member that describes the user: the one of kind "user", or else the only one."""
+    subject: Attributes
+    if USER in members:
+        subject = members[USER]
+    elif len(members) == 1:
+        (subject,) = members.values()
+    else:
+        subject = {}
     return subject
 
 
 def _to_shared(members: Attributes) -> Attributes:
     subject = _subject(members)
-    shared = {name: value for name, value in subject.items() if name not in ("key", SECONDARY)}
-    return shared | {"targetingKey": subject["key"]} if subject else shared
+    if not subject:
+        return {}
+
+    shared = dict(subject)
+    shared.pop(SECONDARY, None)
+    shared["targetingKey"] = shared.pop("key")
+    return shared
 
 
 def _from_shared(shared: Attributes) -> Attributes:
     member = dict(shared)
     key = as_text(member.pop("targetingKey", None))
     member.pop(SECONDARY, None)
-    # LaunchDarkly needs a key, and other SDKs need not have one.
-    anonymous = member.get("anonymous") is True or not key
-    return {USER: member | {"kind": USER, "key": key or "anonymous", "anonymous": anonymous}}
+
+    # LaunchDarkly needs a key, and other vendors' SDKs need not send one.
+    member["kind"] = USER
+    member["key"] = key or "anonymous"
+    member["anonymous"] = member.get("anonymous") is True or not key
+    return {USER: member}
 
 
 LAUNCHDARKLY = Dialect(
-    "launchdarkly",
-    _to_shared,
-    _from_shared,
-    canonical_key,
+    name="launchdarkly",
+    to_shared=_to_shared,
+    from_shared=_from_shared,
+    identity=canonical_key,
     subject=_subject,
     term="clause",
     reserved=("key", "kind", SECONDARY),
@@ -108,14 +152,18 @@ LAUNCHDARKLY = Dialect(
 
 
 def tombstone_key(section: Section, key: str) -> str:
-    """A deleted item's version is kept in the document's extras, under this key."""
+    """The key in the document's extras under which a deleted item's version is kept."""
     return f"{section}/{key}"
 
 
 def version_of(document: Document, section: Section, key: str) -> int:
-    """An item's version, or its tombstone's, or -1."""
+    """An item's version, even if it has been deleted. It is -1 for an item never heard of."""
     item = document.section(section).get(key)
     if item is None:
-        return int(document.extras.get(tombstone_key(section, key), b"-1"))
+        deleted_version = document.extras.get(tombstone_key(section, key), b"-1")
+        return int(deleted_version)
+
     version = orjson.loads(item).get("version")
-    return version if type(version) is int else 0
+    if type(version) is int:
+        return version
+    return 0

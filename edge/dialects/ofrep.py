@@ -1,4 +1,4 @@
-"""OpenFeature's context, which is the shared form itself."""
+"""OpenFeature's form of a context. It is also the shared form, that other dialects convert to."""
 
 from edge.dialects.base import Dialect
 from edge.dialects.javascript import as_text
@@ -6,11 +6,19 @@ from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
 from edge.engine.types import Attributes, Json
 from edge.errors import ContextError
 
-SHARED = Dialect("ofrep", dict, dict, identity=lambda shared: as_text(shared.get("targetingKey")))
+
+def _identity(shared: Attributes) -> str:
+    return as_text(shared.get("targetingKey"))
+
+
+SHARED = Dialect(name="ofrep", to_shared=dict, from_shared=dict, identity=_identity)
 
 
 def read(context: Json) -> tuple[Dialect, Attributes]:
-    """One that has a `kind` is a LaunchDarkly context, whose key may be the targetingKey."""
+    """Check the "context" of a request, and give its dialect and its attributes.
+
+    A context that has a `kind` is read as LaunchDarkly's, and its targetingKey becomes its key.
+    """
     if context is None:
         return SHARED, {}
     if not isinstance(context, dict):
@@ -19,6 +27,7 @@ def read(context: Json) -> tuple[Dialect, Attributes]:
         )
     if context.get("kind") is None:
         return SHARED, context
+
     given = dict(context)
     key = given.pop("targetingKey", None)
     if key and given["kind"] != "multi":

@@ -1,4 +1,7 @@
-"""Unleash's context, kept flat: the standard fields and the properties share one namespace."""
+"""Unleash's form of a context, and of a token.
+
+A context is kept flat: its standard fields and its properties are in one map.
+"""
 
 import re
 from typing import NamedTuple
@@ -8,44 +11,67 @@ from edge.dialects.javascript import as_text
 from edge.engine.types import Attributes
 from edge.errors import ContextError
 
-_TOKEN = re.compile(r"([!-9;-~]{1,255}):([!-~]{1,255})\.[!-\-/-~]{1,255}")
+_TOKEN = re.compile(
+    r"([!-9;-~]{1,255})"  # The project: visible ASCII, except ":".
+    r":([!-~]{1,255})"  # The environment: any visible ASCII.
+    r"\.[!-\-/-~]{1,255}"  # The secret: visible ASCII, except ".".
+)
 
 
 class TokenScope(NamedTuple):
-    """What a token of the form `<projects>:<environment>.<secret>` says of itself."""
+    """The project and environment that a token names. That does not show the token to be valid."""
 
     project: str
     environment: str
 
 
 def token_scope(token: str) -> TokenScope | None:
+    """Read a token of the form `<projects>:<environment>.<secret>`. Any other gives None."""
     found = _TOKEN.fullmatch(token)
-    return TokenScope(found[1], found[2]) if found else None
+    if found is None:
+        return None
+
+    project, environment = found.groups()
+    return TokenScope(project, environment)
 
 
 def from_body(body: Attributes) -> Attributes:
-    """Read a context that is wrapped in `context`, or flat. A top-level field wins a clash."""
+    """Read a context from a JSON body, which is either the context or has it under "context".
+
+    Nulls are dropped. A field wins over a property of the same name.
+    """
     context = body.get("context", body)
     if context is None:
         return {}
     if not isinstance(context, dict):
         raise ContextError('"context" must be an object, such as {"context": {"userId": "u1"}}')
+
     properties = context.get("properties") or {}
     if not isinstance(properties, dict):
         raise ContextError(
             '"properties" must be an object, such as {"properties": {"plan": "pro"}}'
         )
-    fields = {
-        name: value for name, value in context.items() if name != "properties" and value is not None
-    }
-    return {name: value for name, value in properties.items() if value is not None} | fields
+
+    attributes = {}
+    for name, value in properties.items():
+        if value is not None:
+            attributes[name] = value
+    for name, value in context.items():
+        if name != "properties" and value is not None:
+            attributes[name] = value
+    return attributes
 
 
 def from_query(query: dict[str, str]) -> Attributes:
+    """Read a context from a query, such as `userId=u1&properties[plan]=pro`.
+
+    A field wins over a property of the same name.
+    """
     attributes: Attributes = {}
     for name, value in query.items():
-        if name[:11] == "properties[" and name[-1] == "]":
-            attributes.setdefault(name[11:-1], value)
+        after_prefix = name.removeprefix("properties[")
+        if after_prefix != name and name[-1] == "]":
+            attributes.setdefault(after_prefix.removesuffix("]"), value)
         else:
             attributes[name] = value
     return attributes
@@ -63,7 +89,8 @@ def _to_shared(attributes: Attributes) -> Attributes:
 
 def _from_shared(shared: Attributes) -> Attributes:
     attributes = dict(shared)
-    if (key := attributes.pop("targetingKey", None)) is not None:
+    key = attributes.pop("targetingKey", None)
+    if key is not None:
         attributes["userId"] = key
     return attributes
 
@@ -73,10 +100,10 @@ def _identity(attributes: Attributes) -> str:
 
 
 UNLEASH = Dialect(
-    "unleash",
-    _to_shared,
-    _from_shared,
-    _identity,
+    name="unleash",
+    to_shared=_to_shared,
+    from_shared=_from_shared,
+    identity=_identity,
     term="constraint",
     address_attribute="remoteAddress",
 )
