@@ -1,1 +1,8 @@
-"""Evaluation, with no I/O and no vendor's name."""
+"""Flag evaluation. It does no I/O and knows no vendor.
+
+When flags change, `lowering` has the vendor turn a `document` into the rule `tree`, and `block`
+compiles the tree. The result is a `snapshot`. When a request comes, `evaluation` runs one context
+through the snapshot's blocks. `reader` gets the same answers slowly, for `explain` and the tests.
+
+To learn how it works, read `tree`, then the worked example at the top of `block`.
+"""

@@ -1,173 +1,241 @@
-"""All the tests on one attribute, answered at once as a mask of the rules that they rule out.
+"""Answers all of a block's tests of one attribute at once. block.py explains columns and layers.
 
-A rule is one bit. A rule may test an attribute several times, so a mask has a few layers, each as
-wide as the block, and within a layer a bit belongs to one test.
+In this module, `rules` is a mask of the rules that use a test, and `bits` is that mask moved up
+into the test's layer. The `ruled_out` methods and the lookups run on every request.
 """
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
-from operator import itemgetter
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
 from edge.engine.matchers import Compare, Contains, EndsWith, Matcher, OneOf, Predicate, StartsWith
 from edge.engine.tree import Parser, Test
 
-LAYERS = 4
+MAX_LAYERS = 4
 MAX_INDEXED_ITEMS = 256
-MEMO_ENTRIES = 1024
-MEMO_TEXT_LENGTH = 64
+MAX_CACHED_VALUES = 1024
+MAX_CACHED_TEXT_LENGTH = 64
 
 Lookup: TypeAlias = Callable[[Any], int]
-"""Gives the bits of the tests that a value matches."""
+"""Gives the bits of the tests that a parsed value matches."""
 
 
 class Column:
-    def __init__(self, tests: Iterable[tuple[Test, int]], width: int) -> None:
-        by_parser: defaultdict[Parser, list[tuple[Test, int]]] = defaultdict(list)
-        for test, rules in tests:
-            by_parser[test.parse].append((test, rules))
-        self._readings = [_Reading(parse, group, width) for parse, group in by_parser.items()]
-        self._missing = 0
-        for reading in self._readings:
-            self._missing |= reading.unusable
-        # Most attributes (country, plan, version) have few values. Ids just keep emptying it.
-        self._memo: dict[str, int] = {}
+    """Turns a value of one attribute into a mask of the rules that the value rules out."""
+
+    def __init__(self, rules_by_test: Mapping[Test, int], width: int) -> None:
+        """`width` is the number of slots in the block, and so the size of a layer."""
+        by_parser: defaultdict[Parser, dict[Test, int]] = defaultdict(dict)
+        for test, rules in rules_by_test.items():
+            by_parser[test.parse][test] = rules
+
+        self._indexes: list[_TestIndex] = []
+        self._ruled_out_if_missing = 0
+        for parse, tests in by_parser.items():
+            index = _TestIndex(parse, tests, width)
+            self._indexes.append(index)
+            self._ruled_out_if_missing |= index.ruled_out_if_unusable
+
+        # Most attributes (country, plan, version) have few values, so their answers are kept.
+        # One with many values, such as an id, only fills the cache and empties it again.
+        self._cache: dict[str, int] = {}
 
     def ruled_out(self, raw: Any) -> int:
         if raw is None:
-            return self._missing
+            return self._ruled_out_if_missing
+
         is_text = type(raw) is str
-        if is_text and (known := self._memo.get(raw)) is not None:
-            return known
+        if is_text:
+            cached = self._cache.get(raw)
+            if cached is not None:
+                return cached
+
         failed = 0
-        for reading in self._readings:
-            failed |= reading.ruled_out(raw)
-        if is_text and len(raw) <= MEMO_TEXT_LENGTH:
-            if len(self._memo) >= MEMO_ENTRIES:
-                self._memo.clear()
-            self._memo[raw] = failed
+        for index in self._indexes:
+            failed |= index.ruled_out(raw)
+
+        if is_text and len(raw) <= MAX_CACHED_TEXT_LENGTH:
+            if len(self._cache) >= MAX_CACHED_VALUES:
+                self._cache.clear()
+            self._cache[raw] = failed
         return failed
 
 
-class _Reading:
-    """The tests that parse the attribute in one way."""
+class _TestIndex:
+    """Those of a column's tests that parse the value in the same way, such as into a number."""
 
-    def __init__(self, parse: Parser, tests: list[tuple[Test, int]], width: int) -> None:
+    def __init__(self, parse: Parser, rules_by_test: Mapping[Test, int], width: int) -> None:
         self._parse = parse
         self._unindexed: list[tuple[Test, int]] = []
         self._must_match = 0
-        self.unusable = 0
-        taken = [0] * LAYERS
-        by_shape: defaultdict[type[Matcher], list[tuple[Any, int]]] = defaultdict(list)
-        for test, rules in tests:
+        self.ruled_out_if_unusable = 0
+
+        rules_by_layer = [0] * MAX_LAYERS
+        by_matcher_type: defaultdict[type[Matcher], list[tuple[Any, int]]] = defaultdict(list)
+        for test, rules in rules_by_test.items():
             if not test.otherwise:
-                self.unusable |= rules
-            layer = 0
-            while layer < LAYERS and taken[layer] & rules:
-                layer += 1
-            if layer == LAYERS or not _worth_indexing(test.matcher):
+                self.ruled_out_if_unusable |= rules
+
+            layer = _first_free_layer(rules_by_layer, rules)
+            if layer is None or not _is_worth_indexing(test.matcher):
                 self._unindexed.append((test, rules))
                 continue
-            taken[layer] |= rules
+
+            rules_by_layer[layer] |= rules
             bits = rules << (layer * width)
             if not test.negate:
                 self._must_match |= bits
-            by_shape[type(test.matcher)].append((test.matcher, bits))
-        self._lookups = [_INDEXERS[shape](matchers) for shape, matchers in by_shape.items()]
+            by_matcher_type[type(test.matcher)].append((test.matcher, bits))
+
+        self._lookups: list[Lookup] = []
+        for matcher_type, matchers in by_matcher_type.items():
+            build_lookup = _LOOKUP_BUILDERS[matcher_type]
+            self._lookups.append(build_lookup(matchers))
 
     def ruled_out(self, raw: Any) -> int:
         values = self._parse(raw)
         if values is None:
-            return self.unusable
+            return self.ruled_out_if_unusable
+
         matched = 0
         for value in values:
             for lookup in self._lookups:
                 matched |= lookup(value)
+
+        # A plain test fails if it did not match, and a negated test fails if it did.
         failed = matched ^ self._must_match
+
         for test, rules in self._unindexed:
             if not test.holds_for(values):
                 failed |= rules
         return failed
 
 
-def _worth_indexing(matcher: Matcher) -> bool:
+def _first_free_layer(rules_by_layer: list[int], rules: int) -> int | None:
+    """The lowest layer in which none of these rules has a test yet."""
+    for layer, taken in enumerate(rules_by_layer):
+        if not taken & rules:
+            return layer
+    return None
+
+
+def _is_worth_indexing(matcher: Matcher) -> bool:
     if isinstance(matcher, OneOf):
-        # A long list is a fast lookup as it stands, and a copy in each block would be waste.
+        # A large set is a fast lookup already, and a copy in each block would waste memory.
         return len(matcher.items) <= MAX_INDEXED_ITEMS
     return not isinstance(matcher, Predicate)
 
 
 def _bits_by_item(matchers: list[tuple[Any, int]]) -> dict[Any, int]:
+    """For each item that some matcher lists, the bits of all the matchers that list it."""
     table: dict[Hashable, int] = {}
     for matcher, bits in matchers:
         for item in matcher.items:
-            table[item] = table[item] | bits if item in table else bits
+            if item in table:
+                table[item] |= bits
+            else:
+                # Not `0 | bits`, which would copy a wide integer that the items can share.
+                table[item] = bits
     return table
 
 
-def _index_members(matchers: list[tuple[OneOf, int]]) -> Lookup:
-    find = _bits_by_item(matchers).get
-    return lambda value: find(value, 0)
+def _build_equality_lookup(matchers: list[tuple[OneOf, int]]) -> Lookup:
+    get_bits = _bits_by_item(matchers).get
+
+    def lookup(value: Hashable) -> int:
+        return get_bits(value, 0)
+
+    return lookup
 
 
-def _index_affixes(matchers: list[tuple[StartsWith | EndsWith, int]]) -> Lookup:
-    table = _bits_by_item(matchers)
-    at_end = isinstance(matchers[0][0], EndsWith)
-    cuts = [slice(-size, None) if at_end and size else slice(size) for size in set(map(len, table))]
+def _build_affix_lookup(matchers: list[tuple[StartsWith | EndsWith, int]]) -> Lookup:
+    """For prefixes, or for suffixes: cut the value to each length in use, and look that up."""
+    bits_by_affix = _bits_by_item(matchers)
+    first_matcher, _ = matchers[0]
+    lengths = {len(affix) for affix in bits_by_affix}
+
+    cuts = []
+    for length in lengths:
+        # The empty suffix is cut like a prefix, because value[-0:] is the whole value.
+        if isinstance(first_matcher, EndsWith) and length > 0:
+            cuts.append(slice(-length, None))
+        else:
+            cuts.append(slice(length))
 
     def lookup(value: str) -> int:
         matched = 0
         for cut in cuts:
-            if (affix := value[cut]) in table:
-                matched |= table[affix]
+            affix = value[cut]
+            if affix in bits_by_affix:
+                matched |= bits_by_affix[affix]
         return matched
 
     return lookup
 
 
-def _index_fragments(matchers: list[tuple[Contains, int]]) -> Lookup:
-    fragments = list(_bits_by_item(matchers).items())
+def _build_substring_lookup(matchers: list[tuple[Contains, int]]) -> Lookup:
+    substrings = list(_bits_by_item(matchers).items())
 
     def lookup(value: str) -> int:
         matched = 0
-        for fragment, bits in fragments:
-            if fragment in value:
+        for substring, bits in substrings:
+            if substring in value:
                 matched |= bits
         return matched
 
     return lookup
 
 
-def _index_bounds(matchers: list[tuple[Compare, int]]) -> Lookup:
-    """Sweep upwards: a comparison can only change its answer at its own bound."""
+def _build_comparison_lookup(matchers: list[tuple[Compare, int]]) -> Lookup:
+    """Work out the answer at each bound and in each gap between bounds, then bisect to find it.
+
+    A comparison changes its answer only at its own bound. So start below all the bounds, go up
+    through them, and flip each comparison's bits where its answer changes.
+    """
+    # Comparing -1, 0 and 1 with 0 shows what a relation says below, at and above any bound.
+    below_all = 0
+    for matcher, bits in matchers:
+        if matcher.relation(-1, 0):
+            below_all |= bits
+
     bounds: list[Any] = []
-    at: list[int] = []
-    below = [sum(bits for matcher, bits in matchers if matcher.relation(0, 1))]
-    for bound, relation, bits in sorted(
-        ((matcher.bound, matcher.relation, bits) for matcher, bits in matchers), key=itemgetter(0)
-    ):
-        if not bounds or bounds[-1] != bound:
-            bounds.append(bound)
-            at.append(below[-1])
-            below.append(below[-1])
-        if relation(0, 1) != relation(0, 0):
-            at[-1] ^= bits
-        if relation(0, 1) != relation(1, 0):
-            below[-1] ^= bits
-    count = len(bounds)
+    at_bound: list[int] = []
+    # in_gap[n] is for values just below bounds[n]. Its last item is for those above every bound.
+    in_gap = [below_all]
+    for matcher, bits in sorted(matchers, key=_bound_of):
+        if not bounds or bounds[-1] != matcher.bound:
+            below_bound = in_gap[-1]
+            bounds.append(matcher.bound)
+            at_bound.append(below_bound)
+            in_gap.append(below_bound)
+
+        holds_below = matcher.relation(-1, 0)
+        if matcher.relation(0, 0) != holds_below:
+            at_bound[-1] ^= bits
+        if matcher.relation(1, 0) != holds_below:
+            in_gap[-1] ^= bits
+
+    bound_count = len(bounds)
 
     def lookup(value: Any) -> int:
-        place = bisect_left(bounds, value)
-        return at[place] if place < count and bounds[place] == value else below[place]
+        position = bisect_left(bounds, value)
+        if position < bound_count and bounds[position] == value:
+            return at_bound[position]
+        return in_gap[position]
 
     return lookup
 
 
-_INDEXERS: dict[type[Matcher], Callable[[Any], Lookup]] = {
-    OneOf: _index_members,
-    StartsWith: _index_affixes,
-    EndsWith: _index_affixes,
-    Contains: _index_fragments,
-    Compare: _index_bounds,
+def _bound_of(matcher_and_bits: tuple[Compare, int]) -> Any:
+    matcher, _ = matcher_and_bits
+    return matcher.bound
+
+
+_LOOKUP_BUILDERS: dict[type[Matcher], Callable[[Any], Lookup]] = {
+    OneOf: _build_equality_lookup,
+    StartsWith: _build_affix_lookup,
+    EndsWith: _build_affix_lookup,
+    Contains: _build_substring_lookup,
+    Compare: _build_comparison_lookup,
 }

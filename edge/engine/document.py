@@ -18,16 +18,20 @@ SECTIONS: tuple[Section, ...] = ("flags", "segments", "extras")
 
 
 def encode(item: Json) -> bytes:
-    # orjson leaves a result in its whole working buffer; what we keep is copied to its true size.
-    return bytes(memoryview(orjson.dumps(item)))
+    """Write JSON that will be kept for a long time."""
+    # orjson's result holds on to its whole working buffer. A copy takes only its true size.
+    oversized = orjson.dumps(item)
+    return bytes(memoryview(oversized))
 
 
 @dataclass(frozen=True)
 class Document:
+    """One version of an environment's flags and segments, each in the vendor's own JSON."""
+
     flags: Mapping[str, bytes] = field(default_factory=dict)
     segments: Mapping[str, bytes] = field(default_factory=dict)
     extras: Mapping[str, bytes] = field(default_factory=dict)
-    """Whatever else the vendor must remember, such as a salt or tombstones."""
+    """Whatever else the vendor must remember, such as a salt, or the versions of deleted items."""
 
     def section(self, name: Section) -> Mapping[str, bytes]:
         items: Mapping[str, bytes] = getattr(self, name)
@@ -35,44 +39,62 @@ class Document:
 
     @cached_property
     def digest(self) -> int:
-        """The same for the same items, in any order and on any replica."""
+        """A hash that is the same for the same items, in any order and on any replica."""
         hasher = xxhash.xxh3_64()
         for name in SECTIONS:
             items = self.section(name)
             for key in sorted(items):
-                hasher.update(f"{name}/{key}\0".encode() + items[key])
+                heading = f"{name}/{key}\0".encode()
+                hasher.update(heading + items[key])
         return hasher.intdigest()
 
     def sharing(self, earlier: "Document") -> "Document":
-        """The same, but with the earlier one's copy of each item that has not changed."""
-        sections = ((self.section(name), earlier.section(name)) for name in SECTIONS)
+        """An equal document that uses the earlier one's copy of each unchanged item.
+
+        What was built from the earlier document still holds those copies, so this saves memory.
+        """
         shared = Document(
-            *(
-                {key: old[key] if old.get(key) == it else it for key, it in new.items()}
-                for new, old in sections
-            )
+            flags=_reuse_unchanged(earlier.flags, self.flags),
+            segments=_reuse_unchanged(earlier.segments, self.segments),
+            extras=_reuse_unchanged(earlier.extras, self.extras),
         )
+
+        # Fill in the cached property, so that the same items are not hashed again.
         vars(shared)["digest"] = self.digest
         return shared
 
     @staticmethod
     def merged(documents: Iterable["Document"]) -> "Document":
+        """All the documents' items in one. Where two have the same key, the later one wins."""
         parts = list(documents)
         if len(parts) == 1:
             return parts[0]
-        return Document(
-            *(
-                {key: item for part in parts for key, item in part.section(name).items()}
-                for name in SECTIONS
-            )
-        )
+
+        flags: dict[str, bytes] = {}
+        segments: dict[str, bytes] = {}
+        extras: dict[str, bytes] = {}
+        for part in parts:
+            flags.update(part.flags)
+            segments.update(part.segments)
+            extras.update(part.extras)
+        return Document(flags=flags, segments=segments, extras=extras)
+
+
+def _reuse_unchanged(old: Mapping[str, bytes], new: Mapping[str, bytes]) -> dict[str, bytes]:
+    items = {}
+    for key, item in new.items():
+        if old.get(key) == item:
+            items[key] = old[key]
+        else:
+            items[key] = item
+    return items
 
 
 def differences(old: Mapping[str, bytes], new: Mapping[str, bytes]) -> tuple[list[str], list[str]]:
     """The keys that were added or changed, and those that were removed."""
-    return [key for key, item in new.items() if old.get(key) != item], [
-        key for key in old if key not in new
-    ]
+    changed = [key for key, item in new.items() if old.get(key) != item]
+    removed = [key for key in old if key not in new]
+    return changed, removed
 
 
 def fragments(items: Mapping[str, bytes]) -> dict[str, orjson.Fragment]:

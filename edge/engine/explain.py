@@ -1,162 +1,203 @@
-"""Why a context got a decision, told from the slow reader's trace."""
+"""Says why a context got a decision, by putting the slow reader's trace into words."""
 
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from edge.engine import wording
-from edge.engine.reader import Reader, RuleTrace
+from edge.engine.reader import Reader, RuleTrace, Trace
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import NO_BUCKET, Bucket, Condition, Group, Key, Ref, Share, Split, Test
 from edge.engine.types import Context, Json, Reason
 
 MAX_FOLLOWED = 20
+"""How many prerequisites and segments one explanation goes into."""
 
 
 @dataclass
 class Line:
-    """One step. Its depth says what it belongs to: a rule, a condition, or a shared group's test."""
+    """One line of an explanation."""
 
     depth: int
+    """How far it is indented: conditions go under their rule, and tests under their group."""
     holds: bool | None
+    """None for a heading or a note."""
     text: str
 
 
 @dataclass
 class Explanation:
+    """A flag's decision, and how it was reached."""
+
     flag: str
     value: Json
     variant: str
     reason: Reason
     steps: list[Line] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
+    """Likely mistakes in the context, such as an attribute's name in the wrong case."""
+
+    def add_step(self, text: str, *, depth: int, holds: bool | None = None) -> None:
+        self.steps.append(Line(depth, holds, text))
 
 
 class Explainer:
+    """Explains the decisions that one context gets from one snapshot."""
+
     def __init__(
         self, snapshot: Snapshot, context: Context, sent: Iterable[str], term: str
     ) -> None:
         """`sent` are the context's attribute names, and `term` is the vendor's word for a test."""
         self._reader = Reader(snapshot.flags, context)
         self._context = context
-        self._sent = {_loosely(name): name for name in sent}
+        self._sent_by_normal_name = {_normalise_name(name): name for name in sent}
         self._term = term
 
     def explain(self, key: Key) -> Explanation:
+        """Explain a flag, and after it the prerequisites and segments that it consulted."""
         decision = self._reader.trace(key).decision
-        story = Explanation(key.name, decision.value, decision.variant, decision.reason)
-        followed = [key]
-        for position, current in enumerate(followed):
-            if position > MAX_FOLLOWED:
-                story.steps.append(Line(0, None, "further prerequisites and segments are left out"))
-                break
-            trace, depth = self._reader.trace(current), int(current != key)
-            if depth:
-                story.steps.append(
-                    Line(
-                        0,
-                        None,
-                        f"{current.kind} {current.name} gave {wording.outcome(trace.decision)}:",
-                    )
-                )
-            for tried in trace.rules:
-                self._rule(tried, depth, story)
-                followed += {
-                    it.key: None
-                    for it, _ in tried.checked
-                    if isinstance(it, Ref) and it.key not in followed
-                }
-            if not any(tried.decided for tried in trace.rules):
-                story.steps.append(
-                    Line(
-                        depth,
-                        None,
-                        _why_no_rule(
-                            trace.decision.fatal, trace.decision.reason, bool(trace.rules)
-                        ),
-                    )
-                )
-        story.hints = list(dict.fromkeys(story.hints))
-        return story
-
-    def _rule(self, tried: RuleTrace, depth: int, story: Explanation) -> None:
-        story.steps.append(Line(depth, tried.decided, tried.rule.label))
-        for condition, holds in tried.checked:
-            story.steps.append(Line(depth + 1, holds, self._condition(condition, holds, story)))
-            for test in condition.tests if isinstance(condition, Group) else ():
-                passes = test.holds(self._context)
-                story.steps.append(Line(depth + 2, passes, self._condition(test, passes, story)))
-                if not passes:
-                    break
-        if isinstance(split := tried.rule.outcome, Split) and all(
-            holds for _, holds in tried.checked
-        ):
-            story.steps.append(
-                Line(
-                    depth + 1,
-                    tried.decided,
-                    f"{wording.outcome(split)}; {self._place(split.bucket, story)}",
-                )
-            )
-
-    def _condition(self, condition: Condition, holds: bool, story: Explanation) -> str:
-        text = wording.condition(condition)
-        if isinstance(condition, Share):
-            return f"{text}; {self._place(condition.bucket, story)}"
-        return (
-            f"{self._term} {text}; {self._actual(condition, holds, story)}"
-            if isinstance(condition, Test)
-            else text
+        explanation = Explanation(
+            flag=key.name, value=decision.value, variant=decision.variant, reason=decision.reason
         )
 
-    def _actual(self, test: Test, holds: bool, story: Explanation) -> str:
-        name, raw = test.attribute.name, test.attribute.read(self._context)
+        # The list grows while it is read.
+        keys_to_explain = [key]
+        for position, current in enumerate(keys_to_explain):
+            if position > MAX_FOLLOWED:
+                explanation.add_step("further prerequisites and segments are left out", depth=0)
+                break
+
+            trace = self._reader.trace(current)
+            if current == key:
+                self._add_flag(trace, explanation, depth=0)
+            else:
+                outcome = wording.outcome(trace.decision)
+                explanation.add_step(f"{current.kind} {current.name} gave {outcome}:", depth=0)
+                self._add_flag(trace, explanation, depth=1)
+
+            for consulted in _consulted_keys(trace):
+                if consulted not in keys_to_explain:
+                    keys_to_explain.append(consulted)
+
+        # Several rules may have given the same hint.
+        explanation.hints = list(dict.fromkeys(explanation.hints))
+        return explanation
+
+    def _add_flag(self, trace: Trace, explanation: Explanation, *, depth: int) -> None:
+        for rule_trace in trace.rules:
+            self._add_rule(rule_trace, explanation, depth=depth)
+
+        if not any(rule_trace.decided for rule_trace in trace.rules):
+            explanation.add_step(_why_no_rule_decided(trace), depth=depth)
+
+    def _add_rule(self, trace: RuleTrace, explanation: Explanation, *, depth: int) -> None:
+        explanation.add_step(trace.rule.label, depth=depth, holds=trace.decided)
+
+        for condition, holds in trace.checked:
+            text = self._describe_condition(condition, holds, explanation.hints)
+            explanation.add_step(text, depth=depth + 1, holds=holds)
+            if isinstance(condition, Group):
+                self._add_group_tests(condition, explanation, depth=depth + 2)
+
+        outcome = trace.rule.outcome
+        all_held = all(holds for _, holds in trace.checked)
+        if isinstance(outcome, Split) and all_held:
+            shares = wording.outcome(outcome)
+            bucket = self._describe_bucket(outcome.bucket, explanation.hints)
+            explanation.add_step(f"{shares}; {bucket}", depth=depth + 1, holds=trace.decided)
+
+    def _add_group_tests(self, group: Group, explanation: Explanation, *, depth: int) -> None:
+        """Add the group's tests, as far as the first that fails."""
+        for test in group.tests:
+            holds = test.holds(self._context)
+            text = self._describe_condition(test, holds, explanation.hints)
+            explanation.add_step(text, depth=depth, holds=holds)
+            if not holds:
+                break
+
+    def _describe_condition(self, condition: Condition, holds: bool, hints: list[str]) -> str:
+        """Say what the condition asks and what the context has. Add likely mistakes to `hints`."""
+        text = wording.condition(condition)
+        if isinstance(condition, Share):
+            bucket = self._describe_bucket(condition.bucket, hints)
+            return f"{text}; {bucket}"
+        if isinstance(condition, Test):
+            value = self._describe_value(condition, holds, hints)
+            return f"{self._term} {text}; {value}"
+        return text
+
+    def _describe_value(self, test: Test, holds: bool, hints: list[str]) -> str:
+        name = test.attribute.name
+        raw = test.attribute.read(self._context)
         if raw is None:
-            return self._missing(name, story)
+            return self._describe_missing(name, hints)
+
+        text = f"{name} is {wording.shown(raw)}"
+        # An empty list gives no values either, but there is nothing wrong with its type.
         if not test.parse(raw) and raw != []:
-            return (
-                f"{name} is {wording.shown(raw)}, which does not parse as the type that this needs"
-            )
-        if holds == test.negate and isinstance(raw, str) and raw not in test.operands:
-            near = (
-                it
-                for it in test.operands
-                if isinstance(it, str) and it.strip().lower() == raw.strip().lower()
-            )
-            story.hints += [
-                f"{name} is {wording.shown(raw)}, but the rule has {wording.shown(it)}"
-                for it in near
-            ][:1]
-        return f"{name} is {wording.shown(raw)}"
+            return f"{text}, which does not parse as the type that this needs"
 
-    def _place(self, bucket: Bucket, story: Explanation) -> str:
+        matched = holds != test.negate
+        if not matched and isinstance(raw, str) and raw not in test.operands:
+            similar = _find_similar_operand(raw, test)
+            if similar is not None:
+                hints.append(f"{text}, but the rule has {wording.shown(similar)}")
+        return text
+
+    def _describe_bucket(self, bucket: Bucket, hints: list[str]) -> str:
         place = bucket.place(self._context)
-        if bucket.attribute.read(self._context) is None:
-            effect = "there is no bucket" if place == NO_BUCKET else "the bucket is the lowest"
-            return f"{self._missing(bucket.attribute.name, story)}, so {effect}"
-        return f"the bucket is at {wording.percent(place, bucket)}"
+        if bucket.attribute.read(self._context) is not None:
+            return f"the bucket is at {wording.percent(place, bucket)}"
 
-    def _missing(self, name: str, story: Explanation) -> str:
-        # A name may start with its context's kind.
-        for wanted in (name, name.partition(".")[2]):
-            if wanted and (sent := self._sent.get(_loosely(wanted), wanted)) != wanted:
-                story.hints.append(
+        missing = self._describe_missing(bucket.attribute.name, hints)
+        if place == NO_BUCKET:
+            return f"{missing}, so there is no bucket"
+        return f"{missing}, so the bucket is the lowest"
+
+    def _describe_missing(self, name: str, hints: list[str]) -> str:
+        # A name may start with the kind of its context, as "user.email" does.
+        _, _, name_without_kind = name.partition(".")
+
+        for wanted in (name, name_without_kind):
+            if not wanted:
+                continue
+            sent = self._sent_by_normal_name.get(_normalise_name(wanted))
+            if sent is not None and sent != wanted:
+                hints.append(
                     f"{wording.shown(sent)} was sent, but the rule reads {wording.shown(wanted)}"
                 )
+
         return f"{name} is missing"
 
 
-def _loosely(name: str) -> str:
+def _consulted_keys(trace: Trace) -> list[Key]:
+    keys = []
+    for rule_trace in trace.rules:
+        for condition, _ in rule_trace.checked:
+            if isinstance(condition, Ref):
+                keys.append(condition.key)
+    return keys
+
+
+def _normalise_name(name: str) -> str:
+    """Drop case and separators, so that `userId` and `user_id` come out the same."""
     return re.sub(r"[-_\s]", "", name.lower())
 
 
-def _why_no_rule(fatal: bool, reason: Reason, has_rules: bool) -> str:
-    if fatal:
+def _find_similar_operand(value: str, test: Test) -> str | None:
+    """The first operand that differs from the value only in case, or in spaces at its ends."""
+    wanted = value.strip().lower()
+    for operand in test.operands:
+        if isinstance(operand, str) and operand.strip().lower() == wanted:
+            return operand
+    return None
+
+
+def _why_no_rule_decided(trace: Trace) -> str:
+    if trace.decision.fatal:
         return "it is faulty, or rests on a cycle or on something faulty"
-    if has_rules:
+    if trace.rules:
         return "no rule matched, so the default applies"
-    return (
-        "it is switched off"
-        if reason is Reason.DISABLED
-        else "it has no rules, so the default applies"
-    )
+    if trace.decision.reason is Reason.DISABLED:
+        return "it is switched off"
+    return "it has no rules, so the default applies"

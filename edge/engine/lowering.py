@@ -1,4 +1,8 @@
-"""Turns a document into rule trees, redoing only the flags whose source has changed."""
+"""Lowering: turning a vendor's document into rule trees.
+
+The vendor supplies the function that lowers one flag. This module notes which items that function
+reads, so that the next update redoes only the flags whose items have changed.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -13,27 +17,35 @@ from edge.engine.types import Json
 T = TypeVar("T")
 
 UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
-"""What reading JSON of the wrong shape raises."""
+"""The exceptions that reading JSON of the wrong shape can raise."""
 
 _Reads: TypeAlias = dict[tuple[Section, str], bytes | None]
+"""The items that were read, by section and key. None is an item that was looked for in vain."""
 
 
 class Problem(NamedTuple):
+    """Something wrong with a flag. The text is for people, and problems are counted by topic."""
+
     topic: str
     text: str
 
 
 @dataclass(frozen=True, slots=True)
 class Lowered:
+    """A lowered flag, or a part that flags share, with a record of what it was built from."""
+
     result: Any
     reads: _Reads
     problems: tuple[Problem, ...]
     digest: int
+    """A hash of `reads`."""
 
     def is_current(self, document: Document) -> bool:
-        return all(
-            document.section(name).get(key) == item for (name, key), item in self.reads.items()
-        )
+        """Whether all that was read is still the same in this document."""
+        for (section, key), item in self.reads.items():
+            if document.section(section).get(key) != item:
+                return False
+        return True
 
 
 class DocumentView:
@@ -48,82 +60,116 @@ class DocumentView:
         return self._read(section, key) is not None
 
     def get(self, section: Section, key: str) -> Json:
+        """An item, parsed, or None if there is no such item."""
         item = self._read(section, key)
-        return None if item is None else orjson.loads(item)
+        if item is None:
+            return None
+        return orjson.loads(item)
 
     def facts(self, section: Section, key: str, summarise: Callable[[Json], T]) -> T | None:
-        """A little about another item, which is parsed once however many flags ask."""
+        """What `summarise` makes of another item, or None if there is no such item.
+
+        The item is parsed once, however many flags ask.
+        """
         if not self.has(section, key):
             return None
-        return self.shared(
-            (summarise, section, key), lambda source: summarise(source.get(section, key))
-        )
+
+        def build_summary(view: DocumentView) -> T:
+            return summarise(view.get(section, key))
+
+        return self.shared((summarise, section, key), build_summary)
 
     def report(self, problem: str, topic: str = "unreadable") -> None:
+        """Note something wrong with the flag. Lowering goes on."""
         self._problems.append(Problem(topic, problem))
 
     def shared(self, key: Hashable, build: Callable[["DocumentView"], T]) -> T:
-        """Build once a part that many flags use."""
-        part = self._lowering.build(key, build)
+        """Build a part that many flags use, once. Its reads and problems count for each of them."""
+        part = self._lowering.reuse_or_build(key, build)
         self._reads.update(part.reads)
         self._problems.extend(part.problems)
+
         result: T = part.result
         return result
 
     def finish(self, result: object) -> Lowered:
+        """Pack the result together with what was read and reported on the way to it."""
+        distinct_problems = tuple(dict.fromkeys(self._problems))
         # Bytes remember their hash, so a segment that many flags share is hashed once.
-        return Lowered(
-            result,
-            self._reads,
-            tuple(dict.fromkeys(self._problems)),
-            hash(tuple(self._reads.items())),
-        )
+        digest = hash(tuple(self._reads.items()))
+        return Lowered(result=result, reads=self._reads, problems=distinct_problems, digest=digest)
 
     def _read(self, section: Section, key: str) -> bytes | None:
-        item = self._reads[section, key] = self._lowering.document.section(section).get(key)
+        item = self._lowering.document.section(section).get(key)
+        self._reads[section, key] = item
         return item
 
 
 Lower: TypeAlias = Callable[[Key, DocumentView], Flag]
+"""A vendor's function that builds the rule tree of one flag or segment."""
 
 
 class Lowering:
+    """Lowers one document: its flags in order of name, then the segments that they refer to."""
+
     def __init__(
         self, document: Document, lower: Lower, earlier: Mapping[Hashable, Lowered]
     ) -> None:
+        """`earlier` is the `parts` of the lowering before this one."""
         self.document = document
         self.parts: dict[Hashable, Lowered] = {}
         self.flags: dict[Key, Flag] = {}
         self._lower = lower
         self._earlier = earlier
+
+        # The list grows while it is read.
         wanted = [Key(FLAG, name) for name in sorted(document.flags)]
         for key in wanted:
             if key not in self.flags:
-                flag = self.flags[key] = self._flag(key)
+                flag = self._lower_flag(key)
+                self.flags[key] = flag
                 wanted.extend(flag.references())
 
-    def build(self, key: Hashable, build: Callable[[DocumentView], object]) -> Lowered:
+    def reuse_or_build(self, key: Hashable, build: Callable[[DocumentView], object]) -> Lowered:
+        """Give the part with this key. It is built only if there is no current one."""
         part = self.parts.get(key)
-        if part is None:
-            part = self._earlier.get(key)
-            if part is None or not part.is_current(self.document):
-                source = DocumentView(self)
-                part = source.finish(build(source))
-            self.parts[key] = part
+        if part is not None:
+            return part
+
+        part = self._earlier.get(key)
+        if part is None or not part.is_current(self.document):
+            view = DocumentView(self)
+            result = build(view)
+            part = view.finish(result)
+
+        self.parts[key] = part
         return part
 
-    def _flag(self, key: Key) -> Flag:
-        def lower_or_fail(source: DocumentView) -> Flag:
+    def _lower_flag(self, key: Key) -> Flag:
+        def lower_or_fail(view: DocumentView) -> Flag:
             try:
-                return self._lower(key, source)
+                return self._lower(key, view)
             except UNREADABLE as error:
-                source.report(f"cannot be read ({describe(error)})")
-                # Whom it was meant for is unknown too, so even its name stays private.
-                return Flag(key, (), FAILURE, project="", hidden_from=(Role.FRONTEND, Role.MOBILE))
+                view.report(f"cannot be read ({describe(error)})")
+                return _unreadable_flag(key)
 
-        flag: Flag = self.build(key, lower_or_fail).result
+        flag: Flag = self.reuse_or_build(key, lower_or_fail).result
         return flag
 
 
+def _unreadable_flag(key: Key) -> Flag:
+    # Who may see the flag could not be read either, so even its name is kept private.
+    return Flag(
+        key=key,
+        rules=(),
+        fallback=FAILURE,
+        project="",
+        hidden_from=(Role.FRONTEND, Role.MOBILE),
+    )
+
+
 def describe(error: Exception) -> str:
-    return f"{error} is missing" if isinstance(error, KeyError) else str(error)
+    """Put one of the UNREADABLE errors into words. A KeyError's own text is only the key."""
+    if isinstance(error, KeyError):
+        return f"{error} is missing"
+    return str(error)

@@ -1,4 +1,8 @@
-"""The shapes that operators take. The compiler indexes all but Predicate."""
+"""The few ways to match a parsed value. Every vendor's operators are expressed in these.
+
+A column (column.py) answers many matchers of one type with a single lookup. It cannot do that for
+a Predicate, so use one only where no other type fits.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -7,6 +11,8 @@ from typing import Any, TypeAlias
 
 @dataclass(frozen=True, slots=True)
 class OneOf:
+    """Matches a value that equals one of the items."""
+
     items: frozenset[Hashable]
 
     def matches(self, value: Hashable) -> bool:
@@ -15,6 +21,8 @@ class OneOf:
 
 @dataclass(frozen=True, slots=True)
 class StartsWith:
+    """Matches text that starts with one of the items."""
+
     items: tuple[str, ...]
 
     def matches(self, value: str) -> bool:
@@ -23,6 +31,8 @@ class StartsWith:
 
 @dataclass(frozen=True, slots=True)
 class EndsWith:
+    """Matches text that ends with one of the items."""
+
     items: tuple[str, ...]
 
     def matches(self, value: str) -> bool:
@@ -31,6 +41,8 @@ class EndsWith:
 
 @dataclass(frozen=True, slots=True)
 class Contains:
+    """Matches text that contains one of the items."""
+
     items: tuple[str, ...]
 
     def matches(self, value: str) -> bool:
@@ -39,7 +51,10 @@ class Contains:
 
 @dataclass(frozen=True, slots=True)
 class Compare:
-    """`relation(value, bound)`, for values in a total order: never NaN."""
+    """Matches when `relation(value, bound)` is true, for a relation such as `operator.lt`.
+
+    Bounds are sorted and bisected, so bounds and values must be in a total order: never NaN.
+    """
 
     relation: Callable[[Any, Any], bool]
     bound: Any
@@ -50,7 +65,7 @@ class Compare:
 
 @dataclass(frozen=True, slots=True)
 class Predicate:
-    """Any other test. Its answers are cached, so they must depend on the value alone."""
+    """Matches by any function. Answers are cached, so they must depend on the value alone."""
 
     matches: Callable[[Any], bool]
 
@@ -58,3 +73,4 @@ class Predicate:
 Matcher: TypeAlias = OneOf | StartsWith | EndsWith | Contains | Compare | Predicate
 
 NOTHING = OneOf(frozenset())
+"""Matches no value."""

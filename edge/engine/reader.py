@@ -1,6 +1,7 @@
-"""The slow reader: walks the rule tree as written, and records what it met.
+"""The slow reader: it walks the rule tree as written, and records each condition that it checks.
 
-It shares no logic with the compiler, so each checks the other.
+Explanations are made from that record. It shares no logic with the compiler, so that tests can
+check each against the other.
 """
 
 from collections.abc import Generator, Mapping
@@ -10,74 +11,100 @@ from typing import TypeAlias
 from edge.engine.tree import Condition, Fixed, Flag, Group, Key, Ref, Rule, Share, Split, Test
 from edge.engine.types import Context, Decision
 
-_Walk: TypeAlias = Generator[Key, Decision | None, Decision]
-"""Yields each flag that it needs, and is sent that flag's decision, or None for a cycle."""
-
 
 @dataclass(slots=True)
 class RuleTrace:
+    """What happened when one rule was tried."""
+
     rule: Rule
     checked: list[tuple[Condition, bool]] = field(default_factory=list)
+    """Each condition and whether it held, as far as the first that did not."""
     decided: bool = False
+    """Whether this rule gave the flag's decision."""
 
 
 @dataclass(slots=True)
 class Trace:
+    """A flag's decision, and the rules that were tried to reach it."""
+
     flag: Flag
     rules: list[RuleTrace]
     decision: Decision
 
 
+_Walk: TypeAlias = Generator[Key, Decision | None, Trace]
+"""Yields each flag that it needs, and is sent that flag's decision, or None for a cycle."""
+
+
 class Reader:
+    """Evaluates flags for one context, rule by rule. Each flag is walked at most once."""
+
     def __init__(self, flags: Mapping[Key, Flag], context: Context) -> None:
         self._flags = flags
         self._context = context
         self._traces: dict[Key, Trace] = {}
 
     def trace(self, wanted: Key) -> Trace:
-        # Generators stand in for recursion, as a chain of references can be very long.
-        chain: dict[Key, tuple[_Walk, list[RuleTrace]]] = {}
+        # A stack of paused generators stands in for recursion, because a chain of references can
+        # be very long. It is a dict, which keeps its order and is quick to search for a cycle.
+        stack: dict[Key, _Walk] = {}
         needed = wanted
+
         while wanted not in self._traces:
-            answer = self._traces[needed].decision if needed in self._traces else None
-            if answer is None and needed not in chain:
-                tried: list[RuleTrace] = []
-                chain[needed] = (self._walk(self._flags[needed], tried), tried)
-            key = next(reversed(chain))
-            walk, tried = chain[key]
+            # None starts a new walk. Sent to a paused one, it says that `needed` closes a cycle.
+            answer = None
+            if needed in self._traces:
+                answer = self._traces[needed].decision
+            elif needed not in stack:
+                stack[needed] = self._walk(self._flags[needed])
+
+            key = next(reversed(stack))
             try:
-                needed = walk.send(answer)
+                needed = stack[key].send(answer)
             except StopIteration as finished:
-                chain.popitem()
-                self._traces[key] = Trace(self._flags[key], tried, finished.value)
+                stack.popitem()
+                self._traces[key] = finished.value
+                # The walk below this one was waiting for it.
                 needed = key
+
         return self._traces[wanted]
 
-    def _walk(self, flag: Flag, tried: list[RuleTrace]) -> _Walk:
-        decision, remark = flag.fallback, ""
+    def _walk(self, flag: Flag) -> _Walk:
+        rule_traces: list[RuleTrace] = []
+        decision = flag.fallback
+        remark = ""
+
         for rule in flag.rules:
-            tried.append(trace := RuleTrace(rule))
+            rule_trace = RuleTrace(rule)
+            rule_traces.append(rule_trace)
+
+            holds = True
             for condition in rule.conditions:
                 if isinstance(condition, Ref):
                     found = yield condition.key
                     if found is None or found.fatal:
-                        trace.checked.append((condition, False))
-                        return flag.failure
+                        rule_trace.checked.append((condition, False))
+                        return Trace(flag, rule_traces, flag.failure)
                     remark = found.remark or remark
                     holds = condition.accepts(found)
                 else:
                     holds = self._holds(condition)
-                trace.checked.append((condition, holds))
+
+                rule_trace.checked.append((condition, holds))
                 if not holds:
                     break
-            else:
-                outcome = (
-                    self._pick(rule.outcome) if isinstance(rule.outcome, Split) else rule.outcome
-                )
-                if outcome is not None:
-                    decision, trace.decided = outcome, True
-                    break
-        return replace(decision, remark=remark) if remark else decision
+            if not holds:
+                continue
+
+            picked = self._pick_decision(rule.outcome)
+            if picked is not None:
+                decision = picked
+                rule_trace.decided = True
+                break
+
+        if remark:
+            decision = replace(decision, remark=remark)
+        return Trace(flag, rule_traces, decision)
 
     def _holds(self, condition: Test | Group | Share | Fixed) -> bool:
         match condition:
@@ -90,9 +117,13 @@ class Reader:
             case Fixed():
                 return condition.holds
 
-    def _pick(self, split: Split) -> Decision | None:
-        place = split.bucket.place(self._context)
-        for bound, decision in zip(split.bounds, split.decisions, strict=True):
+    def _pick_decision(self, outcome: Decision | Split) -> Decision | None:
+        """The outcome's decision, or None if the context is in no share of a split."""
+        if not isinstance(outcome, Split):
+            return outcome
+
+        place = outcome.bucket.place(self._context)
+        for bound, decision in zip(outcome.bounds, outcome.decisions, strict=True):
             if place < bound:
                 return decision
         return None

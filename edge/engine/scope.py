@@ -1,4 +1,7 @@
-"""Which flags a caller may see. It filters replies, never the rules: hidden flags still count."""
+"""Which flags a caller may see.
+
+A scope filters replies, never the rules: a hidden flag still counts as another's prerequisite.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +9,8 @@ from edge.engine.tree import FLAG, Flag, Role
 
 
 class NameFilter(NamedTuple):
+    """Admits a flag that has one of these names, or whose name starts with one of the prefixes."""
+
     names: frozenset[str] = frozenset()
     prefixes: tuple[str, ...] = ()
 
@@ -14,19 +19,25 @@ class NameFilter(NamedTuple):
 
 
 class Scope(NamedTuple):
+    """What one key may see. The default is a backend key with no limit on projects or names."""
+
     role: Role = Role.BACKEND
     projects: frozenset[str] | None = None
+    """None means every project."""
     filters: tuple[NameFilter, ...] = ()
+    """A flag must be admitted by all of them."""
 
     def sees(self, flag: Flag) -> bool:
-        return (
-            flag.key.kind == FLAG
-            and self.role not in flag.hidden_from
-            and (self.projects is None or flag.project in self.projects)
-            and all(wanted.admits(flag.key.name) for wanted in self.filters)
-        )
+        if flag.key.kind != FLAG or self.role in flag.hidden_from:
+            return False
+        if self.projects is not None and flag.project not in self.projects:
+            return False
+        return all(name_filter.admits(flag.key.name) for name_filter in self.filters)
 
     def narrowed(self, names: frozenset[str], prefixes: tuple[str, ...]) -> "Scope":
+        """This scope with one more filter. With no names and no prefixes, nothing is added."""
         if not names and not prefixes:
             return self
-        return self._replace(filters=(*self.filters, NameFilter(names, prefixes)))
+
+        added = NameFilter(names, prefixes)
+        return self._replace(filters=(*self.filters, added))

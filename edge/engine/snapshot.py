@@ -1,15 +1,15 @@
-"""One version of an environment's flags, compiled. Its answers never change."""
+"""One version of an environment's flags, compiled. The rest of the program evaluates through it."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from operator import getitem
 from typing import Any, TypeVar
 
 from edge.engine.block import Block, Renderer
+from edge.engine.byte_tables import ByteTable, byte_tables
 from edge.engine.document import Document
 from edge.engine.evaluation import Evaluation
 from edge.engine.lowering import Lower, Lowered, Lowering
-from edge.engine.octets import Octet, octets
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.tree import FLAG, Flag, Key
 from edge.engine.types import Context, Decision
@@ -17,114 +17,182 @@ from edge.engine.types import Context, Decision
 T = TypeVar("T")
 
 FLAGS_PER_BLOCK = 512
-DERIVED_ENTRIES = 64
+MAX_DERIVED_ENTRIES = 64
 
 
 class Snapshot:
+    """A document and its compiled flags.
+
+    Its answers never change. An update makes a new snapshot, so no reply mixes two versions.
+    """
+
     def __init__(
         self, document: Document, lower: Lower, previous: "Snapshot | None" = None
     ) -> None:
         """Compile `document`. Whatever is unchanged since `previous` is reused."""
-        lowering = Lowering(document, lower, previous._parts if previous else {})
+        previous_parts: Mapping[Hashable, Lowered] = {}
+        previous_blocks: Sequence[Block] = ()
+        if previous is not None:
+            previous_parts = previous._parts
+            previous_blocks = previous._blocks
+
+        lowering = Lowering(document, lower, previous_parts)
         self.document = document
         self.flags: dict[Key, Flag] = lowering.flags
         self._parts: dict[Hashable, Lowered] = lowering.parts
-        found = [(key, problem) for key in self.flags for problem in self._parts[key].problems]
-        self.problems = [f"{key.kind} {key.name!r}: {problem.text}" for key, problem in found]
-        self.problem_counts = Counter(problem.topic for _, problem in found)
-        reusable = {block.flags: block for block in previous._blocks} if previous else {}
-        runs = _runs(self.flags.values(), {flags[0].key for flags in reusable})
-        self._blocks: list[Block] = [reusable.get(run) or Block(run) for run in runs]
-        self._homes = {
-            key: index for index, block in enumerate(self._blocks) for key in block.spans
-        }
         self._derived: dict[Hashable, Any] = {}
+
+        self.problems: list[str] = []
+        self.problem_counts: Counter[str] = Counter()
+        for key in self.flags:
+            for problem in self._parts[key].problems:
+                self.problems.append(f"{key.kind} {key.name!r}: {problem.text}")
+                self.problem_counts[problem.topic] += 1
+
+        self._blocks: list[Block] = _compile_blocks(self.flags.values(), previous_blocks)
+        self._block_numbers: dict[Key, int] = {}
+        for number, block in enumerate(self._blocks):
+            for key in block.slots_by_flag:
+                self._block_numbers[key] = number
+
         # Render now for the apis in use, so that the first request after a change need not.
-        for render in list(previous._blocks[0].renderings) if previous and previous._blocks else ():
-            for block in self._blocks:
-                block.rendered(render)
+        if previous_blocks:
+            # A copy, because requests may add to it while this runs in a thread.
+            renderers = list(previous_blocks[0].renderings)
+            for render in renderers:
+                for block in self._blocks:
+                    block.rendered(render)
 
     def visible(self, scope: Scope) -> Iterator[Flag]:
+        """The flags that the scope sees, in order of name."""
         return filter(scope.sees, self.flags.values())
 
     def find(self, name: str, scope: Scope) -> Flag | None:
+        """The flag of that name, if there is one and the scope sees it."""
         flag = self.flags.get(Key(FLAG, name))
-        return flag if flag and scope.sees(flag) else None
+        if flag is not None and scope.sees(flag):
+            return flag
+        return None
 
     def evaluate(self, context: Context) -> Evaluation:
-        return Evaluation(self._blocks, self._homes, context)
+        """Start an evaluation. It does no work until it is asked for a decision."""
+        return Evaluation(self._blocks, self._block_numbers, context)
 
     def decisions(self, context: Context, scope: Scope) -> dict[str, Decision]:
+        """The visible flags' decisions, by name."""
         evaluation = self.evaluate(context)
         return {flag.key.name: evaluation.decision(flag.key) for flag in self.visible(scope)}
 
     def render(
         self, context: Context, scope: Scope, render: Renderer, only: NameFilter | None = None
     ) -> list[bytes]:
-        """The visible flags' decisions in order of name, as `render` wrote them in advance."""
-        evaluation = Evaluation(self._blocks, self._homes, context)
-        # A caller can make up any filter, so no view is kept for one.
+        """The visible flags' decisions in order of name, as `render` writes them.
+
+        The pieces are for joining: one may hold several flags, or none. "The reply" in block.py
+        shows why.
+        """
+        evaluation = Evaluation(self._blocks, self._block_numbers, context)
+
+        # The tables cannot serve a filter, because callers can make up any number of those. Nor do
+        # they hold remarks that were passed on. Both cases are rendered flag by flag, below.
         if only is None:
-            chosen = evaluation.chosen()
+            chosen = evaluation.decide_all()
             if not evaluation.remarks:
-                view = self._derived.get((render, scope)) or self.derive(
-                    (render, scope), lambda: self._view(render, scope)
-                )
-                return list(map(getitem, view, chosen))
-        keys = self.derive(scope, lambda: [flag.key for flag in self.visible(scope)])
-        return [
-            evaluation.rendered(key, render)
-            for key in keys
-            if only is None or only.admits(key.name)
-        ]
+                # Looking first saves a call and a closure on nearly every request.
+                tables = self._derived.get((render, scope))
+                if tables is None:
+                    tables = self.derive((render, scope), lambda: self._reply_tables(render, scope))
+                return list(map(getitem, tables, chosen))
+
+        pieces = []
+        for key in self.derive(scope, lambda: self._visible_keys(scope)):
+            if only is None or only.admits(key.name):
+                pieces.append(evaluation.rendered(key, render))
+        return pieces
 
     def fingerprint(self, scope: Scope) -> int:
-        """Changes when, and only when, something that the visible flags rest on does."""
-        return self.derive(("fingerprint", scope), lambda: self._fingerprint(scope))
+        """A number that changes when, and only when, something the visible flags depend on does."""
+        return self.derive(("fingerprint", scope), lambda: self._compute_fingerprint(scope))
 
     def derive(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Build once what many callers need of this snapshot. The oldest entry makes room."""
+        """Build something from this snapshot once, and keep it under `key` for other callers.
+
+        When too many are kept, the oldest is dropped.
+        """
         if key not in self._derived:
             built = build()
-            if len(self._derived) >= DERIVED_ENTRIES:
-                del self._derived[next(iter(self._derived))]
+            if len(self._derived) >= MAX_DERIVED_ENTRIES:
+                oldest_key = next(iter(self._derived))
+                del self._derived[oldest_key]
             self._derived[key] = built
+
         result: T = self._derived[key]
         return result
 
-    def _view(self, render: Renderer, scope: Scope) -> list[Octet[bytes, bytes]]:
-        view = []
+    def _visible_keys(self, scope: Scope) -> list[Key]:
+        return [flag.key for flag in self.visible(scope)]
+
+    def _reply_tables(self, render: Renderer, scope: Scope) -> list[ByteTable[bytes, bytes]]:
+        """A table for each byte that `decide_all` gives. Hidden flags' slots are left empty."""
+        tables = []
         for block in self._blocks:
             pieces = block.rendered(render).copy()
             for flag in block.flags:
                 if not scope.sees(flag):
-                    span = block.spans[flag.key]
-                    pieces[span.start : span.stop] = [b""] * len(span)
-            view += octets(pieces, b"".join)
-        return view
+                    slots = block.slots_by_flag[flag.key]
+                    pieces[slots.start : slots.stop] = [b""] * len(slots)
+            tables.extend(byte_tables(pieces, b"".join))
+        return tables
 
-    def _fingerprint(self, scope: Scope) -> int:
-        reached = [flag.key for flag in self.visible(scope)]
+    def _compute_fingerprint(self, scope: Scope) -> int:
+        reached = self._visible_keys(scope)
         seen = set(reached)
+        # The list grows while it is read, until it has all that the visible flags refer to.
         for key in reached:
-            fresh = [
-                target
-                for target in dict.fromkeys(self.flags[key].references())
-                if target not in seen
-            ]
-            seen.update(fresh)
-            reached += fresh
-        return sum(self._parts[key].digest for key in reached) % 2**64
+            for target in self.flags[key].references():
+                if target not in seen:
+                    seen.add(target)
+                    reached.append(target)
+
+        total = sum(self._parts[key].digest for key in reached)
+        return total % 2**64
 
 
-def _runs(flags: Iterable[Flag], old_starts: set[Key]) -> Iterator[tuple[Flag, ...]]:
-    """Cut where the last snapshot was cut, so that a new flag disturbs one block and not all after it."""
-    longest = FLAGS_PER_BLOCK * 3 // 2 if old_starts else FLAGS_PER_BLOCK
-    run: list[Flag] = []
+def _compile_blocks(flags: Iterable[Flag], previous_blocks: Sequence[Block]) -> list[Block]:
+    """Compile the flags into blocks. A previous block with the very same flags is used again."""
+    reusable = {block.flags: block for block in previous_blocks}
+    previous_starts = {block.flags[0].key for block in previous_blocks}
+
+    blocks = []
+    for block_flags in _group_into_blocks(flags, previous_starts):
+        block = reusable.get(block_flags)
+        if block is None:
+            block = Block(block_flags)
+        blocks.append(block)
+    return blocks
+
+
+def _group_into_blocks(
+    flags: Iterable[Flag], previous_starts: set[Key]
+) -> Iterator[tuple[Flag, ...]]:
+    """Start blocks at the flags where the previous snapshot did, as far as their sizes allow.
+
+    That way a new flag changes one block, and not all the blocks after it.
+    """
+    too_small = FLAGS_PER_BLOCK // 4
+    largest = FLAGS_PER_BLOCK
+    if previous_starts:
+        # Leave room to grow, or one more flag in a full block would split it.
+        largest = FLAGS_PER_BLOCK * 3 // 2
+
+    group: list[Flag] = []
     for flag in flags:
-        if len(run) >= longest or (flag.key in old_starts and len(run) > FLAGS_PER_BLOCK // 4):
-            yield tuple(run)
-            run = []
-        run.append(flag)
-    if run:
-        yield tuple(run)
+        is_full = len(group) >= largest
+        is_at_previous_start = flag.key in previous_starts and len(group) > too_small
+        if is_full or is_at_previous_start:
+            yield tuple(group)
+            group = []
+        group.append(flag)
+
+    if group:
+        yield tuple(group)

@@ -1,7 +1,11 @@
-"""The rule tree that every vendor lowers its document to.
+"""The rule tree: the one form that every vendor's flags are turned into.
 
-A flag is ordered rules ("any"); a rule is conditions that must all hold. A segment is a flag
-that no caller sees, so one kind of reference serves segments and prerequisites alike.
+A flag has rules in order, and the first that holds gives the decision. A rule holds when all its
+conditions do. A segment is a flag that no caller sees, so one kind of reference serves segments
+and prerequisites alike.
+
+Tests, groups and flags compare by identity (`eq=False`). That makes them quick to hash, and the
+compiler uses them as keys.
 """
 
 import math
@@ -17,10 +21,10 @@ FLAG = "flag"
 SEGMENT = "segment"
 
 NO_BUCKET = math.inf
-"""Where a context falls that cannot be bucketed: outside every share."""
+"""The place of a context that cannot be hashed. It is outside every share."""
 
 Parser: TypeAlias = Callable[[Any], Sequence[Any] | None]
-"""Gives the values to match, any one of which will do, or None if the attribute is unusable."""
+"""Turns an attribute into the values to match, or None if it is unusable. One match is enough."""
 
 
 class Key(NamedTuple):
@@ -29,11 +33,15 @@ class Key(NamedTuple):
     kind: str
     name: str
     detail: Hashable = None
+    """Whatever else the vendor needs to build the tree, such as a segment's index."""
 
 
 class Attribute(NamedTuple):
+    """Something that rules read from a context. Tests of equal attributes share one column."""
+
     name: str
     reader: Callable[[Context, Any], Any]
+    """Given the context and `path`, it gives the value, or None if that is missing."""
     path: Hashable = None
 
     def read(self, context: Context) -> Any:
@@ -42,6 +50,8 @@ class Attribute(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Test:
+    """A condition on one attribute: read it, parse it, and match the values."""
+
     attribute: Attribute
     parse: Parser
     matcher: Matcher
@@ -50,13 +60,16 @@ class Test:
     """With `operator`, the test as the vendor writes it, for explanations."""
     negate: bool = False
     otherwise: bool = False
-    """The result, not negated again, when the attribute is missing or unusable."""
+    """The result when the attribute is missing or unusable. `negate` does not apply to it."""
 
     def holds(self, context: Context) -> bool:
         raw = self.attribute.read(context)
-        return self.holds_for(None if raw is None else self.parse(raw))
+        if raw is None:
+            return self.otherwise
+        return self.holds_for(self.parse(raw))
 
     def holds_for(self, values: Sequence[Any] | None) -> bool:
+        """Whether the test holds, given what `parse` made of the attribute."""
         if values is None:
             return self.otherwise
         return any(map(self.matcher.matches, values)) != self.negate
@@ -80,14 +93,19 @@ class Bucket:
     seed: int
     scale: int
     missing: float = NO_BUCKET
+    """The place of a context that lacks the attribute."""
 
     def place(self, context: Context) -> float:
-        key = self.attribute.read(context)
-        return self.missing if key is None else self.hash(self.salt + key, self.seed) % self.scale
+        hash_input = self.attribute.read(context)
+        if hash_input is None:
+            return self.missing
+        return self.hash(self.salt + hash_input, self.seed) % self.scale
 
 
 @dataclass(frozen=True, slots=True)
 class Share:
+    """A percentage rollout. It holds when the context's place in the bucket is under `below`."""
+
     bucket: Bucket
     below: float
 
@@ -103,6 +121,8 @@ class Ref:
 
 @dataclass(frozen=True, slots=True)
 class Fixed:
+    """A condition whose result is the same for every context. The label says why."""
+
     holds: bool
     label: str
 
@@ -112,7 +132,11 @@ Condition: TypeAlias = Test | Group | Share | Ref | Fixed
 
 @dataclass(frozen=True, slots=True)
 class Split:
-    """The first decision whose bound exceeds the bucket. If none does, the rule is skipped."""
+    """Shares contexts out between decisions.
+
+    A context gets the first decision whose bound is above its place in the bucket. If there is
+    none, the rule is skipped.
+    """
 
     bucket: Bucket
     bounds: tuple[float, ...]
@@ -121,13 +145,15 @@ class Split:
 
 @dataclass(frozen=True, slots=True)
 class Rule:
+    """Gives its outcome when all its conditions hold. The label names it in explanations."""
+
     label: str
     conditions: tuple[Condition, ...]
     outcome: Decision | Split
 
 
 class Role(StrEnum):
-    """A kind of key, and so an audience that a flag may be hidden from."""
+    """The kind of key that a caller has. A flag may be hidden from some kinds."""
 
     FRONTEND = "frontend"
     MOBILE = "mobile"
@@ -139,14 +165,20 @@ FAILURE = Decision(None, "error", Reason.ERROR, fatal=True)
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Flag:
+    """A flag or a segment: its rules, and who may see it."""
+
     key: Key
     rules: tuple[Rule, ...]
     fallback: Decision
+    """The decision when no rule gives one."""
     failure: Decision = FAILURE
     """The decision when a reference meets a cycle or a fatal decision."""
     project: str = "default"
     hidden_from: tuple[Role, ...] = ()
 
     def references(self) -> Iterator[Key]:
+        """The key of each flag or segment that the rules refer to, as often as they do."""
         for rule in self.rules:
-            yield from (item.key for item in rule.conditions if isinstance(item, Ref))
+            for condition in rule.conditions:
+                if isinstance(condition, Ref):
+                    yield condition.key

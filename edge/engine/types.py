@@ -17,10 +17,12 @@ class Context:
     now: float
     """Unix seconds."""
     draw: float
-    """The request's one random number, so that a flag and its dependants agree."""
+    """The request's one random number, so that a flag and those that depend on it agree."""
 
 
 class Reason(StrEnum):
+    """Why a flag gave its decision, in OpenFeature's terms."""
+
     STATIC = "STATIC"
     TARGETING_MATCH = "TARGETING_MATCH"
     SPLIT = "SPLIT"
@@ -37,9 +39,10 @@ class Decision:
     variant: str
     reason: Reason
     vendor: str = ""
+    """The name of the vendor whose rules gave the decision."""
     native: Mapping[str, Json] = field(default_factory=dict)
     """The result in that vendor's own terms. Other vendors' SDKs get the fields above."""
     fatal: bool = False
     """Whether a flag that refers to this one fails too."""
     remark: str = ""
-    """A caveat, which is passed on to each flag that consults this one."""
+    """A warning about the decision. It is passed on to each flag that consults this one."""

@@ -1,33 +1,35 @@
-"""A rule tree in plain words. Labels and operators are the vendor's own."""
-
-from itertools import pairwise
+"""Puts a rule tree into plain words. Labels and operators are the vendor's own."""
 
 import orjson
 
-from edge.engine.tree import Bucket, Condition, Flag, Group, Share, Split, Test
+from edge.engine.tree import Bucket, Condition, Flag, Group, Rule, Share, Split, Test
 from edge.engine.types import Decision, Json
 
-MAX_OPERANDS = 5
-MAX_TEXT = 120
+MAX_LISTED = 5
+"""How many of a test's operands, or of a group's tests, are written out."""
+
+MAX_VALUE_LENGTH = 120
 
 
 def shown(value: Json) -> str:
+    """A value as JSON, cut short if it is long."""
     text = orjson.dumps(value, default=repr).decode()
-    return text if len(text) <= MAX_TEXT else f"{text[:MAX_TEXT]}…"
+    if len(text) > MAX_VALUE_LENGTH:
+        return f"{text[:MAX_VALUE_LENGTH]}…"
+    return text
 
 
 def percent(place: float, bucket: Bucket) -> str:
-    return f"{min(100, round(100 * place / bucket.scale, 3)):g} %"
+    """A place on the bucket's scale, or a share of it, as a percentage."""
+    percentage = round(100 * place / bucket.scale, 3)
+    return f"{min(100, percentage):g} %"
 
 
 def condition(item: Condition) -> str:
+    """What a condition asks. A group is only named."""
     match item:
         case Test():
-            more = len(item.operands) - MAX_OPERANDS
-            operands = ", ".join(map(shown, item.operands[:MAX_OPERANDS])) + (
-                f" and {more:,} more" if more > 0 else ""
-            )
-            return f"{item.attribute.name} {item.operator} {operands}".rstrip()
+            return _describe_test(item)
         case Share(bucket, below):
             return f"in the first {percent(below, bucket)} by {bucket.attribute.name}"
         case Group():
@@ -36,37 +38,64 @@ def condition(item: Condition) -> str:
 
 
 def outcome(result: Decision | Split) -> str:
-    if isinstance(result, Decision):
-        return shown(result.value) if result.value is not None else f"no value ({result.variant})"
-    shares = (
-        f"{percent(high - low, result.bucket)} {outcome(decision)}"
-        for (low, high), decision in zip(
-            pairwise((0, *result.bounds)), result.decisions, strict=True
-        )
-        if high > low
-    )
-    return f"{', '.join(shares)}, by {result.bucket.attribute.name}"
+    """A decision's value, or the shares of a split."""
+    if isinstance(result, Split):
+        return _describe_split(result)
+    if result.value is None:
+        return f"no value ({result.variant})"
+    return shown(result.value)
 
 
 def rules(flag: Flag) -> list[str]:
-    def spelled(item: Condition) -> str:
-        inside = (
-            " and ".join(map(condition, item.tests[:MAX_OPERANDS]))
-            if isinstance(item, Group)
-            else ""
-        )
-        return f"{condition(item)} ({inside})" if inside else condition(item)
+    """A line for each of the flag's rules, and one for its fallback."""
+    if not flag.rules:
+        return [f"always: {outcome(flag.fallback)}"]
 
-    lines = []
-    for rule in flag.rules:
-        when = " and ".join(map(spelled, rule.conditions))
-        lines.append(
-            f"{rule.label}: {f'if {when}, then' if when else 'everyone gets'} {outcome(rule.outcome)}"
-        )
-    if (
-        flag.rules
-        and not flag.rules[-1].conditions
-        and isinstance(flag.rules[-1].outcome, Decision)
-    ):
-        return lines
-    return [*lines, f"{'otherwise' if lines else 'always'}: {outcome(flag.fallback)}"]
+    lines = [_describe_rule(rule) for rule in flag.rules]
+
+    last_rule = flag.rules[-1]
+    last_rule_always_decides = not last_rule.conditions and isinstance(last_rule.outcome, Decision)
+    if not last_rule_always_decides:
+        lines.append(f"otherwise: {outcome(flag.fallback)}")
+    return lines
+
+
+def _describe_test(test: Test) -> str:
+    listed = test.operands[:MAX_LISTED]
+    operands = ", ".join(shown(operand) for operand in listed)
+
+    left_out = len(test.operands) - MAX_LISTED
+    if left_out > 0:
+        operands += f" and {left_out:,} more"
+
+    return f"{test.attribute.name} {test.operator} {operands}".rstrip()
+
+
+def _describe_split(split: Split) -> str:
+    shares = []
+    lower_bound: float = 0
+    for bound, decision in zip(split.bounds, split.decisions, strict=True):
+        if bound > lower_bound:
+            size = percent(bound - lower_bound, split.bucket)
+            shares.append(f"{size} {outcome(decision)}")
+        lower_bound = bound
+
+    return f"{', '.join(shares)}, by {split.bucket.attribute.name}"
+
+
+def _describe_rule(rule: Rule) -> str:
+    conditions = " and ".join(_describe_in_full(item) for item in rule.conditions)
+    if conditions:
+        return f"{rule.label}: if {conditions}, then {outcome(rule.outcome)}"
+    return f"{rule.label}: everyone gets {outcome(rule.outcome)}"
+
+
+def _describe_in_full(item: Condition) -> str:
+    """As `condition`, but a group's first tests follow its name."""
+    text = condition(item)
+    if isinstance(item, Group):
+        listed = item.tests[:MAX_LISTED]
+        tests = " and ".join(condition(test) for test in listed)
+        if tests:
+            return f"{text} ({tests})"
+    return text
