@@ -1,4 +1,7 @@
-"""Checks on a document's JSON, with errors that say what was expected."""
+"""Reads the members of a document's JSON, and checks their types.
+
+A wrong type raises a TypeError that says what was expected. Operators see that message.
+"""
 
 from typing import TypeVar
 
@@ -6,36 +9,50 @@ from edge.engine.types import Json
 
 T = TypeVar("T")
 
-_NAMES = {
+_TYPE_NAMES = {
     str: "text",
     list: "a list",
     dict: "an object",
     bool: "true or false",
     int: "a whole number",
 }
+_INT64_LIMIT = 2**63
 
 
-def expect(value: Json, kind: type[T], what: str) -> T:
-    if kind is int and type(value) is float and value.is_integer() and abs(value) < 2**63:
+def expect(value: Json, kind: type[T], description: str) -> T:
+    """The value, which must be of exactly this type. JSON's 1.0 counts as a whole number."""
+    if kind is int and type(value) is float and value.is_integer() and abs(value) < _INT64_LIMIT:
         value = int(value)
-    if type(value) is not kind:
-        raise TypeError(f"{what} is {'missing' if value is None else 'not ' + _NAMES[kind]}")
-    return value
+
+    if type(value) is kind:
+        return value
+    if value is None:
+        raise TypeError(f"{description} is missing")
+    raise TypeError(f"{description} is not {_TYPE_NAMES[kind]}")
 
 
-def required(item: Json, name: str, kind: type[T]) -> T:
-    return expect(expect(item, dict, f"the holder of {name!r}").get(name), kind, repr(name))
+def required(holder: Json, name: str, kind: type[T]) -> T:
+    """A member that must be present, and of this type."""
+    members = expect(holder, dict, f"the holder of {name!r}")
+    return expect(members.get(name), kind, repr(name))
 
 
-def optional(item: Json, name: str, default: T) -> T:
+def optional(holder: Json, name: str, default: T) -> T:
     """A member of the default's type. Null counts as absent."""
-    value = expect(item, dict, f"the holder of {name!r}").get(name)
-    return default if value is None else expect(value, type(default), repr(name))
+    members = expect(holder, dict, f"the holder of {name!r}")
+    value = members.get(name)
+    if value is None:
+        return default
+    return expect(value, type(default), repr(name))
 
 
-def items(item: Json, name: str) -> list[Json]:
-    return optional(item, name, [])
+def optional_list(holder: Json, name: str) -> list[Json]:
+    """A member that is a list. An absent one is empty."""
+    return optional(holder, name, [])
 
 
-def texts(item: Json, name: str) -> tuple[str, ...]:
-    return tuple(expect(value, str, f"an entry of {name!r}") for value in items(item, name))
+def optional_texts(holder: Json, name: str) -> tuple[str, ...]:
+    """A member that is a list of strings. An absent one is empty."""
+    entries = optional_list(holder, name)
+    description = f"an entry of {name!r}"
+    return tuple(expect(entry, str, description) for entry in entries)

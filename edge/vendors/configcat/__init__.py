@@ -1,3 +1,5 @@
+"""ConfigCat as a vendor."""
+
 from edge.dialects.configcat import CONFIGCAT
 from edge.vendors.base import Vendor
 from edge.vendors.configcat import document, settings, upstream

@@ -1,47 +1,73 @@
-"""ConfigCat's config_v6, and its simplified file."""
+"""Reads ConfigCat's config_v6, and its simplified file.
+
+A config has three members: `f` for its settings (ConfigCat's word for flags), `s` for its
+segments, and `p` for its preferences. Rules refer to a segment by its position in `s`.
+"""
 
 from edge.engine.document import Document, encode
 from edge.engine.types import Json
-from edge.vendors.shapes import expect, items, optional
-
-_SIMPLE_TYPES = {bool: (0, "b"), str: (1, "s"), int: (2, "i"), float: (3, "d")}
+from edge.vendors.configcat.values import SETTING_TYPES
+from edge.vendors.shapes import expect, optional, optional_list
 
 
 def read(payload: Json) -> Document:
-    if not expect(payload, dict, "the config").keys() & {"f", "p"}:
+    config = expect(payload, dict, "the config")
+    if "f" not in config and "p" not in config:
         raise ValueError("it has neither settings (f) nor preferences (p)")
-    settings: dict[str, Json] = optional(payload, "f", {})
-    preferences: dict[str, Json] = optional(payload, "p", {})
-    return Document(
-        flags={key: _compact(setting) for key, setting in settings.items() if setting is not None},
-        segments={
-            str(index): _compact(segment) for index, segment in enumerate(items(payload, "s"))
-        },
-        extras={name: encode(value) for name, value in preferences.items() if value is not None},
-    )
+    settings: dict[str, Json] = optional(config, "f", {})
+    preferences: dict[str, Json] = optional(config, "p", {})
+
+    flags = {}
+    for key, setting in settings.items():
+        if setting is not None:
+            flags[key] = _encode_without_nulls(setting)
+
+    segments = {}
+    for index, segment in enumerate(optional_list(config, "s")):
+        segments[str(index)] = _encode_without_nulls(segment)
+
+    extras = {}
+    for name, preference in preferences.items():
+        if preference is not None:
+            extras[name] = encode(preference)
+
+    return Document(flags, segments, extras)
 
 
 def read_file(payload: Json) -> Document:
+    """Also takes the simplified form: `{"flags": {"<key>": <value>}}`."""
     if "flags" not in expect(payload, dict, "the file"):
         return read(payload)
-    settings = {}
-    for key, value in expect(payload["flags"], dict, "'flags'").items():
-        if type(value) not in _SIMPLE_TYPES:
-            raise TypeError(f"the value of {key!r} is not true, false, text or a number")
-        kind, member = _SIMPLE_TYPES[type(value)]
-        settings[key] = {"t": kind, "v": {member: value}}
+
+    values = expect(payload["flags"], dict, "'flags'")
+    settings = {key: _fixed_setting(key, value) for key, value in values.items()}
     return read({"f": settings})
 
 
-def _compact(item: Json) -> bytes:
-    encoded = encode(item)
+def _fixed_setting(key: str, value: Json) -> Json:
+    """A setting that gives everyone this value."""
+    for type_number, setting_type in SETTING_TYPES.items():
+        if type(value) is setting_type.python_type:
+            return {"t": type_number, "v": {setting_type.member: value}}
+    raise TypeError(f"the value of {key!r} is not true, false, text or a number")
+
+
+def _encode_without_nulls(item: Json) -> bytes:
     # ConfigCat's Go tools write null for what is absent, and its Python SDK cannot load that.
-    return encode(_without_nulls(item)) if b":null" in encoded else encoded
+    encoded = encode(item)
+    if b":null" in encoded:
+        return encode(_without_nulls(item))
+    return encoded
 
 
 def _without_nulls(value: Json) -> Json:
-    if isinstance(value, dict):
-        return {
-            name: _without_nulls(member) for name, member in value.items() if member is not None
-        }
-    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_without_nulls(entry) for entry in value]
+    if not isinstance(value, dict):
+        return value
+
+    members = {}
+    for name, member in value.items():
+        if member is not None:
+            members[name] = _without_nulls(member)
+    return members

@@ -1,4 +1,4 @@
-"""The download from ConfigCat's CDN, which may name another region's."""
+"""The download from ConfigCat's CDN. A downloaded config may redirect to another region's CDN."""
 
 from urllib.parse import quote
 
@@ -7,38 +7,57 @@ import orjson
 from edge import __version__
 from edge.config.model import Config, EnvironmentSettings
 from edge.engine.document import Document
+from edge.engine.types import Json
 from edge.vendors.base import Call, Upstream
 
-_NEXT_TIME, _NOW, _FORCED = 0, 1, 2
+# A config's redirect modes. Only a forced redirect overrides a URL that the operator has set.
+_REDIRECT_NEXT_TIME = 0
+_REDIRECT_NOW = 1
+_REDIRECT_FORCED = 2
 
 
 def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstream:
-    def download(base: str) -> Call:
-        url = f"{base.rstrip('/')}/configuration-files/{quote(token)}/config_v6.json"
-        return Call(url, {"X-ConfigCat-UserAgent": f"flag-edge/{__version__}"})
+    followed_modes = [_REDIRECT_FORCED]
+    if not settings.url:
+        followed_modes += [_REDIRECT_NEXT_TIME, _REDIRECT_NOW]
 
     def relocate(document: Document) -> bool:
-        base, mode = (orjson.loads(document.extras.get(name, b"null")) for name in "ur")
-        # The key is in the URL, so it never moves from https to http.
-        schemes = (
-            ("https://",) if upstream.poll.url.startswith("https:") else ("https://", "http://")
-        )
-        if (
-            not isinstance(base, str)
-            or not base.startswith(schemes)
-            or download(base) == upstream.poll
-        ):
+        new_base_url = _preference(document, "u")
+        mode = _preference(document, "r")
+        if not _is_safe_redirect(upstream.poll.url, new_base_url):
             return False
-        if mode not in ((_FORCED,) if settings.url else (_NEXT_TIME, _NOW, _FORCED)):
-            return False
-        upstream.poll = download(base)
-        return bool(mode != _NEXT_TIME)
 
+        new_poll = _download_call(new_base_url, token)
+        if new_poll == upstream.poll or mode not in followed_modes:
+            return False
+
+        upstream.poll = new_poll
+        return bool(mode != _REDIRECT_NEXT_TIME)
+
+    region = settings.data_governance or "global"
+    base_url = settings.url or f"https://cdn-{region}.configcat.com"
     upstream = Upstream(
-        poll=download(
-            settings.url or f"https://cdn-{settings.data_governance or 'global'}.configcat.com"
-        ),
+        poll=_download_call(base_url, token),
         token_advice="it must be the SDK key of a config and an environment",
         relocate=relocate,
     )
     return upstream
+
+
+def _download_call(base_url: str, sdk_key: str) -> Call:
+    base_url = base_url.rstrip("/")
+    url = f"{base_url}/configuration-files/{quote(sdk_key)}/config_v6.json"
+    return Call(url, {"X-ConfigCat-UserAgent": f"flag-edge/{__version__}"})
+
+
+def _preference(document: Document, name: str) -> Json:
+    return orjson.loads(document.extras.get(name, b"null"))
+
+
+def _is_safe_redirect(current_url: str, new_url: Json) -> bool:
+    if not isinstance(new_url, str):
+        return False
+    # The SDK key is in the URL, so the download never moves from https to http.
+    if current_url.startswith("https:"):
+        return new_url.startswith("https://")
+    return new_url.startswith(("https://", "http://"))

@@ -1,3 +1,5 @@
+"""LaunchDarkly as a vendor."""
+
 from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.vendors.base import Vendor
 from edge.vendors.launchdarkly import document, flags, upstream

@@ -1,4 +1,8 @@
-"""Attribute references, and the buckets that are hashed from them."""
+"""Reads a context's attributes, and hashes them into buckets.
+
+A context has a member for each of its kinds, such as "user" or "org". A path is a member's kind,
+followed by the names that lead to one of its attributes: ("user", "address", "city").
+"""
 
 import re
 import struct
@@ -7,41 +11,56 @@ from edge.dialects.launchdarkly import SECONDARY, USER
 from edge.engine.matchers import OneOf
 from edge.engine.tree import Attribute, Bucket, Test
 from edge.engine.types import Context, Json
-from edge.vendors.operands import sha1_prefix
+from edge.vendors.operands import sha1_prefix_hash
 from edge.vendors.shapes import optional
 
-BUCKET_SCALE = 2**60
+_HASH_BITS = 60
+BUCKET_SCALE = 2**_HASH_BITS
+_bucket_hash = sha1_prefix_hash(_HASH_BITS)
 
-_sha1 = sha1_prefix(60)
+# Weights are in thousandths of a percent.
+_FULL_WEIGHT = 100_000
+_INT64_LIMIT = 2**63
 
-KINDS = Attribute("kind", lambda context, _: list(context.attributes))
+# In a reference, ~0 stands for ~ and ~1 for /. There is no other escape.
+_INVALID_ESCAPE = re.compile("~(?![01])")
+
+CONTEXT_KINDS = Attribute("kind", lambda context, _path: list(context.attributes))
+"""The attribute "kind", which reads as the kinds of all the context's members."""
 
 
 class MalformedError(ValueError):
     """Evaluation that reaches this part of a flag gives MALFORMED_FLAG."""
 
 
-def reference(kind: str, text: str) -> tuple[str, ...]:
-    """The member's kind, then the names that lead to the attribute. Paths need a stated kind."""
-    if not text:
+def parse_reference(kind: str, reference: str) -> tuple[str, ...]:
+    """The path for an attribute reference, such as "email" or "/address/city".
+
+    Where no kind is stated, the reference is one plain name, even if it starts with a slash.
+    """
+    if not reference:
         raise MalformedError("an attribute reference is empty")
-    if not kind or not text.startswith("/"):
-        return kind or USER, text
-    parts = text[1:].split("/")
-    if "" in parts or re.search("~(?![01])", text):
-        raise MalformedError(f"the attribute reference {text!r} is not valid")
-    return kind, *(part.replace("~1", "/").replace("~0", "~") for part in parts)
+    if not kind or not reference.startswith("/"):
+        return (kind or USER, reference)
+
+    escaped_names = reference.removeprefix("/").split("/")
+    if "" in escaped_names or _INVALID_ESCAPE.search(reference):
+        raise MalformedError(f"the attribute reference {reference!r} is not valid")
+
+    names = [name.replace("~1", "/").replace("~0", "~") for name in escaped_names]
+    return (kind, *names)
 
 
-def attribute(path: tuple[str, ...]) -> Attribute:
-    return Attribute(_name(path), _read, path)
+def attribute_at(path: tuple[str, ...]) -> Attribute:
+    return Attribute(_display_name(path), _read_path, path)
 
 
-def _name(path: tuple[str, ...]) -> str:
-    return f"{path[0]}.{'/'.join(path[1:])}"
+def _display_name(path: tuple[str, ...]) -> str:
+    kind, *names = path
+    return kind + "." + "/".join(names)
 
 
-def _read(context: Context, path: tuple[str, ...]) -> Json:
+def _read_path(context: Context, path: tuple[str, ...]) -> Json:
     value: Json = context.attributes
     for name in path:
         if type(value) is not dict:
@@ -50,60 +69,114 @@ def _read(context: Context, path: tuple[str, ...]) -> Json:
     return value
 
 
-def _itself(key: str) -> tuple[str]:
-    return (key,)
-
-
-def key_among(kind: str, keys: tuple[str, ...]) -> Test:
-    return Test(attribute((kind or USER, "key")), _itself, OneOf(frozenset(keys)), "in", keys)
+def key_is_one_of(kind: str, keys: tuple[str, ...]) -> Test:
+    return Test(
+        attribute=_key_attribute(kind),
+        parse=_parse_key,
+        matcher=OneOf(frozenset(keys)),
+        operator="in",
+        operands=keys,
+    )
 
 
 def has_member(kind: str) -> Test:
+    """A test that the context has a member of this kind. Every member has a key."""
     return Test(
-        attribute((kind or USER, "key")), _itself, OneOf(frozenset()), "is present", (), negate=True
+        attribute=_key_attribute(kind),
+        parse=_parse_key,
+        matcher=OneOf(frozenset()),
+        operator="is present",
+        operands=(),
+        negate=True,
     )
+
+
+def _key_attribute(kind: str) -> Attribute:
+    return attribute_at((kind or USER, "key"))
+
+
+def _parse_key(key: str) -> tuple[str]:
+    return (key,)
 
 
 def bucket(prefix: str, kind: str, rollout: Json, *, experiment: bool = False) -> Bucket:
-    by = "" if experiment else optional(rollout, "bucketBy", "")
-    path = reference(kind, by or "key")
-    hashed = Attribute(_name(path), _hashable if experiment else _with_secondary, path)
-    # An experiment's key is missing only if its member is, which gets a place of its own below 0.
+    """The bucket for a rollout, or for a segment's weighted rule. `prefix` salts the hash."""
+    if experiment:
+        # An experiment always hashes the key, which is missing only if the whole member is.
+        # Such a context is not in the experiment, so it gets a place of its own below 0.
+        reference = "key"
+        read = _read_bucket_key
+        place_if_missing = -1
+    else:
+        reference = optional(rollout, "bucketBy", "") or "key"
+        read = _read_bucket_key_with_secondary
+        place_if_missing = 0
+
+    path = parse_reference(kind, reference)
     return Bucket(
-        hashed, _sha1, f"{prefix}.".encode(), 0, BUCKET_SCALE, missing=-1 if experiment else 0
+        attribute=Attribute(_display_name(path), read, path),
+        hash=_bucket_hash,
+        salt=f"{prefix}.".encode(),
+        seed=0,
+        scale=BUCKET_SCALE,
+        missing=place_if_missing,
     )
 
 
-def _hashable(context: Context, path: tuple[str, ...]) -> bytes | None:
-    value = _read(context, path)
+def _read_bucket_key(context: Context, path: tuple[str, ...]) -> bytes | None:
+    """The bytes to hash. Only strings and whole numbers have any."""
+    value = _read_path(context, path)
     if type(value) is str:
         return value.encode()
-    if type(value) in (int, float) and value == int(value) and abs(value) < 2**63:
+    if type(value) in (int, float) and value == int(value) and abs(value) < _INT64_LIMIT:
+        # Go reads every JSON number as a float, which rounds the largest integers.
         return b"%d" % float(value)
     return None
 
 
-def _with_secondary(context: Context, path: tuple[str, ...]) -> bytes | None:
-    value = _hashable(context, path)
-    if value is None or SECONDARY not in context.attributes[path[0]]:
-        return value
-    return b"%b.%b" % (value, context.attributes[path[0]][SECONDARY].encode())
+def _read_bucket_key_with_secondary(context: Context, path: tuple[str, ...]) -> bytes | None:
+    """The same, followed by the `secondary` key that a user in the legacy form may have."""
+    bucket_key = _read_bucket_key(context, path)
+    if bucket_key is None:
+        return None
+
+    kind = path[0]
+    member = context.attributes[kind]
+    if SECONDARY not in member:
+        return bucket_key
+    return b"%b.%b" % (bucket_key, member[SECONDARY].encode())
 
 
-def bounds(weights: list[int]) -> list[int]:
-    """Running weights as hashes, cut where Go's 32-bit floats would cut them."""
-    found = []
-    total, highest = 0.0, 0
+def bucket_bounds(weights: list[int]) -> list[int]:
+    """For each weight, the hash at which its share of the buckets ends.
+
+    Go sums the weights, and compares a hash with the sum, in 32-bit floats. These bounds are
+    whole numbers that give the same answers, so no request has to round anything.
+    """
+    bounds = []
+    total = 0.0
+    bound = 0
+
     for weight in weights:
-        total = _float32(total + _float32(_float32(weight) / 100_000))
+        share = _to_float32(_to_float32(weight) / _FULL_WEIGHT)
+        total = _to_float32(total + share)
         if total > 0:
-            (bits,) = struct.unpack("I", struct.pack("f", total))
-            (below,) = struct.unpack("f", struct.pack("I", bits - 1))
             # Hashes from halfway between two floats upwards round to the higher one.
-            highest = max(highest, int((total + below) / 2 * BUCKET_SCALE))
-        found.append(highest)
-    return found
+            halfway = (total + _previous_float32(total)) / 2
+            # A negative weight must not move the bound back.
+            bound = max(bound, int(halfway * BUCKET_SCALE))
+        bounds.append(bound)
+
+    return bounds
 
 
-def _float32(value: float) -> float:
-    return float(struct.unpack("f", struct.pack("f", value))[0])
+def _to_float32(value: float) -> float:
+    (rounded,) = struct.unpack("f", struct.pack("f", value))
+    return float(rounded)
+
+
+def _previous_float32(value: float) -> float:
+    """The largest 32-bit float below this positive one."""
+    (bits,) = struct.unpack("I", struct.pack("f", value))
+    (previous,) = struct.unpack("f", struct.pack("I", bits - 1))
+    return float(previous)

@@ -1,4 +1,8 @@
-"""LaunchDarkly's flags and segments: whole, from a file, or changed by a stream event."""
+"""Reads LaunchDarkly's flags and segments: whole, from a file, or changed by a stream event.
+
+A deleted item leaves a tombstone in the document's extras. That holds the item's last version,
+so that an older update which arrives late cannot bring the item back.
+"""
 
 import logging
 from dataclasses import replace
@@ -16,77 +20,103 @@ _SECTIONS: tuple[Section, ...] = ("flags", "segments")
 
 
 def read(payload: Json) -> Document:
-    required(expect(payload, dict, "the document"), "flags", dict)
-    kept: dict[Section, dict[str, bytes]] = {"flags": {}, "segments": {}, "extras": {}}
+    expect(payload, dict, "the document")
+    required(payload, "flags", dict)
+
+    encoded: dict[Section, dict[str, bytes]] = {"flags": {}, "segments": {}}
+    tombstones = {}
     for section in _SECTIONS:
-        given: dict[str, Json] = optional(payload, section, {})
-        for key, item in given.items():
+        items: dict[str, Json] = optional(payload, section, {})
+        for key, item in items.items():
             if not isinstance(item, dict):
                 log.warning("skipped %r in LaunchDarkly's %s, as it is not an object", key, section)
             elif item.get("deleted") is not True:
-                kept[section][key] = encode(item)
+                encoded[section][key] = encode(item)
             elif type(item.get("version")) is int:
-                kept["extras"][tombstone_key(section, key)] = encode(item["version"])
-    return Document(kept["flags"], kept["segments"], kept["extras"])
+                tombstones[tombstone_key(section, key)] = encode(item["version"])
+
+    return Document(encoded["flags"], encoded["segments"], extras=tombstones)
 
 
 def read_file(payload: Json) -> Document:
-    if not expect(payload, dict, "the file").keys() & {"flags", "flagValues", "segments"}:
+    """Also takes `flagValues`, which gives flags as bare values, and items without a version."""
+    expect(payload, dict, "the file")
+    if payload.keys().isdisjoint({"flags", "flagValues", "segments"}):
         raise ValueError("it has none of flags, flagValues and segments")
-    given: dict[str, dict[str, Json]] = {
-        name: optional(payload, name, {}) for name in (*_SECTIONS, "flagValues")
+
+    flags: dict[str, Json] = optional(payload, "flags", {})
+    segments: dict[str, Json] = optional(payload, "segments", {})
+    flag_values: dict[str, Json] = optional(payload, "flagValues", {})
+
+    duplicates = flags.keys() & flag_values.keys()
+    if duplicates:
+        raise ValueError(f"{min(duplicates)!r} is in both flags and flagValues")
+
+    fixed_flags = {key: _fixed_flag(value) for key, value in flag_values.items()}
+    completed = {
+        "flags": _with_keys_and_versions(flags | fixed_flags),
+        "segments": _with_keys_and_versions(segments),
     }
-    if twice := given["flags"].keys() & given["flagValues"].keys():
-        raise ValueError(f"{min(twice)!r} is in both flags and flagValues")
-    given["flags"] = given["flags"] | {
-        key: _fixed(value) for key, value in given["flagValues"].items()
-    }
-    return read(
-        {name: {key: _completed(key, it) for key, it in given[name].items()} for name in _SECTIONS}
-    )
+    return read(completed)
 
 
-def _completed(key: str, item: Json) -> Json:
-    return {"key": key, "version": 1, **item} if isinstance(item, dict) else item
+def _with_keys_and_versions(items: dict[str, Json]) -> dict[str, Json]:
+    completed = {}
+    for key, item in items.items():
+        if isinstance(item, dict):
+            completed[key] = {"key": key, "version": 1} | item
+        else:
+            completed[key] = item
+    return completed
 
 
-def _fixed(value: Json) -> Json:
-    everyone = {"usingEnvironmentId": True, "usingMobileKey": True}
+def _fixed_flag(value: Json) -> Json:
+    """A flag that gives everyone this value, and that every kind of key can see."""
     return {
         "on": True,
         "variations": [value],
         "fallthrough": {"variation": 0},
         "salt": "",
-        "clientSideAvailability": everyone,
+        "clientSideAvailability": {"usingEnvironmentId": True, "usingMobileKey": True},
     }
 
 
 def apply(document: Document | None, event: str, data: str) -> Document | None:
+    """The document after a stream event, or None if the event is to be ignored."""
     if event not in ("put", "patch", "delete"):
         return None
+
     payload = orjson.loads(data)
     if event == "put":
         return read(required(payload, "data", dict))
     if document is None:
         raise ValueError("the stream began with a change, not with the whole state")
+
     path = required(payload, "path", str)
     item = required(payload, "data", dict) if event == "patch" else payload | {"deleted": True}
+
     for section in _SECTIONS:
-        if path.startswith(f"/{section}/"):
-            return _upserted(document, section, path.removeprefix(f"/{section}/"), item)
+        prefix = f"/{section}/"
+        if path.startswith(prefix):
+            return _with_item(document, section, key=path.removeprefix(prefix), item=item)
     return None
 
 
-def _upserted(document: Document, section: Section, key: str, item: Json) -> Document | None:
+def _with_item(document: Document, section: Section, *, key: str, item: Json) -> Document | None:
+    """The document with an item added, changed or deleted, or None if the item is not newer."""
     version = required(item, "version", int)
     if version <= version_of(document, section, key):
         return None
-    items, extras = dict(document.section(section)), dict(document.extras)
+
+    items = dict(document.section(section))
+    tombstones = dict(document.extras)
     if item.get("deleted") is True:
         items.pop(key, None)
-        extras[tombstone_key(section, key)] = encode(version)
+        tombstones[tombstone_key(section, key)] = encode(version)
     else:
         items[key] = encode(item)
-        extras.pop(tombstone_key(section, key), None)
-    changes: dict[str, dict[str, bytes]] = {section: items, "extras": extras}
-    return replace(document, **changes)
+        tombstones.pop(tombstone_key(section, key), None)
+
+    if section == "flags":
+        return replace(document, flags=items, extras=tombstones)
+    return replace(document, segments=items, extras=tombstones)

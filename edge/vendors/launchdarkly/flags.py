@@ -1,198 +1,320 @@
-"""A LaunchDarkly flag as a rule tree, with the meaning that its Go evaluator gives it."""
+"""A LaunchDarkly flag as a rule tree, with the meaning that its Go evaluator gives it.
 
-from collections.abc import Iterator
+A flag that is on is decided by the first of these to apply: an unmet prerequisite, an individual
+target, a rule, and the fallthrough. Here a `reason` is LaunchDarkly's own object, such as
+`{"kind": "OFF"}`, and a `Reason` is the engine's.
+"""
+
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 from edge.dialects.launchdarkly import LAUNCHDARKLY, USER
 from edge.engine.lowering import DocumentView
-from edge.engine.tree import FLAG, SEGMENT, Condition, Fixed, Flag, Key, Ref, Role, Rule, Split
+from edge.engine.tree import (
+    FLAG,
+    SEGMENT,
+    Bucket,
+    Condition,
+    Fixed,
+    Flag,
+    Key,
+    Ref,
+    Role,
+    Rule,
+    Split,
+)
 from edge.engine.types import Decision, Json, Reason
 from edge.vendors.launchdarkly import attributes
 from edge.vendors.launchdarkly.clauses import lower_rule
 from edge.vendors.launchdarkly.segments import lower_any_segment, lower_segment
-from edge.vendors.shapes import items, optional, required, texts
+from edge.vendors.shapes import optional, optional_list, optional_texts, required
+
+_NativeReason: TypeAlias = dict[str, Json]
 
 _MALFORMED = {"kind": "ERROR", "errorKind": "MALFORMED_FLAG"}
-_REASONS = {
+_ENGINE_REASONS = {
     "OFF": Reason.DISABLED,
     "PREREQUISITE_FAILED": Reason.DISABLED,
+    "TARGET_MATCH": Reason.TARGETING_MATCH,
+    "RULE_MATCH": Reason.TARGETING_MATCH,
     "FALLTHROUGH": Reason.STATIC,
 }
 
 
 def lower(key: Key, source: DocumentView) -> Flag:
     if key.kind == FLAG:
-        return _Flag(key, source).lowered()
-    return lower_segment(key, source) if key.kind == SEGMENT else lower_any_segment(key)
+        return _FlagLowerer(key, source).lower()
+    if key.kind == SEGMENT:
+        return lower_segment(key, source)
+    return lower_any_segment(key)
 
 
-class _Flag:
+class _FlagLowerer:
+    """Builds the rule tree of one flag."""
+
     def __init__(self, key: Key, source: DocumentView) -> None:
         self._key = key
         self._source = source
         self._flag = source.get("flags", key.name)
-        self._variations = items(self._flag, "variations")
-        self._prerequisites: tuple[str, ...] = ()
-        """Those that have been evaluated by the time that the rule being lowered is reached."""
+        self._variations = optional_list(self._flag, "variations")
+        self._prerequisites_so_far: tuple[str, ...] = ()
+        """The prerequisites that are evaluated on the way to the rule being lowered.
 
-    def lowered(self) -> Flag:
-        if not optional(self._flag, "on", False):
-            return Flag(self._key, (), self._off({"kind": "OFF"}), hidden_from=self._hidden_from())
-        rules = [*self._prerequisite_rules(), *self._target_rules()]
-        fatal = replace(self._error(), fatal=True)
-        for index, rule in enumerate(items(self._flag, "rules")):
-            rules.append(
-                lower_rule(
-                    f"rule {index + 1}", rule, self._source, partial(self._rule, index, rule), fatal
-                )
-            )
-        default = self._outcome(
-            optional(self._flag, "fallthrough", {}),
-            {"kind": "FALLTHROUGH"},
-            tracked=optional(self._flag, "trackEventsFallthrough", False),
+        Each result lists them, so this grows as the prerequisites are lowered.
+        """
+
+    def lower(self) -> Flag:
+        if not optional(self._flag, "on", default=False):
+            off = self._off_decision({"kind": "OFF"})
+            return Flag(self._key, rules=(), fallback=off, hidden_from=self._hidden_from())
+
+        rules = self._prerequisite_rules()
+        rules += self._target_rules()
+        failure = replace(self._malformed_decision(), fatal=True)
+        rules += self._targeting_rules(failure)
+
+        fallthrough = self._outcome(
+            holder=optional(self._flag, "fallthrough", {}),
+            reason={"kind": "FALLTHROUGH"},
+            tracked=optional(self._flag, "trackEventsFallthrough", default=False),
         )
-        if isinstance(default, Split):
-            rules.append(Rule("fallthrough", (), default))
-            default = default.decisions[-1]
-        return Flag(self._key, tuple(rules), default, fatal, hidden_from=self._hidden_from())
+        if isinstance(fallthrough, Split):
+            # A fallback must be one decision, so a rollout becomes a last rule for everyone.
+            rules.append(Rule("fallthrough", (), fallthrough))
+            fallback = fallthrough.decisions[-1]
+        else:
+            fallback = fallthrough
+
+        return Flag(
+            key=self._key,
+            rules=tuple(rules),
+            fallback=fallback,
+            failure=failure,
+            hidden_from=self._hidden_from(),
+        )
 
     def _hidden_from(self) -> tuple[Role, ...]:
         availability = self._flag.get("clientSideAvailability")
         if availability is None:
+            # The older form, in which mobile keys see every flag.
             availability = {
                 "usingMobileKey": True,
                 "usingEnvironmentId": self._flag.get("clientSide"),
             }
-        marks = {Role.FRONTEND: "usingEnvironmentId", Role.MOBILE: "usingMobileKey"}
-        return tuple(
-            role for role, mark in marks.items() if not optional(availability, mark, False)
-        )
 
-    def _prerequisite_rules(self) -> Iterator[Rule]:
-        for prerequisite in items(self._flag, "prerequisites"):
-            name, wanted = (
-                required(prerequisite, "key", str),
-                optional(prerequisite, "variation", 0),
-            )
-            unmet: Condition = Fixed(True, f"the flag {name} does not exist")
+        roles = []
+        if not optional(availability, "usingEnvironmentId", default=False):
+            roles.append(Role.FRONTEND)
+        if not optional(availability, "usingMobileKey", default=False):
+            roles.append(Role.MOBILE)
+        return tuple(roles)
+
+    def _prerequisite_rules(self) -> list[Rule]:
+        """A rule for each prerequisite, which gives the off variation when it is unmet."""
+        rules = []
+        for prerequisite in optional_list(self._flag, "prerequisites"):
+            name = required(prerequisite, "key", str)
+            variation = optional(prerequisite, "variation", 0)
+
+            is_unmet: Condition
             if self._source.has("flags", name):
-                self._prerequisites += (name,)
-                unmet = Ref(
-                    Key(FLAG, name),
-                    partial(_is_unmet, wanted),
-                    f"{name} is not on with variation {wanted}",
-                )
-            yield Rule(
-                "prerequisite",
-                (unmet,),
-                self._off({"kind": "PREREQUISITE_FAILED", "prerequisiteKey": name}),
-            )
+                self._prerequisites_so_far += (name,)
+                label = f"{name} is not on with variation {variation}"
+                is_unmet = Ref(Key(FLAG, name), partial(_is_unmet, variation), label)
+            else:
+                is_unmet = Fixed(holds=True, label=f"the flag {name} does not exist")
 
-    def _target_rules(self) -> Iterator[Rule]:
-        users = items(self._flag, "targets")
-        by_variation = {optional(target, "variation", 0): target for target in reversed(users)}
-        for target in items(self._flag, "contextTargets") or users:
-            kind, variation = (
-                optional(target, "contextKind", "") or USER,
-                optional(target, "variation", 0),
-            )
-            keys = texts(target, "values")
-            if kind == USER and not keys and items(self._flag, "contextTargets"):
-                keys = texts(by_variation.get(variation, {}), "values")
+            off = self._off_decision({"kind": "PREREQUISITE_FAILED", "prerequisiteKey": name})
+            rules.append(Rule("prerequisite", (is_unmet,), off))
+        return rules
+
+    def _target_rules(self) -> list[Rule]:
+        """A rule for each list of individually targeted keys.
+
+        `targets` holds the lists of users. If there are `contextTargets`, they set the order,
+        and an empty list of users among them stands for the entry of `targets` with its variation.
+        """
+        user_targets = optional_list(self._flag, "targets")
+        user_targets_by_variation = {}
+        # In reverse, so that the first entry with each variation wins.
+        for target in reversed(user_targets):
+            variation = optional(target, "variation", 0)
+            user_targets_by_variation[variation] = target
+
+        context_targets = optional_list(self._flag, "contextTargets")
+        rules = []
+        for target in context_targets or user_targets:
+            kind = optional(target, "contextKind", "") or USER
+            variation = optional(target, "variation", 0)
+            keys = optional_texts(target, "values")
+            if context_targets and kind == USER and not keys:
+                user_target = user_targets_by_variation.get(variation, {})
+                keys = optional_texts(user_target, "values")
+
             if keys:
-                yield Rule(
-                    "target",
-                    (attributes.key_among(kind, keys),),
-                    self._result(variation, {"kind": "TARGET_MATCH"}),
-                )
+                is_targeted = attributes.key_is_one_of(kind, keys)
+                decision = self._variation_decision(variation, {"kind": "TARGET_MATCH"})
+                rules.append(Rule("target", (is_targeted,), decision))
+        return rules
 
-    def _rule(self, index: int, rule: Json, _: list[Condition]) -> Decision | Split:
+    def _targeting_rules(self, malformed: Decision) -> list[Rule]:
+        """A rule for each of the flag's own `rules`."""
+        rules = []
+        for index, rule in enumerate(optional_list(self._flag, "rules")):
+            lowered = lower_rule(
+                rule,
+                label=f"rule {index + 1}",
+                source=self._source,
+                finish=partial(self._rule_outcome, index, rule),
+                malformed=malformed,
+            )
+            rules.append(lowered)
+        return rules
+
+    def _rule_outcome(
+        self, index: int, rule: Json, _conditions: list[Condition]
+    ) -> Decision | Split:
         reason = {"kind": "RULE_MATCH", "ruleIndex": index}
-        if rule_id := optional(rule, "id", ""):
+        rule_id = optional(rule, "id", "")
+        if rule_id:
             reason["ruleId"] = rule_id
-        return self._outcome(rule, reason, tracked=optional(rule, "trackEvents", False))
 
-    def _outcome(self, holder: Json, reason: dict[str, Json], *, tracked: bool) -> Decision | Split:
+        tracked = optional(rule, "trackEvents", default=False)
+        return self._outcome(rule, reason, tracked=tracked)
+
+    def _outcome(self, holder: Json, reason: _NativeReason, *, tracked: bool) -> Decision | Split:
+        """What a rule or the fallthrough gives: one variation, or a rollout among several."""
         if holder.get("variation") is not None:
-            return self._result(required(holder, "variation", int), reason, tracked=tracked)
+            variation = required(holder, "variation", int)
+            return self._variation_decision(variation, reason, tracked=tracked)
+
         rollout: dict[str, Json] = optional(holder, "rollout", {})
-        entries = items(rollout, "variations")
+        return self._rollout_outcome(rollout, reason, tracked=tracked)
+
+    def _rollout_outcome(
+        self, rollout: Json, reason: _NativeReason, *, tracked: bool
+    ) -> Decision | Split:
+        entries = optional_list(rollout, "variations")
         if not entries:
-            return self._error("a rule has neither a variation nor a rollout")
-        experiment = rollout.get("kind") == "experiment"
-        prefix = f"{self._key.name}.{optional(self._flag, 'salt', '')}"
-        if rollout.get("seed") is not None:
-            prefix = str(required(rollout, "seed", int))
+            return self._report_malformed("a rule has neither a variation nor a rollout")
+
+        is_experiment = rollout.get("kind") == "experiment"
         try:
-            bucket = attributes.bucket(
-                prefix, optional(rollout, "contextKind", ""), rollout, experiment=experiment
-            )
+            bucket = self._rollout_bucket(rollout, is_experiment=is_experiment)
         except attributes.MalformedError as error:
-            return self._error(str(error))
+            return self._report_malformed(str(error))
 
-        def result(entry: Json, in_experiment: bool) -> Decision:
-            in_experiment = in_experiment and not optional(entry, "untracked", False)
-            why = reason | {"inExperiment": True} if in_experiment else reason
-            return self._result(
-                optional(entry, "variation", 0), why, tracked=tracked or in_experiment, split=True
-            )
-
-        bounds = attributes.bounds([optional(entry, "weight", 0) for entry in entries])
+        weights = [optional(entry, "weight", 0) for entry in entries]
+        bounds = attributes.bucket_bounds(weights)
         # Whatever the weights leave over goes to the last entry.
         bounds[-1] = max(bounds[-1], attributes.BUCKET_SCALE)
-        decisions = [result(entry, experiment) for entry in entries]
-        if experiment:
-            first = next(entry for entry, bound in zip(entries, bounds, strict=True) if bound > 0)
-            bounds, decisions = [0, *bounds], [result(first, False), *decisions]
+
+        decisions = []
+        for entry in entries:
+            if is_experiment and not optional(entry, "untracked", default=False):
+                experiment_reason = reason | {"inExperiment": True}
+                decisions.append(self._rollout_decision(entry, experiment_reason, tracked=True))
+            else:
+                decisions.append(self._rollout_decision(entry, reason, tracked=tracked))
+
+        if is_experiment:
+            # A context that lacks the experiment's kind is placed below 0. It gets the variation
+            # of bucket 0, but does not count as in the experiment.
+            first_used = next(index for index, bound in enumerate(bounds) if bound > 0)
+            outside = self._rollout_decision(entries[first_used], reason, tracked=tracked)
+            bounds.insert(0, 0)
+            decisions.insert(0, outside)
+
         return Split(bucket, tuple(bounds), tuple(decisions))
 
-    def _off(self, reason: dict[str, Json]) -> Decision:
-        if self._flag.get("offVariation") is None:
-            return Decision(
-                None, "off", Reason.DISABLED, LAUNCHDARKLY.name, self._native(None, reason)
-            )
-        return self._result(required(self._flag, "offVariation", int), reason)
+    def _rollout_bucket(self, rollout: Json, *, is_experiment: bool) -> Bucket:
+        salt = optional(self._flag, "salt", "")
+        if rollout.get("seed") is None:
+            prefix = f"{self._key.name}.{salt}"
+        else:
+            prefix = str(required(rollout, "seed", int))
 
-    def _result(
-        self, index: int, reason: dict[str, Json], *, tracked: bool = False, split: bool = False
+        kind = optional(rollout, "contextKind", "")
+        return attributes.bucket(prefix, kind, rollout, experiment=is_experiment)
+
+    def _rollout_decision(self, entry: Json, reason: _NativeReason, *, tracked: bool) -> Decision:
+        variation = optional(entry, "variation", 0)
+        return self._variation_decision(variation, reason, tracked=tracked, in_rollout=True)
+
+    def _off_decision(self, reason: _NativeReason) -> Decision:
+        if self._flag.get("offVariation") is not None:
+            variation = required(self._flag, "offVariation", int)
+            return self._variation_decision(variation, reason)
+
+        return Decision(
+            value=None,
+            variant="off",
+            reason=Reason.DISABLED,
+            vendor=LAUNCHDARKLY.name,
+            native=self._native_result(variation=None, reason=reason),
+        )
+
+    def _variation_decision(
+        self,
+        variation: int,
+        reason: _NativeReason,
+        *,
+        tracked: bool = False,
+        in_rollout: bool = False,
     ) -> Decision:
-        if not 0 <= index < len(self._variations):
-            return self._error(f"there is no variation {index}")
-        why = Reason.SPLIT if split else _REASONS.get(reason["kind"], Reason.TARGETING_MATCH)
+        if not 0 <= variation < len(self._variations):
+            return self._report_malformed(f"there is no variation {variation}")
+
+        engine_reason = _ENGINE_REASONS[reason["kind"]]
+        if in_rollout:
+            engine_reason = Reason.SPLIT
+
         return Decision(
-            self._variations[index],
-            str(index),
-            why,
-            LAUNCHDARKLY.name,
-            self._native(index, reason, tracked),
+            value=self._variations[variation],
+            variant=str(variation),
+            reason=engine_reason,
+            vendor=LAUNCHDARKLY.name,
+            native=self._native_result(variation, reason, tracked=tracked),
         )
 
-    def _error(self, problem: str = "") -> Decision:
-        if problem:
-            self._source.report(f"can give MALFORMED_FLAG, as {problem}")
+    def _report_malformed(self, fault: str) -> Decision:
+        """Report a fault, and give the decision for the contexts that reach it."""
+        self._source.report(f"can give MALFORMED_FLAG, as {fault}")
+        return self._malformed_decision()
+
+    def _malformed_decision(self) -> Decision:
         return Decision(
-            None, "error", Reason.ERROR, LAUNCHDARKLY.name, self._native(None, _MALFORMED)
+            value=None,
+            variant="error",
+            reason=Reason.ERROR,
+            vendor=LAUNCHDARKLY.name,
+            native=self._native_result(variation=None, reason=_MALFORMED),
         )
 
-    def _native(
-        self, index: int | None, reason: dict[str, Json], tracked: bool = False
+    def _native_result(
+        self, variation: int | None, reason: _NativeReason, *, tracked: bool = False
     ) -> dict[str, Json]:
-        """The members of a result, as client SDKs get them, but for its value."""
-        extras = {
-            "trackEvents": tracked or optional(self._flag, "trackEvents", False),
+        """A result as LaunchDarkly's client SDKs get it, without its value."""
+        omitted_if_empty = {
+            "trackEvents": tracked or optional(self._flag, "trackEvents", default=False),
             "trackReason": tracked,
             "debugEventsUntilDate": self._flag.get("debugEventsUntilDate"),
-            "prerequisites": self._prerequisites,
+            "prerequisites": self._prerequisites_so_far,
         }
+
         result = {
-            "variation": index,
+            "variation": variation,
             "version": optional(self._flag, "version", 0),
             "reason": reason,
         }
-        return result | {name: value for name, value in extras.items() if value}
+        for name, value in omitted_if_empty.items():
+            if value:
+                result[name] = value
+        return result
 
 
-def _is_unmet(wanted: int, decision: Decision) -> bool:
+def _is_unmet(wanted_variation: int, decision: Decision) -> bool:
+    """A prerequisite that is off is unmet, even if its off variation is the wanted one."""
     result = decision.native
-    return bool(result["variation"] != wanted or result["reason"]["kind"] == "OFF")
+    return bool(result["variation"] != wanted_variation or result["reason"]["kind"] == "OFF")

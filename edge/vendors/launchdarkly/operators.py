@@ -1,9 +1,13 @@
-"""LaunchDarkly's operators. A value of the wrong type is simply no match."""
+"""LaunchDarkly's operators.
+
+A clause holds if any of the attribute's values matches any of the clause's operands. Both are
+parsed in the same way, and a value of the wrong type is simply no match.
+"""
 
 import operator
 import re
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from edge.engine.matchers import (
     NOTHING,
@@ -17,92 +21,150 @@ from edge.engine.matchers import (
 )
 from edge.engine.tree import Parser
 from edge.engine.types import Json
-from edge.vendors.operands import VersionKey, instant, searcher, version_key
+from edge.vendors.operands import VersionKey, compile_search, unix_nanoseconds, version_key
 
 _RFC_3339 = re.compile(
-    r"(\d{4})-(\d\d)-(\d\d)T(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,9}))?(?:Z|([+-])(\d\d):(\d\d))",
+    r"(\d{4})-(\d\d)-(\d\d)"  # The date.
+    r"T(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,9}))?"  # The time.
+    r"(?:Z|([+-])(\d\d):(\d\d))",  # The zone.
     re.ASCII | re.IGNORECASE,
 )
+_NANOSECONDS_PER_MILLISECOND = 1_000_000
+
+# A version's numbers, up to its pre-release or build.
 _VERSION_CORE = re.compile(r"[^+-]*")
 
+_BuildMatcher: TypeAlias = Callable[[list[Any]], Matcher]
 
-def _each(convert: Callable[[Json], Any]) -> Parser:
-    """Any element of an array may match."""
+
+class _Operator(NamedTuple):
+    parse: Parser
+    build: _BuildMatcher
+    """Makes the matcher from the parsed operands, of which there is at least one."""
+
+
+def parser_and_matcher(name: str, operands: list[Json]) -> tuple[Parser, Matcher]:
+    """The matcher is NOTHING for an unknown operator, or if no operand suits it."""
+    if name not in _OPERATORS:
+        return _parse_scalars, NOTHING
+
+    parse, build = _OPERATORS[name]
+    usable_operands = parse(operands)
+    if not usable_operands:
+        return parse, NOTHING
+    return parse, build(list(usable_operands))
+
+
+def _parser_for(convert: Callable[[Json], Any]) -> Parser:
+    """A parser that converts one value, or each in an array, and drops those that give None."""
 
     def parse(raw: Json) -> list[Any]:
-        values = map(convert, raw) if type(raw) is list else (convert(raw),)
-        return [value for value in values if value is not None]
+        if type(raw) is list:
+            return [value for value in map(convert, raw) if value is not None]
+
+        value = convert(raw)
+        if value is None:
+            return []
+        return [value]
 
     return parse
 
 
-@_each
-def _scalars(value: Json) -> Hashable:
+def _to_scalar(value: Json) -> Hashable:
     if type(value) is bool:
-        # Python has True equal to 1.
+        # Tagged, because in Python True equals 1.
         return ("bool", value)
-    return value if type(value) is str else float(value) if type(value) in (int, float) else None
-
-
-@_each
-def _texts(value: Json) -> str | None:
-    return value if type(value) is str else None
-
-
-@_each
-def _numbers(value: Json) -> float | None:
-    return float(value) if type(value) in (int, float) else None
-
-
-@_each
-def _instants(value: Json) -> int | None:
     if type(value) is str:
-        return instant(_RFC_3339.fullmatch(value))
-    return int(value) * 1_000_000 if type(value) in (int, float) else None
+        return value
+    if type(value) in (int, float):
+        return float(value)
+    return None
 
 
-@_each
-def _versions(value: Json) -> VersionKey | None:
-    if type(value) is not str or not (core := _VERSION_CORE.match(value)):
+def _to_text(value: Json) -> str | None:
+    if type(value) is str:
+        return value
+    return None
+
+
+def _to_number(value: Json) -> float | None:
+    if type(value) in (int, float):
+        return float(value)
+    return None
+
+
+def _to_instant(value: Json) -> int | None:
+    """Unix nanoseconds, from RFC 3339 text or from a number of Unix milliseconds."""
+    if type(value) is str:
+        return unix_nanoseconds(_RFC_3339.fullmatch(value))
+    if type(value) in (int, float):
+        return int(value) * _NANOSECONDS_PER_MILLISECOND
+    return None
+
+
+def _to_version(value: Json) -> VersionKey | None:
+    """A version may leave out its minor and patch numbers: "2-rc" means "2.0.0-rc"."""
+    if type(value) is not str:
         return None
-    return version_key(core[0] + ".0" * (2 - core[0].count(".")) + value[core.end() :])
+    found = _VERSION_CORE.match(value)
+    if found is None:
+        return None
+
+    core = found.group()
+    missing_numbers = 2 - core.count(".")
+    suffix = value[found.end() :]
+    return version_key(core + ".0" * missing_numbers + suffix)
+
+
+_parse_scalars = _parser_for(_to_scalar)
+_parse_texts = _parser_for(_to_text)
+_parse_numbers = _parser_for(_to_number)
+_parse_instants = _parser_for(_to_instant)
+_parse_versions = _parser_for(_to_version)
+
+
+def _one_of(operands: list[Hashable]) -> Matcher:
+    return OneOf(frozenset(operands))
 
 
 def _any_pattern(patterns: list[str]) -> Matcher:
-    searches = [search for pattern in patterns if (search := searcher(pattern))]
-    return Predicate(lambda text: any(search(text) for search in searches)) if searches else NOTHING
+    searches = []
+    for pattern in patterns:
+        search = compile_search(pattern)
+        if search is not None:
+            searches.append(search)
+    if not searches:
+        return NOTHING
+
+    def matches(text: str) -> bool:
+        return any(search(text) for search in searches)
+
+    return Predicate(matches)
 
 
-def _below(relation: Callable[[Any, Any], bool]) -> Callable[[list[Any]], Matcher]:
-    return lambda bounds: Compare(relation, max(bounds))
+def _below_any(relation: Callable[[Any, Any], bool]) -> _BuildMatcher:
+    """A value is below one of the operands exactly when it is below the highest."""
+    return lambda operands: Compare(relation, max(operands))
 
 
-def _above(relation: Callable[[Any, Any], bool]) -> Callable[[list[Any]], Matcher]:
-    return lambda bounds: Compare(relation, min(bounds))
+def _above_any(relation: Callable[[Any, Any], bool]) -> _BuildMatcher:
+    """A value is above one of the operands exactly when it is above the lowest."""
+    return lambda operands: Compare(relation, min(operands))
 
 
-OPERATORS: dict[str, tuple[Parser, Callable[[list[Any]], Matcher]]] = {
-    "in": (_scalars, lambda values: OneOf(frozenset(values))),
-    "startsWith": (_texts, lambda values: StartsWith(tuple(values))),
-    "endsWith": (_texts, lambda values: EndsWith(tuple(values))),
-    "contains": (_texts, lambda values: Contains(tuple(values))),
-    "matches": (_texts, _any_pattern),
-    "lessThan": (_numbers, _below(operator.lt)),
-    "lessThanOrEqual": (_numbers, _below(operator.le)),
-    "greaterThan": (_numbers, _above(operator.gt)),
-    "greaterThanOrEqual": (_numbers, _above(operator.ge)),
-    "before": (_instants, _below(operator.lt)),
-    "after": (_instants, _above(operator.gt)),
-    "semVerEqual": (_versions, lambda values: OneOf(frozenset(values))),
-    "semVerLessThan": (_versions, _below(operator.lt)),
-    "semVerGreaterThan": (_versions, _above(operator.gt)),
+_OPERATORS = {
+    "in": _Operator(_parse_scalars, _one_of),
+    "startsWith": _Operator(_parse_texts, lambda texts: StartsWith(tuple(texts))),
+    "endsWith": _Operator(_parse_texts, lambda texts: EndsWith(tuple(texts))),
+    "contains": _Operator(_parse_texts, lambda texts: Contains(tuple(texts))),
+    "matches": _Operator(_parse_texts, _any_pattern),
+    "lessThan": _Operator(_parse_numbers, _below_any(operator.lt)),
+    "lessThanOrEqual": _Operator(_parse_numbers, _below_any(operator.le)),
+    "greaterThan": _Operator(_parse_numbers, _above_any(operator.gt)),
+    "greaterThanOrEqual": _Operator(_parse_numbers, _above_any(operator.ge)),
+    "before": _Operator(_parse_instants, _below_any(operator.lt)),
+    "after": _Operator(_parse_instants, _above_any(operator.gt)),
+    "semVerEqual": _Operator(_parse_versions, _one_of),
+    "semVerLessThan": _Operator(_parse_versions, _below_any(operator.lt)),
+    "semVerGreaterThan": _Operator(_parse_versions, _above_any(operator.gt)),
 }
-
-
-def matching(name: str, operands: list[Json]) -> tuple[Parser, Matcher]:
-    """Gives NOTHING for an unknown operator, or if no operand suits it."""
-    if name not in OPERATORS:
-        return _scalars, NOTHING
-    parse, build = OPERATORS[name]
-    usable = list(parse(operands) or ())
-    return parse, build(usable) if usable else NOTHING

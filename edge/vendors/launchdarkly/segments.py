@@ -1,70 +1,105 @@
 """A segment, as a flag whose value says whether the context is in it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import cast
 
+from edge.dialects.launchdarkly import USER
 from edge.engine.lowering import DocumentView
 from edge.engine.tree import FAILURE, Condition, Flag, Key, Rule, Share
 from edge.engine.types import Decision, Json, Reason
 from edge.vendors.launchdarkly import attributes
-from edge.vendors.launchdarkly.clauses import in_segments, lower_rule
-from edge.vendors.shapes import items, optional, required, texts
+from edge.vendors.launchdarkly.clauses import in_any_segment, lower_rule
+from edge.vendors.shapes import optional, optional_list, optional_texts, required
 
-IN = Decision(True, "in", Reason.TARGETING_MATCH)
-OUT = Decision(False, "out", Reason.STATIC)
+IN = Decision(value=True, variant="in", reason=Reason.TARGETING_MATCH)
+OUT = Decision(value=False, variant="out", reason=Reason.STATIC)
 
 NO_STORE = "NOT_CONFIGURED"
+"""LaunchDarkly's status for a result that needed a big segment's store, where there is none."""
 BIG_SEGMENT_NOTICE = "is a big segment. Flag Edge has no membership store, so only its rules decide"
 
 
 def lower_any_segment(key: Key) -> Flag:
-    names = cast(tuple[str, ...], key.detail)
-    return Flag(
-        key, tuple(Rule(f"segment {name}", (in_segments((name,)),), IN) for name in names), OUT
-    )
+    """The union of the segments that the key's detail lists."""
+    rules = []
+    for name in cast(tuple[str, ...], key.detail):
+        in_segment = in_any_segment((name,))
+        rules.append(Rule(f"segment {name}", (in_segment,), IN))
+    return Flag(key, tuple(rules), fallback=OUT)
 
 
 def lower_segment(key: Key, source: DocumentView) -> Flag:
     segment = source.get("segments", key.name)
-    if not optional(segment, "unbounded", False):
-        return Flag(key, (*_lists(segment), *_rules(key, segment, source, IN)), OUT)
+    if optional(segment, "unbounded", default=False):
+        return _lower_big_segment(key, segment, source)
+
+    rules = _key_list_rules(segment, "included", IN)
+    rules += _key_list_rules(segment, "excluded", OUT)
+    rules += _clause_rules(key, segment, source=source, inside=IN)
+    return Flag(key, tuple(rules), fallback=OUT)
+
+
+def _lower_big_segment(key: Key, segment: Json, source: DocumentView) -> Flag:
+    """A big segment keeps its lists of keys in a database, and not in the document."""
     source.report(BIG_SEGMENT_NOTICE, topic="big_segments")
-    inside, outside = replace(IN, remark=NO_STORE), replace(OUT, remark=NO_STORE)
+    inside = replace(IN, remark=NO_STORE)
+    outside = replace(OUT, remark=NO_STORE)
     if segment.get("generation") is None:
-        return Flag(key, (), outside)
-    member = attributes.has_member(optional(segment, "unboundedContextKind", ""))
-    absent = replace(member, operator="is absent", negate=False, otherwise=True)
-    return Flag(
-        key,
-        (Rule("no such member", (absent,), OUT), *_rules(key, segment, source, inside)),
-        outside,
-    )
+        return Flag(key, rules=(), fallback=outside)
+
+    # No store is needed for a context that lacks the segment's kind, so it gets no remark.
+    kind = optional(segment, "unboundedContextKind", "")
+    has_member = attributes.has_member(kind)
+    lacks_member = replace(has_member, operator="is absent", negate=False, otherwise=True)
+
+    rules = [Rule("no such member", (lacks_member,), OUT)]
+    rules += _clause_rules(key, segment, source=source, inside=inside)
+    return Flag(key, tuple(rules), fallback=outside)
 
 
-def _lists(segment: Json) -> Iterator[Rule]:
-    for name, decision in (("included", IN), ("excluded", OUT)):
-        lists = [("", texts(segment, name))]
-        lists += [
-            (optional(it, "contextKind", ""), texts(it, "values"))
-            for it in items(segment, f"{name}Contexts")
-        ]
-        yield from (
-            Rule(name, (attributes.key_among(kind, keys),), decision)
-            for kind, keys in lists
-            if keys
-        )
+def _key_list_rules(segment: Json, name: str, decision: Decision) -> list[Rule]:
+    """The rules for the keys that are "included" or "excluded": users first, then other kinds."""
+    key_lists = [(USER, optional_texts(segment, name))]
+    for entry in optional_list(segment, f"{name}Contexts"):
+        kind = optional(entry, "contextKind", "")
+        key_lists.append((kind, optional_texts(entry, "values")))
+
+    rules = []
+    for kind, keys in key_lists:
+        if keys:
+            is_listed = attributes.key_is_one_of(kind, keys)
+            rules.append(Rule(name, (is_listed,), decision))
+    return rules
 
 
-def _rules(key: Key, segment: Json, source: DocumentView, inside: Decision) -> Iterator[Rule]:
-    def weigh(rule: Json, conditions: list[Condition]) -> Decision:
+def _clause_rules(key: Key, segment: Json, *, source: DocumentView, inside: Decision) -> list[Rule]:
+    """A rule for each of the segment's own `rules`."""
+
+    def finish(rule: Json, conditions: list[Condition]) -> Decision:
         if rule.get("weight") is not None:
-            kind = optional(rule, "rolloutContextKind", "")
-            bucket = attributes.bucket(f"{key.name}.{optional(segment, 'salt', '')}", kind, rule)
-            (below,) = attributes.bounds([required(rule, "weight", int)])
-            conditions += [attributes.has_member(kind), Share(bucket, below)]
+            conditions.extend(_weight_conditions(key, segment, rule))
         return inside
 
-    for number, rule in enumerate(items(segment, "rules"), 1):
-        yield lower_rule(f"rule {number}", rule, source, partial(weigh, rule), FAILURE)
+    rules = []
+    for number, rule in enumerate(optional_list(segment, "rules"), start=1):
+        lowered = lower_rule(
+            rule,
+            label=f"rule {number}",
+            source=source,
+            finish=partial(finish, rule),
+            malformed=FAILURE,
+        )
+        rules.append(lowered)
+    return rules
+
+
+def _weight_conditions(key: Key, segment: Json, rule: Json) -> list[Condition]:
+    """The conditions by which a weighted rule takes in only a share of those that it matches."""
+    kind = optional(rule, "rolloutContextKind", "")
+    salt = optional(segment, "salt", "")
+    bucket = attributes.bucket(f"{key.name}.{salt}", kind, rule)
+
+    weight = required(rule, "weight", int)
+    (bound,) = attributes.bucket_bounds([weight])
+    return [attributes.has_member(kind), Share(bucket, bound)]

@@ -13,20 +13,32 @@ IDLE_TIMEOUT = 300
 
 
 def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstream:
-    def host(name: str, own_setting: str | None = None) -> str:
-        return (own_setting or settings.url or f"https://{name}.launchdarkly.com").rstrip("/")
+    poll_url = _base_url(settings.url, default_host="sdk")
+    stream_url = _base_url(settings.stream_url or settings.url, default_host="stream")
+    events_url = _base_url(settings.events_url or settings.url, default_host="events")
+    goals_url = _base_url(settings.goals_url or settings.url, default_host="clientsdk")
 
-    headers = {config.upstream.key_header: token, "X-LaunchDarkly-Instance-Id": str(uuid.uuid4())}
+    headers = {
+        config.upstream.key_header: token,
+        "X-LaunchDarkly-Instance-Id": str(uuid.uuid4()),
+    }
+    stream_call = Call(f"{stream_url}/all", headers)
+
+    def goals_call(client_side_id: str) -> Call:
+        quoted_id = quote(client_side_id, safe="")
+        return Call(f"{goals_url}/sdk/goals/{quoted_id}")
+
     return Upstream(
-        poll=Call(f"{host('sdk')}/sdk/latest-all", headers),
-        stream=Stream(
-            Call(f"{host('stream', settings.stream_url)}/all", headers),
-            document.apply,
-            IDLE_TIMEOUT,
+        poll=Call(f"{poll_url}/sdk/latest-all", headers),
+        stream=Stream(stream_call, document.apply, IDLE_TIMEOUT),
+        usage_queue=LaunchDarklyEventQueue(events_url, token, config),
+        goals=goals_call,
+        token_advice=(
+            "it must be the environment's SDK key, not a mobile key, client-side ID or API token"
         ),
-        usage_queue=LaunchDarklyEventQueue(host("events", settings.events_url), token, config),
-        goals=lambda key: Call(
-            f"{host('clientsdk', settings.goals_url)}/sdk/goals/{quote(key, safe='')}"
-        ),
-        token_advice="it must be the environment's SDK key, not a mobile key, client-side ID or API token",
     )
+
+
+def _base_url(configured_url: str | None, *, default_host: str) -> str:
+    url = configured_url or f"https://{default_host}.launchdarkly.com"
+    return url.rstrip("/")

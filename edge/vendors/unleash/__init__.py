@@ -1,3 +1,5 @@
+"""Unleash as a vendor. Its rules mean what they do in Yggdrasil, the engine of Unleash's SDKs."""
+
 import socket
 from collections.abc import Mapping
 
@@ -9,15 +11,15 @@ from edge.vendors.unleash.flags import Lowerer
 from edge.vendors.unleash.strategies import Strategies
 
 
-def _lowerer(custom: Mapping[str, Strategy]) -> Lowerer:
-    return Lowerer(Strategies(socket.gethostname(), custom))
+def _new_lowerer(custom_strategies: Mapping[str, Strategy]) -> Lowerer:
+    return Lowerer(Strategies(socket.gethostname(), custom_strategies))
 
 
 VENDOR = Vendor(
     dialect=UNLEASH,
     read=document.read,
     read_file=document.read_file,
-    lower=_lowerer({}),
-    with_strategies=_lowerer,
+    lower=_new_lowerer(custom_strategies={}),
+    with_strategies=_new_lowerer,
     upstream=upstream.describe,
 )

@@ -1,4 +1,4 @@
-"""Unleash's features document, and the delta events that change it."""
+"""Reads Unleash's features document, and applies the delta events that change it."""
 
 import logging
 
@@ -7,39 +7,49 @@ import orjson
 from edge.engine.document import Document, encode
 from edge.engine.types import Json
 from edge.vendors.base import NoStreamError
-from edge.vendors.shapes import expect, items, optional, required
+from edge.vendors.shapes import expect, optional, optional_list, required
 
 log = logging.getLogger(__name__)
 
+# Unleash's weights are in tenths of a percent.
+_FULL_WEIGHT = 1000
+
 
 def read(payload: Json) -> Document:
-    if isinstance(payload, dict) and "events" in payload:
-        return _after(Document(), required(payload, "events", list))
-    return Document(
-        flags=_by_id(
-            required(expect(payload, dict, "the document"), "features", list), "name", str
-        ),
-        segments=_by_id(items(payload, "segments"), "id", int),
-    )
+    """Reads a features document, or a list of delta events."""
+    expect(payload, dict, "the document")
+    if "events" in payload:
+        return _apply_deltas(Document(), required(payload, "events", list))
+    return Document(_read_features(payload), _read_segments(payload))
 
 
 def read_file(payload: Json) -> Document:
-    """Also takes Unleash Edge's short form: `{"<flag>": {"enabled": true, "variant": "<name>"}}`."""
-    if isinstance(payload, dict) and all(
-        isinstance(it, dict) and "enabled" in it for it in payload.values()
-    ):
-        payload = {"features": [_from_short_form(name, entry) for name, entry in payload.items()]}
-    return read(payload)
+    """Also takes Unleash Edge's short form.
+
+    That form is `{"<flag>": {"enabled": true, "variant": "<name>"}}`.
+    """
+    if not _is_short_form(payload):
+        return read(payload)
+
+    features = [_feature_from_short_form(name, entry) for name, entry in payload.items()]
+    return read({"features": features})
 
 
-def _from_short_form(name: str, entry: Json) -> Json:
-    variants = (
-        [{"name": variant, "weight": 1000}] if (variant := optional(entry, "variant", "")) else []
-    )
-    enabled = required(entry, "enabled", bool)
+def _is_short_form(payload: Json) -> bool:
+    if not isinstance(payload, dict):
+        return False
+    return all(isinstance(entry, dict) and "enabled" in entry for entry in payload.values())
+
+
+def _feature_from_short_form(name: str, entry: Json) -> Json:
+    variants = []
+    variant_name = optional(entry, "variant", "")
+    if variant_name:
+        variants.append({"name": variant_name, "weight": _FULL_WEIGHT})
+
     return {
         "name": name,
-        "enabled": enabled,
+        "enabled": required(entry, "enabled", bool),
         "project": "default",
         "strategies": [],
         "variants": variants,
@@ -47,45 +57,68 @@ def _from_short_form(name: str, entry: Json) -> Json:
 
 
 def apply(document: Document | None, event: str, data: str) -> Document | None:
+    """The document after a stream event, or None if the event is to be ignored."""
     if event == "fetch-mode" and data.strip() == "polling":
         raise NoStreamError("the upstream has asked to be polled")
     if event not in ("unleash-connected", "unleash-updated"):
         return None
+
     payload = expect(orjson.loads(data), dict, "the event")
     if "events" not in payload:
         return read(payload)
-    return _after(document, required(payload, "events", list))
+    return _apply_deltas(document, required(payload, "events", list))
 
 
-def _after(document: Document | None, events: list[Json]) -> Document:
-    if document is None and not any(
-        required(event, "type", str) == "hydration" for event in events
-    ):
-        raise ValueError("the stream began with changes, not with the whole state")
-    flags, segments = (dict(document.flags), dict(document.segments)) if document else ({}, {})
-    for event in events:
-        match required(event, "type", str):
+def _apply_deltas(document: Document | None, deltas: list[Json]) -> Document:
+    if document is None:
+        # A hydration is the delta that holds the whole state.
+        if not any(required(delta, "type", str) == "hydration" for delta in deltas):
+            raise ValueError("the stream began with changes, not with the whole state")
+        document = Document()
+
+    flags = dict(document.flags)
+    segments = dict(document.segments)
+    for delta in deltas:
+        match required(delta, "type", str):
             case "hydration":
-                flags = _by_id(required(event, "features", list), "name", str)
-                segments = _by_id(items(event, "segments"), "id", int)
+                flags = _read_features(delta)
+                segments = _read_segments(delta)
             case "feature-updated":
-                flags[required(event["feature"], "name", str)] = encode(event["feature"])
+                feature = delta["feature"]
+                flags[required(feature, "name", str)] = encode(feature)
             case "feature-removed":
-                flags.pop(required(event, "featureName", str), None)
+                name = required(delta, "featureName", str)
+                flags.pop(name, None)
             case "segment-updated":
-                segments[str(required(event["segment"], "id", int))] = encode(event["segment"])
+                segment = delta["segment"]
+                segments[str(required(segment, "id", int))] = encode(segment)
             case "segment-removed":
-                segments.pop(str(required(event, "segmentId", int)), None)
+                segment_id = required(delta, "segmentId", int)
+                segments.pop(str(segment_id), None)
             case unknown:
                 log.warning("skipped an Unleash event of the unknown type %r", unknown)
+
     return Document(flags, segments)
 
 
-def _by_id(entries: list[Json], name: str, kind: type) -> dict[str, bytes]:
-    found = {}
+def _read_features(holder: Json) -> dict[str, bytes]:
+    features = required(holder, "features", list)
+    return _encode_by_id(features, id_member="name", id_type=str)
+
+
+def _read_segments(holder: Json) -> dict[str, bytes]:
+    segments = optional_list(holder, "segments")
+    return _encode_by_id(segments, id_member="id", id_type=int)
+
+
+def _encode_by_id(entries: list[Json], *, id_member: str, id_type: type) -> dict[str, bytes]:
+    encoded_by_id = {}
     for entry in entries:
         try:
-            found[str(required(entry, name, kind))] = encode(entry)
+            encoded = encode(entry)
+            entry_id = str(required(entry, id_member, id_type))
         except TypeError as error:
             log.warning("skipped an entry of the Unleash document, as %s", error)
-    return found
+        else:
+            encoded_by_id[entry_id] = encoded
+    return encoded_by_id

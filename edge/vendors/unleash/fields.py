@@ -1,4 +1,8 @@
-"""How Unleash reads a context's fields, which are all text, and hashes them into buckets."""
+"""How Unleash reads a context's fields, which are all text, and hashes them into buckets.
+
+Each `parse_` function is a Test's parser: it gives the values to match, or None if the text is
+not of its type.
+"""
 
 import math
 import re
@@ -6,41 +10,56 @@ import time
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
-from mmh3 import mmh3_32_uintdigest as murmur
+from mmh3 import mmh3_32_uintdigest as murmur3
 
 from edge.dialects.javascript import as_text
-from edge.engine.tree import Attribute, Bucket
+from edge.engine.matchers import OneOf
+from edge.engine.tree import Attribute, Bucket, Test
 from edge.engine.types import Context
-from edge.vendors.operands import VersionKey, instant, version_key
+from edge.vendors.operands import VersionKey, unix_nanoseconds, version_key
 
+ROLLOUT_SCALE = 100
 ROLLOUT_SEED = 0
 VARIANT_SEED = 86028157
+
+_RANDOM = None
+"""Among the names of the fields to hash, this stands for the request's random number."""
 
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE
 )
 _DATE = re.compile(
-    r"\s*(\d{4})-(\d\d?)-(\d\d?)[T ](\d\d?):(\d\d?):(\d\d?)(?:\.(\d+))?\s*(?:Z|UTC|([+-])(\d\d):?(\d\d))\s*",
+    r"\s*(\d{4})-(\d\d?)-(\d\d?)"  # The date.
+    r"[T ](\d\d?):(\d\d?):(\d\d?)(?:\.(\d+))?"  # The time.
+    r"\s*(?:Z|UTC|([+-])(\d\d):?(\d\d))\s*",  # The zone.
     re.ASCII | re.IGNORECASE,
 )
 
 
-def field(name: str) -> Attribute:
-    return Attribute(name, _time_or_now if name == "currentTime" else _text, name)
+def constraint_field(name: str) -> Attribute:
+    """A field as a constraint reads it: a missing currentTime is the time of the request."""
+    if name == "currentTime":
+        return Attribute(name, _read_time_or_now, name)
+    return given_field(name)
 
 
 def given_field(name: str) -> Attribute:
-    return Attribute(name, _text, name)
+    """A field as the caller gave it."""
+    return Attribute(name, _read_text, name)
 
 
-def _text(context: Context, name: str) -> str | None:
+def _read_text(context: Context, name: str) -> str | None:
     value = context.attributes.get(name)
-    return value if value is None or type(value) is str else as_text(value)
+    if value is None or type(value) is str:
+        return value
+    return as_text(value)
 
 
-def _time_or_now(context: Context, name: str) -> str:
-    given = _text(context, name)
-    return _iso_time(int(context.now)) if given is None else given
+def _read_time_or_now(context: Context, name: str) -> str:
+    given = _read_text(context, name)
+    if given is None:
+        return _iso_time(int(context.now))
+    return given
 
 
 @lru_cache(maxsize=1)
@@ -48,66 +67,100 @@ def _iso_time(seconds: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
 
 
-def plain(text: str) -> tuple[str]:
+def one_of_test(field: Attribute, values: tuple[str, ...]) -> Test:
+    return Test(
+        attribute=field,
+        parse=parse_text,
+        matcher=OneOf(frozenset(values)),
+        operator="IN",
+        operands=values,
+    )
+
+
+def parse_text(text: str) -> tuple[str]:
     return (text,)
 
 
-def folded(text: str) -> tuple[str]:
+def parse_lowercase(text: str) -> tuple[str]:
     return (text.lower(),)
 
 
-def number(text: str) -> tuple[float] | None:
-    return (float(text),) if _NUMBER.fullmatch(text) else None
+def parse_number(text: str) -> tuple[float] | None:
+    if not _NUMBER.fullmatch(text):
+        return None
+    return (float(text),)
 
 
-def date(text: str) -> tuple[int] | None:
-    parsed = instant(_DATE.fullmatch(text))
-    return None if parsed is None else (parsed,)
+def parse_date(text: str) -> tuple[int] | None:
+    instant = unix_nanoseconds(_DATE.fullmatch(text))
+    if instant is None:
+        return None
+    return (instant,)
 
 
-def version(text: str) -> tuple[VersionKey] | None:
-    parsed = version_key(text)
-    return None if parsed is None else (parsed,)
+def parse_version(text: str) -> tuple[VersionKey] | None:
+    version = version_key(text)
+    if version is None:
+        return None
+    return (version,)
 
 
-def address(text: str) -> tuple[IPv4Address | IPv6Address] | None:
+def parse_address(text: str) -> tuple[IPv4Address | IPv6Address] | None:
+    # Python would accept an IPv6 address with a zone, such as fe80::1%eth0.
+    if "%" in text:
+        return None
     try:
-        return None if "%" in text else (ip_address(text),)
+        return (ip_address(text),)
     except ValueError:
         return None
 
 
-def finite_number(text: str) -> tuple[float] | None:
-    parsed = number(text)
-    return parsed if parsed and math.isfinite(parsed[0]) else None
+def finite_number(text: str) -> float | None:
+    """The number in an operand or a payload. Unlike a context's field, it cannot be infinite."""
+    parsed = parse_number(text)
+    if parsed is None:
+        return None
+
+    (number,) = parsed
+    if not math.isfinite(number):
+        return None
+    return number
 
 
 def rollout_bucket(group: str, stickiness: str) -> Bucket:
-    return _bucket(group, _sticky(stickiness, or_random=False), ROLLOUT_SEED, 100)
+    attribute = _stickiness_attribute(stickiness, random_if_missing=False)
+    return _bucket(group, attribute, seed=ROLLOUT_SEED, scale=ROLLOUT_SCALE)
 
 
 def variant_bucket(group: str, stickiness: str, total_weight: int) -> Bucket:
-    return _bucket(group, _sticky(stickiness, or_random=True), VARIANT_SEED, total_weight)
+    attribute = _stickiness_attribute(stickiness, random_if_missing=True)
+    return _bucket(group, attribute, seed=VARIANT_SEED, scale=total_weight)
 
 
-def _sticky(stickiness: str, *, or_random: bool) -> Attribute:
-    if stickiness == "default":
-        return Attribute(
-            "userId, else sessionId, else random", _first_id, ("userId", "sessionId", None)
-        )
-    if stickiness == "random":
-        return Attribute("random", _first_id, (None,))
-    return Attribute(stickiness, _first_id, (stickiness, None) if or_random else (stickiness,))
-
-
-def _first_id(context: Context, names: tuple[str | None, ...]) -> bytes | None:
-    for name in names:
-        found = repr(context.draw) if name is None else _text(context, name)
-        if found is not None:
-            return found.encode()
-    return None
-
-
-def _bucket(group: str, attribute: Attribute, seed: int, scale: int) -> Bucket:
+def _bucket(group: str, attribute: Attribute, *, seed: int, scale: int) -> Bucket:
     # Unleash counts buckets from 1 and compares with <=; from 0 with < is the same.
-    return Bucket(attribute, murmur, f"{group}:".encode(), seed, scale)
+    salt = f"{group}:".encode()
+    return Bucket(attribute=attribute, hash=murmur3, salt=salt, seed=seed, scale=scale)
+
+
+def _stickiness_attribute(stickiness: str, *, random_if_missing: bool) -> Attribute:
+    """What to hash. A stickiness is "default", "random" or the name of a field."""
+    if stickiness == "default":
+        names = ("userId", "sessionId", _RANDOM)
+        return Attribute("userId, else sessionId, else random", _read_first_present, names)
+    if stickiness == "random":
+        return Attribute("random", _read_first_present, (_RANDOM,))
+
+    if random_if_missing:
+        return Attribute(stickiness, _read_first_present, (stickiness, _RANDOM))
+    return Attribute(stickiness, _read_first_present, (stickiness,))
+
+
+def _read_first_present(context: Context, names: tuple[str | None, ...]) -> bytes | None:
+    for name in names:
+        if name is _RANDOM:
+            return repr(context.draw).encode()
+        text = _read_text(context, name)
+        if text is not None:
+            return text.encode()
+    return None

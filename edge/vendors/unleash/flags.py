@@ -1,162 +1,225 @@
-"""An Unleash feature as a rule tree, with Yggdrasil's meaning."""
+"""An Unleash feature as a rule tree, with Yggdrasil's meaning.
 
-from collections.abc import Iterator
+The tree has a rule for each dependency, which turns the feature off when it is unmet. Then come
+the rules of each strategy, which turn it on and choose a variant. Whoever passes none gets off.
+"""
+
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 from edge.dialects.unleash import UNLEASH
 from edge.engine.lowering import UNREADABLE, DocumentView, describe
-from edge.engine.tree import FLAG, Condition, Fixed, Flag, Key, Ref, Rule, Share, Test
+from edge.engine.tree import FLAG, Condition, Fixed, Flag, Key, Ref, Rule, Share
 from edge.engine.types import Decision, Json, Reason
-from edge.vendors.shapes import items, optional, required, texts
-from edge.vendors.unleash.strategies import Strategies, parameters_of
-from edge.vendors.unleash.variants import Variant, choose, first_stickiness, overrides, read_variant
+from edge.vendors.shapes import optional, optional_list, optional_texts, required
+from edge.vendors.unleash.fields import ROLLOUT_SCALE
+from edge.vendors.unleash.strategies import Strategies, read_parameters
+from edge.vendors.unleash.variants import (
+    FeatureVariants,
+    Variant,
+    read_feature_variants,
+    read_variant,
+    variant_outcome,
+)
 
 PARENT = "parent"
-"""A flag as its child sees it, in the two cases where Yggdrasil makes that differ."""
+"""The kind of Key for a feature as its child sees it, where that differs from the feature itself.
+
+Yggdrasil makes it differ in two ways. It hashes a parent's rollout with the child's name when
+the rollout has no groupId; the key's detail is then that name. And it picks a variant for a
+parent even while the parent is off.
+"""
 
 
 @dataclass(frozen=True)
 class Lowerer:
+    """Unleash's `lower` function, with the strategies that it knows."""
+
     strategies: Strategies
 
     def __call__(self, key: Key, source: DocumentView) -> Flag:
-        return _Feature(key, source, self.strategies).lowered()
+        return _FeatureLowerer(key, source, self.strategies).lower()
 
 
-class _Feature:
-    def __init__(self, key: Key, source: DocumentView, strategies: Strategies) -> None:
+class _FeatureLowerer:
+    """Builds the rule tree of one feature."""
+
+    def __init__(self, key: Key, source: DocumentView, known_strategies: Strategies) -> None:
         self._key = key
         self._source = source
-        self._strategies = strategies
-        self._feature = feature = source.get("flags", key.name)
-        self._enabled = required(feature, "enabled", bool)
-        self._impression_data = feature.get("impressionData") is True
-        self._listed = items(feature, "strategies") or [{"name": "default"}]
-        self._has_variants = any(
-            isinstance(it, dict) and it.get("variants") for it in (feature, *self._listed)
-        )
-        self._variants, self._overrides, self._stickiness = self._own_variants()
+        self._known_strategies = known_strategies
 
-    def lowered(self) -> Flag:
-        off = self._decision(False, Reason.STATIC if self._enabled else Reason.DISABLED, None)
+        self._feature = source.get("flags", key.name)
+        self._enabled = required(self._feature, "enabled", bool)
+        self._impression_data = self._feature.get("impressionData") is True
+        self._strategies = optional_list(self._feature, "strategies") or [{"name": "default"}]
+        self._has_variants = _has_any_variants(self._feature, self._strategies)
+        self._feature_variants = self._read_feature_variants()
+
+    def lower(self) -> Flag:
+        is_parent = self._key.kind == PARENT
+        if self._enabled:
+            off = self._decision(on=False, reason=Reason.STATIC)
+        else:
+            off = self._decision(on=False, reason=Reason.DISABLED)
+
         rules: list[Rule] = []
-        if self._enabled or self._key.kind == PARENT:
-            for dependency in items(self._feature, "dependencies"):
-                rules.append(Rule("dependency", (self._unmet(dependency),), off))
-            for number, strategy in enumerate(self._listed, 1):
+        if self._enabled or is_parent:
+            for dependency in optional_list(self._feature, "dependencies"):
+                is_unmet = self._unmet_condition(dependency)
+                rules.append(Rule("dependency", (is_unmet,), off))
+            for number, strategy in enumerate(self._strategies, start=1):
                 rules += self._strategy_rules(number, strategy, off)
-        if self._key.kind == PARENT:
-            rules += self._variant_rules("no strategy", (), False, Reason.STATIC)
-        return Flag(
-            self._key, tuple(rules), off, project=optional(self._feature, "project", "default")
-        )
+        if is_parent:
+            rules += self._feature_variant_rules("no strategy", (), on=False, reason=Reason.STATIC)
 
-    def _own_variants(self) -> tuple[list[Variant], list[tuple[Test, Variant]], str]:
+        project = optional(self._feature, "project", "default")
+        return Flag(self._key, tuple(rules), fallback=off, project=project)
+
+    def _read_feature_variants(self) -> FeatureVariants:
         try:
-            listed = items(self._feature, "variants")
-            return (
-                list(map(read_variant, listed)),
-                list(overrides(listed)),
-                first_stickiness(listed),
-            )
+            return read_feature_variants(self._feature)
         except UNREADABLE as error:
             self._source.report(f"its variants are left out, as {describe(error)}")
-            return [], [], "default"
+            return FeatureVariants(variants=[], overrides=[], stickiness="default")
 
     def _strategy_rules(self, number: int, strategy: Json, off: Decision) -> list[Rule]:
-        name = self._key.name
+        default_group = str(self._key.detail or self._key.name)
         try:
-            label = f"strategy {number} ({required(strategy, 'name', str)})"
-            conditions = self._strategies.conditions(
-                strategy, str(self._key.detail or name), self._source
-            )
-            variants = list(map(read_variant, items(strategy, "variants")))
+            name = required(strategy, "name", str)
+            conditions = self._known_strategies.conditions(strategy, default_group, self._source)
+            variants = [read_variant(variant) for variant in optional_list(strategy, "variants")]
         except UNREADABLE as error:
-            self._source.report(f"strategy {number} never passes, as {describe(error)}")
-            return [
-                Rule(
-                    f"strategy {number}",
-                    (Fixed(False, f"it can be read ({describe(error)})"),),
-                    off,
-                )
-            ]
-        reason = Reason.TARGETING_MATCH if conditions else Reason.STATIC
-        if len(variants or self._variants) > 1 or any(
-            isinstance(it, Share) and it.below < 100 for it in conditions
-        ):
-            reason = Reason.SPLIT
+            fault = describe(error)
+            self._source.report(f"strategy {number} never passes, as {fault}")
+            never = Fixed(holds=False, label=f"it can be read ({fault})")
+            return [Rule(f"strategy {number}", (never,), off)]
+
+        label = f"strategy {number} ({name})"
+        reason = _strategy_reason(conditions, variants or self._feature_variants.variants)
         if not variants:
-            return list(self._variant_rules(label, conditions, self._enabled, reason))
-        parameters = parameters_of(strategy)
-        group, stickiness = parameters.get("groupId", name), parameters.get("stickiness", "default")
-        decide = partial(self._decision, self._enabled, reason)
-        return [Rule(label, conditions, choose(variants, group, stickiness, decide))]
+            return self._feature_variant_rules(label, conditions, on=self._enabled, reason=reason)
 
-    def _variant_rules(
-        self, label: str, conditions: tuple[Condition, ...], on: bool, reason: Reason
-    ) -> Iterator[Rule]:
-        for test, variant in self._overrides:
-            decision = self._decision(on, Reason.TARGETING_MATCH, variant)
-            yield Rule(f"{label}, with a variant override", (*conditions, test), decision)
-        decide = partial(self._decision, on, reason)
-        yield Rule(
-            label, conditions, choose(self._variants, self._key.name, self._stickiness, decide)
+        parameters = read_parameters(strategy)
+        outcome = variant_outcome(
+            variants,
+            group=parameters.get("groupId", self._key.name),
+            stickiness=parameters.get("stickiness", "default"),
+            decide=partial(self._decision, on=self._enabled, reason=reason),
         )
+        return [Rule(label, conditions, outcome)]
 
-    def _decision(self, on: bool, reason: Reason, variant: Variant | None) -> Decision:
-        native = {
+    def _feature_variant_rules(
+        self, label: str, conditions: tuple[Condition, ...], *, on: bool, reason: Reason
+    ) -> list[Rule]:
+        """The rules that choose among the feature's own variants: by override, then by weight."""
+        rules = []
+        for override in self._feature_variants.overrides:
+            decision = self._decision(override.variant, on=on, reason=Reason.TARGETING_MATCH)
+            with_override = (*conditions, override.test)
+            rules.append(Rule(f"{label}, with a variant override", with_override, decision))
+
+        outcome = variant_outcome(
+            self._feature_variants.variants,
+            group=self._key.name,
+            stickiness=self._feature_variants.stickiness,
+            decide=partial(self._decision, on=on, reason=reason),
+        )
+        rules.append(Rule(label, conditions, outcome))
+        return rules
+
+    def _decision(self, variant: Variant | None = None, *, on: bool, reason: Reason) -> Decision:
+        native: dict[str, Json] = {
             "enabled": on,
-            "variant": variant and variant.name,
-            "payload": variant and variant.payload,
+            "variant": None,
+            "payload": None,
             "impressionData": self._impression_data,
         }
-        if variant:
-            return Decision(variant.value, variant.name, reason, UNLEASH.name, native)
-        return Decision(
-            None if self._has_variants else on,
-            "enabled" if on else "disabled",
-            reason,
-            UNLEASH.name,
-            native,
-        )
 
-    def _unmet(self, dependency: Json) -> Condition:
+        if variant is not None:
+            native["variant"] = variant.name
+            native["payload"] = variant.payload
+            value = variant.value
+            name = variant.name
+        else:
+            # Callers of a feature with variants expect a variant's value, never true or false.
+            value = None if self._has_variants else on
+            name = "enabled" if on else "disabled"
+
+        return Decision(value, variant=name, reason=reason, vendor=UNLEASH.name, native=native)
+
+    def _unmet_condition(self, dependency: Json) -> Condition:
+        """The condition that holds when a dependency on a parent feature is not met."""
         name = required(dependency, "feature", str)
-        wanted_on = optional(dependency, "enabled", True)
-        wanted_variants = texts(dependency, "variants")
-        parent = self._source.facts("flags", name, _as_parent)
-        if parent is None or parent.has_parents:
-            return Fixed(True, f"the parent {name} is missing, or has a parent of its own")
+        wanted_on = optional(dependency, "enabled", default=True)
+        wanted_variants = optional_texts(dependency, "variants")
 
-        def unmet(decision: Decision) -> bool:
+        parent = self._source.facts("flags", name, _parent_facts)
+        if parent is None or parent.has_parents:
+            label = f"the parent {name} is missing, or has a parent of its own"
+            return Fixed(holds=True, label=label)
+
+        if parent.has_rollout_without_group:
+            key = Key(PARENT, name, detail=self._key.name)
+        elif wanted_variants and not wanted_on:
+            key = Key(PARENT, name)
+        else:
+            key = Key(FLAG, name)
+
+        # A parent that gives no variant passes the check on variants.
+        accepted_variants = (None, *wanted_variants)
+
+        def is_unmet(decision: Decision) -> bool:
             result = decision.native
-            if wanted_variants and result["variant"] not in (None, *wanted_variants):
+            if wanted_variants and result["variant"] not in accepted_variants:
                 return True
             return bool(result["enabled"] != wanted_on)
 
         wanted = "enabled" if wanted_on else "disabled"
         if wanted_variants:
-            wanted += f" with the variant {' or '.join(wanted_variants)}"
-        # Yggdrasil hashes a parent's rollout with the child's name when it has no groupId,
-        # and picks a variant for the parent even while that is off.
-        differs = parent.lacks_group or (wanted_variants and not wanted_on)
-        key = Key(PARENT if differs else FLAG, name, self._key.name if parent.lacks_group else None)
-        return Ref(key, unmet, f"the parent {name} is not {wanted}")
+            wanted += " with the variant " + " or ".join(wanted_variants)
+        return Ref(key, is_unmet, f"the parent {name} is not {wanted}")
 
 
-class _Parent(NamedTuple):
+def _has_any_variants(feature: Json, strategies: list[Json]) -> bool:
+    if feature.get("variants"):
+        return True
+    return any(isinstance(strategy, dict) and strategy.get("variants") for strategy in strategies)
+
+
+def _strategy_reason(conditions: tuple[Condition, ...], variants: list[Variant]) -> Reason:
+    if len(variants) > 1:
+        return Reason.SPLIT
+    for condition in conditions:
+        if isinstance(condition, Share) and condition.below < ROLLOUT_SCALE:
+            return Reason.SPLIT
+
+    if conditions:
+        return Reason.TARGETING_MATCH
+    return Reason.STATIC
+
+
+class _ParentFacts(NamedTuple):
+    """All that a dependency needs to know of the feature that it refers to."""
+
     has_parents: bool
-    lacks_group: bool
+    has_rollout_without_group: bool
 
 
-def _as_parent(feature: Json) -> _Parent:
-    strategies, lacks_group = feature.get("strategies"), False
-    for strategy in strategies if isinstance(strategies, list) else ():
-        match strategy:
-            case {"name": "flexibleRollout", "parameters": dict(given)} if (
-                given.get("groupId") is None
-            ):
-                lacks_group = True
-    return _Parent(bool(feature.get("dependencies")), lacks_group)
+def _parent_facts(feature: Json) -> _ParentFacts:
+    strategies = feature.get("strategies")
+    if not isinstance(strategies, list):
+        strategies = []
+
+    return _ParentFacts(
+        has_parents=bool(feature.get("dependencies")),
+        has_rollout_without_group=any(_is_rollout_without_group(entry) for entry in strategies),
+    )
+
+
+def _is_rollout_without_group(strategy: Json) -> bool:
+    match strategy:
+        case {"name": "flexibleRollout", "parameters": dict(parameters)}:
+            return parameters.get("groupId") is None
+    return False

@@ -1,4 +1,4 @@
-"""A strategy as the conditions that must all hold: its constraints, its segments and its own rule."""
+"""A strategy as conditions that must all hold: its constraints, its segments and its own rule."""
 
 import re
 from collections.abc import Mapping
@@ -10,19 +10,21 @@ from edge.engine.matchers import OneOf
 from edge.engine.tree import Attribute, Condition, Fixed, Group, Share, Test
 from edge.engine.types import Context, Json
 from edge.plugins import Strategy
-from edge.vendors.shapes import items, optional, required
+from edge.vendors.shapes import optional, optional_list, required
 from edge.vendors.unleash import fields
-from edge.vendors.unleash.constraints import in_networks, lower_constraint
+from edge.vendors.unleash.constraints import lower_constraint, network_matcher
 
-_STICKINESS = {"gradualRolloutUserId": "userId", "gradualRolloutSessionId": "sessionId"}
+_PERCENTAGE = re.compile(r"\+?0*(100|[0-9]{1,2})")
 
 
-def parameters_of(strategy: Json) -> dict[str, str]:
+def read_parameters(strategy: Json) -> dict[str, str]:
     given: dict[str, Json] = optional(strategy, "parameters", {})
     return {name: as_text(value) for name, value in given.items() if value is not None}
 
 
 class Strategies:
+    """The strategies that a feature may use: Unleash's built-in ones, and those from plugins."""
+
     def __init__(self, hostname: str, custom: Mapping[str, Strategy]) -> None:
         self._custom = custom
         self._hostname = hostname.lower()
@@ -30,102 +32,114 @@ class Strategies:
     def conditions(
         self, strategy: Json, default_group: str, source: DocumentView
     ) -> tuple[Condition, ...]:
-        return (
-            *(
-                lower_constraint(constraint, source)
-                for constraint in items(strategy, "constraints")
-            ),
-            *(_segment(as_text(segment), source) for segment in items(strategy, "segments")),
-            *self._own_rule(
-                required(strategy, "name", str), parameters_of(strategy), default_group
-            ),
-        )
+        """`default_group` salts the hash of a rollout that has no groupId."""
+        conditions: list[Condition] = []
+        for constraint in optional_list(strategy, "constraints"):
+            conditions.append(lower_constraint(constraint, source))
+        for segment_id in optional_list(strategy, "segments"):
+            conditions.append(_segment_group(as_text(segment_id), source))
 
-    def _own_rule(
+        name = required(strategy, "name", str)
+        own_condition = self._own_condition(name, read_parameters(strategy), default_group)
+        if own_condition is not None:
+            conditions.append(own_condition)
+
+        return tuple(conditions)
+
+    def _own_condition(
         self, name: str, parameters: dict[str, str], default_group: str
-    ) -> tuple[Condition, ...]:
+    ) -> Condition | None:
+        """What the strategy itself asks of a context, or None if everyone passes."""
         match name:
             case "default":
-                return ()
+                return None
             case "flexibleRollout":
                 group = parameters.get("groupId", default_group)
-                return _rollout(
-                    parameters["rollout"], group, parameters.get("stickiness", "default")
-                )
-            case "gradualRolloutUserId" | "gradualRolloutSessionId":
-                return _rollout(parameters["percentage"], parameters["groupId"], _STICKINESS[name])
+                stickiness = parameters.get("stickiness", "default")
+                return _rollout(parameters["rollout"], group, stickiness)
+            case "gradualRolloutUserId":
+                return _rollout(parameters["percentage"], parameters["groupId"], "userId")
+            case "gradualRolloutSessionId":
+                return _rollout(parameters["percentage"], parameters["groupId"], "sessionId")
             case "gradualRolloutRandom":
                 return _rollout(parameters["percentage"], default_group, "random")
             case "userWithId":
-                users = _listed(parameters["userIds"])
-                return (
-                    Test(
-                        fields.field("userId"), fields.plain, OneOf(frozenset(users)), "IN", users
-                    ),
-                )
+                user_ids = _split_commas(parameters["userIds"])
+                return fields.one_of_test(fields.given_field("userId"), user_ids)
             case "remoteAddress":
-                ranges = _listed(parameters["IPs"])
-                return (
-                    Test(
-                        fields.field("remoteAddress"),
-                        fields.address,
-                        in_networks(ranges),
-                        "IN_CIDR",
-                        ranges,
-                    ),
-                )
+                return _remote_address_test(_split_commas(parameters["IPs"]))
             case "applicationHostname":
-                hosts = _listed(parameters.get("hostNames", "").lower())
-                return (Fixed(self._hostname in hosts, "this host's name is in hostNames"),)
+                hostnames = _split_commas(parameters.get("hostNames", "").lower())
+                return Fixed(self._hostname in hostnames, "this host's name is in hostNames")
+
         if name in self._custom:
-            return (_custom(name, self._custom[name], parameters),)
+            return _custom_strategy_test(name, self._custom[name], parameters)
         raise ValueError(f"the strategy {name!r} is unknown")
 
 
-def _custom(name: str, passes: Strategy, parameters: dict[str, str]) -> Test:
-    def read(context: Context, _: None) -> bool:
-        return passes(
-            parameters,
-            {key: as_text(it) for key, it in context.attributes.items() if it is not None},
-        )
+def _rollout(percentage_text: str, group: str, stickiness: str) -> Share | None:
+    if not _PERCENTAGE.fullmatch(percentage_text):
+        raise ValueError("its percentage is not a whole number from 0 to 100")
+    percentage = int(percentage_text)
 
+    # With any other stickiness, even a full rollout leaves out a context that lacks the field.
+    if percentage == fields.ROLLOUT_SCALE and stickiness in ("default", "random"):
+        return None
+    return Share(fields.rollout_bucket(group, stickiness), percentage)
+
+
+def _remote_address_test(networks: tuple[str, ...]) -> Test:
     return Test(
-        Attribute(f"custom strategy {name}", read),
-        lambda it: (it,),
-        OneOf(frozenset({True})),
-        "passes",
-        (),
+        attribute=fields.given_field("remoteAddress"),
+        parse=fields.parse_address,
+        matcher=network_matcher(networks),
+        operator="IN_CIDR",
+        operands=networks,
     )
 
 
-def _rollout(percentage: str, group: str, stickiness: str) -> tuple[Condition, ...]:
-    if not re.fullmatch(r"\+?0*(100|[0-9]{1,2})", percentage):
-        raise ValueError("its percentage is not a whole number from 0 to 100")
-    if int(percentage) == 100 and stickiness in ("default", "random"):
-        return ()
-    return (Share(fields.rollout_bucket(group, stickiness), int(percentage)),)
+def _custom_strategy_test(name: str, strategy: Strategy, parameters: dict[str, str]) -> Test:
+    """A test of a made-up attribute, whose value is the plugin's answer.
+
+    A matcher would not do: it sees only one attribute, and its answers are cached.
+    """
+
+    def run_strategy(context: Context, _path: None) -> bool:
+        given = context.attributes
+        texts = {field: as_text(value) for field, value in given.items() if value is not None}
+        return strategy(parameters, texts)
+
+    return Test(
+        attribute=Attribute(f"custom strategy {name}", run_strategy),
+        parse=lambda passes: (passes,),
+        matcher=OneOf(frozenset({True})),
+        operator="passes",
+        operands=(),
+    )
 
 
-def _listed(text: str) -> tuple[str, ...]:
+def _split_commas(text: str) -> tuple[str, ...]:
     return tuple(entry.strip() for entry in text.split(","))
 
 
-def _segment(segment_id: str, source: DocumentView) -> Group:
-    segment = source.shared(f"segment {segment_id}", partial(_lower_segment, segment_id))
-    if isinstance(segment, str):
-        raise ValueError(segment)
-    return segment
+def _segment_group(segment_id: str, source: DocumentView) -> Group:
+    group_or_fault = source.shared(f"segment {segment_id}", partial(_lower_segment, segment_id))
+    if isinstance(group_or_fault, str):
+        raise ValueError(group_or_fault)
+    return group_or_fault
 
 
 def _lower_segment(segment_id: str, source: DocumentView) -> Group | str:
-    """Gives the fault instead of raising it, so that a bad segment too is read only once."""
+    """Returns a fault instead of raising it, so that a bad segment too is read only once."""
     segment = source.get("segments", segment_id)
     if segment is None:
         return f"segment {segment_id} is missing"
+
     try:
-        tests = tuple(
-            lower_constraint(constraint, source) for constraint in items(segment, "constraints")
-        )
+        constraints = optional_list(segment, "constraints")
+        tests = [lower_constraint(constraint, source) for constraint in constraints]
     except UNREADABLE as error:
         return f"in segment {segment_id}, {describe(error)}"
-    return Group(f"segment {segment.get('name') or segment_id}", tests)
+
+    name = segment.get("name") or segment_id
+    return Group(f"segment {name}", tuple(tests))

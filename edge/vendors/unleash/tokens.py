@@ -1,4 +1,4 @@
-"""Asking an Unleash server what tokens are good for."""
+"""The calls that ask an Unleash server which tokens are valid, and what each may see."""
 
 from dataclasses import replace
 
@@ -9,39 +9,52 @@ from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.vendors.base import Call
-from edge.vendors.shapes import required, texts
+from edge.vendors.shapes import optional_texts, required
 
-_ROLES = {"client": Role.BACKEND, "backend": Role.BACKEND, "frontend": Role.FRONTEND}
+_ROLES_BY_TOKEN_TYPE = {
+    "client": Role.BACKEND,
+    "backend": Role.BACKEND,
+    "frontend": Role.FRONTEND,
+}
+_ALL_PROJECTS = "*"
 
 
 class Validation:
-    def __init__(self, base: str, environment: str, key_header: str) -> None:
-        self._base = base
+    """Unleash's TokenValidation, for the tokens of one environment."""
+
+    def __init__(self, base_url: str, environment: str, key_header: str) -> None:
+        self._base_url = base_url
+        self._environment = environment
         self._key_header = key_header
         # The server refuses this call if it carries a token of ours.
-        self._call = Call(f"{base}/edge/validate", {"Content-Type": "application/json"})
-        self._environment = environment
+        self._call = Call(f"{base_url}/edge/validate", {"Content-Type": "application/json"})
 
     def concerns(self, token: str) -> bool:
-        stated = token_scope(token)
-        return stated is not None and stated.environment == self._environment
+        stated_scope = token_scope(token)
+        return stated_scope is not None and stated_scope.environment == self._environment
 
     def call(self, tokens: list[str]) -> Call:
         return replace(self._call, body=orjson.dumps({"tokens": tokens}))
 
     def probe(self, token: str) -> Call:
-        # Unleash 8.2 validates from a cache that never drops a revoked token. Its other routes know better.
-        return Call(
-            f"{self._base}/api/client/features/flag-edge-token-check", {self._key_header: token}
-        )
+        # Unleash 8.2 validates from a cache that never drops a revoked token. Its other routes
+        # do refuse such a token, so this asks one of them for a flag that need not exist.
+        url = f"{self._base_url}/api/client/features/flag-edge-token-check"
+        return Call(url, {self._key_header: token})
 
     def read(self, reply: Json) -> dict[str, Scope]:
         scopes = {}
         for entry in required(reply, "tokens", list):
-            role = _ROLES.get(required(entry, "type", str).lower())
-            if role and entry.get("environment") == self._environment:
-                projects = frozenset(texts(entry, "projects"))
-                scopes[required(entry, "token", str)] = Scope(
-                    role, None if "*" in projects else projects
-                )
+            token_type = required(entry, "type", str).lower()
+            role = _ROLES_BY_TOKEN_TYPE.get(token_type)
+            if role is None or entry.get("environment") != self._environment:
+                continue
+
+            projects = frozenset(optional_texts(entry, "projects"))
+            token = required(entry, "token", str)
+            if _ALL_PROJECTS in projects:
+                scopes[token] = Scope(role, projects=None)
+            else:
+                scopes[token] = Scope(role, projects)
+
         return scopes

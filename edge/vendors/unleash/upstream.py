@@ -17,34 +17,46 @@ IDLE_TIMEOUT = 75
 
 
 def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstream:
-    base = (settings.url or "").rstrip("/").removesuffix("/api")
-    instance = config.upstream.instance_id or socket.gethostname()
+    base_url = (settings.url or "").rstrip("/").removesuffix("/api")
+    instance_id = config.upstream.instance_id or socket.gethostname()
     headers = {
         config.upstream.key_header: token,
         "Unleash-AppName": config.upstream.app_name,
-        "Unleash-InstanceId": instance,
+        "Unleash-InstanceId": instance_id,
         "Unleash-Connection-Id": str(uuid.uuid4()),
         "Unleash-Sdk": f"flag-edge:{__version__}",
         "Unleash-Client-Spec": CLIENT_SPEC,
     }
-    scope = token_scope(token)
-    environment = scope.environment if scope else settings.name
-    query = f"?{settings.query}" if settings.query else ""
-    interval = round(settings.poll_interval * 1000)
-    return Upstream(
-        poll=Call(
-            f"{base}/api/client/features{query}", headers | {"Unleash-Interval": str(interval)}
-        ),
+
+    environment = settings.name
+    stated_scope = token_scope(token)
+    if stated_scope:
+        environment = stated_scope.environment
+
+    poll_url = f"{base_url}/api/client/features"
+    if settings.query:
+        poll_url += f"?{settings.query}"
         # Unleash's stream takes no filter.
-        stream=None
-        if query
-        else Stream(Call(f"{base}/api/client/streaming", headers), document.apply, IDLE_TIMEOUT),
-        validation=Validation(base, environment, config.upstream.key_header),
-        usage_queue=UnleashUsageQueue(
-            Call(f"{base}/api/client/metrics/bulk", headers | {"Content-Type": "application/json"}),
-            environment=environment,
-            proxy={"appName": config.upstream.app_name, "instanceId": instance},
-            max_bytes=config.limits.usage_queue_bytes,
-        ),
+        stream = None
+    else:
+        stream_call = Call(f"{base_url}/api/client/streaming", headers)
+        stream = Stream(stream_call, document.apply, IDLE_TIMEOUT)
+
+    interval_ms = round(settings.poll_interval * 1000)
+    poll_headers = headers | {"Unleash-Interval": str(interval_ms)}
+
+    usage_headers = headers | {"Content-Type": "application/json"}
+    usage_queue = UnleashUsageQueue(
+        call=Call(f"{base_url}/api/client/metrics/bulk", usage_headers),
+        environment=environment,
+        proxy={"appName": config.upstream.app_name, "instanceId": instance_id},
+        max_bytes=config.limits.usage_queue_bytes,
+    )
+
+    return Upstream(
+        poll=Call(poll_url, poll_headers),
+        stream=stream,
+        validation=Validation(base_url, environment, config.upstream.key_header),
+        usage_queue=usage_queue,
         token_advice="it must be a backend (client) token, not a frontend or admin one",
     )

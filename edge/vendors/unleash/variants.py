@@ -1,76 +1,120 @@
 """Variants: their weights, payloads and overrides."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import NamedTuple
 
 import orjson
 
-from edge.engine.matchers import OneOf
 from edge.engine.tree import Split, Test
 from edge.engine.types import Decision, Json
-from edge.vendors.shapes import items, optional, required, texts
+from edge.vendors.shapes import optional, optional_list, optional_texts, required
 from edge.vendors.unleash import fields
+
+_WEIGHT_LIMIT = 2**31
 
 
 @dataclass(frozen=True)
 class Variant:
+    """One of the named results that a feature or a strategy chooses among."""
+
     name: str
     weight: int
     payload: dict[str, str] | None
+    """Its type and text, as Unleash's SDKs get them."""
     value: Json
+    """What other SDKs get: the decoded payload, or the name if there is no payload."""
 
 
-def read_variant(variant: Json) -> Variant:
-    name, weight = required(variant, "name", str), required(variant, "weight", int)
-    if not 0 <= weight < 2**31:
+class Override(NamedTuple):
+    """Gives a variant to the contexts that pass a test, whatever the weights say."""
+
+    test: Test
+    variant: Variant
+
+
+class FeatureVariants(NamedTuple):
+    """A feature's own variants. They apply to each strategy that has none of its own."""
+
+    variants: list[Variant]
+    overrides: list[Override]
+    stickiness: str
+
+
+def read_feature_variants(feature: Json) -> FeatureVariants:
+    entries = optional_list(feature, "variants")
+    variants = [read_variant(entry) for entry in entries]
+
+    overrides = []
+    for entry, variant in zip(entries, variants, strict=True):
+        for override in optional_list(entry, "overrides"):
+            field = fields.given_field(required(override, "contextName", str))
+            test = fields.one_of_test(field, optional_texts(override, "values"))
+            overrides.append(Override(test, variant))
+
+    # Every variant states a stickiness, but only the first one's counts.
+    stickiness = "default"
+    if entries:
+        stickiness = optional(entries[0], "stickiness", "default")
+
+    return FeatureVariants(variants, overrides, stickiness)
+
+
+def read_variant(entry: Json) -> Variant:
+    name = required(entry, "name", str)
+    weight = required(entry, "weight", int)
+    if not 0 <= weight < _WEIGHT_LIMIT:
         raise ValueError("a variant's weight is out of range")
-    if variant.get("payload") is None:
-        return Variant(name, weight, None, name)
-    kind, text = (
-        required(variant["payload"], "type", str),
-        required(variant["payload"], "value", str),
+
+    payload = entry.get("payload")
+    if payload is None:
+        return Variant(name, weight, payload=None, value=name)
+
+    payload_type = required(payload, "type", str)
+    text = required(payload, "value", str)
+    return Variant(
+        name=name,
+        weight=weight,
+        payload={"type": payload_type, "value": text},
+        value=_decode_payload(payload_type, text),
     )
-    return Variant(name, weight, {"type": kind, "value": text}, _decoded(kind, text))
 
 
-def _decoded(kind: str, text: str) -> Json:
-    if kind in ("json", "number"):
+def _decode_payload(payload_type: str, text: str) -> Json:
+    """The payload as a value of its type, or as text if it is not one."""
+    if payload_type in ("json", "number"):
         with suppress(orjson.JSONDecodeError, orjson.JSONEncodeError):
             value = orjson.loads(text)
-            # What is nested too deep to be written again stays text.
+            # A reply nests the value further. What is then too deep to be written stays text.
             orjson.dumps([[[value]]])
             return value
-    number = fields.finite_number(text) if kind == "number" else None
-    return number[0] if number else text
+
+    # Some numbers, such as "+7" and "5.", are not JSON.
+    if payload_type == "number":
+        number = fields.finite_number(text)
+        if number is not None:
+            return number
+
+    return text
 
 
-def choose(
+def variant_outcome(
     variants: list[Variant],
+    *,
     group: str,
     stickiness: str,
     decide: Callable[[Variant | None], Decision],
 ) -> Decision | Split:
-    weighted = [variant for variant in variants if variant.weight]
-    if len(weighted) < 2:
-        return decide(weighted[0] if weighted else None)
+    """A rule's outcome: a split by weight, or one decision if there is nothing to choose."""
+    weighted = [variant for variant in variants if variant.weight > 0]
+    if not weighted:
+        return decide(None)
+    if len(weighted) == 1:
+        return decide(weighted[0])
+
     bounds = tuple(accumulate(variant.weight for variant in weighted))
-    return Split(
-        fields.variant_bucket(group, stickiness, bounds[-1]), bounds, tuple(map(decide, weighted))
-    )
-
-
-def overrides(variants: list[Json]) -> Iterator[tuple[Test, Variant]]:
-    for variant in variants:
-        for override in items(variant, "overrides"):
-            attribute = fields.given_field(required(override, "contextName", str))
-            values = texts(override, "values")
-            yield (
-                Test(attribute, fields.plain, OneOf(frozenset(values)), "IN", values),
-                read_variant(variant),
-            )
-
-
-def first_stickiness(variants: list[Json]) -> str:
-    return optional(variants[0], "stickiness", "default") if variants else "default"
+    bucket = fields.variant_bucket(group, stickiness, total_weight=bounds[-1])
+    decisions = tuple(decide(variant) for variant in weighted)
+    return Split(bucket, bounds, decisions)
