@@ -47,7 +47,7 @@ async def accept(exchange: Exchange) -> Reply:
 async def accept_image(exchange: Exchange) -> Reply:
     if exchange.query.get("d"):
         await _report(exchange, from_base64(exchange.query["d"]))
-    return Reply(200, "Content-Type: image/gif\r\nCache-SyncControl: no-store\r\n", _CLEAR_PIXEL)
+    return Reply(200, "Content-Type: image/gif\r\nCache-Control: no-store\r\n", _CLEAR_PIXEL)
 
 
 async def goals(exchange: Exchange) -> Reply:
