@@ -16,88 +16,134 @@ from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
 
-_SEGMENTS_SINCE = (4, 2)
-# Items are compact JSON, in which a quote inside text is escaped, so this finds only real members.
+# An SDK states which version of Unleash's client specification it follows.
+_SPEC_VERSION = re.compile(r"v?(?P<major>[0-9]{1,9})\.(?P<minor>[0-9]{1,9})")
+_FIRST_SPEC_WITH_SEGMENTS = (4, 2)
+
+# Finds segment ids without parsing the flag. Flags are kept as compact JSON, in which a quote
+# inside a string is escaped, so this matches only a real "segments" member.
 _SEGMENT_IDS = re.compile(rb'"segments":\[([^\]]+)\]')
-_SPEC_VERSION = re.compile(r"v?([0-9]{1,9})\.([0-9]{1,9})")
+
+# Stands in for constraints that are missing or malformed, so that their strategy matches no one.
+_IMPOSSIBLE_CONSTRAINT = {"contextName": "userId", "operator": "IN", "values": []}
 
 
 async def features(exchange: Exchange) -> Reply:
-    snapshot, scope = exchange.native_snapshot(UNLEASH), requested_scope(exchange)
-    spec = _SPEC_VERSION.match(exchange.request.headers.get("Unleash-Client-Spec", ""))
+    snapshot = exchange.native_snapshot(UNLEASH)
+    scope = requested_scope(exchange)
+
     # An SDK that predates segments would ignore them, and turn flags on for everyone.
-    inline = spec is None or (int(spec[1]), int(spec[2])) < _SEGMENTS_SINCE
-    return reply(
-        exchange,
-        snapshot.derive((features, scope, inline), lambda: _features(snapshot, scope, inline)),
-    )
+    # It gets each segment's constraints copied into the strategies that use the segment.
+    inline_segments = True
+    spec = _SPEC_VERSION.match(exchange.request.headers.get("Unleash-Client-Spec", ""))
+    if spec:
+        version = (int(spec["major"]), int(spec["minor"]))
+        inline_segments = version < _FIRST_SPEC_WITH_SEGMENTS
+
+    cache_key = (features, scope, inline_segments)
+    payload = snapshot.derive(cache_key, lambda: _features(snapshot, scope, inline_segments))
+    return reply(exchange, payload)
 
 
 async def one_feature(exchange: Exchange) -> Reply:
-    snapshot, name = exchange.native_snapshot(UNLEASH), exchange.params["name"]
+    snapshot = exchange.native_snapshot(UNLEASH)
+    name = exchange.params["name"]
     if snapshot.find(name, exchange.access.scope) is None:
         raise RefusalError(404, "this key has no flag of that name")
+
     return reply(exchange, Payload(snapshot.document.flags[name]))
 
 
 def requested_scope(exchange: Exchange) -> Scope:
-    scope, query = exchange.access.scope, exchange.query
-    if query.get("project", "*") not in ("", "*") and scope.projects is None:
-        scope = scope._replace(projects=frozenset(exchange.request.query.getall("project", ())))
-    return scope.narrowed(frozenset(), (query["namePrefix"],) if query.get("namePrefix") else ())
+    """The key's scope, narrowed by the query's `project` and `namePrefix`."""
+    scope = exchange.access.scope
+
+    # Only a key for all projects may choose some; any other key keeps its own.
+    names_projects = exchange.query.get("project", "*") not in ("", "*")
+    if names_projects and scope.projects is None:
+        projects = exchange.request.query.getall("project", ())
+        scope = scope._replace(projects=frozenset(projects))
+
+    prefix = exchange.query.get("namePrefix")
+    if prefix:
+        scope = scope.narrowed(frozenset(), (prefix,))
+    return scope
 
 
 def visible_part(snapshot: Snapshot, scope: Scope) -> Document:
     """The flags in scope, and the segments that they use."""
     document = snapshot.document
-    flags = {flag.key.name: document.flags[flag.key.name] for flag in snapshot.visible(scope)}
-    used = segments_used(flags.values())
-    return Document(
-        flags, {key: document.segments[key] for key in sorted(used) if key in document.segments}
-    )
+
+    flags = {}
+    for flag in snapshot.visible(scope):
+        name = flag.key.name
+        flags[name] = document.flags[name]
+
+    segments = {}
+    for segment_id in sorted(segments_used(flags.values())):
+        if segment_id in document.segments:
+            segments[segment_id] = document.segments[segment_id]
+
+    return Document(flags, segments)
 
 
 def segments_used(flags: Iterable[bytes]) -> set[str]:
-    listed = (
-        key for flag in flags for ids in _SEGMENT_IDS.findall(flag) for key in ids.split(b",")
-    )
-    return {key.strip(b'"').removesuffix(b".0").decode() for key in listed}
+    """The ids of the segments that these flags refer to."""
+    used = set()
+    for flag in flags:
+        for id_list in _SEGMENT_IDS.findall(flag):
+            for written_id in id_list.split(b","):
+                # 7, "7" and 7.0 all name the same segment.
+                segment_id = written_id.strip(b'"').removesuffix(b".0")
+                used.add(segment_id.decode())
+    return used
 
 
-def _features(snapshot: Snapshot, scope: Scope, inline: bool) -> Payload:
-    part = visible_part(snapshot, scope)
-    if inline:
-        listed: Json = {"features": [_inlined(flag, part) for flag in part.flags.values()]}
+def _features(snapshot: Snapshot, scope: Scope, inline_segments: bool) -> Payload:
+    visible = visible_part(snapshot, scope)
+
+    body: dict[str, Json] = {"version": 2}
+    if inline_segments:
+        flags = visible.flags.values()
+        body["features"] = [_with_segments_inlined(flag, visible) for flag in flags]
     else:
-        listed = {
-            "features": list(fragments(part.flags).values()),
-            "segments": list(fragments(part.segments).values()),
-        }
-    return Payload(
-        orjson.dumps({"version": 2, **listed, "query": {"inlineSegmentConstraints": inline}})
-    )
+        body["features"] = list(fragments(visible.flags).values())
+        body["segments"] = list(fragments(visible.segments).values())
+    body["query"] = {"inlineSegmentConstraints": inline_segments}
+
+    return Payload(orjson.dumps(body))
 
 
-def _inlined(flag: bytes, document: Document) -> Json:
+def _with_segments_inlined(flag: bytes, document: Document) -> Json:
+    """The flag, with each strategy's segments replaced by their constraints."""
     feature = orjson.loads(flag)
     strategies = feature.get("strategies")
-    for strategy in strategies if isinstance(strategies, list) else ():
-        match strategy:
-            case {"segments": [_, *_] as ids}:
-                own = strategy.get("constraints")
-                shared = [_constraints(document.segments.get(as_text(key))) for key in ids]
-                strategy["constraints"] = [
-                    it for group in (own or [], *shared) for it in _listed(group)
-                ]
-                del strategy["segments"]
+    if not isinstance(strategies, list):
+        return feature
+
+    for strategy in strategies:
+        if not isinstance(strategy, dict):
+            continue
+        segment_ids = strategy.get("segments")
+        if not segment_ids or not isinstance(segment_ids, list):
+            continue
+
+        constraints = _constraints_of(strategy)
+        for segment_id in segment_ids:
+            segment = document.segments.get(as_text(segment_id))
+            if segment is None:
+                constraints.append(_IMPOSSIBLE_CONSTRAINT)
+            else:
+                constraints.extend(_constraints_of(orjson.loads(segment)))
+
+        strategy["constraints"] = constraints
+        del strategy["segments"]
+
     return feature
 
 
-def _constraints(segment: bytes | None) -> Json:
-    return None if segment is None else orjson.loads(segment).get("constraints") or []
-
-
-def _listed(constraints: Json) -> list[Json]:
-    """What cannot be resolved becomes a constraint that no one meets."""
-    never = {"contextName": "userId", "operator": "IN", "values": []}
-    return constraints if isinstance(constraints, list) else [never]
+def _constraints_of(strategy_or_segment: Json) -> list[Json]:
+    constraints = strategy_or_segment.get("constraints") or []
+    if isinstance(constraints, list):
+        return constraints
+    return [_IMPOSSIBLE_CONSTRAINT]

@@ -1,4 +1,9 @@
-"""The rules as delta events, for backend SDKs and for other Flag Edges."""
+"""The rules as delta events, for backend SDKs and for other Flag Edges.
+
+A client names the last event id that it has seen. If that version of the rules is still in the
+environment's history, the client gets only what has changed since. Otherwise it gets a
+"hydration" event, which holds everything.
+"""
 
 import zlib
 
@@ -17,114 +22,148 @@ from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
 
 _NO_EVENTS = b'{"events":[]}'
+_EVENT_ID_LIMIT = 2**31
 
 
 async def delta(exchange: Exchange) -> Reply:
     snapshot = exchange.native_snapshot(UNLEASH)
-    known = exchange.request.headers.get("If-None-Match", "").removeprefix("W/").strip('"')
-    payload = _since(_recall(exchange, known), snapshot, requested_scope(exchange))
+    scope = requested_scope(exchange)
+
+    etag = exchange.request.headers.get("If-None-Match", "")
+    last_event_id = etag.removeprefix("W/").strip('"')
+    old = _document_in_history(exchange, last_event_id, scope)
+
+    payload = _events_since(old, snapshot, scope)
     if payload.body == _NO_EVENTS:
-        return Reply(304, f'ETag: W/"{known}"\r\n')
+        return Reply(304, f'ETag: W/"{last_event_id}"\r\n')
     return reply(exchange, payload, conditional=False)
 
 
 async def stream(exchange: Exchange) -> Reply:
+    # Refuses the request if the flags are another vendor's, or are not there yet.
     exchange.native_snapshot(UNLEASH)
     scope = requested_scope(exchange)
-    sent, name = (
-        _recall(exchange, exchange.request.headers.get("Last-Event-ID", "")),
-        "unleash-connected",
-    )
+
+    last_event_id = exchange.request.headers.get("Last-Event-ID", "")
+    last_sent = _document_in_history(exchange, last_event_id, scope)
+    next_event_name = "unleash-connected"
 
     def produce(snapshot: Snapshot) -> bytes:
-        nonlocal sent, name
-        old, event = sent, name
-        sent, name = snapshot.document, "unleash-updated"
-        payload = _since(old, snapshot, scope)
-        if payload.body == _NO_EVENTS and event == name:
+        nonlocal last_sent, next_event_name
+        old = last_sent
+        event_name = next_event_name
+        last_sent = snapshot.document
+        next_event_name = "unleash-updated"
+
+        payload = _events_since(old, snapshot, scope)
+        # The first event is sent even if the client is up to date.
+        if payload.body == _NO_EVENTS and event_name == "unleash-updated":
             return b""
-        return snapshot.derive(
-            (stream, payload, event), lambda: hub.event(payload.body, event, payload.tag)
-        )
+
+        cache_key = (stream, payload, event_name)
+        return snapshot.derive(cache_key, lambda: hub.event(payload.body, event_name, payload.tag))
 
     return exchange.stream(produce)
 
 
 def _event_id(document: Document, scope: Scope) -> int:
-    """From the content, so that it means the same on every replica; and a new scope starts afresh."""
-    seen = (scope.projects is None or sorted(scope.projects), [it.prefixes for it in scope.filters])
-    return (document.digest ^ zlib.crc32(orjson.dumps(seen))) % 2**31
+    """The id of one version of the rules, as one scope sees it.
+
+    It comes from the content, so it means the same on every replica. The scope is part of it, so
+    a client whose scope has changed gets a hydration.
+    """
+    projects: Json = True  # Stands for all projects.
+    if scope.projects is not None:
+        projects = sorted(scope.projects)
+    prefixes = [name_filter.prefixes for name_filter in scope.filters]
+
+    scope_checksum = zlib.crc32(orjson.dumps((projects, prefixes)))
+    return (document.digest ^ scope_checksum) % _EVENT_ID_LIMIT
 
 
-def _recall(exchange: Exchange, event_id: str) -> Document | None:
-    history, scope = exchange.access.environment.history, requested_scope(exchange)
-    return next(
-        (it.document for it in history if str(_event_id(it.document, scope)) == event_id), None
-    )
+def _document_in_history(exchange: Exchange, event_id: str, scope: Scope) -> Document | None:
+    for version in exchange.access.environment.history:
+        if str(_event_id(version.document, scope)) == event_id:
+            return version.document
+    return None
 
 
-def _since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Payload:
+def _events_since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Payload:
+    """What brings a client from `old` to the snapshot. The payload's tag is the new event id."""
+
     def build() -> Payload:
-        event_id, part = _event_id(snapshot.document, scope), visible_part(snapshot, scope)
-        events = _changes(old, part, snapshot.document, scope) if old else [_hydration(part)]
-        payload = Payload(
-            orjson.dumps({"events": [{"eventId": event_id, **event} for event in events]})
-        )
+        event_id = _event_id(snapshot.document, scope)
+        visible = visible_part(snapshot, scope)
+        if old is None:
+            events = [_hydration_event(visible)]
+        else:
+            events = _change_events(old=old, new=snapshot.document, visible=visible, scope=scope)
+
+        events_with_id = [{"eventId": event_id, **event} for event in events]
+        payload = Payload(orjson.dumps({"events": events_with_id}))
         payload.tag = str(event_id)
         return payload
 
-    return snapshot.derive((_since, old and old.digest, scope), build)
+    old_digest = old.digest if old else None
+    return snapshot.derive((_events_since, old_digest, scope), build)
 
 
-def _hydration(part: Document) -> Json:
-    listed = {"features": part.flags, "segments": part.segments}
+def _hydration_event(visible: Document) -> Json:
     return {
         "type": "hydration",
-        **{name: list(fragments(items).values()) for name, items in listed.items()},
+        "features": list(fragments(visible.flags).values()),
+        "segments": list(fragments(visible.segments).values()),
     }
 
 
-def _changes(old: Document, part: Document, whole: Document, scope: Scope) -> list[Json]:
-    changed, absent = differences(old.flags, part.flags)
-    # What is absent but unchanged was out of scope all along.
-    projects = {
-        name: _project(old.flags[name])
-        for name in absent
-        if old.flags[name] != whole.flags.get(name)
-    }
-    removed = [
-        name
-        for name, it in projects.items()
-        if scope.sees(Flag(Key(FLAG, name), (), FAILURE, project=it))
-    ]
-    newly_needed = segments_used(part.flags[name] for name in changed)
-    could_have = segments_used(
-        [
-            *part.flags.values(),
-            *(old.flags[name] for name in (*removed, *changed) if name in old.flags),
-        ]
-    )
-    return [
-        *(
-            {"type": "segment-updated", "segment": orjson.Fragment(item)}
-            for key, item in part.segments.items()
-            if key in newly_needed or old.segments.get(key) != item
-        ),
-        *(
-            {"type": "feature-updated", "feature": orjson.Fragment(part.flags[name])}
-            for name in changed
-        ),
-        *(
-            {"type": "feature-removed", "featureName": name, "project": projects[name]}
-            for name in removed
-        ),
-        *(
-            {"type": "segment-removed", "segmentId": int(key)}
-            for key in old.segments
-            if key not in whole.segments and key in could_have
-        ),
-    ]
+def _change_events(*, old: Document, new: Document, visible: Document, scope: Scope) -> list[Json]:
+    """`old` and `new` are whole documents, and `visible` is the part of `new` that is in scope."""
+    changed, absent = differences(old.flags, visible.flags)
+
+    removed = {}  # Each removed flag's project, by the flag's name.
+    for name in absent:
+        # A flag that is absent but unchanged was out of scope all along.
+        if old.flags[name] == new.flags.get(name):
+            continue
+        project = _project_of(old.flags[name])
+        if _is_in_scope(name, project, scope):
+            removed[name] = project
+
+    events: list[Json] = []
+
+    # A changed flag may now use a segment that the client never got, though it is not new.
+    used_by_changed = segments_used(visible.flags[name] for name in changed)
+    for segment_id, segment in visible.segments.items():
+        if segment_id in used_by_changed or old.segments.get(segment_id) != segment:
+            events.append({"type": "segment-updated", "segment": orjson.Fragment(segment)})
+
+    for name in changed:
+        feature = orjson.Fragment(visible.flags[name])
+        events.append({"type": "feature-updated", "feature": feature})
+
+    for name, project in removed.items():
+        events.append({"type": "feature-removed", "featureName": name, "project": project})
+
+    # A client hears of a segment's removal only if it may hold that segment.
+    client_flags = list(visible.flags.values())
+    for name in (*removed, *changed):
+        if name in old.flags:
+            client_flags.append(old.flags[name])
+    client_segments = segments_used(client_flags)
+
+    for segment_id in old.segments:
+        if segment_id not in new.segments and segment_id in client_segments:
+            events.append({"type": "segment-removed", "segmentId": int(segment_id)})
+
+    return events
 
 
-def _project(flag: bytes) -> str:
-    return str(orjson.loads(flag).get("project") or "default")
+def _project_of(flag: bytes) -> str:
+    project = orjson.loads(flag).get("project")
+    return str(project or "default")
+
+
+def _is_in_scope(name: str, project: str, scope: Scope) -> bool:
+    # The snapshot may no longer hold this flag, so the scope is shown one with no rules.
+    flag = Flag(Key(FLAG, name), (), FAILURE, project=project)
+    return scope.sees(flag)

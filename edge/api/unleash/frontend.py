@@ -12,29 +12,41 @@ from edge.server.reply import Reply
 
 
 async def enabled_toggles(exchange: Exchange) -> Reply:
-    return listing(exchange, await _context(exchange), with_disabled=False)
+    context = await _read_context(exchange)
+    return toggles_reply(exchange, context, with_disabled=False)
 
 
 async def all_toggles(exchange: Exchange) -> Reply:
-    return listing(exchange, await _context(exchange), with_disabled=True)
+    context = await _read_context(exchange)
+    return toggles_reply(exchange, context, with_disabled=True)
 
 
 async def one_toggle(exchange: Exchange) -> Reply:
     name = exchange.params["name"]
-    decision = exchange.decide(name, await _context(exchange))
+    context = await _read_context(exchange)
+
+    decision = exchange.decide(name, context)
     if decision is None:
         raise RefusalError(404, "this key has no flag of that name")
+
     as_edge = exchange.state.quirks.toggles_as_unleash_edge
-    return reply(exchange, Payload(orjson.dumps(toggles.toggle(name, decision, as_edge=as_edge))))
+    toggle = toggles.toggle(name, decision, as_edge=as_edge)
+    return reply(exchange, Payload(orjson.dumps(toggle)))
 
 
-async def _context(exchange: Exchange) -> Context:
+def toggles_reply(exchange: Exchange, context: Context, *, with_disabled: bool) -> Reply:
+    """The reply that lists the caller's flags, evaluated for this context."""
+    as_edge = exchange.state.quirks.toggles_as_unleash_edge
+    renderer = toggles.RENDERERS[with_disabled, as_edge]
+
+    pieces = exchange.render(context, renderer)
+    body = enclose(b'{"toggles":[', pieces, b"]}")
+    return reply(exchange, Payload(body))
+
+
+async def _read_context(exchange: Exchange) -> Context:
     if exchange.request.method == "GET":
-        return exchange.context(UNLEASH, from_query(exchange.query))
-    return exchange.context(UNLEASH, from_body(await exchange.context_body()))
-
-
-def listing(exchange: Exchange, context: Context, *, with_disabled: bool) -> Reply:
-    render = toggles.RENDERERS[with_disabled, exchange.state.quirks.toggles_as_unleash_edge]
-    pieces = exchange.render(context, render)
-    return reply(exchange, Payload(enclose(b'{"toggles":[', pieces, b"]}")))
+        attributes = from_query(exchange.query)
+    else:
+        attributes = from_body(await exchange.context_body())
+    return exchange.context(UNLEASH, attributes)

@@ -4,9 +4,10 @@ import time
 
 import orjson
 
-from edge.api.unleash import frontend, toggles
+from edge.api.unleash import frontend, reports, toggles
 from edge.dialects.unleash import UNLEASH, from_body
 from edge.engine.tree import FAILURE
+from edge.engine.types import Context, Json
 from edge.environment.usage import FlagCount, Usage
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
@@ -17,49 +18,66 @@ from edge.server.routing import Handler
 MAX_NAMES = 1000
 
 
-def listing(*, with_disabled: bool) -> Handler:
-    """A body may name the flags that it wants, which then count as used."""
+def listing_handler(*, with_disabled: bool) -> Handler:
+    """A handler that lists flags as the frontend API does, unless the body names some."""
 
     async def handle(exchange: Exchange) -> Reply:
         body = await exchange.context_body()
         names = body.pop("toggles", None)
         context = exchange.context(UNLEASH, from_body(body))
+
         if not names:
-            return frontend.listing(exchange, context, with_disabled=with_disabled)
-        if (
-            not isinstance(names, list)
-            or len(names) > MAX_NAMES
-            or not all(isinstance(it, str) for it in names)
-        ):
+            return frontend.toggles_reply(exchange, context, with_disabled=with_disabled)
+        if not _is_list_of_names(names):
             raise RefusalError(400, f'"toggles" must be a list of up to {MAX_NAMES} names')
-        snapshot, app = exchange.snapshot, exchange.state.config.upstream.app_name
-        evaluation, listed, counts = snapshot.evaluate(context), [], []
-        for name in names:
-            flag = snapshot.find(name, exchange.access.scope)
-            listed.append(
-                result := toggles.toggle(name, evaluation.decision(flag.key) if flag else FAILURE)
-            )
-            if flag:
-                variants = {result["variant"]["name"]: 1}
-                counts.append(
-                    FlagCount(
-                        name,
-                        app,
-                        time.time(),
-                        int(result["enabled"]),
-                        int(not result["enabled"]),
-                        variants,
-                    )
-                )
-        await exchange.state.sync.report_usage(exchange.access.environment.name, Usage(counts))
-        return reply(exchange, Payload(orjson.dumps({"toggles": listed})))
+        return await _named_toggles_reply(exchange, context, names)
 
     return handle
 
 
-def answering_ok(handler: Handler) -> Handler:
-    async def handle(exchange: Exchange) -> Reply:
-        await handler(exchange)
-        return Reply(200, "Content-Type: text/plain\r\n", b"OK")
+async def usage(exchange: Exchange) -> Reply:
+    """Takes a report as the frontend API does, but answers 200 "OK" in place of 202."""
+    await reports.usage(exchange)
+    return Reply(200, "Content-Type: text/plain\r\n", b"OK")
 
-    return handle
+
+async def registration(exchange: Exchange) -> Reply:
+    """Takes a registration as the frontend API does, but answers 200 "OK" in place of 202."""
+    await reports.registration(exchange)
+    return Reply(200, "Content-Type: text/plain\r\n", b"OK")
+
+
+def _is_list_of_names(names: Json) -> bool:
+    if not isinstance(names, list) or len(names) > MAX_NAMES:
+        return False
+    return all(isinstance(name, str) for name in names)
+
+
+async def _named_toggles_reply(exchange: Exchange, context: Context, names: list[str]) -> Reply:
+    """Evaluate the named flags, which then count as used. An unknown flag is off."""
+    snapshot = exchange.snapshot
+    app_name = exchange.state.config.upstream.app_name
+    evaluation = snapshot.evaluate(context)
+
+    results = []
+    counts = []
+    for name in names:
+        flag = snapshot.find(name, exchange.access.scope)
+        if flag is None:
+            results.append(toggles.toggle(name, FAILURE))
+            continue
+
+        toggle = toggles.toggle(name, evaluation.decision(flag.key))
+        results.append(toggle)
+
+        variants = {toggle["variant"]["name"]: 1}
+        count = FlagCount(flag=name, app=app_name, time=time.time(), yes=0, no=0, variants=variants)
+        if toggle["enabled"]:
+            count.yes = 1
+        else:
+            count.no = 1
+        counts.append(count)
+
+    await exchange.state.sync.report_usage(exchange.access.environment.name, Usage(counts))
+    body = orjson.dumps({"toggles": results})
+    return reply(exchange, Payload(body))

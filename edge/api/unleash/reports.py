@@ -1,4 +1,8 @@
-"""Usage reports and registrations. They are checked here, as one bad row can cost a whole batch."""
+"""Usage reports and registrations from Unleash's SDKs.
+
+They are checked as they arrive, because they go upstream in batches, and one bad row can make
+Unleash refuse a whole batch.
+"""
 
 import time
 from datetime import UTC, datetime
@@ -16,31 +20,35 @@ from edge.server.reply import Reply
 
 T = TypeVar("T")
 
-# The server's database takes no NUL, and its columns have these sizes.
+# Unleash's database takes no NUL character, and its columns have these sizes.
 _Name = Annotated[str, Meta(max_length=255, pattern=r"^[^\x00]*\Z")]
-_Times = Annotated[int, Meta(ge=0, lt=2**31)]
+_Count = Annotated[int, Meta(ge=0, lt=2**31)]
 
 _DEFAULT_INTERVAL_MS = 15000
-_OLDEST_ROW_SECONDS = 48 * 3600
+_MAX_ROW_AGE_SECONDS = 48 * 3600
 
 
 class _Counts(Struct):
-    yes: _Times = 0
-    no: _Times = 0
-    variants: dict[_Name, _Times] | None = None
+    """How often one flag was on and off, and how often it gave each variant."""
+
+    yes: _Count = 0
+    no: _Count = 0
+    variants: dict[_Name, _Count] | None = None
 
 
 class _Bucket(Struct):
     toggles: dict[_Name, _Counts] | None = None
 
 
-class _Report(Struct, rename="camel"):
+class _SdkReport(Struct, rename="camel"):
     app_name: _Name
     bucket: _Bucket | None = None
     impact_metrics: list[Raw] | None = None
 
 
-class _Hop(Struct, rename="camel"):
+class _Intermediary(Struct, rename="camel"):
+    """An Edge or a proxy through which an application connects."""
+
     app_name: _Name
     instance_id: _Name
 
@@ -52,62 +60,81 @@ class _Application(Struct, rename="camel", omit_defaults=True):
     sdk_type: _Name | None = None
     strategies: Annotated[list[_Name], Meta(max_length=100)] | None = None
     interval: Annotated[float, Meta(ge=0, lt=2**53)] | None = None
-    connect_via: Annotated[list[_Hop], Meta(max_length=10)] | None = None
+    connect_via: Annotated[list[_Intermediary], Meta(max_length=10)] | None = None
 
-    def complete(self) -> dict[str, Json]:
-        """With everything that the bulk route insists on."""
-        needed = {"instanceId": "default", "interval": _DEFAULT_INTERVAL_MS}
-        return {**needed, **msgspec.to_builtins(self), "started": datetime.now(UTC).isoformat()}
+    def for_upstream(self) -> dict[str, Json]:
+        """The registration, with every member that Unleash's bulk route requires."""
+        members: dict[str, Json] = {"instanceId": "default", "interval": _DEFAULT_INTERVAL_MS}
+        members.update(msgspec.to_builtins(self))
+        members["started"] = datetime.now(UTC).isoformat()
+        return members
 
 
-class _Row(_Counts, rename="camel", kw_only=True):
+class _BulkRow(_Counts, rename="camel", kw_only=True):
     feature_name: _Name
     app_name: _Name
     environment: str | None = None
     timestamp: datetime | None = None
 
 
-class _Bulk(Struct, rename="camel"):
+class _BulkReport(Struct, rename="camel"):
+    """What an Edge sends on behalf of all its SDKs."""
+
     applications: list[_Application]
-    metrics: list[_Row]
+    metrics: list[_BulkRow]
     impact_metrics: list[Raw] | None = None
 
 
 async def usage(exchange: Exchange) -> Reply:
-    report = await _read(exchange, _Report)
+    report = await _read_body(exchange, _SdkReport)
     now = time.time()
-    counts = [
-        FlagCount(flag, report.app_name, now, count.yes, count.no, count.variants or {})
-        for flag, count in ((report.bucket and report.bucket.toggles) or {}).items()
-    ]
-    return await _accept(
-        exchange, Usage(counts, impact_metrics=list(map(bytes, report.impact_metrics or ())))
-    )
+
+    counts = []
+    if report.bucket and report.bucket.toggles:
+        for name, reported in report.bucket.toggles.items():
+            count = FlagCount(
+                flag=name,
+                app=report.app_name,
+                time=now,
+                yes=reported.yes,
+                no=reported.no,
+                variants=reported.variants or {},
+            )
+            counts.append(count)
+
+    impact_metrics = [bytes(metric) for metric in report.impact_metrics or ()]
+    return await _accept(exchange, Usage(counts, impact_metrics=impact_metrics))
 
 
 async def registration(exchange: Exchange) -> Reply:
-    application = await _read(exchange, _Application)
-    return await _accept(exchange, Usage(applications=[application.complete()]))
+    application = await _read_body(exchange, _Application)
+    return await _accept(exchange, Usage(applications=[application.for_upstream()]))
 
 
 async def bulk(exchange: Exchange) -> Reply:
-    report, stated, now = await _read(exchange, _Bulk), token_scope(exchange.key), time.time()
-    counts = [
-        FlagCount(
-            row.feature_name,
-            row.app_name,
-            _plausible(row.timestamp, now),
-            row.yes,
-            row.no,
-            row.variants or {},
+    report = await _read_body(exchange, _BulkReport)
+    key_scope = token_scope(exchange.key)
+    now = time.time()
+
+    counts = []
+    for row in report.metrics:
+        # A token that names its environment cannot report for another.
+        if key_scope is not None and row.environment not in (None, key_scope.environment):
+            continue
+        count = FlagCount(
+            flag=row.feature_name,
+            app=row.app_name,
+            time=_plausible_time(row.timestamp, now),
+            yes=row.yes,
+            no=row.no,
+            variants=row.variants or {},
         )
-        for row in report.metrics
-        if stated is None or row.environment in (None, stated.environment)
-    ]
-    applications = [application.complete() for application in report.applications]
-    return await _accept(
-        exchange, Usage(counts, applications, list(map(bytes, report.impact_metrics or ())))
-    )
+        counts.append(count)
+
+    applications = [application.for_upstream() for application in report.applications]
+    impact_metrics = [bytes(metric) for metric in report.impact_metrics or ()]
+    accepted = Usage(counts, applications=applications, impact_metrics=impact_metrics)
+    return await _accept(exchange, accepted)
 
 
 async def discard(exchange: Exchange) -> Reply:
@@ -115,15 +142,23 @@ async def discard(exchange: Exchange) -> Reply:
     return Reply(202)
 
 
-def _plausible(stated: datetime | None, now: float) -> float:
-    seconds = stated.replace(tzinfo=stated.tzinfo or UTC).timestamp() if stated else now
-    return seconds if now - _OLDEST_ROW_SECONDS < seconds < now else now
+def _plausible_time(timestamp: datetime | None, now: float) -> float:
+    """The timestamp in seconds, or `now` if it is missing, too old or in the future."""
+    if timestamp is None:
+        return now
+    if timestamp.tzinfo is None:
+        timestamp = timestamp.replace(tzinfo=UTC)
+
+    seconds = timestamp.timestamp()
+    if now - _MAX_ROW_AGE_SECONDS < seconds < now:
+        return seconds
+    return now
 
 
-async def _read(exchange: Exchange, kind: type[T]) -> T:
+async def _read_body(exchange: Exchange, body_type: type[T]) -> T:
     body = await exchange.usage_body()
     try:
-        return msgspec.json.decode(body, type=kind, strict=False)
+        return msgspec.json.decode(body, type=body_type, strict=False)
     except (ValueError, RecursionError) as error:
         raise RefusalError(400, f"the report cannot be read: {error}") from None
 

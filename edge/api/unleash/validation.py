@@ -1,9 +1,11 @@
-"""Tells an Edge further down which of its callers' tokens are good."""
+"""Tells an Edge that has this one as its upstream which of its callers' tokens are valid."""
 
 from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.tree import Role
+from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
+from edge.server.keys import Access
 from edge.server.payloads import json_reply
 from edge.server.reply import Reply
 
@@ -11,37 +13,64 @@ MAX_TOKENS = 1000
 
 
 async def validate(exchange: Exchange) -> Reply:
-    tokens = (await exchange.context_body()).get("tokens")
-    if (
-        not isinstance(tokens, list)
-        or len(tokens) > MAX_TOKENS
-        or not all(isinstance(it, str) for it in tokens)
-    ):
-        raise RefusalError(
-            400, f'the body must be {{"tokens": [...]}}, with up to {MAX_TOKENS} of them'
-        )
+    body = await exchange.context_body()
+    tokens: Json = body.get("tokens")
+    if not _is_list_of_tokens(tokens):
+        message = f'the body must be {{"tokens": [...]}}, with up to {MAX_TOKENS} of them'
+        raise RefusalError(400, message)
+
     valid = []
-    for token in dict.fromkeys(tokens):
+    distinct_tokens = dict.fromkeys(tokens)
+    for token in distinct_tokens:
         try:
             access = await exchange.state.access_for(token)
         except RefusalError as refusal:
-            # Leaving out a token that could not be checked would have it taken for revoked.
-            if refusal.status != 403:
-                raise
-            continue
-        if access is None or access.environment.dialect is not UNLEASH:
-            continue
-        scope, settings, stated = access.scope, access.environment.settings, token_scope(token)
-        # The reply cannot express these limits, so such a key would see more down there.
-        if scope.filters or (settings.secure_mode and scope.role is Role.FRONTEND):
-            continue
-        valid.append(
-            {
-                "token": token,
-                "type": "backend" if scope.role is Role.BACKEND else "frontend",
-                "projects": ["*"] if scope.projects is None else sorted(scope.projects),
-                "environment": stated.environment if stated else settings.name,
-                "status": "Validated",
-            }
-        )
+            if refusal.status == 403:
+                continue
+            # The token could not be checked. If it were just left out, the caller would take it
+            # for revoked, so the whole request fails.
+            raise
+
+        if access is not None and _is_usable_downstream(access):
+            valid.append(_describe_token(token, access))
+
     return json_reply({"tokens": valid})
+
+
+def _is_list_of_tokens(tokens: Json) -> bool:
+    if not isinstance(tokens, list) or len(tokens) > MAX_TOKENS:
+        return False
+    return all(isinstance(token, str) for token in tokens)
+
+
+def _is_usable_downstream(access: Access) -> bool:
+    if access.environment.dialect is not UNLEASH:
+        return False
+
+    # The reply cannot express name filters or secure mode, so a key with either would see more
+    # at the other Edge than it does here.
+    if access.scope.filters:
+        return False
+    needs_hash = access.environment.settings.secure_mode and access.scope.role is Role.FRONTEND
+    return not needs_hash
+
+
+def _describe_token(token: str, access: Access) -> dict[str, Json]:
+    scope = access.scope
+
+    projects = ["*"]
+    if scope.projects is not None:
+        projects = sorted(scope.projects)
+
+    environment = access.environment.settings.name
+    named_in_token = token_scope(token)
+    if named_in_token:
+        environment = named_in_token.environment
+
+    return {
+        "token": token,
+        "type": "backend" if scope.role is Role.BACKEND else "frontend",
+        "projects": projects,
+        "environment": environment,
+        "status": "Validated",
+    }
