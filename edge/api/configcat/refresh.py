@@ -1,4 +1,7 @@
-"""Downloads on demand. However often they are asked for, `sync` spaces them out."""
+"""Routes that make Flag Edge download the config now.
+
+However often they are called, `edge.sync` leaves a pause between downloads.
+"""
 
 import hmac
 import time
@@ -10,36 +13,46 @@ from edge.server.reply import Reply
 
 
 async def on_request(exchange: Exchange) -> Reply:
-    if not await exchange.state.sync.refresh(exchange.access.environment.name):
+    succeeded = await exchange.state.sync.refresh(exchange.access.environment.name)
+    if not succeeded:
         raise RefusalError(500, "the download failed; /status says why")
     return Reply(200)
 
 
 async def on_webhook(exchange: Exchange) -> Reply:
     environment = exchange.access.environment
-    if secret := environment.settings.webhook_secret:
-        _check_signature(
-            exchange,
-            await exchange.body("context_bytes"),
-            secret,
-            environment.settings.webhook_max_age,
-        )
+
+    secret = environment.settings.webhook_secret
+    if secret:
+        body = await exchange.body("context_bytes")
+        _check_signature(exchange, body, secret)
+        _check_age(exchange, environment.settings.webhook_max_age)
+
     await exchange.state.sync.refresh(environment.name)
     return Reply(200)
 
 
-def _check_signature(exchange: Exchange, body: bytes, secret: str, max_age: float) -> None:
-    event_id, timestamp, signatures = (
-        exchange.request.headers.get(f"X-ConfigCat-Webhook-{name}", "").encode(errors="replace")
-        for name in ("ID", "Timestamp", "Signature-V1")
-    )
-    expected = b64encode(hmac.digest(secret.encode(), event_id + timestamp + body, "sha256"))
-    if not event_id or not any(
-        hmac.compare_digest(expected, it.strip()) for it in signatures.split(b",")
-    ):
+def _check_signature(exchange: Exchange, body: bytes, secret: str) -> None:
+    event_id = _header_bytes(exchange, "X-ConfigCat-Webhook-ID")
+    timestamp = _header_bytes(exchange, "X-ConfigCat-Webhook-Timestamp")
+    signatures = _header_bytes(exchange, "X-ConfigCat-Webhook-Signature-V1").split(b",")
+
+    digest = hmac.digest(secret.encode(), event_id + timestamp + body, "sha256")
+    expected = b64encode(digest)
+
+    is_signed = any(hmac.compare_digest(expected, signature.strip()) for signature in signatures)
+    if not event_id or not is_signed:
         raise RefusalError(
             400,
             "the signature is missing or wrong; webhook_secret must be the webhook's signing key",
         )
+
+
+def _check_age(exchange: Exchange, max_age: float) -> None:
+    timestamp = _header_bytes(exchange, "X-ConfigCat-Webhook-Timestamp")
     if not timestamp.isdigit() or time.time() - float(timestamp) > max_age:
         raise RefusalError(400, "the webhook is older than webhook_max_age")
+
+
+def _header_bytes(exchange: Exchange, name: str) -> bytes:
+    return exchange.request.headers.get(name, "").encode(errors="replace")

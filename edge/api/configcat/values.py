@@ -1,4 +1,8 @@
-"""Evaluated flags, as ConfigCat's Proxy gives them."""
+"""Evaluated flags, as ConfigCat's Proxy gives them.
+
+A request's arguments are a JSON object, with the "user" and, for one flag, its "key". They come in
+the body or, for a stream, in base64 in the `{data}` part of the path.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,94 +17,129 @@ from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply
 
-_FAILED = Decision(None, "", Reason.ERROR)
+# What a stream sends once its flag is gone.
+_MISSING_FLAG = Decision(None, "", Reason.ERROR)
 
 
-def _result(decision: Decision) -> bytes:
-    value = decision.value
-    if isinstance(value, dict | list):
-        # ConfigCat has no JSON type; its users keep JSON in text.
-        value = encode(value).decode()
-    variation = (
-        decision.native["variationId"] if decision.vendor == CONFIGCAT.name else decision.variant
-    )
-    return encode({"value": value, "variationId": "" if value is None else variation})
+async def one_value(exchange: Exchange) -> Reply:
+    arguments = await exchange.context_body()
+    name = _read_flag_name(exchange, arguments)
+    context = _read_context(exchange, arguments)
 
-
-def _render(name: str, decision: Decision) -> bytes:
-    return b",%b:%b" % (encode(name), _result(decision))
-
-
-async def one(exchange: Exchange) -> Reply:
-    asked = await exchange.context_body()
-    decision = exchange.decide(_flag_name(exchange, asked), _context(exchange, asked))
+    decision = exchange.decide(name, context)
     if decision is None or decision.reason is Reason.ERROR:
         raise RefusalError(500, "this flag's rules are faulty; Flag Edge's log has the details")
-    return reply(exchange, Payload(_result(decision)))
+
+    return reply(exchange, Payload(_encode_result(decision)))
 
 
-async def every(exchange: Exchange) -> Reply:
-    return reply(
-        exchange, Payload(_all(exchange, _context(exchange, await exchange.context_body())))
-    )
+async def all_values(exchange: Exchange) -> Reply:
+    arguments = await exchange.context_body()
+    context = _read_context(exchange, arguments)
+
+    body = _encode_all_results(exchange, context)
+    return reply(exchange, Payload(body))
 
 
-async def keys(exchange: Exchange) -> Reply:
-    wanted = exchange.name_filter
-    names = [flag.key.name for flag in exchange.snapshot.visible(exchange.access.scope)]
-    return reply(
-        exchange,
-        Payload(encode({"keys": [name for name in names if not wanted or wanted.admits(name)]})),
-    )
+async def flag_keys(exchange: Exchange) -> Reply:
+    name_filter = exchange.name_filter
+
+    names = []
+    for flag in exchange.snapshot.visible(exchange.access.scope):
+        name = flag.key.name
+        if name_filter is None or name_filter.admits(name):
+            names.append(name)
+
+    body = encode({"keys": names})
+    return reply(exchange, Payload(body))
 
 
 async def stream_one(exchange: Exchange) -> Reply:
-    asked = _data(exchange)
-    name = _flag_name(exchange, asked)
-    return _stream(
-        exchange, asked, lambda context: _result(exchange.decide(name, context) or _FAILED)
-    )
+    arguments = _arguments_in_path(exchange)
+    name = _read_flag_name(exchange, arguments)
+
+    def evaluate(context: Context) -> bytes:
+        decision = exchange.decide(name, context)
+        return _encode_result(decision or _MISSING_FLAG)
+
+    return _open_stream(exchange, arguments, evaluate)
 
 
-async def stream_every(exchange: Exchange) -> Reply:
-    return _stream(exchange, _data(exchange), lambda context: _all(exchange, context))
+async def stream_all(exchange: Exchange) -> Reply:
+    arguments = _arguments_in_path(exchange)
+
+    def evaluate(context: Context) -> bytes:
+        return _encode_all_results(exchange, context)
+
+    return _open_stream(exchange, arguments, evaluate)
 
 
 def key_in_data(exchange: Exchange) -> str | None:
-    key = _data(exchange).get("sdkKey")
-    return key if isinstance(key, str) else None
+    """The caller's SDK key, on the routes that have it among the arguments in the path."""
+    key = _arguments_in_path(exchange).get("sdkKey")
+    if isinstance(key, str):
+        return key
+    return None
 
 
-def _data(exchange: Exchange) -> dict[str, Json]:
+def _arguments_in_path(exchange: Exchange) -> dict[str, Json]:
     return exchange.encoded_context(exchange.params.get("data", ""))
 
 
-def _context(exchange: Exchange, asked: dict[str, Json]) -> Context:
-    return exchange.context(CONFIGCAT, read_user(asked.get("user")))
+def _read_context(exchange: Exchange, arguments: dict[str, Json]) -> Context:
+    attributes = read_user(arguments.get("user"))
+    return exchange.context(CONFIGCAT, attributes)
 
 
-def _flag_name(exchange: Exchange, asked: dict[str, Json]) -> str:
-    name = asked.get("key")
+def _read_flag_name(exchange: Exchange, arguments: dict[str, Json]) -> str:
+    name = arguments.get("key")
     if not isinstance(name, str) or not exchange.snapshot.find(name, exchange.access.scope):
         raise RefusalError(400, '"key" must be the key of a flag')
     return name
 
 
-def _all(exchange: Exchange, context: Context) -> bytes:
-    return enclose(b"{", exchange.render(context, _render), b"}")
+def _encode_result(decision: Decision) -> bytes:
+    value = decision.value
+    if isinstance(value, dict | list):
+        # ConfigCat has no JSON type; its users keep JSON in text.
+        value = encode(value).decode()
+
+    variation_id = decision.variant
+    if decision.vendor == CONFIGCAT.name:
+        variation_id = decision.native["variationId"]
+    if value is None:
+        variation_id = ""
+
+    return encode({"value": value, "variationId": variation_id})
 
 
-def _stream(
-    exchange: Exchange, asked: dict[str, Json], evaluate: Callable[[Context], bytes]
+def _render(name: str, decision: Decision) -> bytes:
+    return b",%b:%b" % (encode(name), _encode_result(decision))
+
+
+def _encode_all_results(exchange: Exchange, context: Context) -> bytes:
+    pieces = exchange.render(context, _render)
+    return enclose(b"{", pieces, b"}")
+
+
+def _open_stream(
+    exchange: Exchange, arguments: dict[str, Json], evaluate: Callable[[Context], bytes]
 ) -> Reply:
-    draw = _context(exchange, asked).draw
-    told = None
+    """A stream that sends what `evaluate` gives: at once, and then whenever that changes."""
+    first_draw = _read_context(exchange, arguments).draw
+    last_sent_hash = None
 
     def produce(_: Snapshot) -> bytes:
-        nonlocal told
-        # The clock moves on, but a caller with no id keeps its place in each rollout.
-        data = evaluate(replace(_context(exchange, asked), draw=draw))
-        known, told = told, hash(data)
-        return b"" if told == known else hub.event(data)
+        nonlocal last_sent_hash
+        # The context is built afresh, so that rules see the current time. Its random draw is
+        # kept, so that a caller with no id keeps its place in each rollout.
+        context = replace(_read_context(exchange, arguments), draw=first_draw)
+        data = evaluate(context)
+
+        data_hash = hash(data)
+        if data_hash == last_sent_hash:
+            return b""
+        last_sent_hash = data_hash
+        return hub.event(data)
 
     return exchange.stream(produce)

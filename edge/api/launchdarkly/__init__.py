@@ -1,73 +1,257 @@
-from collections.abc import Iterator
+"""The routes of LaunchDarkly's browser, mobile and server-side SDKs."""
 
 from edge.api.launchdarkly import events, results, rules
 from edge.engine.tree import Role
 from edge.server.routing import Api, Guard, Route, path_key
 
-_BROWSER = Guard((Role.FRONTEND,), path_key, "the path", unknown_status=404, wrong_kind_status=404)
-_MOBILE = Guard((Role.MOBILE,), wrong_kind_status=401)
-_SERVER = Guard((Role.BACKEND,), wrong_kind_status=401)
-
-
-def _polls(base: str, guard: Guard) -> Iterator[Route]:
-    for noun in ("context", "user"):
-        yield Route(
-            "GET",
-            f"{base}/{noun}s/{{context}}",
-            results.poll,
-            guard,
-            "Results for a base64url context",
-        )
-        yield Route(
-            "REPORT", f"{base}/{noun}", results.poll, guard, "Results for the context in the body"
-        )
-
+_BROWSER = Guard(
+    roles=(Role.FRONTEND,),
+    find_key=path_key,
+    place="the path",
+    unknown_status=404,
+    wrong_kind_status=404,
+)
+_MOBILE = Guard(roles=(Role.MOBILE,), wrong_kind_status=401)
+_SERVER = Guard(roles=(Role.BACKEND,), wrong_kind_status=401)
 
 API = Api(
     "LaunchDarkly",
     (
-        *_polls("/sdk/evalx", _SERVER),
-        *_polls("/sdk/evalx/{key}", _BROWSER),
-        *_polls("/msdk/evalx", _MOBILE),
-        Route("GET", "/eval/{key}/{context}", results.stream, _BROWSER, "A stream of pings"),
-        Route("REPORT", "/eval/{key}", results.stream, _BROWSER, "A stream of pings"),
-        Route("GET", "/ping/{key}", results.pings, _BROWSER, "A stream of pings"),
-        Route("GET", "/meval/{context}", results.stream, _MOBILE, "A stream of pings"),
-        Route("REPORT", "/meval", results.stream, _MOBILE, "A stream of pings"),
-        Route("GET", "/mping", results.pings, _MOBILE, "A stream of pings"),
-        Route("GET", "/sdk/goals/{key}", events.goals, _BROWSER, "The click and page-view goals"),
-        Route("GET", "/all", rules.stream_all, _SERVER, "A stream of flags and segments"),
-        Route("GET", "/flags", rules.stream_flags, _SERVER, "A stream of flags, for old SDKs"),
-        Route("GET", "/sdk/latest-all", rules.latest_all, _SERVER, "All flags and segments"),
-        Route("GET", "/sdk/flags", rules.all_flags, _SERVER, "All flags"),
-        Route("GET", "/sdk/flags/{name}", rules.one_flag, _SERVER, "One flag"),
-        Route("GET", "/sdk/segments/{name}", rules.one_segment, _SERVER, "One segment"),
-        *(
-            Route(
-                "GET POST",
-                f"/sdk/{mode}{rest}",
-                results.fall_back,
-                None,
-                "Tells an FDv2 SDK to use FDv1",
-            )
-            for mode in ("poll", "stream")
-            for rest in ("", "/eval", "/eval/{context}")
+        # Evaluated flags, for a server-side key.
+        Route(
+            "GET",
+            "/sdk/evalx/contexts/{context}",
+            results.poll,
+            guard=_SERVER,
+            summary="Results for a base64url context",
         ),
-        *(
-            Route("POST", path, events.accept, guard, "Analytics or diagnostic events")
-            for guard, paths in (
-                (_SERVER, "/bulk /diagnostic"),
-                (_MOBILE, "/mobile /mobile/events /mobile/events/bulk /mobile/events/diagnostic"),
-                (_BROWSER, "/events/bulk/{key} /events/diagnostic/{key}"),
-            )
-            for path in paths.split()
+        Route(
+            "REPORT",
+            "/sdk/evalx/context",
+            results.poll,
+            guard=_SERVER,
+            summary="Results for the context in the body",
+        ),
+        Route(
+            "GET",
+            "/sdk/evalx/users/{context}",
+            results.poll,
+            guard=_SERVER,
+            summary="Results for a base64url context",
+        ),
+        Route(
+            "REPORT",
+            "/sdk/evalx/user",
+            results.poll,
+            guard=_SERVER,
+            summary="Results for the context in the body",
+        ),
+        # Evaluated flags, for browsers.
+        Route(
+            "GET",
+            "/sdk/evalx/{key}/contexts/{context}",
+            results.poll,
+            guard=_BROWSER,
+            summary="Results for a base64url context",
+        ),
+        Route(
+            "REPORT",
+            "/sdk/evalx/{key}/context",
+            results.poll,
+            guard=_BROWSER,
+            summary="Results for the context in the body",
+        ),
+        Route(
+            "GET",
+            "/sdk/evalx/{key}/users/{context}",
+            results.poll,
+            guard=_BROWSER,
+            summary="Results for a base64url context",
+        ),
+        Route(
+            "REPORT",
+            "/sdk/evalx/{key}/user",
+            results.poll,
+            guard=_BROWSER,
+            summary="Results for the context in the body",
+        ),
+        # Evaluated flags, for mobile apps.
+        Route(
+            "GET",
+            "/msdk/evalx/contexts/{context}",
+            results.poll,
+            guard=_MOBILE,
+            summary="Results for a base64url context",
+        ),
+        Route(
+            "REPORT",
+            "/msdk/evalx/context",
+            results.poll,
+            guard=_MOBILE,
+            summary="Results for the context in the body",
+        ),
+        Route(
+            "GET",
+            "/msdk/evalx/users/{context}",
+            results.poll,
+            guard=_MOBILE,
+            summary="Results for a base64url context",
+        ),
+        Route(
+            "REPORT",
+            "/msdk/evalx/user",
+            results.poll,
+            guard=_MOBILE,
+            summary="Results for the context in the body",
+        ),
+        # Streams that tell a browser or a mobile app to fetch its flags again.
+        Route(
+            "GET",
+            "/eval/{key}/{context}",
+            results.stream,
+            guard=_BROWSER,
+            summary="A stream of pings",
+        ),
+        Route("REPORT", "/eval/{key}", results.stream, guard=_BROWSER, summary="A stream of pings"),
+        Route("GET", "/ping/{key}", results.pings, guard=_BROWSER, summary="A stream of pings"),
+        Route(
+            "GET", "/meval/{context}", results.stream, guard=_MOBILE, summary="A stream of pings"
+        ),
+        Route("REPORT", "/meval", results.stream, guard=_MOBILE, summary="A stream of pings"),
+        Route("GET", "/mping", results.pings, guard=_MOBILE, summary="A stream of pings"),
+        # What a browser should send events about.
+        Route(
+            "GET",
+            "/sdk/goals/{key}",
+            events.goals,
+            guard=_BROWSER,
+            summary="The click and page-view goals",
+        ),
+        # The rules, for server-side SDKs.
+        Route(
+            "GET", "/all", rules.stream_all, guard=_SERVER, summary="A stream of flags and segments"
+        ),
+        Route(
+            "GET",
+            "/flags",
+            rules.stream_flags,
+            guard=_SERVER,
+            summary="A stream of flags, for old SDKs",
+        ),
+        Route(
+            "GET",
+            "/sdk/latest-all",
+            rules.flags_and_segments,
+            guard=_SERVER,
+            summary="All flags and segments",
+        ),
+        Route("GET", "/sdk/flags", rules.all_flags, guard=_SERVER, summary="All flags"),
+        Route("GET", "/sdk/flags/{name}", rules.one_flag, guard=_SERVER, summary="One flag"),
+        Route(
+            "GET", "/sdk/segments/{name}", rules.one_segment, guard=_SERVER, summary="One segment"
+        ),
+        # Version 2 of LaunchDarkly's flag delivery protocol (FDv2), which is not served.
+        Route(
+            "GET POST",
+            "/sdk/poll",
+            results.fall_back_to_fdv1,
+            guard=None,
+            summary="Tells an FDv2 SDK to use FDv1",
+        ),
+        Route(
+            "GET POST",
+            "/sdk/poll/eval",
+            results.fall_back_to_fdv1,
+            guard=None,
+            summary="Tells an FDv2 SDK to use FDv1",
+        ),
+        Route(
+            "GET POST",
+            "/sdk/poll/eval/{context}",
+            results.fall_back_to_fdv1,
+            guard=None,
+            summary="Tells an FDv2 SDK to use FDv1",
+        ),
+        Route(
+            "GET POST",
+            "/sdk/stream",
+            results.fall_back_to_fdv1,
+            guard=None,
+            summary="Tells an FDv2 SDK to use FDv1",
+        ),
+        Route(
+            "GET POST",
+            "/sdk/stream/eval",
+            results.fall_back_to_fdv1,
+            guard=None,
+            summary="Tells an FDv2 SDK to use FDv1",
+        ),
+        Route(
+            "GET POST",
+            "/sdk/stream/eval/{context}",
+            results.fall_back_to_fdv1,
+            guard=None,
+            summary="Tells an FDv2 SDK to use FDv1",
+        ),
+        # Events that SDKs send.
+        Route(
+            "POST", "/bulk", events.accept, guard=_SERVER, summary="Analytics or diagnostic events"
+        ),
+        Route(
+            "POST",
+            "/diagnostic",
+            events.accept,
+            guard=_SERVER,
+            summary="Analytics or diagnostic events",
+        ),
+        Route(
+            "POST",
+            "/mobile",
+            events.accept,
+            guard=_MOBILE,
+            summary="Analytics or diagnostic events",
+        ),
+        Route(
+            "POST",
+            "/mobile/events",
+            events.accept,
+            guard=_MOBILE,
+            summary="Analytics or diagnostic events",
+        ),
+        Route(
+            "POST",
+            "/mobile/events/bulk",
+            events.accept,
+            guard=_MOBILE,
+            summary="Analytics or diagnostic events",
+        ),
+        Route(
+            "POST",
+            "/mobile/events/diagnostic",
+            events.accept,
+            guard=_MOBILE,
+            summary="Analytics or diagnostic events",
+        ),
+        Route(
+            "POST",
+            "/events/bulk/{key}",
+            events.accept,
+            guard=_BROWSER,
+            summary="Analytics or diagnostic events",
+        ),
+        Route(
+            "POST",
+            "/events/diagnostic/{key}",
+            events.accept,
+            guard=_BROWSER,
+            summary="Analytics or diagnostic events",
         ),
         Route(
             "GET",
             "/a/{key}.gif",
             events.accept_image,
-            _BROWSER,
-            "Analytics events, from old browsers",
+            guard=_BROWSER,
+            summary="Analytics events, from old browsers",
         ),
     ),
 )

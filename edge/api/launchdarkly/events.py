@@ -1,8 +1,6 @@
 """Analytics and diagnostic events, and the goals that make a browser send some of them."""
 
 import time
-from collections.abc import Iterator
-from contextlib import suppress
 from typing import Annotated
 
 import msgspec
@@ -15,18 +13,26 @@ from edge.server.parsing import from_base64
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
 
+# Flag usage is counted by application, and a summary event names none.
 APP_NAME = "launchdarkly-sdk"
-_PREFIX = "X-LaunchDarkly-"
-_ANALYTICS_HEADERS = tuple(
-    _PREFIX + name for name in ("Event-Schema", "Tags", "Wrapper", "Unsummarized")
+
+# The request headers that go upstream with each kind of event.
+_ANALYTICS_HEADERS = (
+    "X-LaunchDarkly-Event-Schema",
+    "X-LaunchDarkly-Tags",
+    "X-LaunchDarkly-Wrapper",
+    "X-LaunchDarkly-Unsummarized",
 )
-_DIAGNOSTIC_HEADERS = (*_ANALYTICS_HEADERS, f"{_PREFIX}User-Agent", "User-Agent")
-_CLEAR_PIXEL = bytes.fromhex(
+_DIAGNOSTIC_HEADERS = (*_ANALYTICS_HEADERS, "X-LaunchDarkly-User-Agent", "User-Agent")
+
+_TRANSPARENT_GIF = bytes.fromhex(
     "47494638396101000100800000000000ffffff21f90401000000002c00000000010001000002024401003b"
 )
 
 
 class _Counter(msgspec.Struct):
+    """How often a flag gave one value."""
+
     count: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
     value: Json = None
 
@@ -35,62 +41,99 @@ class _FlagSummary(msgspec.Struct):
     counters: list[_Counter]
 
 
-class _Summary(msgspec.Struct, tag_field="kind", tag="summary"):
+class _SummaryEvent(msgspec.Struct, tag_field="kind", tag="summary"):
     features: dict[str, _FlagSummary]
 
 
 async def accept(exchange: Exchange) -> Reply:
-    await _report(exchange, await exchange.usage_body())
+    body = await exchange.usage_body()
+    await _report_events(exchange, body)
     return Reply(202)
 
 
 async def accept_image(exchange: Exchange) -> Reply:
-    if exchange.query.get("d"):
-        await _report(exchange, from_base64(exchange.query["d"]))
-    return Reply(200, "Content-Type: image/gif\r\nCache-Control: no-store\r\n", _CLEAR_PIXEL)
+    """Old browsers send events by loading an image, with the events in base64 in its URL."""
+    encoded_events = exchange.query.get("d")
+    if encoded_events:
+        await _report_events(exchange, from_base64(encoded_events))
+
+    headers = "Content-Type: image/gif\r\nCache-Control: no-store\r\n"
+    return Reply(200, headers, _TRANSPARENT_GIF)
 
 
 async def goals(exchange: Exchange) -> Reply:
-    return reply(
-        exchange,
-        Payload(await exchange.state.sync.goals(exchange.access.environment.name, exchange.key)),
-    )
+    body = await exchange.state.sync.goals(exchange.access.environment.name, exchange.key)
+    return reply(exchange, Payload(body))
 
 
-async def _report(exchange: Exchange, body: bytes) -> None:
+async def _report_events(exchange: Exchange, body: bytes) -> None:
     try:
-        # The body's shape tells its kind, as one SDK retries a diagnostic on the analytics route.
+        # The body's shape tells its kind, and the route does not: one SDK retries a diagnostic
+        # event on the analytics route.
         if body.lstrip().startswith(b"{"):
-            msgspec.json.decode(body, type=msgspec.Raw)
-            usage = Usage(sender=_sender(exchange, _DIAGNOSTIC_HEADERS), diagnostic=body)
+            usage = _read_diagnostic(exchange, body)
         else:
-            events = [bytes(event) for event in msgspec.json.decode(body, type=list[msgspec.Raw])]
-            usage = Usage(
-                list(_counts(events)), sender=_sender(exchange, _ANALYTICS_HEADERS), events=events
-            )
+            usage = _read_analytics(exchange, body)
+        # Reading JSON as `Raw` does not check that it is valid UTF-8.
         body.decode()
     except (ValueError, RecursionError):
-        raise RefusalError(
-            400, "the body must be a JSON array of events, or one diagnostic object"
-        ) from None
+        message = "the body must be a JSON array of events, or one diagnostic object"
+        raise RefusalError(400, message) from None
+
     await exchange.state.sync.report_usage(exchange.access.environment.name, usage)
 
 
-def _sender(exchange: Exchange, names: tuple[str, ...]) -> EventSender:
-    given = ((name, exchange.request.headers.get(name, "")) for name in names)
-    headers = tuple(
-        (name, value) for name, value in given if value and value.isascii() and value.isprintable()
-    )
-    return EventSender(exchange.access.scope.role, exchange.key, headers)
+def _read_diagnostic(exchange: Exchange, body: bytes) -> Usage:
+    # This only checks the syntax. The event goes upstream as it came.
+    msgspec.json.decode(body, type=msgspec.Raw)
+    return Usage(sender=_sender(exchange, _DIAGNOSTIC_HEADERS), diagnostic=body)
 
 
-def _counts(events: list[bytes]) -> Iterator[FlagCount]:
+def _read_analytics(exchange: Exchange, body: bytes) -> Usage:
+    raw_events = msgspec.json.decode(body, type=list[msgspec.Raw])
+    events = [bytes(event) for event in raw_events]
+
+    counts = _flag_counts(events)
+    sender = _sender(exchange, _ANALYTICS_HEADERS)
+    return Usage(counts, sender=sender, events=events)
+
+
+def _sender(exchange: Exchange, header_names: tuple[str, ...]) -> EventSender:
+    headers = []
+    for name in header_names:
+        value = exchange.request.headers.get(name, "")
+        if value and value.isascii() and value.isprintable():
+            headers.append((name, value))
+
+    return EventSender(exchange.access.scope.role, exchange.key, tuple(headers))
+
+
+def _flag_counts(events: list[bytes]) -> list[FlagCount]:
+    """How often each flag was on and off, according to the summary events among these."""
+    counts = []
     for event in events:
-        if b'"summary"' in event:
-            with suppress(msgspec.DecodeError):
-                for flag, summary in msgspec.json.decode(event, type=_Summary).features.items():
-                    total = sum(it.count for it in summary.counters)
-                    off = sum(
-                        it.count for it in summary.counters if it.value is False or it.value is None
-                    )
-                    yield FlagCount(flag, APP_NAME, time.time(), total - off, off, {})
+        # Most events are of other kinds, and this spares parsing them.
+        if b'"summary"' not in event:
+            continue
+        try:
+            summary = msgspec.json.decode(event, type=_SummaryEvent)
+        except msgspec.DecodeError:
+            continue
+
+        for name, flag_summary in summary.features.items():
+            counts.append(_flag_count(name, flag_summary))
+
+    return counts
+
+
+def _flag_count(name: str, summary: _FlagSummary) -> FlagCount:
+    """False and null count as off, and any other value as on."""
+    on = 0
+    off = 0
+    for counter in summary.counters:
+        if counter.value is False or counter.value is None:
+            off += counter.count
+        else:
+            on += counter.count
+
+    return FlagCount(flag=name, app=APP_NAME, time=time.time(), yes=on, no=off, variants={})

@@ -11,10 +11,11 @@ from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, json_reply, reply
 from edge.server.reply import Reply
 
-# Results can change while a flag's version does not, so a patch could be ignored; a ping never is.
-_PING = hub.event(b" ", "ping")
+# Streams send a ping, which makes the SDK fetch its flags again, and never a patch. An SDK ignores
+# a patch that does not raise the flag's version, and a result can change while the version stays.
+_PING_EVENT = hub.event(b" ", "ping")
 
-
+# The nearest of LaunchDarkly's reasons, for another vendor's decision.
 _REASONS = {
     Reason.STATIC: {"kind": "FALLTHROUGH"},
     Reason.SPLIT: {"kind": "FALLTHROUGH"},
@@ -24,58 +25,83 @@ _REASONS = {
 }
 
 
-def _foreign(decision: Decision) -> dict[str, Json]:
-    """Other vendors number neither variations nor versions. To an SDK, no variation means no value."""
-    variation = None if decision.value is None else int(decision.value is True)
-    return {"variation": variation, "version": 0, "reason": _REASONS[decision.reason]}
-
-
 @dataclass(frozen=True, eq=False)
 class ResultRenderer:
+    """Writes a decision as one member of the reply's object, with a comma before it."""
+
     with_reasons: bool
 
     def __call__(self, name: str, decision: Decision) -> bytes:
-        native = decision.native if decision.vendor == LAUNCHDARKLY.name else _foreign(decision)
-        result: dict[str, Json] = {"value": decision.value, **native}
+        result: dict[str, Json] = {"value": decision.value}
+        if decision.vendor == LAUNCHDARKLY.name:
+            result.update(decision.native)
+        else:
+            result.update(_details_from_other_vendor(decision))
+
         reason = result.pop("reason")
         if self.with_reasons or "trackReason" in result:
-            result["reason"] = (
-                reason | {"bigSegmentsStatus": decision.remark} if decision.remark else reason
-            )
+            if decision.remark:
+                reason = reason | {"bigSegmentsStatus": decision.remark}
+            result["reason"] = reason
+
         return b",%b:%b" % (encode(name), encode(result))
 
 
-PLAIN = ResultRenderer(with_reasons=False)
+WITHOUT_REASONS = ResultRenderer(with_reasons=False)
 WITH_REASONS = ResultRenderer(with_reasons=True)
 
 
+def _details_from_other_vendor(decision: Decision) -> dict[str, Json]:
+    """Other vendors number neither their variations nor their versions, so these are made up.
+
+    An SDK takes a result with no variation to have no value, so every value needs one.
+    """
+    if decision.value is None:
+        variation = None
+    elif decision.value is True:
+        variation = 1
+    else:
+        variation = 0
+
+    return {"variation": variation, "version": 0, "reason": _REASONS[decision.reason]}
+
+
 async def poll(exchange: Exchange) -> Reply:
-    context = await _context(exchange)
-    render = WITH_REASONS if exchange.query.get("withReasons") == "true" else PLAIN
-    pieces = exchange.render(context, render)
-    return reply(exchange, Payload(enclose(b"{", pieces, b"}")))
+    context = await _read_context(exchange)
+
+    renderer = WITHOUT_REASONS
+    if exchange.query.get("withReasons") == "true":
+        renderer = WITH_REASONS
+
+    pieces = exchange.render(context, renderer)
+    body = enclose(b"{", pieces, b"}")
+    return reply(exchange, Payload(body))
 
 
 async def stream(exchange: Exchange) -> Reply:
-    await _context(exchange)
+    # Pings do not depend on the context, but a bad context or secure-mode hash is still refused.
+    await _read_context(exchange)
     return await pings(exchange)
 
 
 async def pings(exchange: Exchange) -> Reply:
-    return exchange.stream(hub.when_changed(exchange.access.scope, _PING))
+    producer = hub.when_changed(exchange.access.scope, _PING_EVENT)
+    return exchange.stream(producer)
 
 
-async def fall_back(exchange: Exchange) -> Reply:
-    answer = json_reply({"message": "FDv2 is not served here; use FDv1"}, 404)
-    answer.add_header("X-LD-FD-Fallback", "true")
-    return answer
+async def fall_back_to_fdv1(exchange: Exchange) -> Reply:
+    """Tells an SDK that tries version 2 of the flag delivery protocol to use version 1."""
+    response = json_reply({"message": "FDv2 is not served here; use FDv1"}, 404)
+    response.add_header("X-LD-FD-Fallback", "true")
+    return response
 
 
-async def _context(exchange: Exchange) -> Context:
+async def _read_context(exchange: Exchange) -> Context:
     if "context" in exchange.params:
-        given = exchange.encoded_context(exchange.params["context"])
+        sent = exchange.encoded_context(exchange.params["context"])
     elif exchange.request.content_type == "application/json":
-        given = await exchange.context_body()
+        sent = await exchange.context_body()
     else:
         raise RefusalError(415, "the Content-Type must be application/json")
-    return exchange.context(LAUNCHDARKLY, read_context(given))
+
+    return exchange.context(LAUNCHDARKLY, read_context(sent))

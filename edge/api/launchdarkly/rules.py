@@ -1,4 +1,8 @@
-"""The rules themselves, for LaunchDarkly's server-side SDKs."""
+"""The rules themselves, for LaunchDarkly's server-side SDKs.
+
+A stream starts with a "put" event, which holds the whole state. After that, it sends a "patch" or
+a "delete" for each item that changes, or another "put" where those would not do.
+"""
 
 import orjson
 
@@ -11,105 +15,136 @@ from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
 
-# Past this, the whole state is the simpler message.
+# If more flags than this change at once, or more segments, one "put" is the simpler message.
 MAX_PATCHES = 100
 
 
-async def latest_all(exchange: Exchange) -> Reply:
-    return reply(exchange, _everything(_snapshot(exchange)))
+async def flags_and_segments(exchange: Exchange) -> Reply:
+    snapshot = _snapshot_or_refuse(exchange)
+    return reply(exchange, _everything(snapshot))
 
 
 async def all_flags(exchange: Exchange) -> Reply:
-    return reply(exchange, _flags(_snapshot(exchange)))
+    snapshot = _snapshot_or_refuse(exchange)
+    return reply(exchange, _flags_only(snapshot))
 
 
 async def one_flag(exchange: Exchange) -> Reply:
-    return _item(exchange, "flags")
+    return _item_reply(exchange, "flags")
 
 
 async def one_segment(exchange: Exchange) -> Reply:
-    return _item(exchange, "segments")
+    return _item_reply(exchange, "segments")
 
 
 async def stream_all(exchange: Exchange) -> Reply:
-    _snapshot(exchange)
-    return exchange.stream(_catch_up(with_segments=True))
+    _snapshot_or_refuse(exchange)
+    return exchange.stream(_event_producer(with_segments=True))
 
 
 async def stream_flags(exchange: Exchange) -> Reply:
-    _snapshot(exchange)
-    return exchange.stream(_catch_up(with_segments=False))
+    _snapshot_or_refuse(exchange)
+    return exchange.stream(_event_producer(with_segments=False))
 
 
-def _snapshot(exchange: Exchange) -> Snapshot:
+def _snapshot_or_refuse(exchange: Exchange) -> Snapshot:
     if exchange.query.get("filter"):
         raise RefusalError(404, "payload filters are not served here; remove the SDK's filter")
     return exchange.native_snapshot(LAUNCHDARKLY)
 
 
-def _item(exchange: Exchange, section: Section) -> Reply:
-    item = _snapshot(exchange).document.section(section).get(exchange.params["name"])
+def _item_reply(exchange: Exchange, section: Section) -> Reply:
+    document = _snapshot_or_refuse(exchange).document
+    item = document.section(section).get(exchange.params["name"])
     if item is None:
         raise RefusalError(404, f"there is nothing of that key among the {section}")
+
     return reply(exchange, Payload(item))
 
 
 def _everything(snapshot: Snapshot) -> Payload:
+    """All flags and segments, built once for each snapshot."""
+
     def build() -> Payload:
-        document = snapshot.document
-        return Payload(
-            orjson.dumps(
-                {"flags": fragments(document.flags), "segments": fragments(document.segments)}
-            )
-        )
+        body = {
+            "flags": fragments(snapshot.document.flags),
+            "segments": fragments(snapshot.document.segments),
+        }
+        return Payload(orjson.dumps(body))
 
     return snapshot.derive(_everything, build)
 
 
-def _flags(snapshot: Snapshot) -> Payload:
-    return snapshot.derive(
-        _flags, lambda: Payload(orjson.dumps(fragments(snapshot.document.flags)))
-    )
+def _flags_only(snapshot: Snapshot) -> Payload:
+    """All flags, built once for each snapshot."""
+
+    def build() -> Payload:
+        flags = fragments(snapshot.document.flags)
+        return Payload(orjson.dumps(flags))
+
+    return snapshot.derive(_flags_only, build)
 
 
-def _catch_up(*, with_segments: bool) -> hub.Producer:
-    sent: Document | None = None
+def _event_producer(*, with_segments: bool) -> hub.Producer:
+    """The producer for one client's stream. It remembers which document that client has."""
+    last_sent: Document | None = None
 
     def produce(snapshot: Snapshot) -> bytes:
-        nonlocal sent
-        old, sent = sent, snapshot.document
-        key = (_catch_up, with_segments, old and old.digest)
-        return snapshot.derive(key, lambda: _events(old, snapshot, with_segments))
+        nonlocal last_sent
+        old = last_sent
+        last_sent = snapshot.document
+
+        # Clients that had the same document share the events.
+        old_digest = old.digest if old else None
+        cache_key = (_event_producer, with_segments, old_digest)
+        return snapshot.derive(cache_key, lambda: _events(old, snapshot, with_segments))
 
     return produce
 
 
 def _events(old: Document | None, snapshot: Snapshot, with_segments: bool) -> bytes:
-    if old and (patches := _patches(old, snapshot.document, with_segments)) is not None:
-        return patches
+    """The events that bring a client from `old` to the snapshot."""
+    if old is not None:
+        patches = _patch_events(old, snapshot.document, with_segments)
+        if patches is not None:
+            return patches
+
     if with_segments:
-        return hub.event(b'{"path":"/","data":%b}' % _everything(snapshot).body, "put")
-    return hub.event(_flags(snapshot).body, "put")
+        data = b'{"path":"/","data":%b}' % _everything(snapshot).body
+    else:
+        data = _flags_only(snapshot).body
+    return hub.event(data, "put")
 
 
-def _patches(old: Document, new: Document, with_segments: bool) -> bytes | None:
-    """None if patches would not do: an SDK ignores one that does not raise the version it holds."""
+def _patch_events(old: Document, new: Document, with_segments: bool) -> bytes | None:
+    """A "patch" or "delete" for each difference, or None if the client needs a "put"."""
+    # The extras hold the versions of deleted items. No patch makes an SDK forget one of those.
     if old.extras.keys() - new.extras.keys():
         return None
-    sections: tuple[Section, ...] = ("segments", "flags") if with_segments else ("flags",)
+
+    sections: tuple[Section, ...] = ("flags",)
+    if with_segments:
+        sections = ("segments", "flags")
+
     events = []
     for section in sections:
-        changed, removed = differences(old.section(section), new.section(section))
+        new_items = new.section(section)
+        changed, removed = differences(old.section(section), new_items)
         if len(changed) + len(removed) > MAX_PATCHES:
             return None
-        for key in (*changed, *removed):
+
+        for key in changed + removed:
+            # An SDK ignores an event that does not raise the version that it holds.
             version = version_of(new, section, key)
             if version <= version_of(old, section, key):
                 return None
+
             path = f"/{section}/{key}" if with_segments else f"/{key}"
             if key in removed:
-                events.append(hub.event(orjson.dumps({"path": path, "version": version}), "delete"))
+                data = orjson.dumps({"path": path, "version": version})
+                events.append(hub.event(data, "delete"))
             else:
-                item = orjson.Fragment(new.section(section)[key])
-                events.append(hub.event(orjson.dumps({"path": path, "data": item}), "patch"))
+                data = orjson.dumps({"path": path, "data": orjson.Fragment(new_items[key])})
+                events.append(hub.event(data, "patch"))
+
     return b"".join(events)

@@ -1,3 +1,5 @@
+"""The routes of OFREP, the OpenFeature Remote Evaluation Protocol."""
+
 from edge.api.ofrep import changes, evaluate
 from edge.engine.tree import Role
 from edge.server.exchange import Exchange
@@ -6,25 +8,58 @@ from edge.server.routing import Api, Guard, Route, header_key
 _OTHER_KEY_HEADERS = ("X-API-Key", "X-ConfigCat-SdkId", "X-ConfigCat-SdkKey")
 
 
-def _key(exchange: Exchange) -> str | None:
-    return header_key(exchange) or next(
-        filter(None, map(exchange.request.headers.get, _OTHER_KEY_HEADERS)), None
-    )
+def _key_in_headers(exchange: Exchange) -> str | None:
+    key = header_key(exchange)
+    if key:
+        return key
+
+    for name in _OTHER_KEY_HEADERS:
+        key = exchange.request.headers.get(name)
+        if key:
+            return key
+    return None
 
 
-_ANY = Guard(tuple(Role), _key, "the Authorization or X-API-Key header")
-# An EventSource can send no header, and a secret key has no place in a URL.
-_PUBLIC = Guard(
-    (Role.FRONTEND, Role.MOBILE), lambda it: it.query.get("key") or _key(it), "the query, as ?key="
+def _key_in_query_or_headers(exchange: Exchange) -> str | None:
+    return exchange.query.get("key") or _key_in_headers(exchange)
+
+
+_ANY_KEY = Guard(
+    roles=tuple(Role),
+    find_key=_key_in_headers,
+    place="the Authorization or X-API-Key header",
+)
+# A browser's EventSource cannot send headers, so the stream takes its key in the URL.
+# A backend key is a secret and must stay out of URLs, so it does not open the stream.
+_PUBLIC_KEY = Guard(
+    roles=(Role.FRONTEND, Role.MOBILE),
+    find_key=_key_in_query_or_headers,
+    place="the query, as ?key=",
 )
 
 API = Api(
     "OpenFeature",
     (
-        Route("POST", "/ofrep/v1/evaluate/flags", evaluate.every, _ANY, "Every flag's value"),
-        Route("POST", "/ofrep/v1/evaluate/flags/{name*}", evaluate.one, _ANY, "One flag's value"),
         Route(
-            "GET", changes.PATH, changes.stream, _PUBLIC, "A stream that says when to fetch again"
+            "POST",
+            "/ofrep/v1/evaluate/flags",
+            evaluate.all_flags,
+            guard=_ANY_KEY,
+            summary="Every flag's value",
+        ),
+        Route(
+            "POST",
+            "/ofrep/v1/evaluate/flags/{name*}",
+            evaluate.one_flag,
+            guard=_ANY_KEY,
+            summary="One flag's value",
+        ),
+        Route(
+            "GET",
+            changes.PATH,  # /changes
+            changes.stream,
+            guard=_PUBLIC_KEY,
+            summary="A stream that says when to fetch again",
         ),
     ),
     error_body=evaluate.error_body,

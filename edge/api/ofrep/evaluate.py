@@ -1,4 +1,4 @@
-"""OpenFeature's Remote Evaluation Protocol."""
+"""Evaluated flags, for OpenFeature's OFREP providers."""
 
 from functools import lru_cache
 from urllib.parse import quote
@@ -14,47 +14,76 @@ from edge.server.payloads import Payload, enclose, json_reply, reply
 from edge.server.reply import Reply
 
 
-def result(name: str, decision: Decision) -> dict[str, Json]:
+async def all_flags(exchange: Exchange) -> Reply:
+    context = await _read_context(exchange)
+    pieces = exchange.render(context, _render)
+
+    if exchange.access.scope.role is Role.BACKEND:
+        # The stream's URL holds the key, so a secret key is offered no stream.
+        closing = b"]}"
+    else:
+        closing = _closing_with_stream_url(exchange.state.base_path, exchange.key)
+
+    body = enclose(b'{"flags":[', pieces, closing)
+    return reply(exchange, Payload(body))
+
+
+async def one_flag(exchange: Exchange) -> Reply:
+    name = exchange.params["name"]
+    context = await _read_context(exchange)
+
+    decision = exchange.decide(name, context)
+    if decision is None:
+        raise RefusalError(404, "this key has no flag of that name", "FLAG_NOT_FOUND")
+
+    result = _result(name, decision)
+    if decision.reason is Reason.ERROR:
+        return json_reply(result, 400)
+    return json_reply(result)
+
+
+def error_body(error: RefusalError, exchange: Exchange) -> dict[str, Json]:
+    """A refusal in OFREP's form, which names the flag if the request asked for one."""
+    body: dict[str, Json] = {}
+    if "name" in exchange.params:
+        body["key"] = exchange.params["name"]
+    body["errorCode"] = error.code or "GENERAL"
+    body["errorDetails"] = str(error)
+    return body
+
+
+async def _read_context(exchange: Exchange) -> Context:
+    body = await exchange.context_body()
+    dialect, attributes = ofrep.read(body.get("context"))
+    return exchange.context(dialect, attributes)
+
+
+def _result(name: str, decision: Decision) -> dict[str, Json]:
     if decision.reason is Reason.ERROR:
         return {
             "key": name,
             "errorCode": "PARSE_ERROR",
             "errorDetails": "this flag's rules are faulty",
         }
-    # The Python provider insists on a variant, and both take null for a wrong type.
-    value = {} if decision.value is None else {"value": decision.value}
-    return {"key": name, **value, "variant": decision.variant, "reason": decision.reason}
+
+    result: dict[str, Json] = {"key": name}
+    # Providers take a null value for one of the wrong type, so it is left out.
+    if decision.value is not None:
+        result["value"] = decision.value
+    # The Python provider insists on a variant, so even an empty one is sent.
+    result["variant"] = decision.variant
+    result["reason"] = decision.reason
+    return result
 
 
 def _render(name: str, decision: Decision) -> bytes:
-    return b"," + encode(result(name, decision))
-
-
-def error_body(error: RefusalError, exchange: Exchange) -> dict[str, Json]:
-    flag = {"key": exchange.params["name"]} if "name" in exchange.params else {}
-    return flag | {"errorCode": error.code or "GENERAL", "errorDetails": str(error)}
-
-
-async def every(exchange: Exchange) -> Reply:
-    pieces = exchange.render(await _context(exchange), _render)
-    is_secret = exchange.access.scope.role is Role.BACKEND
-    closing = b"]}" if is_secret else _with_stream(exchange.state.base_path, exchange.key)
-    return reply(exchange, Payload(enclose(b'{"flags":[', pieces, closing)))
-
-
-async def one(exchange: Exchange) -> Reply:
-    name = exchange.params["name"]
-    decision = exchange.decide(name, await _context(exchange))
-    if decision is None:
-        raise RefusalError(404, "this key has no flag of that name", "FLAG_NOT_FOUND")
-    return json_reply(result(name, decision), 400 if decision.reason is Reason.ERROR else 200)
-
-
-async def _context(exchange: Exchange) -> Context:
-    return exchange.context(*ofrep.read((await exchange.context_body()).get("context")))
+    return b"," + encode(_result(name, decision))
 
 
 @lru_cache(maxsize=256)
-def _with_stream(base_path: str, key: str) -> bytes:
-    endpoint = {"requestUri": f"{base_path}{changes.PATH}?key={quote(key, safe='')}"}
-    return b'],"eventStreams":[%b]}' % encode({"type": "sse", "endpoint": endpoint})
+def _closing_with_stream_url(base_path: str, key: str) -> bytes:
+    """The end of the reply, from the bracket that closes the list of flags."""
+    quoted_key = quote(key, safe="")
+    endpoint = {"requestUri": f"{base_path}{changes.PATH}?key={quoted_key}"}
+    event_stream = encode({"type": "sse", "endpoint": endpoint})
+    return b'],"eventStreams":[%b]}' % event_stream
