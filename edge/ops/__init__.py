@@ -1,20 +1,28 @@
 """Routes for the people and tools that run Flag Edge."""
 
-from edge.ops import admin, console, foreign, probes, prometheus
+from edge.ops import admin, console, probes, prometheus
+from edge.ops.replaced_tools import configcat_proxy, ld_relay, unleash_edge, unleash_proxy
 from edge.server.quirks import Quirks
 from edge.server.routing import ADMIN, Api, Route
 
 _STATUS_HANDLERS = {
     "own": probes.status,
-    "ld-relay": foreign.relay_status,
-    "configcat-proxy": foreign.configcat_status,
+    "ld-relay": ld_relay.status,
+    "configcat-proxy": configcat_proxy.status,
 }
 
 
 def status_api(quirks: Quirks) -> Api:
-    handler = _STATUS_HANDLERS[quirks.status_format]
+    """The `/status` route, in Flag Edge's own format or in that of a replaced tool.
+
+    It is apart from `API` because `server.public_status` can put it on the SDKs' port as well.
+    """
     route = Route(
-        "GET", "/status", handler, None, "Each environment's source, freshness and last error"
+        "GET",
+        "/status",
+        _STATUS_HANDLERS[quirks.status_format],
+        guard=None,
+        summary="Each environment's source, freshness and last error",
     )
     return Api("Operations", (route,), for_sdks=False)
 
@@ -22,79 +30,116 @@ def status_api(quirks: Quirks) -> Api:
 API = Api(
     "Operations",
     (
-        Route("GET HEAD", "/health", probes.health, None, "200 while the process can serve"),
-        Route("GET HEAD", "/ready", probes.ready, None, "200 once every environment has flags"),
-        Route("GET", "/metrics", prometheus.scrape, None, "Prometheus metrics"),
+        # Probes and metrics.
         Route(
-            "POST", "/admin/explain", admin.explain, ADMIN, "The decisions for a context, and why"
+            "GET HEAD",
+            "/health",
+            probes.health,
+            guard=None,
+            summary="200 while the process can serve",
+        ),
+        Route(
+            "GET HEAD",
+            "/ready",
+            probes.ready,
+            guard=None,
+            summary="200 once every environment has flags",
+        ),
+        Route("GET", "/metrics", prometheus.scrape, guard=None, summary="Prometheus metrics"),
+        # What the admin key opens.
+        Route(
+            "POST",
+            "/admin/explain",
+            admin.explain,
+            guard=ADMIN,
+            summary="The decisions for a context, and why",
         ),
         Route(
             "GET",
             "/admin/overview",
             admin.overview,
-            ADMIN,
-            "For the console: status, usage and recent changes",
+            guard=ADMIN,
+            summary="For the console: status, usage and recent changes",
         ),
         Route(
-            "GET", "/admin/flags", admin.flags, ADMIN, "For the console: each flag's rules in words"
+            "GET",
+            "/admin/flags",
+            admin.flags,
+            guard=ADMIN,
+            summary="For the console: each flag's rules in words",
         ),
-        Route("GET", "/console", console.static("index.html", "text/html"), None, "The console"),
+        # The console's files.
+        Route(
+            "GET",
+            "/console",
+            console.file_handler("index.html", "text/html"),
+            guard=None,
+            summary="The console",
+        ),
         Route(
             "GET",
             "/console/console.js",
-            console.static("console.js", "text/javascript"),
-            None,
-            "Its script",
+            console.file_handler("console.js", "text/javascript"),
+            guard=None,
+            summary="Its script",
         ),
         Route(
             "GET",
             "/console/console.css",
-            console.static("console.css", "text/css"),
-            None,
-            "Its styles",
+            console.file_handler("console.css", "text/css"),
+            guard=None,
+            summary="Its styles",
         ),
+        # Unleash Edge's routes.
         Route(
             "GET HEAD",
             "/internal-backstage/health",
-            foreign.edge_health,
-            None,
-            "/health, as Unleash Edge has it",
+            unleash_edge.health,
+            guard=None,
+            summary="/health, as Unleash Edge has it",
         ),
         Route(
             "GET HEAD",
             "/internal-backstage/ready",
-            foreign.edge_ready,
-            None,
-            "/ready, as Unleash Edge has it",
+            unleash_edge.ready,
+            guard=None,
+            summary="/ready, as Unleash Edge has it",
         ),
-        Route("GET", "/internal-backstage/metrics", prometheus.scrape, None, "Prometheus metrics"),
+        Route(
+            "GET",
+            "/internal-backstage/metrics",
+            prometheus.scrape,
+            guard=None,
+            summary="Prometheus metrics",
+        ),
         Route(
             "GET",
             "/internal-backstage/features",
-            foreign.edge_features,
-            ADMIN,
-            "Each Unleash environment's rules",
+            unleash_edge.features,
+            guard=ADMIN,
+            summary="Each Unleash environment's rules",
         ),
         Route(
             "GET",
             "/internal-backstage/tokens",
-            foreign.edge_tokens,
-            ADMIN,
-            "The keys in use, masked",
+            unleash_edge.tokens,
+            guard=ADMIN,
+            summary="The keys in use, masked",
         ),
+        # The old Unleash Proxy's routes.
         Route(
             "GET HEAD",
             "/proxy/health",
-            foreign.proxy_health,
-            None,
-            "/ready, as Unleash Proxy has it",
+            unleash_proxy.health,
+            guard=None,
+            summary="/ready, as Unleash Proxy has it",
         ),
         Route(
             "GET",
             "/proxy/internal-backstage/prometheus",
             prometheus.scrape,
-            None,
-            "Prometheus metrics",
+            guard=None,
+            summary="Prometheus metrics",
         ),
     ),
     for_sdks=False,

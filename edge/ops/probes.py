@@ -18,62 +18,73 @@ async def health(exchange: Exchange) -> Reply:
 
 async def ready(exchange: Exchange) -> Reply:
     reason = await why_not_ready(exchange.state)
-    return (
-        json_reply({"status": "not ready", "reason": reason}, 503)
-        if reason
-        else json_reply({"status": "ready"})
-    )
+    if reason:
+        return json_reply({"status": "not ready", "reason": reason}, 503)
+    return json_reply({"status": "ready"})
 
 
 async def status(exchange: Exchange) -> Reply:
-    return json_reply(await report(exchange.state))
+    return json_reply(await status_report(exchange.state))
 
 
 async def why_not_ready(state: ServerState) -> str:
+    """Why this instance should get no traffic, in words. It is empty if the instance is ready."""
     if state.draining:
         return "shutting down"
+
     statuses = await state.sync.statuses()
     reasons = []
     for name, environment in state.environments.items():
-        sync, max_age = statuses[name], environment.settings.max_age
+        sync = statuses[name]
+        max_age = environment.settings.max_age
         if environment.snapshot is None:
-            reasons.append(
-                f"{name} has no flags yet: {sync.error or 'the first sync is under way'}"
-            )
+            cause = sync.error or "the first sync is under way"
+            reasons.append(f"{name} has no flags yet: {cause}")
         elif max_age and sync.age and sync.age > max_age:
-            reasons.append(
-                f"{name} has flags that are older than max_age ({max_age:g} s): {sync.error}"
-            )
+            reason = f"{name} has flags that are older than max_age ({max_age:g} s): {sync.error}"
+            reasons.append(reason)
+
     return "; ".join(reasons)
 
 
-async def report(state: ServerState) -> dict[str, Json]:
+async def status_report(state: ServerState) -> dict[str, Json]:
+    """The body of `/status`, in Flag Edge's own format."""
     statuses = await state.sync.statuses()
-    return {
-        "version": __version__,
-        "ready": not await why_not_ready(state),
-        "environments": {
-            name: _describe(it, statuses[name]) for name, it in state.environments.items()
-        },
-    }
+    is_ready = not await why_not_ready(state)
+
+    environments = {}
+    for name, environment in state.environments.items():
+        environments[name] = _describe_environment(environment, statuses[name])
+
+    return {"version": __version__, "ready": is_ready, "environments": environments}
 
 
-def _describe(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
-    snapshot = environment.snapshot
-    error = None
+def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
+    age_seconds = None
+    if sync.age is not None:
+        age_seconds = round(sync.age, 1)
+
+    flag_count = 0
+    problem_counts: Json = {}
+    if environment.snapshot is not None:
+        flag_count = len(environment.snapshot.document.flags)
+        problem_counts = environment.snapshot.problem_counts
+
+    last_error = None
     if sync.error and sync.error_at:
-        error = {
+        last_error = {
             "message": sync.error,
             "at": datetime.fromtimestamp(round(sync.error_at), UTC),
             "ongoing": sync.failing,
         }
+
     return {
         "vendor": environment.settings.vendor,
         "source": sync.source,
         "mode": sync.mode,
-        "age_seconds": None if sync.age is None else round(sync.age, 1),
-        "flags": len(snapshot.document.flags) if snapshot else 0,
-        "problems": snapshot.problem_counts if snapshot else {},
-        "last_error": error,
+        "age_seconds": age_seconds,
+        "flags": flag_count,
+        "problems": problem_counts,
+        "last_error": last_error,
         "backup_error": sync.backup_error,
     }

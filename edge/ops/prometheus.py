@@ -1,8 +1,8 @@
-"""The tallies, in Prometheus's text format."""
+"""The metrics of all workers, in Prometheus's text format."""
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import accumulate, product
+from itertools import accumulate
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import (
@@ -26,61 +26,105 @@ _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 async def scrape(exchange: Exchange) -> Reply:
     state = exchange.state
-    totals, statuses = await state.sync.total_metrics(), await state.sync.statuses()
+    totals = await state.sync.total_metrics()
+    statuses = await state.sync.statuses()
+
     totals.add(metrics.BUILD, __version__)
-    # Alerts need their series to exist before the first event.
+
+    # An alert needs its series to exist before the first event, so these start at zero.
     totals.request_counts(UNMATCHED, 500)
     totals.add(metrics.STALLED, amount=0)
     totals.add(metrics.CONFIG_FAILED, amount=0)
+
     for name, environment in state.environments.items():
-        _add_state(totals, environment, statuses[name])
+        _add_environment_gauges(totals, environment, statuses[name])
+        _start_environment_counters(totals, environment.name)
+
     registry = CollectorRegistry()
     ProcessCollector(pid=lambda: totals.pid, registry=registry)
-    registry.register(_Tallies(totals))
+    registry.register(_TotalsCollector(totals))
     return reply(exchange, Payload(generate_latest(registry)), _CONTENT_TYPE)
 
 
-def _add_state(totals: metrics.Metrics, environment: Environment, sync: SyncStatus) -> None:
-    name, snapshot = environment.name, environment.snapshot
-    totals.add(metrics.FLAGS, name, amount=len(snapshot.document.flags) if snapshot else 0)
-    totals.add(metrics.PROBLEMS, name, amount=len(snapshot.problems) if snapshot else 0)
+def _add_environment_gauges(
+    totals: metrics.Metrics, environment: Environment, sync: SyncStatus
+) -> None:
+    name = environment.name
+
+    flag_count = 0
+    problem_count = 0
+    if environment.snapshot is not None:
+        flag_count = len(environment.snapshot.document.flags)
+        problem_count = len(environment.snapshot.problems)
+
+    totals.add(metrics.FLAGS, name, amount=flag_count)
+    totals.add(metrics.PROBLEMS, name, amount=problem_count)
     totals.add(metrics.DATA_AGE, name, amount=sync.age or 0)
     for source in metrics.SOURCES:
-        totals.add(metrics.SOURCE, name, source, amount=source == sync.source)
+        amount = 1 if source == sync.source else 0
+        totals.add(metrics.SOURCE, name, source, amount=amount)
+
+
+def _start_environment_counters(totals: metrics.Metrics, name: str) -> None:
+    """Add zero to each of an environment's counters, so that its series exists."""
     for result in metrics.SYNC_RESULTS:
         totals.add(metrics.SYNCS, name, result, amount=0)
-    for operation, result in product(("read", "write"), ("ok", "failed")):
-        totals.add(metrics.BACKUPS, name, operation, result, amount=0)
+
+    for operation in ("read", "write"):
+        for result in ("ok", "failed"):
+            labels = (name, operation, result)
+            totals.add(metrics.BACKUPS, *labels, amount=0)
+
     for result in metrics.USAGE_RESULTS:
         totals.add(metrics.USAGE, name, result, amount=0)
 
 
-class _Tallies(Collector):
+class _TotalsCollector(Collector):
+    """Hands Flag Edge's plain numbers to prometheus_client, which writes the text."""
+
     def __init__(self, totals: metrics.Metrics) -> None:
         self._totals = totals
 
     def collect(self) -> Iterator[Metric]:
-        families = {
-            metric: (CounterMetricFamily if metric.kind == "counter" else GaugeMetricFamily)(
-                metric.name, metric.help, labels=metric.labels
-            )
-            for metric in metrics.CATALOG
-            if metric is not metrics.LATENCY
-        }
+        yield from self._counters_and_gauges()
+        yield self._latency_histogram()
+
+    def _counters_and_gauges(self) -> list[Metric]:
+        families: dict[metrics.Metric, CounterMetricFamily | GaugeMetricFamily] = {}
+        for metric in metrics.CATALOG:
+            if metric.kind == "counter":
+                families[metric] = CounterMetricFamily(
+                    metric.name, metric.help, labels=metric.labels
+                )
+            elif metric.kind == "gauge":
+                families[metric] = GaugeMetricFamily(metric.name, metric.help, labels=metric.labels)
+
         for (metric, labels), value in self._totals.values.items():
             families[metric].add_metric(labels, value)
-        by_route: defaultdict[str, list[list[float]]] = defaultdict(list)
-        for (route, status), tally in self._totals.requests.items():
-            families[metrics.REQUESTS].add_metric((route, str(status)), sum(tally[:-1]))
-            by_route[route].append(tally)
-        yield from families.values()
-        latency = HistogramMetricFamily(
-            metrics.LATENCY.name, metrics.LATENCY.help, labels=metrics.LATENCY.labels
-        )
-        bounds = [*map(str, metrics.LATENCY_BOUNDS), "+Inf"]
-        for route, tallies in by_route.items():
-            *counts, seconds = (sum(column) for column in zip(*tallies, strict=True))
-            latency.add_metric(
-                (route,), list(zip(bounds, accumulate(counts), strict=True)), seconds
-            )
-        yield latency
+
+        # Requests have no counter of their own. Each is counted in one latency bucket.
+        for (route, status), latencies in self._totals.requests.items():
+            *bucket_counts, _seconds = latencies
+            families[metrics.REQUESTS].add_metric((route, str(status)), sum(bucket_counts))
+
+        return list(families.values())
+
+    def _latency_histogram(self) -> Metric:
+        metric = metrics.LATENCY
+        histogram = HistogramMetricFamily(metric.name, metric.help, labels=metric.labels)
+        bounds = [str(bound) for bound in metrics.LATENCY_BOUNDS]
+        bounds.append("+Inf")
+
+        # Latencies are kept by route and status, but the histogram is by route alone.
+        rows_by_route: defaultdict[str, list[list[float]]] = defaultdict(list)
+        for (route, _status), latencies in self._totals.requests.items():
+            rows_by_route[route].append(latencies)
+
+        for route, rows in rows_by_route.items():
+            column_sums = [sum(column) for column in zip(*rows, strict=True)]
+            *bucket_counts, seconds = column_sums
+            # In Prometheus, a bucket includes all the buckets below it.
+            buckets = list(zip(bounds, accumulate(bucket_counts), strict=True))
+            histogram.add_metric((route,), buckets, seconds)
+
+        return histogram

@@ -1,4 +1,4 @@
-"""The console's static files. They hold no data."""
+"""The console's static files. They hold no data, so they need no key."""
 
 from pathlib import Path
 
@@ -8,22 +8,31 @@ from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
 from edge.server.routing import Handler
 
-_POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; "
-    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+_CONTENT_SECURITY_POLICY = (
+    "default-src 'none'; "
+    "script-src 'self'; "
+    "style-src 'self'; "
+    "connect-src 'self'; "
+    "img-src data:; "
+    "base-uri 'none'; "
+    "form-action 'none'; "
+    "frame-ancestors 'none'; "
+    "require-trusted-types-for 'script'"
 )
 
 
-def static(name: str, content_type: str) -> Handler:
-    content = Path(__file__).with_name(name).read_bytes()
+def file_handler(name: str, content_type: str) -> Handler:
+    """A handler that serves one file of this folder, with `BASE_PATH` in it filled in."""
+    template = Path(__file__).with_name(name).read_bytes()
 
     async def handle(exchange: Exchange) -> Reply:
         if exchange.state.config.server.admin_key is None:
             raise RefusalError(404, "the console is off; set server.admin_key")
-        payload = Payload(content.replace(b"BASE_PATH", exchange.state.base_path.encode()))
-        answer = reply(exchange, payload, f"{content_type}; charset=utf-8")
-        answer.add_header("Content-Security-Policy", _POLICY)
-        answer.add_header("X-Content-Type-Options", "nosniff")
-        return answer
+
+        content = template.replace(b"BASE_PATH", exchange.state.base_path.encode())
+        response = reply(exchange, Payload(content), f"{content_type}; charset=utf-8")
+        response.add_header("Content-Security-Policy", _CONTENT_SECURITY_POLICY)
+        response.add_header("X-Content-Type-Options", "nosniff")
+        return response
 
     return handle

@@ -1,0 +1,62 @@
+"""Unleash Edge's routes under `/internal-backstage`."""
+
+import orjson
+
+from edge.dialects.unleash import UNLEASH, token_scope
+from edge.engine.document import fragments
+from edge.ops.probes import why_not_ready
+from edge.server.exchange import Exchange
+from edge.server.payloads import Payload, json_reply, reply
+from edge.server.reply import Reply
+
+
+async def health(exchange: Exchange) -> Reply:
+    return json_reply({"status": "OK"})
+
+
+async def ready(exchange: Exchange) -> Reply:
+    reason = await why_not_ready(exchange.state)
+    if reason:
+        return json_reply({"error": reason, "status": "NOTREADY"}, 503)
+    return json_reply({"status": "READY"})
+
+
+async def features(exchange: Exchange) -> Reply:
+    rules_by_environment = {}
+    for name, environment in exchange.state.environments.items():
+        if environment.snapshot is None or environment.dialect is not UNLEASH:
+            continue
+        document = environment.snapshot.document
+        rules_by_environment[name] = {
+            "version": 2,
+            "features": list(fragments(document.flags).values()),
+            "segments": list(fragments(document.segments).values()),
+        }
+
+    return reply(exchange, Payload(orjson.dumps(rules_by_environment)))
+
+
+async def tokens(exchange: Exchange) -> Reply:
+    descriptions = []
+    for key, access in exchange.state.keys.items():
+        projects = ["*"]
+        if access.scope.projects is not None:
+            projects = sorted(access.scope.projects)
+
+        description = {
+            "token": _without_secret(key),
+            "type": access.scope.role,
+            "environment": access.environment.name,
+            "projects": projects,
+            "status": "Validated",
+        }
+        descriptions.append(description)
+
+    return json_reply({"tokenValidationStatus": descriptions})
+
+
+def _without_secret(key: str) -> str:
+    scope = token_scope(key)
+    if scope is None:
+        return "***"
+    return f"{scope.project}:{scope.environment}.***"
