@@ -22,11 +22,11 @@ def new_environment(settings: EnvironmentSettings, metrics: Metrics | None = Non
     plugins = Plugins(settings.name, metrics or Metrics())
 
     lower = vendor.lower
-    if vendor.with_strategies:
+    if vendor.lower_with_strategies:
         strategies = {
             name: plugins.strategy(reference) for name, reference in settings.strategies.items()
         }
-        lower = vendor.with_strategies(strategies)
+        lower = vendor.lower_with_strategies(strategies)
 
     enrichers = [plugins.enricher(reference) for reference in settings.enrichers]
     return Environment(settings, dialect=vendor.dialect, lower=lower, enrichers=enrichers)

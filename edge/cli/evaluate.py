@@ -40,7 +40,7 @@ def evaluate_and_print(
 
     settings = _choose_environment(config, environment_name)
     environment = new_environment(settings)
-    sync = EnvironmentSync(config, environment, SyncCallbacks(), Metrics())
+    sync = EnvironmentSync(config, environment, callbacks=SyncCallbacks(), metrics=Metrics())
     snapshot = asyncio.run(sync.fetch_once())
 
     dialect, attributes = ofrep.read(ofrep_context)

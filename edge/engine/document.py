@@ -48,7 +48,7 @@ class Document:
                 hasher.update(heading + items[key])
         return hasher.intdigest()
 
-    def sharing(self, earlier: "Document") -> "Document":
+    def reusing_items_of(self, earlier: "Document") -> "Document":
         """An equal document that uses the earlier one's copy of each unchanged item.
 
         What was built from the earlier document still holds those copies, so this saves memory.
@@ -97,6 +97,6 @@ def differences(old: Mapping[str, bytes], new: Mapping[str, bytes]) -> tuple[lis
     return changed, removed
 
 
-def fragments(items: Mapping[str, bytes]) -> dict[str, orjson.Fragment]:
+def as_json_fragments(items: Mapping[str, bytes]) -> dict[str, orjson.Fragment]:
     """Items in order of key, ready to be written into JSON as they are."""
     return {key: orjson.Fragment(items[key]) for key in sorted(items)}

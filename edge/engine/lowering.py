@@ -66,7 +66,7 @@ class DocumentView:
             return None
         return orjson.loads(item)
 
-    def facts(self, section: Section, key: str, summarise: Callable[[Json], T]) -> T | None:
+    def summary_of(self, section: Section, key: str, summarise: Callable[[Json], T]) -> T | None:
         """What `summarise` makes of another item, or None if there is no such item.
 
         The item is parsed once, however many flags ask.
@@ -77,13 +77,13 @@ class DocumentView:
         def build_summary(view: DocumentView) -> T:
             return summarise(view.get(section, key))
 
-        return self.shared((summarise, section, key), build_summary)
+        return self.build_shared((summarise, section, key), build_summary)
 
     def report(self, problem: str, topic: str = "unreadable") -> None:
         """Note something wrong with the flag. Lowering goes on."""
         self._problems.append(Problem(topic, problem))
 
-    def shared(self, key: Hashable, build: Callable[["DocumentView"], T]) -> T:
+    def build_shared(self, key: Hashable, build: Callable[["DocumentView"], T]) -> T:
         """Build a part that many flags use, once. Its reads and problems count for each of them."""
         part = self._lowering.reuse_or_build(key, build)
         self._reads.update(part.reads)
@@ -150,7 +150,7 @@ class Lowering:
             try:
                 return self._lower(key, view)
             except UNREADABLE as error:
-                view.report(f"cannot be read ({describe(error)})")
+                view.report(f"cannot be read ({describe_error(error)})")
                 return _unreadable_flag(key)
 
         flag: Flag = self.reuse_or_build(key, lower_or_fail).result
@@ -168,7 +168,7 @@ def _unreadable_flag(key: Key) -> Flag:
     )
 
 
-def describe(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
     """Put one of the UNREADABLE errors into words. A KeyError's own text is only the key."""
     if isinstance(error, KeyError):
         return f"{error} is missing"

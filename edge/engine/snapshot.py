@@ -17,7 +17,7 @@ from edge.engine.types import Context, Decision
 T = TypeVar("T")
 
 FLAGS_PER_BLOCK = 512
-MAX_DERIVED_ENTRIES = 64
+MAX_CACHE_ENTRIES = 64
 
 
 class Snapshot:
@@ -40,7 +40,7 @@ class Snapshot:
         self.document = document
         self.flags: dict[Key, Flag] = lowering.flags
         self._parts: dict[Hashable, Lowered] = lowering.parts
-        self._derived: dict[Hashable, Any] = {}
+        self._cache: dict[Hashable, Any] = {}
 
         self.problems: list[str] = []
         self.problem_counts: Counter[str] = Counter()
@@ -99,34 +99,34 @@ class Snapshot:
             chosen = evaluation.decide_all()
             if not evaluation.remarks:
                 # Looking first saves a call and a closure on nearly every request.
-                tables = self._derived.get((render, scope))
+                tables = self._cache.get((render, scope))
                 if tables is None:
-                    tables = self.derive((render, scope), lambda: self._reply_tables(render, scope))
+                    tables = self.cached((render, scope), lambda: self._reply_tables(render, scope))
                 return list(map(getitem, tables, chosen))
 
         pieces = []
-        for key in self.derive(scope, lambda: self._visible_keys(scope)):
+        for key in self.cached(scope, lambda: self._visible_keys(scope)):
             if only is None or only.admits(key.name):
                 pieces.append(evaluation.rendered(key, render))
         return pieces
 
     def fingerprint(self, scope: Scope) -> int:
         """A number that changes when, and only when, something the visible flags depend on does."""
-        return self.derive(("fingerprint", scope), lambda: self._compute_fingerprint(scope))
+        return self.cached(("fingerprint", scope), lambda: self._compute_fingerprint(scope))
 
-    def derive(self, key: Hashable, build: Callable[[], T]) -> T:
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something from this snapshot once, and keep it under `key` for other callers.
 
         When too many are kept, the oldest is dropped.
         """
-        if key not in self._derived:
+        if key not in self._cache:
             built = build()
-            if len(self._derived) >= MAX_DERIVED_ENTRIES:
-                oldest_key = next(iter(self._derived))
-                del self._derived[oldest_key]
-            self._derived[key] = built
+            if len(self._cache) >= MAX_CACHE_ENTRIES:
+                oldest_key = next(iter(self._cache))
+                del self._cache[oldest_key]
+            self._cache[key] = built
 
-        result: T = self._derived[key]
+        result: T = self._cache[key]
         return result
 
     def _visible_keys(self, scope: Scope) -> list[Key]:

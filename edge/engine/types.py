@@ -16,7 +16,7 @@ class Context:
     attributes: Attributes
     now: float
     """Unix seconds."""
-    draw: float
+    random_number: float
     """The request's one random number, so that a flag and those that depend on it agree."""
 
 

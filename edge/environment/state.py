@@ -113,7 +113,7 @@ class Environment:
     def _compile(self, document: Document, lower: Lower, previous: Snapshot | None) -> Snapshot:
         logged_problems = set()
         if previous is not None:
-            document = document.sharing(previous.document)
+            document = document.reusing_items_of(previous.document)
             logged_problems = set(previous.problems)
 
         snapshot = Snapshot(document, lower, previous)

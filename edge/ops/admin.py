@@ -18,8 +18,8 @@ from edge.errors import RefusalError
 from edge.ops import probes
 from edge.server.exchange import Exchange
 from edge.server.parsing import parse_query
-from edge.server.payloads import Payload, json_reply, reply
-from edge.server.reply import Reply
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply, json_reply
 
 # The overview shows this many of the latest updates, and this many names of each kind in one.
 MAX_UPDATES_SHOWN = 8
@@ -151,7 +151,7 @@ def _recent_changes(environment: Environment) -> list[Json]:
     def build() -> list[Json]:
         return [_describe_update(old, new) for old, new in reversed(recent_updates)]
 
-    return environment.snapshot.derive(_recent_changes, build)
+    return environment.snapshot.cached(_recent_changes, build)
 
 
 def _describe_update(old: Version, new: Version) -> Json:

@@ -6,7 +6,6 @@ from xxhash import xxh3_64_hexdigest
 
 from edge.server.exchange import Exchange
 from edge.server.reply import JSON, Reply
-from edge.server.reply import json_reply as json_reply
 
 MIN_GZIP_BYTES = 1024
 _GZIP_LEVEL = 1

@@ -43,7 +43,12 @@ class EnvironmentSync:
     """The background jobs of one environment, built from one version of the config."""
 
     def __init__(
-        self, config: Config, environment: Environment, callbacks: SyncCallbacks, metrics: Metrics
+        self,
+        config: Config,
+        environment: Environment,
+        *,
+        callbacks: SyncCallbacks,
+        metrics: Metrics,
     ) -> None:
         settings = environment.settings
         vendor = VENDORS[settings.vendor]

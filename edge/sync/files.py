@@ -9,7 +9,7 @@ import orjson
 
 from edge.config.text import read_text
 from edge.engine.document import Document
-from edge.engine.lowering import UNREADABLE, describe
+from edge.engine.lowering import UNREADABLE, describe_error
 from edge.engine.types import Json
 from edge.errors import ConfigError, UnreadableError
 from edge.sync import yaml_file
@@ -22,7 +22,7 @@ def read_flag_file(path: Path, vendor: Vendor, limit: int) -> Document:
     try:
         return vendor.read_file(payload)
     except UNREADABLE as error:
-        message = f"{path}: is not a flag file for {vendor.dialect.name}: {describe(error)}"
+        message = f"{path}: is not a flag file for {vendor.dialect.name}: {describe_error(error)}"
         raise UnreadableError(message) from None
 
 

@@ -35,7 +35,9 @@ class SyncManager:
             syncs[name] = (
                 old[name]
                 if same
-                else EnvironmentSync(config, environment, self._callbacks, self._metrics)
+                else EnvironmentSync(
+                    config, environment, callbacks=self._callbacks, metrics=self._metrics
+                )
             )
         self._environments, self._syncs, self._token_checks = (
             environments,

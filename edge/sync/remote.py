@@ -10,7 +10,7 @@ import orjson
 
 from edge.config.model import EnvironmentSettings
 from edge.engine.document import Document
-from edge.engine.lowering import UNREADABLE, describe
+from edge.engine.lowering import UNREADABLE, describe_error
 from edge.errors import SyncError, UnreadableError
 from edge.sync.client import EventStream, UpstreamClient
 from edge.vendors.base import NoStreamError, Stream, Upstream, Vendor
@@ -235,5 +235,5 @@ def _reading_flags() -> Iterator[None]:
     try:
         yield
     except UNREADABLE as error:
-        message = f"the upstream sent something other than flags: {describe(error)}"
+        message = f"the upstream sent something other than flags: {describe_error(error)}"
         raise UnreadableError(message) from None

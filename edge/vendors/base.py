@@ -76,7 +76,7 @@ class UsageQueue(Protocol):
     def add(self, usage: Usage) -> int:
         """Queue the usage, and return how many units did not fit."""
 
-    def take(self) -> list[UsageBatch]:
+    def take_batches(self) -> list[UsageBatch]:
         """Empty the queue, and return the calls that deliver what it held."""
 
 
@@ -127,7 +127,7 @@ class Vendor:
     """Turns one flag or segment of a document into a rule tree."""
     upstream: Callable[[Config, EnvironmentSettings, str], Upstream]
     """Describes an environment's calls, given its upstream token."""
-    with_strategies: Callable[[Mapping[str, Strategy]], Lower] | None = None
+    lower_with_strategies: Callable[[Mapping[str, Strategy]], Lower] | None = None
     """Gives a `lower` that also knows these custom strategies. Only Unleash has them."""
 
 

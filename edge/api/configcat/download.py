@@ -3,7 +3,7 @@
 import orjson
 
 from edge.dialects.configcat import CONFIGCAT
-from edge.engine.document import Document, fragments
+from edge.engine.document import Document, as_json_fragments
 from edge.engine.tree import Role
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
@@ -23,7 +23,7 @@ async def config(exchange: Exchange) -> Reply:
             raise RefusalError(403, message)
 
     snapshot = exchange.native_snapshot(CONFIGCAT)
-    payload = snapshot.derive(config, lambda: _config_v6(snapshot.document))
+    payload = snapshot.cached(config, lambda: _config_v6(snapshot.document))
 
     # The browser SDK sends its ETag in the query, to avoid a CORS preflight.
     known_tag = exchange.query.get("ccetag", "")
@@ -34,11 +34,11 @@ def _config_v6(document: Document) -> Payload:
     """The document in the form of ConfigCat's config_v6.json."""
     # "r" is the redirect mode. If it were passed on as it came, it could send SDKs to
     # ConfigCat's own servers, past this proxy.
-    preferences = {**fragments(document.extras), "r": _NO_REDIRECT}
+    preferences = {**as_json_fragments(document.extras), "r": _NO_REDIRECT}
 
     # Flags refer to a segment by its index in this list.
     indexes = sorted(document.segments, key=int)
     segments = [orjson.Fragment(document.segments[index]) for index in indexes]
 
-    body = {"p": preferences, "s": segments, "f": fragments(document.flags)}
+    body = {"p": preferences, "s": segments, "f": as_json_fragments(document.flags)}
     return Payload(orjson.dumps(body))

@@ -126,14 +126,14 @@ def _open_stream(
     exchange: Exchange, arguments: dict[str, Json], evaluate: Callable[[Context], bytes]
 ) -> Reply:
     """A stream that sends what `evaluate` gives: at once, and then whenever that changes."""
-    first_draw = _read_context(exchange, arguments).draw
+    first_draw = _read_context(exchange, arguments).random_number
     last_sent_hash = None
 
     def produce(_: Snapshot) -> bytes:
         nonlocal last_sent_hash
         # The context is built afresh, so that rules see the current time. Its random draw is
         # kept, so that a caller with no id keeps its place in each rollout.
-        context = replace(_read_context(exchange, arguments), draw=first_draw)
+        context = replace(_read_context(exchange, arguments), random_number=first_draw)
         data = evaluate(context)
 
         data_hash = hash(data)

@@ -8,8 +8,8 @@ from edge.engine.types import Context, Decision, Json, Reason
 from edge.errors import RefusalError
 from edge.server import hub
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, enclose, json_reply, reply
-from edge.server.reply import Reply
+from edge.server.payloads import Payload, enclose, reply
+from edge.server.reply import Reply, json_reply
 
 # Streams send a ping, which makes the SDK fetch its flags again, and never a patch. An SDK ignores
 # a patch that does not raise the flag's version, and a result can change while the version stays.

@@ -7,7 +7,7 @@ a "delete" for each item that changes, or another "put" where those would not do
 import orjson
 
 from edge.dialects.launchdarkly import LAUNCHDARKLY, version_of
-from edge.engine.document import Document, Section, differences, fragments
+from edge.engine.document import Document, Section, as_json_fragments, differences
 from edge.engine.snapshot import Snapshot
 from edge.errors import RefusalError
 from edge.server import hub
@@ -67,22 +67,22 @@ def _everything(snapshot: Snapshot) -> Payload:
 
     def build() -> Payload:
         body = {
-            "flags": fragments(snapshot.document.flags),
-            "segments": fragments(snapshot.document.segments),
+            "flags": as_json_fragments(snapshot.document.flags),
+            "segments": as_json_fragments(snapshot.document.segments),
         }
         return Payload(orjson.dumps(body))
 
-    return snapshot.derive(_everything, build)
+    return snapshot.cached(_everything, build)
 
 
 def _flags_only(snapshot: Snapshot) -> Payload:
     """All flags, built once for each snapshot."""
 
     def build() -> Payload:
-        flags = fragments(snapshot.document.flags)
+        flags = as_json_fragments(snapshot.document.flags)
         return Payload(orjson.dumps(flags))
 
-    return snapshot.derive(_flags_only, build)
+    return snapshot.cached(_flags_only, build)
 
 
 def _event_producer(*, with_segments: bool) -> hub.Producer:
@@ -97,7 +97,7 @@ def _event_producer(*, with_segments: bool) -> hub.Producer:
         # Clients that had the same document share the events.
         old_digest = old.digest if old else None
         cache_key = (_event_producer, with_segments, old_digest)
-        return snapshot.derive(cache_key, lambda: _events(old, snapshot, with_segments))
+        return snapshot.cached(cache_key, lambda: _events(old, snapshot, with_segments))
 
     return produce
 

@@ -10,8 +10,8 @@ from edge.engine.tree import Role
 from edge.engine.types import Context, Decision, Json, Reason
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, enclose, json_reply, reply
-from edge.server.reply import Reply
+from edge.server.payloads import Payload, enclose, reply
+from edge.server.reply import Reply, json_reply
 
 
 async def all_flags(exchange: Exchange) -> Reply:

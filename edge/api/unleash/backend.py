@@ -7,7 +7,7 @@ import orjson
 
 from edge.dialects.javascript import as_text
 from edge.dialects.unleash import UNLEASH
-from edge.engine.document import Document, fragments
+from edge.engine.document import Document, as_json_fragments
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Json
@@ -41,7 +41,7 @@ async def features(exchange: Exchange) -> Reply:
         inline_segments = version < _FIRST_SPEC_WITH_SEGMENTS
 
     cache_key = (features, scope, inline_segments)
-    payload = snapshot.derive(cache_key, lambda: _features(snapshot, scope, inline_segments))
+    payload = snapshot.cached(cache_key, lambda: _features(snapshot, scope, inline_segments))
     return reply(exchange, payload)
 
 
@@ -107,8 +107,8 @@ def _features(snapshot: Snapshot, scope: Scope, inline_segments: bool) -> Payloa
         flags = visible.flags.values()
         body["features"] = [_with_segments_inlined(flag, visible) for flag in flags]
     else:
-        body["features"] = list(fragments(visible.flags).values())
-        body["segments"] = list(fragments(visible.segments).values())
+        body["features"] = list(as_json_fragments(visible.flags).values())
+        body["segments"] = list(as_json_fragments(visible.segments).values())
     body["query"] = {"inlineSegmentConstraints": inline_segments}
 
     return Payload(orjson.dumps(body))

@@ -11,7 +11,7 @@ import orjson
 
 from edge.api.unleash.backend import requested_scope, segments_used, visible_part
 from edge.dialects.unleash import UNLEASH
-from edge.engine.document import Document, differences, fragments
+from edge.engine.document import Document, as_json_fragments, differences
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FAILURE, FLAG, Flag, Key
@@ -61,7 +61,7 @@ async def stream(exchange: Exchange) -> Reply:
             return b""
 
         cache_key = (stream, payload, event_name)
-        return snapshot.derive(cache_key, lambda: hub.event(payload.body, event_name, payload.tag))
+        return snapshot.cached(cache_key, lambda: hub.event(payload.body, event_name, payload.tag))
 
     return exchange.stream(produce)
 
@@ -105,14 +105,14 @@ def _events_since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Pay
         return payload
 
     old_digest = old.digest if old else None
-    return snapshot.derive((_events_since, old_digest, scope), build)
+    return snapshot.cached((_events_since, old_digest, scope), build)
 
 
 def _hydration_event(visible: Document) -> Json:
     return {
         "type": "hydration",
-        "features": list(fragments(visible.flags).values()),
-        "segments": list(fragments(visible.segments).values()),
+        "features": list(as_json_fragments(visible.flags).values()),
+        "segments": list(as_json_fragments(visible.segments).values()),
     }
 
 

@@ -6,8 +6,7 @@ from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.keys import Access
-from edge.server.payloads import json_reply
-from edge.server.reply import Reply
+from edge.server.reply import Reply, json_reply
 
 MAX_TOKENS = 1000
 

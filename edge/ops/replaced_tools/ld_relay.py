@@ -5,8 +5,7 @@ from edge.engine.types import Json
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.server.exchange import Exchange
-from edge.server.payloads import json_reply
-from edge.server.reply import Reply
+from edge.server.reply import Reply, json_reply
 
 # An environment whose sync is failing still counts as connected until its flags are this old.
 DISCONNECTED_AFTER_SECONDS = 60

@@ -3,11 +3,11 @@
 import orjson
 
 from edge.dialects.unleash import UNLEASH, token_scope
-from edge.engine.document import fragments
+from edge.engine.document import as_json_fragments
 from edge.ops.probes import why_not_ready
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, json_reply, reply
-from edge.server.reply import Reply
+from edge.server.payloads import Payload, reply
+from edge.server.reply import Reply, json_reply
 
 
 async def health(exchange: Exchange) -> Reply:
@@ -29,8 +29,8 @@ async def features(exchange: Exchange) -> Reply:
         document = environment.snapshot.document
         rules_by_environment[name] = {
             "version": 2,
-            "features": list(fragments(document.flags).values()),
-            "segments": list(fragments(document.segments).values()),
+            "features": list(as_json_fragments(document.flags).values()),
+            "segments": list(as_json_fragments(document.segments).values()),
         }
 
     return reply(exchange, Payload(orjson.dumps(rules_by_environment)))

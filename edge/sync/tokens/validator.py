@@ -106,7 +106,8 @@ class TokenValidator:
         if scope.role is Role.BACKEND and not self._is_synced(scope):
             raise RefusalError(
                 403,
-                "this token covers projects that Flag Edge's own tokens do not; add it to more_tokens",
+                "this token covers projects that Flag Edge's own tokens do not; "
+                "add it to more_tokens",
             )
         return scope
 
@@ -162,7 +163,7 @@ class TokenValidator:
             return False
         good = [token for token in tokens if token in scopes]
         revoked = list(compress(good, await asyncio.gather(*map(self._is_refused, good))))
-        # If our own token is refused too, the fault may be the upstream's, and known tokens must go on working.
+        # If our own token is refused too, the fault may be the upstream's.
         if revoked and not await self._is_refused(self._settings.tokens[0]):
             scopes = {token: scope for token, scope in scopes.items() if token not in revoked}
         changed = [token for token in tokens if self._remember(token, scopes.get(token))]

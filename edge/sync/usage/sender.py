@@ -47,11 +47,11 @@ class UsageSender:
         async with self._sending:
             # While batches wait, new usage stays in the queue, which sums it and has a bound.
             if await self._deliver():
-                self._batches.extend(self._queue.take())
+                self._batches.extend(self._queue.take_batches())
                 await self._deliver()
 
     def drop_unsent(self) -> None:
-        lost = sum(batch.units for batch in (*self._batches, *self._queue.take()))
+        lost = sum(batch.units for batch in (*self._batches, *self._queue.take_batches()))
         self._batches.clear()
         self._count("dropped", lost)
         if lost:

@@ -13,7 +13,7 @@ from dataclasses import replace
 from functools import partial
 
 from edge.dialects.configcat import CONFIGCAT, IDENTIFIER
-from edge.engine.lowering import UNREADABLE, DocumentView, describe
+from edge.engine.lowering import UNREADABLE, DocumentView, describe_error
 from edge.engine.matchers import NOTHING
 from edge.engine.tree import (
     FAILURE,
@@ -98,7 +98,7 @@ class _SettingLowerer:
         raise ValueError("a condition is not on a user, a segment or a prerequisite")
 
     def _segment_condition(self, index: int, *, negated: bool) -> Condition:
-        segment = self._source.facts("segments", str(index), _name_and_type)
+        segment = self._source.summary_of("segments", str(index), _name_and_type)
         if segment is None:
             raise ValueError(f"there is no segment {index}")
         name = required(segment, "n", str)
@@ -107,7 +107,7 @@ class _SettingLowerer:
             wanted = OUT
             label = f"the user is not in segment {name}"
         else:
-            group = self._source.shared(f"segment {index}", partial(_segment_as_group, index))
+            group = self._source.build_shared(f"segment {index}", partial(_segment_as_group, index))
             if group is not None:
                 return group
             wanted = IN
@@ -119,7 +119,7 @@ class _SettingLowerer:
         return Ref(Key(SEGMENT, name, index), accepts, label)
 
     def _prerequisite_condition(self, name: str, wrapper: Json, *, negated: bool) -> Ref:
-        prerequisite = self._source.facts("flags", name, _name_and_type)
+        prerequisite = self._source.summary_of("flags", name, _name_and_type)
         if prerequisite is None:
             raise ValueError(f"its prerequisite {name!r} does not exist")
         operand = unwrap_value(wrapper, required(prerequisite, "t", int))
@@ -265,7 +265,7 @@ def _failing_rule(
     label: str, conditions: list[Condition], *, error: Exception, source: DocumentView
 ) -> Rule:
     """Report a fault, and give a rule that fails the users who pass these conditions."""
-    fault = describe(error)
+    fault = describe_error(error)
     source.report(f"{label} fails whoever reaches it, as {fault}")
     return Rule(f"{label}, where {fault}", tuple(conditions), FAILURE)
 

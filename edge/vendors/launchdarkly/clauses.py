@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from edge.engine.lowering import UNREADABLE, DocumentView, describe
+from edge.engine.lowering import UNREADABLE, DocumentView, describe_error
 from edge.engine.matchers import NOTHING
 from edge.engine.tree import SEGMENT, Condition, Fixed, Group, Key, Ref, Rule, Split, Test
 from edge.engine.types import Decision, Json
@@ -41,7 +41,7 @@ def lower_rule(
         source.report(f"{label} fails whoever reaches it, as {error}")
         return Rule(f"{label}, where {error}", tuple(conditions), malformed)
     except UNREADABLE as error:
-        fault = describe(error)
+        fault = describe_error(error)
         source.report(f"{label} never matches, as {fault}")
         never = Fixed(holds=False, label=f"it can be read ({fault})")
         return Rule(label, (never,), malformed)
@@ -66,7 +66,7 @@ def _lower_segment_clause(clause: Json, source: DocumentView) -> Condition:
 
     if len(known_keys) == 1 and not negate:
         (key,) = known_keys
-        group = source.shared(f"segment {key}", partial(_segment_as_group, key))
+        group = source.build_shared(f"segment {key}", partial(_segment_as_group, key))
         if group is not None:
             return group
 

@@ -65,7 +65,7 @@ class LaunchDarklyEventQueue:
         self._analytics.setdefault(sender, []).extend(accepted)
         return len(usage.events) - len(accepted)
 
-    def take(self) -> list[UsageBatch]:
+    def take_batches(self) -> list[UsageBatch]:
         batches = list(self._analytics_batches())
         batches += self._diagnostic_batches()
 

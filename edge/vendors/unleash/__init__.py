@@ -20,6 +20,6 @@ VENDOR = Vendor(
     read=document.read,
     read_file=document.read_file,
     lower=_new_lowerer(custom_strategies={}),
-    with_strategies=_new_lowerer,
+    lower_with_strategies=_new_lowerer,
     upstream=upstream.describe,
 )

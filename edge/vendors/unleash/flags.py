@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from edge.dialects.unleash import UNLEASH
-from edge.engine.lowering import UNREADABLE, DocumentView, describe
+from edge.engine.lowering import UNREADABLE, DocumentView, describe_error
 from edge.engine.tree import FLAG, Condition, Fixed, Flag, Key, Ref, Rule, Share
 from edge.engine.types import Decision, Json, Reason
 from edge.vendors.shapes import optional, optional_list, optional_texts, required
@@ -81,7 +81,7 @@ class _FeatureLowerer:
         try:
             return read_feature_variants(self._feature)
         except UNREADABLE as error:
-            self._source.report(f"its variants are left out, as {describe(error)}")
+            self._source.report(f"its variants are left out, as {describe_error(error)}")
             return FeatureVariants(variants=[], overrides=[], stickiness="default")
 
     def _strategy_rules(self, number: int, strategy: Json, off: Decision) -> list[Rule]:
@@ -91,7 +91,7 @@ class _FeatureLowerer:
             conditions = self._known_strategies.conditions(strategy, default_group, self._source)
             variants = [read_variant(variant) for variant in optional_list(strategy, "variants")]
         except UNREADABLE as error:
-            fault = describe(error)
+            fault = describe_error(error)
             self._source.report(f"strategy {number} never passes, as {fault}")
             never = Fixed(holds=False, label=f"it can be read ({fault})")
             return [Rule(f"strategy {number}", (never,), off)]
@@ -155,7 +155,7 @@ class _FeatureLowerer:
         wanted_on = optional(dependency, "enabled", default=True)
         wanted_variants = optional_texts(dependency, "variants")
 
-        parent = self._source.facts("flags", name, _parent_facts)
+        parent = self._source.summary_of("flags", name, _parent_facts)
         if parent is None or parent.has_parents:
             label = f"the parent {name} is missing, or has a parent of its own"
             return Fixed(holds=True, label=label)

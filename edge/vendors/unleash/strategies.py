@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from edge.dialects.javascript import as_text
-from edge.engine.lowering import UNREADABLE, DocumentView, describe
+from edge.engine.lowering import UNREADABLE, DocumentView, describe_error
 from edge.engine.matchers import OneOf
 from edge.engine.tree import Attribute, Condition, Fixed, Group, Share, Test
 from edge.engine.types import Context, Json
@@ -123,7 +123,9 @@ def _split_commas(text: str) -> tuple[str, ...]:
 
 
 def _segment_group(segment_id: str, source: DocumentView) -> Group:
-    group_or_fault = source.shared(f"segment {segment_id}", partial(_lower_segment, segment_id))
+    group_or_fault = source.build_shared(
+        f"segment {segment_id}", partial(_lower_segment, segment_id)
+    )
     if isinstance(group_or_fault, str):
         raise ValueError(group_or_fault)
     return group_or_fault
@@ -139,7 +141,7 @@ def _lower_segment(segment_id: str, source: DocumentView) -> Group | str:
         constraints = optional_list(segment, "constraints")
         tests = [lower_constraint(constraint, source) for constraint in constraints]
     except UNREADABLE as error:
-        return f"in segment {segment_id}, {describe(error)}"
+        return f"in segment {segment_id}, {describe_error(error)}"
 
     name = segment.get("name") or segment_id
     return Group(f"segment {name}", tuple(tests))

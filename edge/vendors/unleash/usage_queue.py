@@ -54,7 +54,7 @@ class UnleashUsageQueue:
 
         return dropped
 
-    def take(self) -> list[UsageBatch]:
+    def take_batches(self) -> list[UsageBatch]:
         rows = (self._row_and_units(count) for count in self._counts.values())
         applications = ((entry, 1) for entry in self._applications.values())
         impact_metrics = ((metric, 1) for metric in self._impact_metrics)
