@@ -77,7 +77,7 @@ def documented_masks():
 def documented_context():
     (line,) = table_rows(r"(\w+ = .*)")
     attributes = dict(pair.split(" = ") for pair in line.split(", "))
-    return Context(attributes, now=0, draw=0)
+    return Context(attributes, now=0, random_number=0)
 
 
 def read_attribute(context, name):
