@@ -53,10 +53,8 @@ async def run(options, folder):
         row("Scenario", "Result")
         row("---", "---")
         if {"typical", "large"} <= rates.keys():
-            row(
-                "Ten times the flags",
-                f"{rates['typical'][servers.OURS] / rates['large'][servers.OURS]:.1f} times the cost",
-            )
+            ratio = rates["typical"][servers.OURS] / rates["large"][servers.OURS]
+            row("Ten times the flags", f"{ratio:.1f} times the cost")
         for name in (it for it in options.only if it in SCENARIOS):
             row(*await SCENARIOS[name](session, folder, options.seconds))
     if options.chart:

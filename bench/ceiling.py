@@ -1,4 +1,7 @@
-"""The ceiling: aiohttp on uvloop, returning one fixed reply.  python -m bench.ceiling PORT BYTES PATH"""
+"""The ceiling: aiohttp on uvloop, returning one fixed reply.
+
+python -m bench.ceiling PORT BYTES PATH
+"""
 
 import sys
 

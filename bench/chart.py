@@ -18,10 +18,8 @@ def draw(rates):
             continue
         parts.append(f'<text x="10" y="{y + 13}" font-weight="bold">{workload}</text>')
         for name, rate in shown.items():
-            width, colour = (
-                round(BARS * rate / max(shown.values())),
-                "#1d5fd1" if name == OURS else "#9aa4b2",
-            )
+            width = round(BARS * rate / max(shown.values()))
+            colour = "#1d5fd1" if name == OURS else "#9aa4b2"
             parts.append(f'<text x="{LABELS - 8}" y="{y + 13}" text-anchor="end">{name}</text>')
             parts.append(
                 f'<rect x="{LABELS}" y="{y}" width="{width}" height="{ROW - 4}" fill="{colour}"/>'
@@ -33,7 +31,8 @@ def draw(rates):
         f'<svg xmlns="http://www.w3.org/2000/svg" width="680" height="{y}" '
         'font-family="sans-serif" font-size="12">'
     )
-    title = '<text x="10" y="22" font-size="14">Replies per CPU second, each workload on its own scale</text>'
+    caption = "Replies per CPU second, each workload on its own scale"
+    title = f'<text x="10" y="22" font-size="14">{caption}</text>'
     return "\n".join(
         [opening, '<rect width="100%" height="100%" fill="white"/>', title, *parts, "</svg>", ""]
     )

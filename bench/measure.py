@@ -72,7 +72,7 @@ async def _until_idle(server):
 
 
 async def alternate(runs, seconds):
-    """Warms up, then takes turns. `runs` maps a name to a function of the duration; gives medians."""
+    """Warms up, takes turns, and gives medians. `runs` maps names to functions of the duration."""
     for run in runs.values():
         await run(1)
     rounds = [{name: await run(seconds) for name, run in runs.items()} for _ in range(ROUNDS)]

@@ -71,13 +71,12 @@ async def long_list(session, folder, seconds):
 async def level_memory(session, folder, seconds):
     case = cases.unleash("typical")
     async with streamed(case, session, folder) as (_, server):
-        warm, later = (
-            await load(server, case, folder, seconds),
-            await load(server, case, folder, 5 * seconds),
-        )
+        warm = await load(server, case, folder, seconds)
+        later = await load(server, case, folder, 5 * seconds)
     return (
         "Memory on `typical`",
-        f"{warm.megabytes:.1f} MB, and {later.megabytes:.1f} MB after {later.replies:,} more contexts",
+        f"{warm.megabytes:.1f} MB, "
+        f"and {later.megabytes:.1f} MB after {later.replies:,} more contexts",
     )
 
 
@@ -94,7 +93,9 @@ class _Listener(asyncio.Protocol):
 
 async def streams(session, folder, seconds):
     case, arrivals, transports, delays = cases.unleash("typical"), [], [], []
-    request = f"GET /changes?key={case.key} HTTP/1.1\r\nHost: x\r\nAccept: text/event-stream\r\n\r\n".encode()
+    request = (
+        f"GET /changes?key={case.key} HTTP/1.1\r\nHost: x\r\nAccept: text/event-stream\r\n\r\n"
+    ).encode()
     async with streamed(case, session, folder) as (upstream, server):
         before, loop = server.megabytes(), asyncio.get_running_loop()
         for _ in range(STREAMS // 500):

@@ -19,7 +19,7 @@ GZIP_CASES = ("typical", "launchdarkly", "configcat")
 
 @asynccontextmanager
 async def stage(case, session, folder):
-    """A stub upstream with the case's flags, and a way to start servers that stop before it does."""
+    """A stub upstream with the case's flags, and a way to start servers that stop before it."""
     async with AsyncExitStack() as stack:
         upstream = await Stub(case.document).start()
         stack.push_async_callback(upstream.stop)
@@ -73,6 +73,7 @@ async def _agreed_size(case, ours, peers, session):
             for flag in expected.keys() | theirs.keys():
                 if expected.get(flag) != theirs.get(flag):
                     sys.exit(
-                        f"{peer.launch.name} gives {theirs.get(flag)} for {flag}, not {expected.get(flag)}: {request}"
+                        f"{peer.launch.name} gives {theirs.get(flag)} for {flag}, "
+                        f"not {expected.get(flag)}: {request}"
                     )
     return round(statistics.mean(sizes))

@@ -118,7 +118,7 @@ def launchdarkly(document):
 
 
 def typed(user, key, now):
-    """A user with a real number of seats, and the time, which these vendors' rules need to be sent."""
+    """A user with seats as a number, and with the time, as these vendors' rules need both."""
     rest = {name: value for name, value in user.items() if name != "userId"}
     return {key: user["userId"], **rest, "seats": int(user["seats"]), "currentTime": now}
 
