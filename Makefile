@@ -3,10 +3,13 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PEERS := tests/e2e/js
 
-.PHONY: run test lint bench chaos soak fuzz peers
+.PHONY: run quick test lint bench chaos soak fuzz peers
 
 run: .venv/installed
 	$(BIN)/flag-edge demo
+
+quick: .venv/installed-dev
+	$(BIN)/pytest -m "not slow" $(ARGS)
 
 test: .venv/installed-dev peers
 	$(BIN)/pytest $(ARGS)

@@ -3,7 +3,17 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest_plugins = ["tests.support.fixtures", "tests.support.browser", "tests.support.unleash_server"]
+from tests.support import tools
+
+pytest_plugins = [
+    "tests.support.fixtures",
+    "tests.support.browser",
+    "tests.support.clock",
+    "tests.support.unleash_server",
+]
+
+# A test that uses one of these, even through another fixture, is marked `slow`.
+SLOW_FIXTURES = {"browser", "sdk_bundle", "unleash_server", "redis"}
 
 settings.register_profile(
     "seeded",
@@ -15,16 +25,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # Tests talk to loopback only, so no forward proxy may get their calls.
-for name in [
-    name for name in os.environ if name.lower() in ("http_proxy", "https_proxy", "all_proxy")
-]:
-    del os.environ[name]
+for name in list(os.environ):
+    if name.lower() in ("http_proxy", "https_proxy", "all_proxy"):
+        del os.environ[name]
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--forbid-skips", action="store_true", help="fail a test that would be skipped"
     )
+
+
+def pytest_itemcollected(item):
+    if SLOW_FIXTURES.intersection(item.fixturenames):
+        item.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """An unmarked test fails when it asks for a program, so the marker cannot be forgotten."""
+    tools.programs_allowed = item.get_closest_marker("slow") is not None
 
 
 @pytest.hookimpl(wrapper=True)

@@ -151,9 +151,8 @@ async def test_a_user_gets_the_same_decision_through_every_api(serve, vendor, ap
             "rollout": native["rollout"],
             **fixed,
         }
-        assert json.dumps(await APIS[api](edge, *user), sort_keys=True) == json.dumps(
-            expected, sort_keys=True
-        )
+        answered = json.dumps(await APIS[api](edge, *user), sort_keys=True)
+        assert answered == json.dumps(expected, sort_keys=True)
         rolled_out += native["rollout"]
     assert 10 < rolled_out < 30
 

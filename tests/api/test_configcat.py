@@ -33,9 +33,8 @@ async def test_evaluation(serve):
         ).json == nine
         everything = (await edge.post(f"{base}/eval-all/", json=PRO, headers=headers)).json
         assert everything == {"broken": {"value": None, "variationId": ""}, "limit": nine}
-        assert (await edge.get(f"{base}/keys", headers=headers)).json == {
-            "keys": ["broken", "limit"]
-        }
+        listed = (await edge.get(f"{base}/keys", headers=headers)).json
+        assert listed == {"keys": ["broken", "limit"]}
     bodies = [
         {"key": "nope"},
         {},
@@ -43,13 +42,8 @@ async def test_evaluation(serve):
         {"key": "limit", "user": 5},
         {"key": "broken"},
     ]
-    assert [(await edge.post("/api/web/eval", json=it)).status for it in bodies] == [
-        400,
-        400,
-        400,
-        400,
-        500,
-    ]
+    statuses = [(await edge.post("/api/web/eval", json=body)).status for body in bodies]
+    assert statuses == [400, 400, 400, 400, 500]
 
 
 async def test_streams_send_only_what_has_changed(hosted, stub):
@@ -62,7 +56,7 @@ async def test_streams_send_only_what_has_changed(hosted, stub):
         assert (await every.next())[1]["limit"]["value"] == 1
         stub.document = config(limit=setting(2, rule(9, user("Plan", 28, "pro"))))
         assert await every.next() == (None, {"limit": {"value": 2, "variationId": "id-2"}})
-        assert await one.stays_quiet()
+        assert await edge.sent_nothing_to(one)
 
 
 @pytest.mark.parametrize("public", [False, True])
@@ -116,6 +110,7 @@ async def test_a_signed_webhook_syncs_at_once(hosted, stub):
 
 async def test_refreshes_cannot_flood_the_upstream_and_none_is_lost(hosted, stub):
     edge = await hosted(poll_interval=999, refresh_interval=1)
+    began = time.monotonic()
     assert (await edge.post("/api/web/refresh")).status == 200
     stub.document = config(new=setting(True))
     answers = await asyncio.gather(
@@ -123,7 +118,8 @@ async def test_refreshes_cannot_flood_the_upstream_and_none_is_lost(hosted, stub
     )
     assert {it.status for it in answers} == {200}
     assert await edge.enabled() == ["new"]
-    assert len(stub.seen) == 3
+    # One download at the start, one for the first refresh, and then at most one a second.
+    assert 3 <= len(stub.seen) <= 2 + (time.monotonic() - began)
     stub.fail_with(500)
     assert (await edge.post("/api/web/refresh")).status == 500
 

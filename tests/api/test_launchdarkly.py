@@ -110,18 +110,20 @@ async def test_a_hidden_flag_is_absent_and_still_a_prerequisite(hosted, stub):
     ]
     edge = await hosted(state(*flags))
     assert await values(edge) == {"browser": True, "child": True}
-    assert (await edge.get(f"/msdk/evalx/contexts/{CONTEXT}", "mobile")).json.keys() == {
-        "child",
-        "legacy",
-    }
+    on_mobile = (await edge.get(f"/msdk/evalx/contexts/{CONTEXT}", "mobile")).json.keys()
+    assert on_mobile == {"child", "legacy"}
     assert len((await edge.get(f"/sdk/evalx/contexts/{CONTEXT}", "server")).json) == 5
     async with (
         edge.stream(f"/eval/web/{CONTEXT}") as browser,
         edge.stream("/mping", "mobile") as mobile,
+        edge.stream("/all", "server") as backend,
     ):
+        await backend.next()
         assert [await it.next() for it in (browser, mobile)] == [("ping", None)] * 2
         stub.push(patch(flag("unrelated", browser=False, mobile=False, on=False, version=2)))
-        assert await browser.stays_quiet() and await mobile.stays_quiet()
+        assert await backend.next()
+        assert await edge.sent_nothing_to(browser)
+        assert await edge.sent_nothing_to(mobile)
         stub.push(patch(flag("secret", browser=False, mobile=False, on=False, version=2)))
         assert [await it.next() for it in (browser, mobile)] == [("ping", None)] * 2
     assert await values(edge) == {"browser": True, "child": False}
@@ -136,18 +138,11 @@ async def test_secure_mode(serve):
         f"{BROWSER}?h=%C3%A9",
         f"/sdk/evalx/web/users/{encoded({'key': 'u2'})}?h={good}",
     ]
-    assert [await edge.code(path) for path in (*paths, f"/eval/web/{CONTEXT}")] == [
-        200,
-        400,
-        400,
-        400,
-        400,
-    ]
+    statuses = [await edge.code(path) for path in (*paths, f"/eval/web/{CONTEXT}")]
+    assert statuses == [200, 400, 400, 400, 400]
     assert await edge.code(f"/msdk/evalx/contexts/{CONTEXT}", "mobile") == 200
-    assert [await edge.code(f"/api/frontend?userId=u1&h={it}", "web") for it in (good, "")] == [
-        200,
-        400,
-    ]
+    statuses = [await edge.code(f"/api/frontend?userId=u1&h={it}", "web") for it in (good, "")]
+    assert statuses == [200, 400]
 
 
 async def test_a_big_segment_is_decided_by_its_rules_and_says_so(hosted, stub, caplog):
@@ -161,11 +156,8 @@ async def test_a_big_segment_is_decided_by_its_rules_and_says_so(hosted, stub, c
     child = flag("child", prerequisites=[{"key": "f", "variation": 0}])
     edge = await hosted(state(flag("f", in_segment("big")), child, flag("other"), segments=[big]))
     results = (await edge.get(f"{BROWSER}?withReasons=true")).json
-    assert [it["reason"].get("bigSegmentsStatus") for it in results.values()] == [
-        "NOT_CONFIGURED",
-        "NOT_CONFIGURED",
-        None,
-    ]
+    statuses = [it["reason"].get("bigSegmentsStatus") for it in results.values()]
+    assert statuses == ["NOT_CONFIGURED", "NOT_CONFIGURED", None]
     assert results["f"]["value"] is False
     assert (await edge.get(f"/sdk/evalx/web/users/{encoded({'key': 'u2'})}")).json["f"][
         "value"
@@ -201,13 +193,10 @@ async def test_server_sdks_get_the_rules_and_each_change(hosted, stub):
     assert (await edge.get("/sdk/latest-all", "server")).json == first
     assert (await edge.get("/sdk/flags", "server")).json == first["flags"]
     assert (await edge.get("/sdk/segments/s", "server")).json == segment("s")
-    assert [
+    statuses = [
         await edge.code(it, "server") for it in ("/sdk/flags/a", "/sdk/flags/x", "/all?filter=f")
-    ] == [
-        200,
-        404,
-        404,
     ]
+    assert statuses == [200, 404, 404]
     async with edge.stream("/all", "server") as events, edge.stream("/flags", "server") as old:
         assert await events.next() == ("put", {"path": "/", "data": first})
         assert await old.next() == ("put", first["flags"])
@@ -245,10 +234,8 @@ async def test_events_are_batched_and_unchanged(hosted, stub, path, key, onward,
     await becomes(lambda: edge.metric("edge_usage_total", result="sent"), 2)
     failed, sent = stub.calls(onward)
     assert sent.body == b"[%b,{}]" % odd
-    assert (sent.headers.get("Authorization"), sent.headers["X-LaunchDarkly-Event-Schema"]) == (
-        credential,
-        "4",
-    )
+    forwarded = (sent.headers.get("Authorization"), sent.headers["X-LaunchDarkly-Event-Schema"])
+    assert forwarded == (credential, "4")
     assert sent.headers["X-LaunchDarkly-Payload-ID"] == failed.headers["X-LaunchDarkly-Payload-ID"]
 
 
@@ -290,10 +277,6 @@ async def test_two_vendors_side_by_side(start, new_stub):
     assert (await edge.get(f"/sdk/evalx/id/contexts/{CONTEXT}")).json.keys() == {"of-ld"}
     assert "of-ld" not in (await edge.get(BROWSER)).text
     assert "of-unleash" not in (await edge.get("/api/frontend/all", "id")).text
-    assert [await edge.code("/sdk/latest-all", key) for key in ("sdk", "server", "mob", "id")] == [
-        200,
-        404,
-        401,
-        401,
-    ]
+    statuses = [await edge.code("/sdk/latest-all", key) for key in ("sdk", "server", "mob", "id")]
+    assert statuses == [200, 404, 401, 401]
     assert [await edge.code("/api/client/features", key) for key in ("server", "sdk")] == [200, 404]

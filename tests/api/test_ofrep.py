@@ -34,7 +34,8 @@ def validate():
     )
 
     def validate(path, answer):
-        pointer = f"/paths/{path.replace('/', '~1')}/post/responses/{answer.status}/content/application~1json/schema"
+        response = f"/paths/{path.replace('/', '~1')}/post/responses/{answer.status}"
+        pointer = f"{response}/content/application~1json/schema"
         jsonschema.Draft202012Validator(
             {"$ref": f"openapi.yaml#{pointer}"}, registry=registry
         ).validate(answer.json)
@@ -52,10 +53,8 @@ async def test_replies_suit_the_schema(serve, validate):
     assert [validate(BULK + "/{key}", it) for it in answers] == [200, 200, 200, 200, 400, 404, 400]
     assert answers[3].json == {"key": "valueless", "variant": "off", "reason": "DISABLED"}
     bulk = await edge.post(f"/{BULK}", json=context, headers={"X-API-Key": "web"})
-    assert [validate(BULK, it) for it in (bulk, await edge.post(BULK, "web", data=b"{"))] == [
-        200,
-        400,
-    ]
+    statuses = [validate(BULK, it) for it in (bulk, await edge.post(BULK, "web", data=b"{"))]
+    assert statuses == [200, 400]
     assert "hidden" not in bulk.text
 
 
@@ -67,14 +66,10 @@ async def test_a_context_with_a_kind_is_launchdarklys(serve):
         {"targetingKey": "o1"},
         {},
     ]
-    assert [
+    found = [
         (await edge.post(f"{BULK}/org", "web", {"context": it})).json["value"] for it in contexts
-    ] == [
-        True,
-        True,
-        False,
-        False,
     ]
+    assert found == [True, True, False, False]
 
 
 async def test_the_etag_follows_the_results(serve):
@@ -84,13 +79,11 @@ async def test_the_etag_follows_the_results(serve):
             "ETag"
         ]
     }
-    assert [
+    statuses = [
         (await edge.post(BULK, "web", {"context": {"plan": it}}, known)).status
         for it in ("team", "pro")
-    ] == [
-        304,
-        200,
     ]
+    assert statuses == [304, 200]
 
 
 async def test_a_float_keeps_its_fraction(serve):
@@ -106,9 +99,15 @@ async def test_the_stream_is_advertised_to_public_keys_and_reveals_nothing_hidde
     )
     assert "eventStreams" not in (await edge.post(f"/flags{BULK}", "server")).json
     (advertised,) = (await edge.post(f"/flags{BULK}", "a&b")).json["eventStreams"]
-    async with edge.stream(advertised["endpoint"]["requestUri"]) as events:
+    async with (
+        edge.stream(advertised["endpoint"]["requestUri"]) as events,
+        edge.stream("/flags/all", "server") as backend,
+    ):
+        await backend.next()
         assert await events.next() == (None, {"type": "refetchEvaluation"})
-        stub.push(patch(flag("object", version=2)) + patch(flag("test-hidden", browser=False)))
-        assert await events.stays_quiet()
+        for hidden in (flag("object", version=2), flag("test-hidden", browser=False)):
+            stub.push(patch(hidden))
+            assert await backend.next()
+            assert await edge.sent_nothing_to(events)
         stub.push(patch(flag("text", version=2)))
         assert await events.next() == (None, {"type": "refetchEvaluation"})

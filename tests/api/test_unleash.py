@@ -69,9 +69,8 @@ async def test_one_context_gets_one_verdict_everywhere(serve, route):
         await edge.post(f"/api/frontend{route}", "web", {"context": context}),
         await edge.post(f"/api/frontend{route}", "web", context),
     ]
-    assert [answer.json.get("toggles", [answer.json])[0]["enabled"] for answer in answers] == [
-        True
-    ] * 3
+    enabled = [answer.json.get("toggles", [answer.json])[0]["enabled"] for answer in answers]
+    assert enabled == [True] * 3
 
 
 @pytest.mark.parametrize(
@@ -95,15 +94,10 @@ async def test_any_body_gets_an_answer_or_a_clean_refusal(serve, body, status, a
 async def test_rules_are_for_backend_keys_only(serve):
     edge = await serve(FLAGS)
     for path in ("/api/client/features", "/api/client/features/on"):
-        assert [
+        statuses = [
             await edge.code(path, key) for key in (None, "wrong", "web", "mobile", "server")
-        ] == [
-            401,
-            401,
-            403,
-            403,
-            200,
         ]
+        assert statuses == [401, 401, 403, 403, 200]
     assert "use a frontend" in (await edge.get("/api/frontend", "server")).json["message"]
 
 
@@ -116,10 +110,8 @@ async def test_rules_pass_through_with_the_segments_in_use(serve):
     narrowed = (
         await edge.get("/api/client/features?namePrefix=o&project=default", "server", spec)
     ).json
-    assert ([it["name"] for it in narrowed["features"]], narrowed["segments"]) == (
-        ["off", "on"],
-        [],
-    )
+    kept = ([it["name"] for it in narrowed["features"]], narrowed["segments"])
+    assert kept == (["off", "on"], [])
 
 
 async def test_an_sdk_that_predates_segments_gets_them_inlined(serve):

@@ -30,13 +30,18 @@ async def test_delta_and_stream_follow_a_polled_upstream_within_the_keys_project
     first = await edge.get("/api/client/delta", key)
     known = {"If-None-Match": first.headers["ETag"]}
     assert [it["name"] for it in first.json["events"][0]["features"]] == ["a", "b"]
-    async with edge.stream("/api/client/streaming", key) as events:
+    async with (
+        edge.stream("/api/client/streaming", key) as events,
+        edge.stream("/changes", "web") as all_projects,
+    ):
+        await all_projects.next()
         assert await events.next() == ("unleash-connected", first.json)
         stub.document = document(
             feature("a", project="p"), feature("b", project="p"), segments=[SEGMENT]
         )
         await becomes(edge.enabled, ["a", "b"])
-        assert await events.stays_quiet()
+        assert await all_projects.next()
+        assert await edge.sent_nothing_to(events)
         assert (await edge.get("/api/client/delta", key, known)).status == 304
         stub.document = document(
             feature("a", when(segments=[1]), project="p"),
@@ -58,11 +63,7 @@ async def test_delta_and_stream_follow_a_polled_upstream_within_the_keys_project
 
 
 async def test_an_id_from_another_scope_brings_the_whole_state(edge):
-    known = {
-        "If-None-Match": (
-            await edge.get("/api/client/delta?namePrefix=a", "p:development.s")
-        ).headers["ETag"]
-    }
-    assert summary((await edge.get("/api/client/delta", "p:development.s", known)).json) == [
-        ("hydration", None)
-    ]
+    narrow = await edge.get("/api/client/delta?namePrefix=a", "p:development.s")
+    known = {"If-None-Match": narrow.headers["ETag"]}
+    wide = await edge.get("/api/client/delta", "p:development.s", known)
+    assert summary(wide.json) == [("hydration", None)]

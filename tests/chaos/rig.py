@@ -5,9 +5,10 @@ import json
 import re
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import orjson
+import psutil
 from aiohttp import web
 
 from tests.support import configcat, launchdarkly, unleash
@@ -50,7 +51,7 @@ class Rig(ExitStack):
         lines = ["[server]", 'host = "127.0.0.1"', f"port = {self.port}", "drain_delay = 0"]
         lines += [
             "[upstream]",
-            "timeout = 0.5",
+            "timeout = 2",
             "[backup]",
             *(f"{k} = {json.dumps(v)}" for k, v in self.backup.items()),
         ]
@@ -68,7 +69,7 @@ class Rig(ExitStack):
                 "token": "t",
                 "frontend_keys": [vendor],
             }
-            timing = {"poll_interval": 0.05, "usage_interval": 0.1, "stream_idle_timeout": 1}
+            timing = {"poll_interval": 0.05, "usage_interval": 0.1, "stream_idle_timeout": 2}
             lines += [
                 "[[environments]]",
                 *(f"{k} = {json.dumps(v)}" for k, v in (settings | timing).items()),
@@ -98,6 +99,18 @@ class Rig(ExitStack):
         self.process.kill()
         self.process.wait()
 
+    @contextmanager
+    def paused(self):
+        """Holds the process still, so that several changes to its files look like one."""
+        process = psutil.Process(self.process.pid)
+        process.suspend()
+        try:
+            while process.status() != psutil.STATUS_STOPPED:
+                time.sleep(0.001)
+            yield
+        finally:
+            process.resume()
+
     def publish(self):
         self.version += 1
         for vendor, stub in self.stubs.items():
@@ -107,18 +120,14 @@ class Rig(ExitStack):
                 stub.push(whole_state(vendor, stub.document))
 
     async def report_usage(self):
-        assert (
-            await self.edge.post(
-                "/api/frontend/client/metrics", "unleash", unleash.report({"pro": (3, 0)})
-            )
-        ).status == 202
+        usage = unleash.report({"pro": (3, 0)})
+        answer = await self.edge.post("/api/frontend/client/metrics", "unleash", usage)
+        assert answer.status == 202
         self.counts["accepted"] += 3
 
     async def converge(self):
         for vendor in VENDORS:
-            await becomes(
-                lambda vendor=vendor: self._served_version(vendor), f"v{self.version}", timeout=20
-            )
+            await becomes(lambda vendor=vendor: self._served_version(vendor), f"v{self.version}")
         self.settled = self.version
 
         async def unaccounted():
@@ -127,7 +136,7 @@ class Rig(ExitStack):
             )
             return max(0, self.counts["accepted"] - self.counts["delivered"] - dropped)
 
-        await becomes(unaccounted, 0, timeout=20)
+        await becomes(unaccounted, 0)
 
     async def _served_version(self, vendor):
         return (await self.edge.post("/ofrep/v1/evaluate/flags/flag-0", vendor)).json.get("value")

@@ -1,13 +1,15 @@
 """Seeded faults, and the soak."""
 
 import asyncio
+import fcntl
 import json
+import os
 import random
-import shutil
 import statistics
 import time
 from collections import Counter
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 
 import psutil
 from aiohttp import web
@@ -24,10 +26,13 @@ UPSTREAM_FAULTS = ["reset", "stall", "cut", "garbled", *STATUSES]
 
 async def upstream_fault(rig, kind, vendor):
     stub = rig.stubs[vendor]
+    attempts = []
 
     def answer(seen):
+        if seen.method == "GET":
+            attempts.append(seen)
         if kind == "stall":
-            return asyncio.sleep(30, web.Response(status=504))
+            return asyncio.sleep(3600, web.Response(status=504))
         if kind in STATUSES or seen.method == "POST":
             return web.Response(status=int(kind) if kind in STATUSES else 502)
         if "event-stream" in seen.headers.get("Accept", ""):
@@ -40,6 +45,15 @@ async def upstream_fault(rig, kind, vendor):
             headers={"ETag": '"bad"'},
         )
 
+    def failures():
+        return rig.edge.metric("edge_syncs_total", environment=vendor, result="failed")
+
+    async def has_met_the_fault_twice():
+        if kind == "reset":
+            return await failures() >= failures_before + 2
+        return len(attempts) >= 2
+
+    failures_before = await failures()
     rig.trouble[vendor] = answer
     if kind == "reset":
         await stub.stop()
@@ -48,7 +62,7 @@ async def upstream_fault(rig, kind, vendor):
         stub.hang_up()
     await rig.report_usage()
     rig.publish()
-    await asyncio.sleep(0.7 if kind == "stall" else 0.2)
+    await eventually(has_met_the_fault_twice)
     del rig.trouble[vendor]
     if kind == "reset":
         await stub.start()
@@ -56,46 +70,72 @@ async def upstream_fault(rig, kind, vendor):
 
 async def store_fault(rig, redis):
     state = rig.folder / "state"
+    aside = rig.folder / "aside"
     if redis:
         redis.kill()
     else:
-        state.rename(aside := rig.folder / "aside")
-        state.write_text("not a folder")
+        with rig.paused():
+            state.rename(aside)
+            state.write_text("not a folder")
     failures = await rig.edge.metric("edge_backup_operations_total", result="failed")
     rig.publish()
 
     async def noticed():
         return await rig.edge.metric("edge_backup_operations_total", result="failed") > failures
 
-    await eventually(noticed, timeout=30)
+    await eventually(noticed)
     if redis:
         await redis.start()
     else:
-        state.unlink()
-        shutil.copytree(aside, state, dirs_exist_ok=True)
-        shutil.rmtree(aside)
+        with rig.paused():
+            state.unlink()
+            aside.rename(state)
 
 
 async def kill_during_write(rig):
     """Comes back with every upstream down, so only an intact backup can make it ready."""
     state = rig.folder / "state"
     await eventually(lambda: len(list(state.glob("*.json"))) == len(VENDORS))
-    for leftover in state.glob("*.tmp"):
-        leftover.unlink(missing_ok=True)
+    backup = min(state.glob("*.json"))
+    draft = backup.with_suffix(".tmp")
 
-    def strike():
-        deadline = time.monotonic() + 3
-        while not any(state.glob("*.tmp")) and time.monotonic() < deadline:
-            time.sleep(0.0001)
+    pipe = await asyncio.to_thread(block_writes_to, draft)
+    try:
+        rig.publish()
+        await eventually(lambda: has_open(rig.process, draft))
         rig.kill()
+    finally:
+        os.close(pipe)
 
-    rig.publish()
-    await asyncio.to_thread(strike)
-    caught = any(state.glob("*.tmp"))
+    # What the kill would have left in a real file.
+    whole = backup.read_bytes()
+    draft.unlink()
+    draft.write_bytes(whole[: len(whole) // 2])
+
     rig.trouble.update(dict.fromkeys(VENDORS, lambda _: web.Response(status=500)))
     await rig.launch()
     rig.trouble.clear()
-    return "kill -9 during a write" if caught else "kill -9 beside a write"
+
+
+def block_writes_to(draft):
+    """Puts a full pipe in the draft's place, as a real write is over too soon to aim at."""
+    with draft.with_suffix(".lock").open("ab") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        draft.unlink(missing_ok=True)
+        os.mkfifo(draft)
+        pipe = os.open(draft, os.O_RDWR | os.O_NONBLOCK)
+        with suppress(BlockingIOError):
+            while True:
+                os.write(pipe, bytes(4096))
+    return pipe
+
+
+def has_open(process, path):
+    for descriptor in Path(f"/proc/{process.pid}/fd").iterdir():
+        with suppress(FileNotFoundError):
+            if descriptor.samefile(path):
+                return True
+    return False
 
 
 @asynccontextmanager
@@ -117,15 +157,15 @@ async def loaded(folder, session, backup, pause=0.0):
 
 
 async def chaos(folder, session, faults, requests, seed=1):
-    """Half the run with a folder as the store, and half with Redis. Raises on the first wrong thing."""
-    rng, tally = random.Random(seed), Counter()
+    """Half the run has a folder as the store, and half Redis. Raises on the first wrong thing."""
+    rng, counts = random.Random(seed), Counter()
     with RedisServer(folder) as server:
         for redis in (None, await server.start()):
             backup = {"redis_url": redis.url} if redis else {"directory": "state"}
-            kinds = [
-                *UPSTREAM_FAULTS,
-                *(["Redis killed and wiped"] if redis else ["failing disk", "kill"]),
-            ]
+            if redis:
+                kinds = [*UPSTREAM_FAULTS, "Redis killed and wiped"]
+            else:
+                kinds = [*UPSTREAM_FAULTS, "failing disk", "kill -9 during a write"]
             async with loaded(folder / ("redis" if redis else "disk"), session, backup) as rig:
                 await eventually(
                     lambda: rig.edge.metric(
@@ -138,20 +178,15 @@ async def chaos(folder, session, faults, requests, seed=1):
                     kind = kinds[number % len(kinds)]
                     if kind in UPSTREAM_FAULTS:
                         await upstream_fault(rig, kind, rng.choice(VENDORS))
+                    elif kind == "kill -9 during a write":
+                        await kill_during_write(rig)
                     else:
-                        kind = (
-                            await (
-                                kill_during_write(rig)
-                                if kind == "kill"
-                                else store_fault(rig, redis)
-                            )
-                            or kind
-                        )
+                        await store_fault(rig, redis)
                     await rig.converge()
-                    tally[kind] += 1
+                    counts[kind] += 1
                 await eventually(lambda: rig.counts["requests"] >= requests / 2, timeout=1200)
-                tally["requests"] += rig.counts["requests"]
-    return tally
+                counts["requests"] += rig.counts["requests"]
+    return counts
 
 
 async def soak(folder, session, seconds):
@@ -159,15 +194,13 @@ async def soak(folder, session, seconds):
 
     async def visit(vendor):
         async with rig.edge.stream("/changes", vendor) as events:
-            await events.next(timeout=30)
+            await events.next()
 
     async with loaded(folder / "soak", session, {"directory": "state"}, pause=0.05) as rig:
-        process, samples, deadline, streams = (
-            psutil.Process(rig.process.pid),
-            [],
-            time.monotonic() + seconds,
-            0,
-        )
+        process = psutil.Process(rig.process.pid)
+        deadline = time.monotonic() + seconds
+        samples = []
+        streams = 0
         while time.monotonic() < deadline:
             rig.publish()
             await rig.report_usage()

@@ -15,6 +15,7 @@ from tests.support.vendors import VENDORS, flags_on
 EXAMPLE = ROOT / "config.example.toml"
 
 
+@pytest.mark.slow
 def test_the_demo_answers_the_line_that_it_prints(tmp_path):
     port, log = free_port(), tmp_path / "log"
     url = f"http://127.0.0.1:{port}"
@@ -23,10 +24,8 @@ def test_the_demo_answers_the_line_that_it_prints(tmp_path):
         _, *arguments = shlex.split(re.search(r"curl .*", log.read_text())[0])
         answer = subprocess.run([program("curl"), *arguments], capture_output=True, check=True)
         assert "one-page-checkout" in [it["name"] for it in json.loads(answer.stdout)["toggles"]]
-        assert [flag_edge(probe, "--url", url).returncode for probe in ("health", "ready")] == [
-            0,
-            0,
-        ]
+        exit_codes = [flag_edge(probe, "--url", url).returncode for probe in ("health", "ready")]
+        assert exit_codes == [0, 0]
     assert process.returncode == 0
     assert "no answer from" in flag_edge("health", "--url", url).stderr
 
@@ -65,6 +64,7 @@ def test_a_port_in_use_is_named():
 @pytest.mark.parametrize(
     ("vendor", "log_format"), [("unleash", "text"), *((it, "json") for it in VENDORS)]
 )
+@pytest.mark.slow
 async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, vendor, log_format):
     port, config, log = free_port(), tmp_path / "edge.toml", tmp_path / "log"
     config.write_text(f"""

@@ -6,20 +6,33 @@ import time
 
 import pytest
 
+from edge.config.model import Config
 from tests.support.fixtures import Caller
 from tests.support.process import serving
-from tests.support.tools import becomes, eventually, free_port
+from tests.support.tools import PATIENCE, becomes, eventually, free_port, replace_text
 from tests.support.unleash import document, feature, report
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
-async def live(tmp_path, stub, session):
+def drain_delay():
+    """So long that a drain ends only when the test sends a second signal."""
+    return 3600
+
+
+@pytest.fixture
+async def live(tmp_path, stub, session, drain_delay):
     port, stub.document = free_port(), document(feature("a"))
     (tmp_path / "token").write_text("first\n")
     (tmp_path / "keys").write_text("web\nleaving\n")
     (tmp_path / "edge.toml").write_text(f"""
-        server = {{ host = "127.0.0.1", port = {port} }}
         backup = {{ directory = "state" }}
+        [server]
+        host = "127.0.0.1"
+        port = {port}
+        drain_delay = {drain_delay}
+        drain_timeout = {PATIENCE}
         [[environments]]
         name = "main"
         vendor = "unleash"
@@ -35,40 +48,60 @@ async def live(tmp_path, stub, session):
 
 
 async def test_reloads_drop_no_request(live, stub, tmp_path):
-    (edge, process), config, answers = live, tmp_path / "edge.toml", []
+    edge, process = live
+    config = tmp_path / "edge.toml"
+    log = tmp_path / "log"
+    answers = []
 
-    async def steadily():
-        for _ in range(20_000):
+    async def ask_steadily():
+        while True:
             answers.append(await edge.enabled())
             await asyncio.sleep(0.005)
 
-    load = asyncio.create_task(steadily())
+    load = asyncio.create_task(ask_steadily())
     async with (
         edge.stream("/changes", "web") as kept,
         edge.stream("/changes", "leaving") as leaving,
     ):
-        await kept.next(), await leaving.next()
-        (tmp_path / "keys").write_text("web\nnew\n")
+        await kept.next()
+        await leaving.next()
+        replace_text(tmp_path / "keys", "web\nnew\n")
         assert await leaving.next() is None
         await becomes(lambda: edge.enabled(key="new"), ["a"])
-        (tmp_path / "token").write_text("second")
+
+        replace_text(tmp_path / "token", "second")
         await becomes(lambda: stub.seen[-1].headers["Authorization"], "second")
+
         good = config.read_text()
-        config.write_text(good + "nonsense = 1")
+        replace_text(config, good + "nonsense = 1")
         await becomes(lambda: edge.metric("edge_config_reload_failed"), 1)
-        config.write_text(
-            f'{good}[[environments]]\nname="b"\nvendor="unleash"\nurl="{stub.url}"\ntoken="t"\nfrontend_keys=["b"]'
-        )
+
+        another_environment = f"""
+            [[environments]]
+            name = "b"
+            vendor = "unleash"
+            url = "{stub.url}"
+            token = "t"
+            frontend_keys = ["b"]
+        """
+        replace_text(config, good + another_environment)
         await becomes(lambda: edge.enabled(key="b"), ["a"])
-        reloads = (tmp_path / "log").read_text().count("was reloaded")
+        await becomes(lambda: edge.metric("edge_config_reload_failed"), 0)
+
+        reloads = log.read_text().count("was reloaded")
         process.send_signal(signal.SIGHUP)
-        await eventually(lambda: (tmp_path / "log").read_text().count("was reloaded") > reloads)
-        assert await kept.stays_quiet()
-    assert not load.done()
-    load.cancel()
+        await eventually(lambda: log.read_text().count("was reloaded") > reloads)
+        assert await edge.metric("edge_config_reload_failed") == 0
+        assert not load.done()
+        load.cancel()
+
+        # The kept stream is still open, and its end is the next thing on it.
+        assert await edge.metric("edge_streams") == 1
+        process.send_signal(signal.SIGINT)
+        assert await kept.next() is None
+
     assert answers == [["a"]] * len(answers) != []
-    assert "nonsense is not a setting" in (tmp_path / "log").read_text()
-    assert await edge.metric("edge_config_reload_failed") == 0
+    assert "nonsense is not a setting" in log.read_text()
 
 
 async def test_sigterm_drains(live, stub, tmp_path):
@@ -77,12 +110,37 @@ async def test_sigterm_drains(live, stub, tmp_path):
         await events.next()
         await edge.post("/api/frontend/client/metrics", "web", report({"a": (7, 0)}))
         process.terminate()
-        began = time.monotonic()
-        await becomes(lambda: edge.code("/ready"), 503, timeout=2)
+        await becomes(lambda: edge.code("/ready"), 503)
+
         stub.document = document(feature("last"))
-        await becomes(edge.enabled, ["last"], timeout=3)
+        await becomes(edge.enabled, ["last"])
         assert await events.next()
-        assert await events.next(timeout=10) is None
-    assert await asyncio.to_thread(process.wait, 10 - (time.monotonic() - began)) == 0
+
+        process.terminate()
+        assert await events.next() is None
+
+    await becomes(process.poll, 0)
     assert [row["yes"] for call in stub.calls("/bulk") for row in call.json["metrics"]] == [7]
     assert '"last"' in next(tmp_path.glob("state/*.json")).read_text()
+
+
+@pytest.mark.parametrize("drain_delay", [0.5])
+async def test_a_drain_ends_by_itself_after_the_delay(live, stub, drain_delay):
+    edge, process = live
+    async with edge.stream("/changes", "web") as events:
+        await events.next()
+        await edge.post("/api/frontend/client/metrics", "web", report({"a": (7, 0)}))
+        began = time.monotonic()
+        process.terminate()
+        assert await events.next() is None
+        # The loop's timers are rounded to milliseconds.
+        assert time.monotonic() - began > drain_delay - 0.01
+
+    await becomes(process.poll, 0)
+    assert [row["yes"] for call in stub.calls("/bulk") for row in call.json["metrics"]] == [7]
+
+
+def test_the_default_drain_fits_in_the_ten_seconds_that_docker_allows():
+    defaults = Config().server
+    assert defaults.drain_delay > 0
+    assert defaults.drain_delay + defaults.drain_timeout < 10

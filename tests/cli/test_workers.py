@@ -1,4 +1,5 @@
 import asyncio
+import signal
 from contextlib import AsyncExitStack
 
 import aiohttp
@@ -9,38 +10,42 @@ from tests.support.fixtures import TOKEN, Caller
 from tests.support.process import serving
 from tests.support.stub import delta, hydration
 from tests.support.tokens import checks_of, validating
-from tests.support.tools import becomes, free_port
+from tests.support.tools import PATIENCE, becomes, eventually, free_port, replace_text
 from tests.support.unleash import document, feature, report
+
+pytestmark = pytest.mark.slow
 
 WEB = "*:development.web"
 TIMES = 30
 
 
 @pytest.fixture
-async def crew(tmp_path, stub):
+async def three_workers(tmp_path, stub):
     """Each request has a connection of its own, so they spread over the workers."""
     port, stub.greeting = free_port(), lambda _: hydration(document(feature("a")))
     stub.tokens = validating(stub, {WEB: ("frontend", ["*"])})
     (tmp_path / "keys").write_text("web")
     (tmp_path / "edge.toml").write_text(f"""
-        server = {{ host = "127.0.0.1", port = {port}, workers = 3, drain_delay = 2 }}
+        [server]
+        host = "127.0.0.1"
+        port = {port}
+        workers = 3
+        drain_delay = 3600  # a drain ends only with a second signal
+        drain_timeout = {PATIENCE}
         [[environments]]
         name = "main"
         vendor = "unleash"
         url = "{stub.url}"
         token = "{TOKEN}"
-        token_recheck_interval = 1
         frontend_keys_file = "keys"
     """)
     async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(force_close=True)) as session:
         with serving(tmp_path / "log", "serve", "--config", tmp_path / "edge.toml") as process:
             edge = await Caller(session, f"http://127.0.0.1:{port}").ready()
-            await becomes(lambda: edge.metric("edge_workers"), 3, timeout=30)
-            await becomes(
-                lambda: (tmp_path / "log").read_text().count("listening on"), 3, timeout=30
-            )
+            await becomes(lambda: edge.metric("edge_workers"), 3)
+            await becomes(lambda: (tmp_path / "log").read_text().count("listening on"), 3)
             yield edge, process
-            process.terminate()
+            process.send_signal(signal.SIGINT)
             await asyncio.to_thread(process.wait)
     assert " ERROR " not in (tmp_path / "log").read_text()
 
@@ -49,8 +54,8 @@ async def everywhere(ask):
     return {str(it) for it in await asyncio.gather(*(ask() for _ in range(TIMES)))}
 
 
-async def test_a_refetch_never_lands_on_old_flags(crew, stub):
-    edge, _ = crew
+async def test_a_refetch_never_lands_on_old_flags(three_workers, stub):
+    edge, _ = three_workers
     async with AsyncExitStack() as stack:
         streams = [
             await stack.enter_async_context(edge.stream("/changes", "web")) for _ in range(TIMES)
@@ -68,33 +73,38 @@ async def test_a_refetch_never_lands_on_old_flags(crew, stub):
     assert len(stub.calls("/streaming")) == 1
 
 
-async def test_tokens_and_reloads_reach_every_worker(crew, stub, tmp_path):
-    edge, _ = crew
+async def test_tokens_and_reloads_reach_every_worker(three_workers, stub, tmp_path):
+    edge, _ = three_workers
     assert await everywhere(lambda: edge.enabled(key="*:development.bad")) == {"401"}
     assert checks_of(stub, "*:development.bad") == 1
+
+    # Only now, as a refusal is remembered for no longer than this.
+    config = tmp_path / "edge.toml"
+    replace_text(config, config.read_text() + "token_recheck_interval = 1")
+    await eventually(lambda: "was reloaded" in (tmp_path / "log").read_text())
     assert await everywhere(lambda: edge.enabled(key=WEB)) == {"['a']"}
     del stub.tokens[WEB]
     await becomes(lambda: everywhere(lambda: edge.enabled(key=WEB)), {"401"})
-    (tmp_path / "keys").write_text("new")
+    replace_text(tmp_path / "keys", "new")
     await becomes(lambda: everywhere(lambda: edge.enabled(key="new")), {"['a']"})
 
 
-async def test_counts_cover_all_a_dead_worker_is_replaced_and_all_drain(crew, stub):
-    edge, process = crew
+async def test_counts_cover_all_a_dead_worker_is_replaced_and_all_drain(three_workers, stub):
+    edge, process = three_workers
     await everywhere(
         lambda: edge.post("/api/frontend/client/metrics", "web", report({"a": (1, 0)}))
     )
-    assert await everywhere(lambda: edge.metric("edge_requests_total", status="202")) == {
-        str(float(TIMES))
-    }
+    counts = await everywhere(lambda: edge.metric("edge_requests_total", status="202"))
+    assert counts == {str(float(TIMES))}
     victim, survivor = psutil.Process(process.pid).children()
     victim.kill()
     await becomes(lambda: victim.is_running(), False)
-    await becomes(lambda: edge.metric("edge_workers"), 3, timeout=30)
+    await becomes(lambda: edge.metric("edge_workers"), 3)
     assert await edge.metric("edge_requests_total", status="202") == TIMES
     assert await everywhere(edge.enabled) == {"['a']"}
     process.terminate()
-    await becomes(lambda: everywhere(lambda: edge.code("/ready")), {"503"}, timeout=2)
-    assert await asyncio.to_thread(process.wait, 10) == 0
+    await becomes(lambda: everywhere(lambda: edge.code("/ready")), {"503"})
+    process.terminate()
+    await becomes(process.poll, 0)
     assert not survivor.is_running()
     assert sum(row["yes"] for call in stub.calls("/bulk") for row in call.json["metrics"]) == TIMES

@@ -35,7 +35,8 @@ TOOLS = [
 def table(options):
     def row(option):
         note = ("Stops the start. " if option.stops else "") + option.note.replace("*", r"\*")
-        return f"| {', '.join(f'`{it}`' for it in option.names.split())} | {option.status} | {note} |\n"
+        names = ", ".join(f"`{name}`" for name in option.names.split())
+        return f"| {names} | {option.status} | {note} |\n"
 
     return HEADING + "".join(map(row, options))
 
@@ -99,11 +100,8 @@ def test_units_and_defaults():
     proxy = from_variables(
         PROXY | {"UNLEASH_FETCH_INTERVAL": "2500", "UNLEASH_TAGS": "a:b,c:d"}
     ).config.environments[0]
-    assert (proxy.poll_interval, proxy.usage_interval, proxy.query) == (
-        2.5,
-        30,
-        "tag=a%3Ab&tag=c%3Ad",
-    )
+    converted = (proxy.poll_interval, proxy.usage_interval, proxy.query)
+    assert converted == (2.5, 30, "tag=a%3Ab&tag=c%3Ad")
     relay = from_variables(
         RELAY | {"EVENTS_FLUSH_INTERVAL": "1m30s", "LD_SECURE_MODE_X": "1"}
     ).config.environments[0]
@@ -133,6 +131,7 @@ def test_errors_name_the_variable(variables, message):
         from_variables(variables)
 
 
+@pytest.mark.slow
 def test_check_prints_toml_that_does_the_same(tmp_path):
     flags = [
         "-p",

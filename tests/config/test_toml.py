@@ -85,9 +85,8 @@ def test_files_as_people_save_them(read, tmp_path, saved):
     for name in vendors.VENDORS:
         payload = vendors.flags_on(name, "café")
         (tmp_path / "f.json").write_bytes(saved(json.dumps(payload, indent=1, ensure_ascii=False)))
-        assert read_flag_file(tmp_path / "f.json", VENDORS[name], 10_000) == VENDORS[name].read(
-            payload
-        )
+        from_file = read_flag_file(tmp_path / "f.json", VENDORS[name], 10_000)
+        assert from_file == VENDORS[name].read(payload)
 
 
 def test_variables_and_key_files(read, tmp_path):

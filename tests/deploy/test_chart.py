@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from edge import __version__
+from edge.config.model import Config
 from edge.config.toml import load
 from tests.support.fixtures import TOKEN, Caller
 from tests.support.process import flag_edge, serving
@@ -18,9 +19,17 @@ from tests.support.unleash import document, feature
 
 URL, WEB = "https://unleash.example.com", "*:development.web"
 MINIMAL = {"upstream": {"url": URL}, "existingSecret": "mine"}
-OPTIONAL = "topologySpread autoscaling disruptionBudget networkPolicy serviceMonitor prometheusRule dashboard"
+OPTIONAL = [
+    "topologySpread",
+    "autoscaling",
+    "disruptionBudget",
+    "networkPolicy",
+    "serviceMonitor",
+    "prometheusRule",
+    "dashboard",
+]
 EVERYTHING = {
-    **{name: {"enabled": True} for name in OPTIONAL.split()},
+    **{name: {"enabled": True} for name in OPTIONAL},
     "ingress": {"enabled": True, "className": "nginx", "tlsSecret": "tls"},
     "upstream": {
         "url": URL,
@@ -63,14 +72,13 @@ def helm(tmp_path, values, *arguments):
 def manifests(name, tmp_path):
     if name == "sidecar example":
         return list(yaml.safe_load_all((ROOT / "examples/sidecar.yaml").read_text()))
-    chart, values = (
-        ROOT / "helm",
-        {"default": {}, "minimal": MINIMAL, "everything": EVERYTHING}.get(name),
-    )
+    chart = ROOT / "helm"
+    values = {"default": {}, "minimal": MINIMAL, "everything": EVERYTHING}.get(name)
     if name == "included sidecar":
         shutil.copytree(chart, (chart := tmp_path / "app") / "charts/flag-edge")
         (chart / "Chart.yaml").write_text(
-            "{apiVersion: v2, name: app, version: 1.0.0, dependencies: [{name: flag-edge, version: 0.1.0}]}"
+            "{apiVersion: v2, name: app, version: 1.0.0, "
+            "dependencies: [{name: flag-edge, version: 0.1.0}]}"
         )
         (chart / "templates").mkdir()
         (chart / "templates/app.yaml").write_text(PARENT)
@@ -81,6 +89,7 @@ def manifests(name, tmp_path):
 
 
 @pytest.mark.parametrize("values", [{}, MINIMAL, EVERYTHING])
+@pytest.mark.slow
 def test_helm_lint(tmp_path, values):
     linted = helm(tmp_path, values, "lint", "--strict", ROOT / "helm")
     assert linted.returncode == 0, linted.stdout
@@ -97,6 +106,7 @@ def test_helm_lint(tmp_path, values):
         ("included sidecar", 2),
     ],
 )
+@pytest.mark.slow
 def test_manifests_suit_kubernetes_schemas(tmp_path, name, count):
     found = manifests(name, tmp_path)
     assert len(found) == count
@@ -118,15 +128,17 @@ def test_manifests_suit_kubernetes_schemas(tmp_path, name, count):
         ({"replicas": 3}, "replicas"),
     ],
 )
+@pytest.mark.slow
 def test_secrets_and_slips_in_values_are_refused(tmp_path, values, message):
     assert message in helm(tmp_path, values, "template", ROOT / "helm").stderr
 
 
 @pytest.mark.parametrize("name", ["minimal", "everything", "sidecar example", "included sidecar"])
+@pytest.mark.slow
 async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
     tmp_path, stub, session, name
 ):
-    """Only what a cluster would supply is changed: mount paths, ports, interfaces and the upstream."""
+    """Changes only what a cluster supplies: mount paths, ports, interfaces and the upstream."""
     found, ports = manifests(name, tmp_path), {"3063": free_port(), "9063": free_port()}
     stub.document = document(feature("a"))
     validating(stub, {WEB: ("frontend", ["*"])})
@@ -176,11 +188,7 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
                     it["containerPort"] for it in container["ports"] if it["name"] == probe["port"]
                 )
                 kubelet = Caller(session, f"http://127.0.0.1:{ports[str(port)]}")
-                await becomes(
-                    lambda kubelet=kubelet, probe=probe: kubelet.code(probe["path"]),
-                    200,
-                    timeout=30,
-                )
+                await becomes(lambda kubelet=kubelet, probe=probe: kubelet.code(probe["path"]), 200)
             sdk = Caller(session, f"http://127.0.0.1:{ports['3063']}")
             assert [await sdk.enabled(key=WEB), await sdk.code("/metrics")] == [["a"], 404]
             await eventually(
@@ -190,7 +198,10 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
             )
             assert not variables or flag_edge("ready", variables=variables).returncode == 0
             process.terminate()
-            await becomes(process.poll, 0, timeout=pod.get("terminationGracePeriodSeconds", 30))
+            await becomes(process.poll, 0)
+    defaults = Config().server
+    grace = pod.get("terminationGracePeriodSeconds", 30)
+    assert grace > defaults.drain_delay + defaults.drain_timeout
 
 
 def test_the_compose_example_names_real_files_and_a_valid_config():

@@ -62,6 +62,7 @@ def promtool(*arguments, given=None):
 
 
 @pytest.mark.parametrize("name", RULES)
+@pytest.mark.slow
 def test_an_alert_fires_only_when_it_should_and_has_a_runbook(tmp_path, name):
     (series, labels), rule = CASES[name], RULES[name]
     labels = (
@@ -95,14 +96,16 @@ def test_an_alert_fires_only_when_it_should_and_has_a_runbook(tmp_path, name):
     assert f"### {anchor.replace('-', ' ')}\n" in (ROOT / page).read_text().lower()
 
 
+@pytest.mark.slow
 async def test_what_alerts_use_exists_from_the_start(start, stub):
     await stub.stop()
     edge = await start(environment(url=stub.url), ready=False)
     text = (await edge.get("/metrics")).text
-    assert [promtool("check", "metrics", given=text)[0], promtool("check", "rules", ALERTS)[0]] == [
-        0,
-        0,
+    exit_codes = [
+        promtool("check", "metrics", given=text)[0],
+        promtool("check", "rules", ALERTS)[0],
     ]
+    assert exit_codes == [0, 0]
     for rule in RULES.values():
         for name, selector in re.findall(r"(edge_\w+)(\{.*?\})?", rule["expr"]):
             assert (
@@ -110,6 +113,7 @@ async def test_what_alerts_use_exists_from_the_start(start, stub):
             ), name
 
 
+@pytest.mark.slow
 async def test_every_dashboard_query_returns_data(serve, session, tmp_path):
     edge, port = await serve(document(feature("a"))), free_port()
     scrape = {
@@ -146,7 +150,7 @@ async def test_every_dashboard_query_returns_data(serve, session, tmp_path):
         [program("prometheus"), *(f"--{name}={it}" for name, it in options.items())],
         stderr=subprocess.DEVNULL,
     ):
-        await becomes(lambda: prometheus.code("/-/ready"), 200, timeout=30)
-        await becomes(unanswered, [], timeout=40)
+        await becomes(lambda: prometheus.code("/-/ready"), 200)
+        await becomes(unanswered, [])
     assert len(queries) > 10
     assert promtool("check", "metrics", given=(await edge.get("/metrics")).text) == (0, "")

@@ -49,7 +49,8 @@ async def test_configcats_python_sdk(serve):
 async def test_configcats_browser_sdk(serve, page):
     edge = await serve(FLAGS, CC | {"public_rules": True})
     script = """async (baseUrl) => {
-        const client = ConfigCat.getClient("configcat-proxy/web", ConfigCat.PollingMode.ManualPoll, { baseUrl });
+        const client = ConfigCat.getClient(
+            "configcat-proxy/web", ConfigCat.PollingMode.ManualPoll, { baseUrl });
         await client.forceRefreshAsync();
         await client.forceRefreshAsync();
         return client.getValueAsync("on", false, { identifier: "u1", email: "a@x" });
@@ -140,4 +141,4 @@ async def test_the_web_provider_catches_up_after_a_gap(edge, start, stub, page):
     await start(
         environment(url=stub.url, frontend_keys=["web-key"]), server={"port": edge.edge.port}
     )
-    await expect(page.locator("#shown")).to_have_text("true", timeout=20_000)
+    await expect(page.locator("#shown")).to_have_text("true")

@@ -47,7 +47,7 @@ async def test_only_the_admin_key_shows_anything(console):
 async def test_search_the_playground_and_a_live_change(console, stub):
     edge, page = console
     await sign_in(page, "admin")
-    await expect(page.locator("#count")).to_have_text("3500 of 3500 flags", timeout=15_000)
+    await expect(page.locator("#count")).to_have_text("3500 of 3500 flags")
     await page.get_by_label("Search flags").fill("CHECK")
     row = page.locator("details")
     await expect(row.locator("code")).to_have_text("false")
@@ -57,7 +57,7 @@ async def test_search_the_playground_and_a_live_change(console, stub):
     await page.locator("#context").fill(f"{edge.url}/api/frontend?properties%5Bplan%5D=pro")
     await expect(row.get_by_text('plan is "pro"')).to_be_visible()
     stub.document = document(FLAGS[0], feature("checkout", enabled=False), *FLAGS[2:])
-    await expect(row.get_by_text("it is switched off")).to_be_visible(timeout=15_000)
+    await expect(row.get_by_text("it is switched off")).to_be_visible()
     await edge.post("/api/frontend/client/metrics", "web", report({"checkout": (4, 1)}))
     await page.get_by_role("button", name="Flags", exact=True).click()
     await expect(row).to_contain_text("reported 4 on, 1 off")
@@ -68,13 +68,10 @@ async def test_search_the_playground_and_a_live_change(console, stub):
 async def test_names_and_values_stay_text_and_fit_a_phone(console):
     edge, page = console
     await sign_in(page, "admin")
-    await expect(page.locator("summary b").first).to_have_text(HTML, timeout=15_000)
+    await expect(page.locator("summary b").first).to_have_text(HTML)
     await expect(page.locator("summary code").first).to_contain_text("<img src=x")
-    assert await page.evaluate(
+    measured = await page.evaluate(
         "[window.hacked, document.images.length, document.documentElement.scrollWidth]"
-    ) == [
-        None,
-        0,
-        360,
-    ]
+    )
+    assert measured == [None, 0, 360]
     assert "default-src 'none'" in (await edge.get("/console")).headers["Content-Security-Policy"]

@@ -29,6 +29,7 @@ def test_the_config_sample_loads(page, tmp_path):
     ).config.environments
 
 
+@pytest.mark.slow
 def test_the_commands_run_against_the_demo(tmp_path):
     port, folders = free_port(), f"{Path(sys.executable).parent}:{Path(program('curl')).parent}"
     make, *commands = blocks("README.md", "sh") + blocks("docs/explain.md", "sh")
@@ -57,7 +58,8 @@ async def test_each_sdk_snippet_gets_flags(serve, page):
         await Promise.all([unleash.start(), ld.start(), OpenFeature.setProviderAndWait(provider)]);
         const {{ f }} = await (await response).json();
         const openFeature = OpenFeature.getClient();
-        return [unleash.isEnabled("f"), ld.variation("f"), openFeature.getBooleanValue("f", false), f.value];
+        return [unleash.isEnabled("f"), ld.variation("f"),
+                openFeature.getBooleanValue("f", false), f.value];
     }}"""
     assert await page.evaluate(script, edge.url) == [True] * 4
 

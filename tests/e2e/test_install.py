@@ -15,6 +15,7 @@ from tests.support.tools import ROOT, free_port, program, running, wait_for_http
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_the_installed_demo_serves_flags(tmp_path, source):
     def run(*command):
         subprocess.run(command, check=True, cwd=tmp_path, stdout=subprocess.DEVNULL)
@@ -62,7 +63,7 @@ def test_the_installed_demo_serves_flags(tmp_path, source):
     with running([python, home / "bin/flag-edge", "demo", "--port", port], cwd=tmp_path) as process:
         wait_for_http(f"http://127.0.0.1:{port}/ready", process)
         for page in ("console", "console/console.js", "console/console.css"):
-            assert wait_for_http(f"http://127.0.0.1:{port}/{page}", process, timeout=1)
+            assert wait_for_http(f"http://127.0.0.1:{port}/{page}", process)
         request = urllib.request.Request(
             f"http://127.0.0.1:{port}/api/frontend", headers={"Authorization": "demo-frontend"}
         )

@@ -8,7 +8,7 @@ from playwright.async_api import expect
 
 from tests.support.fixtures import environment
 from tests.support.launchdarkly import flag, in_segment, patch, put, segment, state
-from tests.support.tools import becomes, eventually
+from tests.support.tools import PATIENCE, becomes, eventually
 
 START = {
     3: """async ([url, more]) => {
@@ -69,9 +69,10 @@ async def test_a_browser_sdk_on_fdv2_falls_back(edge, page):
 
 
 def python_sdk(edge, **options):
-    return LDClient(
-        Config("server", base_uri=edge.url, events_uri=edge.url, stream_uri=edge.url, **options), 10
+    config = Config(
+        "server", base_uri=edge.url, events_uri=edge.url, stream_uri=edge.url, **options
     )
+    return LDClient(config, start_wait=PATIENCE)
 
 
 async def test_the_python_server_sdk(edge, stub):

@@ -18,6 +18,8 @@ from tests.support.tools import JS, becomes, eventually, free_port, npm_package,
 from tests.support.unleash import document, feature, report
 from tests.support.unleash_server import BACKEND
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def launch(tmp_path, session):
@@ -25,7 +27,7 @@ def launch(tmp_path, session):
     async def launch(port, *arguments, variables=None, probe="/ready"):
         with serving(tmp_path / "log", *arguments, variables=variables) as process:
             edge = Caller(session, f"http://127.0.0.1:{port}")
-            await becomes(lambda: edge.code(probe), 200, timeout=30)
+            await becomes(lambda: edge.code(probe), 200)
             yield edge
             process.terminate()
             await asyncio.to_thread(process.wait)
@@ -54,13 +56,11 @@ async def test_as_unleash_edge_with_a_token_made_afterwards(unleash_server, laun
         await page.evaluate(START_SDK, [f"{edge.url}/api/proxy", token, "wishlist"])
         await expect(page.locator("#shown")).to_have_text("true")
         assert await page.evaluate("client.isEnabled('wishlist')") is True
-        await becomes(
-            lambda: asyncio.to_thread(unleash_server.usage, "wishlist", "shop"), (1, 0), timeout=30
-        )
+        await becomes(lambda: asyncio.to_thread(unleash_server.usage, "wishlist", "shop"), (1, 0))
         assert await edge.code("/api/client/features", BACKEND) == 200
         await page.evaluate("() => { client.on('error', (error) => show(error.code)) }")
         unleash_server.admin("DELETE", f"/api-tokens/{token}")
-        await expect(page.locator("#shown")).to_have_text("403", timeout=15_000)
+        await expect(page.locator("#shown")).to_have_text("403")
         assert flag_edge("ready", "-e", edge.url).returncode == 0
 
 
@@ -96,18 +96,12 @@ async def test_as_unleash_edge_offline(launch, tmp_path):
                 "impression_data": False,
             }
         ]
-        assert [await edge.enabled(key=it) for it in ("other:dev.web", "unlisted", None)] == [
-            [],
-            403,
-            403,
-        ]
+        answers = [await edge.enabled(key=it) for it in ("other:dev.web", "unlisted", None)]
+        assert answers == [[], 403, 403]
         assert (await edge.get("/internal-backstage/health")).json == {"status": "OK"}
         for path in ("/internal-backstage/features", "/internal-backstage/tokens"):
-            assert [await edge.code(path, key) for key in (None, "server", f"Bearer {admin}")] == [
-                401,
-                401,
-                200,
-            ]
+            statuses = [await edge.code(path, key) for key in (None, "server", f"Bearer {admin}")]
+            assert statuses == [401, 401, 200]
         assert ".web" not in (await edge.get("/internal-backstage/tokens", admin)).text
 
 
@@ -128,7 +122,7 @@ async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session)
         env=variables | {"PORT": str(ports[0])},
         stdout=subprocess.DEVNULL,
     ):
-        await becomes(lambda: real.code("/proxy/health"), 200, timeout=30)
+        await becomes(lambda: real.code("/proxy/health"), 200)
         async with launch(
             ports[1],
             "serve",
@@ -144,10 +138,8 @@ async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session)
                 return answers
 
             for number, (_, path, _) in enumerate(case.requests[:40]):
-                query, context = (
-                    path.partition("?")[2],
-                    {"userId": f"u{number}", "properties": {"plan": "pro", "seats": number}},
-                )
+                query = path.partition("?")[2]
+                context = {"userId": f"u{number}", "properties": {"plan": "pro", "seats": number}}
                 for answers in (
                     await both("GET", f"/proxy?{query}"),
                     await both("GET", f"/proxy/all?{query}"),
@@ -213,9 +205,9 @@ async def test_the_node_sdk_streams_through_two_chained_instances(start, stub):
 
 async def test_as_relay(launch, stub):
     stub.greeting = lambda _: launchdarkly.put(launchdarkly.state(launchdarkly.flag("f")))
-    port, hosts = (
-        free_port(),
-        dict.fromkeys(("STREAM_URI", "BASE_URI", "EVENTS_HOST", "CLIENT_SIDE_BASE_URI"), stub.url),
+    port = free_port()
+    hosts = dict.fromkeys(
+        ("STREAM_URI", "BASE_URI", "EVENTS_HOST", "CLIENT_SIDE_BASE_URI"), stub.url
     )
     variables = {"PORT": port, "LD_ENV_Prod": "sdk-secret", "LD_CLIENT_SIDE_ID_Prod": "id", **hosts}
     async with launch(
@@ -223,31 +215,20 @@ async def test_as_relay(launch, stub):
     ) as edge:
         status = (await edge.get("/status")).json
         environment = status["environments"]["Prod"]
-        assert (
-            status["status"],
-            environment["status"],
-            environment["connectionStatus"]["state"],
-        ) == (
-            "healthy",
-            "connected",
-            "VALID",
-        )
+        states = (status["status"], environment["status"], environment["connectionStatus"]["state"])
+        assert states == ("healthy", "connected", "VALID")
         assert "secret" not in str(status)
         assert (
             await edge.get(f"/sdk/evalx/id/contexts/{launchdarkly.encoded(launchdarkly.USER)}")
         ).json["f"]["value"] is True
-        assert [await edge.code("/sdk/flags", "sdk-secret"), await edge.code("/metrics")] == [
-            200,
-            404,
-        ]
+        statuses = [await edge.code("/sdk/flags", "sdk-secret"), await edge.code("/metrics")]
+        assert statuses == [200, 404]
 
 
 async def test_as_configcats_proxy(launch, stub, session):
-    stub.document, port, diagnostics = (
-        configcat.config(f=configcat.setting(5)),
-        free_port(),
-        free_port(),
-    )
+    stub.document = configcat.config(f=configcat.setting(5))
+    port = free_port()
+    diagnostics = free_port()
     variables = {
         "SDKS": '{"my-sdk": "key"}',
         "MY_SDK_BASE_URL": stub.url,
@@ -263,9 +244,7 @@ async def test_as_configcats_proxy(launch, stub, session):
         variables={f"CONFIGCAT_{k}": v for k, v in variables.items()},
     ) as ops:
         status, edge = (await ops.get("/status")).json, Caller(session, f"http://127.0.0.1:{port}")
-        assert (status["status"], status["sdks"]["my-sdk"]["source"]["type"]) == (
-            "healthy",
-            "remote",
-        )
+        states = (status["status"], status["sdks"]["my-sdk"]["source"]["type"])
+        assert states == ("healthy", "remote")
         assert (await edge.post("/api/my-sdk/eval", json={"key": "f"})).json["value"] == 5
         assert [await edge.code("/status"), await ops.code("/api/my-sdk/keys")] == [404, 404]

@@ -12,7 +12,8 @@ from tests.support.unleash_server import BACKEND
 
 START_SDK = """async ([url, key, flag]) => {
     window.client = new UnleashClient({
-        url, clientKey: key, appName: "shop", refreshInterval: 0.2, metricsInterval: 0.2, metricsIntervalInitial: 0.2,
+        url, clientKey: key, appName: "shop",
+        refreshInterval: 0.2, metricsInterval: 0.2, metricsIntervalInitial: 0.2,
         context: { userId: "u1", properties: { plan: "pro" } },
     });
     // Unlike isEnabled, this is not counted as usage.
@@ -29,12 +30,12 @@ async def test_a_flip_reaches_the_page_and_its_usage_reaches_unleash(unleash_ser
     await expect(page.locator("#shown")).to_have_text("false")
     assert await page.evaluate("client.isEnabled('checkout')") is False
     unleash_server.switch("checkout", on=True)
-    await expect(page.locator("#shown")).to_have_text("true", timeout=15_000)
+    await expect(page.locator("#shown")).to_have_text("true")
     assert await page.evaluate("[1, 2, 3].map(() => client.isEnabled('checkout'))") == [True] * 3
-    await becomes(
-        lambda: asyncio.to_thread(unleash_server.usage, "checkout", "shop"), (3, 1), timeout=30
+    await becomes(lambda: asyncio.to_thread(unleash_server.usage, "checkout", "shop"), (3, 1))
+    await eventually(
+        lambda: edge.metric("edge_requests_total", route="/api/frontend", status="304")
     )
-    assert await edge.metric("edge_requests_total", route="/api/frontend", status="304") > 0
 
 
 async def test_a_backend_sdk_works_through_it(unleash_server, start, tmp_path):
@@ -55,15 +56,11 @@ async def test_a_backend_sdk_works_through_it(unleash_server, start, tmp_path):
             client.is_enabled("invoices", {"properties": {"plan": it}}) for it in ("pro", "free")
         ] == [True, False]
         await becomes(
-            lambda: asyncio.to_thread(unleash_server.usage, "invoices", "billing"),
-            (1, 1),
-            timeout=30,
+            lambda: asyncio.to_thread(unleash_server.usage, "invoices", "billing"), (1, 1)
         )
     finally:
         await asyncio.to_thread(client.destroy)
-    await eventually(
-        lambda: "billing" in str(unleash_server.admin("GET", "/metrics/applications")), timeout=30
-    )
+    await eventually(lambda: "billing" in str(unleash_server.admin("GET", "/metrics/applications")))
     assert await edge.metric("edge_usage_total", result="dropped") == 0
 
 

@@ -100,6 +100,7 @@ def costly_pattern(n):
         costly_pattern,
     ],
 )
+@pytest.mark.slow
 def test_four_times_the_input_costs_about_four_times_as_much(shape):
     def cost(n):
         vendor, payload, context = shape(n)

@@ -37,10 +37,8 @@ def test_explain_agrees_with_the_compiled_path(vendor):
         assert all(map(wording.rules, snapshot.flags.values()))
         for _ in range(10):
             context = Context(CONTEXTS[vendor](rng), NOW, rng.random())
-            explainer, served = (
-                Explainer(snapshot, context, (), "test"),
-                snapshot.decisions(context, Scope()),
-            )
+            explainer = Explainer(snapshot, context, (), "test")
+            served = snapshot.decisions(context, Scope())
             for flag in snapshot.visible(Scope()):
                 story, decision = explainer.explain(flag.key), served[flag.key.name]
                 assert (story.value, story.variant, story.reason) == (
@@ -74,7 +72,8 @@ async def test_each_rule_with_the_actual_value_the_bucket_and_a_slip(serve):
         (False, "strategy 2 (default)"),
         (
             False,
-            'constraint seats NUM_GT "5"; seats is "many", which does not parse as the type that this needs',
+            'constraint seats NUM_GT "5"; seats is "many", '
+            "which does not parse as the type that this needs",
         ),
         (False, "strategy 3 (flexibleRollout)"),
         (False, "in the first 70 % by userId; the bucket is at 72 %"),
@@ -110,7 +109,5 @@ async def test_segments_are_followed_in_the_vendors_words(serve):
 
 async def test_without_an_admin_key_there_is_no_console_and_no_explain(serve):
     edge = await serve(document())
-    assert [await edge.code("/console"), (await edge.post("/admin/explain", "server")).status] == [
-        404,
-        404,
-    ]
+    statuses = [await edge.code("/console"), (await edge.post("/admin/explain", "server")).status]
+    assert statuses == [404, 404]

@@ -18,9 +18,8 @@ async def test_requests_are_counted_by_route_and_not_by_url(serve):
     assert await edge.metric("edge_flags", environment="main") == 2
     assert await edge.metric("edge_flag_usage_total", flag=odd) == 3
     names = re.findall(r"(?m)^# TYPE (\w+)", (await edge.get("/metrics")).text)
-    assert {name for name in names if not name.startswith("process_")} == {
-        it.name for it in metrics.CATALOG
-    }
+    own_names = {name for name in names if not name.startswith("process_")}
+    assert own_names == {it.name for it in metrics.CATALOG}
 
 
 def test_the_reference_table_is_true():

@@ -12,56 +12,57 @@ from tests.support.vendors import VENDORS, flags_on
 OPEN = None
 # Who gets in; for routes that hand out rules, also the only vendor that they exist for.
 TABLE = {
-    (
-        OPEN,
-        None,
-    ): """/health /ready /status /metrics /edge/validate /proxy/health /proxy/internal-backstage/prometheus
-        /console /console/console.js /console/console.css /openapi.json
-        /internal-backstage/health /internal-backstage/ready /internal-backstage/metrics
-        /sdk/poll /sdk/poll/eval /sdk/poll/eval/{context} /sdk/stream /sdk/stream/eval /sdk/stream/eval/{context}""",
-    ("admin-key", None): """/internal-backstage/features /internal-backstage/tokens
-        /admin/explain /admin/overview /admin/flags""",
-    ("web mobile", None): """/changes /proxy /proxy/all
-        /api/frontend /api/frontend/all /api/frontend/features/{name*} /api/frontend/client/metrics
-        /api/frontend/client/register /api/frontend/all/client/metrics /api/frontend/all/client/register
-        /api/proxy /api/proxy/all /api/proxy/features/{name*} /api/proxy/client/metrics
-        /api/proxy/client/register /api/proxy/all/client/metrics /api/proxy/all/client/register""",
-    (
-        "web",
-        None,
-    ): """/sdk/evalx/{key}/contexts/{context} /sdk/evalx/{key}/users/{context} /sdk/evalx/{key}/context
-        /sdk/evalx/{key}/user /eval/{key}/{context} /eval/{key} /ping/{key} /sdk/goals/{key} /a/{key}.gif
-        /events/bulk/{key} /events/diagnostic/{key}""",
-    (
-        "mobile",
-        None,
-    ): """/msdk/evalx/contexts/{context} /msdk/evalx/users/{context} /msdk/evalx/context /msdk/evalx/user
-        /meval /meval/{context} /mping /mobile /mobile/events /mobile/events/bulk /mobile/events/diagnostic""",
-    (
-        "server",
-        None,
-    ): """/sdk/evalx/contexts/{context} /sdk/evalx/users/{context} /sdk/evalx/context /sdk/evalx/user
-        /bulk /diagnostic /api/client/metrics /api/client/metrics/bulk /api/client/metrics/edge /api/client/register""",
-    (
-        "web mobile server",
-        None,
-    ): """/ofrep/v1/evaluate/flags /ofrep/v1/evaluate/flags/{name*} /hook/{key}
-        /proxy/client/metrics /proxy/all/client/metrics /proxy/client/register
-        /api/{key}/eval /api/{key}/eval-all /api/{key}/keys /api/{key}/refresh
-        /api/eval /api/eval-all /api/keys /api/refresh
-        /sse/{key}/eval/{data} /sse/{key}/eval-all /sse/{key}/eval-all/{data}
-        /sse/eval/k/{data} /sse/eval-all/k/{data}""",
-    (
-        "server",
-        "unleash",
-    ): """/api/client/features /api/client/features/{name*} /api/client/delta /api/client/streaming
-        /proxy/client/features""",
-    (
-        "server",
-        "launchdarkly",
-    ): "/all /flags /sdk/latest-all /sdk/flags /sdk/flags/{name} /sdk/segments/{name}",
-    ("server", "configcat"): """/configuration-files/configcat-proxy/{key}/config_v6.json
-        /configuration-files/{key*}/config_v6.json""",
+    (OPEN, None): """
+        /health /ready /status /metrics /edge/validate /proxy/health
+        /proxy/internal-backstage/prometheus /console /console/console.js /console/console.css
+        /openapi.json /internal-backstage/health /internal-backstage/ready
+        /internal-backstage/metrics /sdk/poll /sdk/poll/eval /sdk/poll/eval/{context} /sdk/stream
+        /sdk/stream/eval /sdk/stream/eval/{context}
+    """,
+    ("admin-key", None): """
+        /internal-backstage/features /internal-backstage/tokens /admin/explain /admin/overview
+        /admin/flags
+    """,
+    ("web mobile", None): """
+        /changes /proxy /proxy/all /api/frontend /api/frontend/all /api/frontend/features/{name*}
+        /api/frontend/client/metrics /api/frontend/client/register /api/frontend/all/client/metrics
+        /api/frontend/all/client/register /api/proxy /api/proxy/all /api/proxy/features/{name*}
+        /api/proxy/client/metrics /api/proxy/client/register /api/proxy/all/client/metrics
+        /api/proxy/all/client/register
+    """,
+    ("web", None): """
+        /sdk/evalx/{key}/contexts/{context} /sdk/evalx/{key}/users/{context}
+        /sdk/evalx/{key}/context /sdk/evalx/{key}/user /eval/{key}/{context} /eval/{key} /ping/{key}
+        /sdk/goals/{key} /a/{key}.gif /events/bulk/{key} /events/diagnostic/{key}
+    """,
+    ("mobile", None): """
+        /msdk/evalx/contexts/{context} /msdk/evalx/users/{context} /msdk/evalx/context
+        /msdk/evalx/user /meval /meval/{context} /mping /mobile /mobile/events /mobile/events/bulk
+        /mobile/events/diagnostic
+    """,
+    ("server", None): """
+        /sdk/evalx/contexts/{context} /sdk/evalx/users/{context} /sdk/evalx/context /sdk/evalx/user
+        /bulk /diagnostic /api/client/metrics /api/client/metrics/bulk /api/client/metrics/edge
+        /api/client/register
+    """,
+    ("web mobile server", None): """
+        /ofrep/v1/evaluate/flags /ofrep/v1/evaluate/flags/{name*} /hook/{key} /proxy/client/metrics
+        /proxy/all/client/metrics /proxy/client/register /api/{key}/eval /api/{key}/eval-all
+        /api/{key}/keys /api/{key}/refresh /api/eval /api/eval-all /api/keys /api/refresh
+        /sse/{key}/eval/{data} /sse/{key}/eval-all /sse/{key}/eval-all/{data} /sse/eval/k/{data}
+        /sse/eval-all/k/{data}
+    """,
+    ("server", "unleash"): """
+        /api/client/features /api/client/features/{name*} /api/client/delta /api/client/streaming
+        /proxy/client/features
+    """,
+    ("server", "launchdarkly"): """
+        /all /flags /sdk/latest-all /sdk/flags /sdk/flags/{name} /sdk/segments/{name}
+    """,
+    ("server", "configcat"): """
+        /configuration-files/configcat-proxy/{key}/config_v6.json
+        /configuration-files/{key*}/config_v6.json
+    """,
 }
 EXPECTED = {path: who for who, paths in TABLE.items() for path in paths.split()}
 KEYS = [
@@ -126,9 +127,8 @@ async def ask(edge, method, path, key, flag="own-flag", **options):
     options = options or ({"json": BODY | {"key": flag}} if method in ("POST", "REPORT") else {})
     async with edge.request(method, url, key, headers, **options) as response:
         is_stream = response.content_type == "text/event-stream"
-        return response.status, (
-            await (response.content.readuntil(b"\n\n") if is_stream else response.read())
-        ).decode("latin-1")
+        body = await (response.content.readuntil(b"\n\n") if is_stream else response.read())
+        return response.status, body.decode("latin-1")
 
 
 async def test_each_key_opens_only_what_it_should(edge):
@@ -161,10 +161,8 @@ async def test_every_route_that_reads_a_body_limits_it_after_decompression(edge)
     bomb, limited = gzip.compress(b" " * 100_000 + b"{}"), 0
     for method, path in routes(edge):
         if method in ("POST", "REPORT"):
-            key, headers = (
-                (EXPECTED[path][0] or "-").split()[0],
-                {"Content-Encoding": "gzip", "Content-Type": "application/json"},
-            )
+            key = (EXPECTED[path][0] or "-").split()[0]
+            headers = {"Content-Encoding": "gzip", "Content-Type": "application/json"}
             status, text = await ask(edge, method, path, key, data=bomb, headers=headers)
             if not re.search("refresh|hook|/sdk/(poll|stream)|/client/features", path):
                 assert (status, "limits." in text) == (413, True), path
@@ -181,6 +179,5 @@ async def test_the_openapi_description_matches_the_router(edge):
     }
     assert described.keys() == {(method, path.replace("*", "")) for method, path in routes(edge)}
     for method, path in routes(edge):
-        assert ("security" in described[method, path.replace("*", "")]) == bool(
-            EXPECTED[path][0]
-        ), path
+        is_guarded = "security" in described[method, path.replace("*", "")]
+        assert is_guarded == bool(EXPECTED[path][0]), path

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edge.server.parsing import parse_query
+from tests.support.tools import PATIENCE
 from tests.support.unleash import PRO, constraint, document, feature, when
 
 FLAGS = document(feature("pro", PRO), *(feature(f"flag-{n}") for n in range(30)))
@@ -52,10 +53,8 @@ async def test_an_etag_holds_across_encodings_and_replicas(serve):
         ("gzip; q=0.5", "gzip"),
     ):
         answer = await replicas[0].get("/api/frontend", "web", {"Accept-Encoding": encoding})
-        assert (answer.headers.get("Content-Encoding"), len(answer.json["toggles"])) == (
-            expected,
-            30,
-        )
+        found = (answer.headers.get("Content-Encoding"), len(answer.json["toggles"]))
+        assert found == (expected, 30)
         for replica in replicas:
             again = await replica.post(
                 "/api/frontend", "web", {}, {"If-None-Match": answer.headers["ETag"]}
@@ -117,20 +116,19 @@ async def test_paths(serve):
     assert (wrong.status, wrong.headers["Allow"]) == (405, "GET, POST")
 
 
-@pytest.mark.parametrize(
-    ("settings", "idle", "usable"), [({}, 65, True), ({"keepalive_timeout": 0.2}, 1, False)]
-)
-async def test_an_idle_connection_lasts_as_long_as_is_set(serve, settings, idle, usable):
+@pytest.mark.parametrize(("settings", "usable"), [({}, True), ({"keepalive_timeout": 60}, False)])
+async def test_an_idle_connection_lasts_as_long_as_is_set(serve, clock, settings, usable):
     edge = await serve(FLAGS, server=settings)
     reader, writer = await asyncio.open_connection("127.0.0.1", edge.edge.port)
     request = b"HEAD /health HTTP/1.1\r\nHost: x\r\n\r\n"
     writer.write(request)
     await reader.readuntil(b"\r\n\r\n")
-    await asyncio.sleep(idle)
-    assert reader.at_eof() != usable
+    await clock.advance(65)
     if usable:
         writer.write(request)
         assert await reader.readline() == b"HTTP/1.1 200 OK\r\n"
+    else:
+        assert await asyncio.wait_for(reader.read(), PATIENCE) == b""
     writer.close()
 
 
@@ -150,19 +148,18 @@ async def test_a_preflight_suits_any_environments_origins(serve):
     edge = await serve(
         FLAGS, {"allowed_origins": [SHOP]}, server={"allowed_origins": ["https://other.example"]}
     )
-    assert (await edge.call("OPTIONS", "/api/frontend", None, {"Origin": SHOP})).headers[
-        "Access-Control-Allow-Origin"
-    ] == SHOP
+    preflight = await edge.call("OPTIONS", "/api/frontend", None, {"Origin": SHOP})
+    assert preflight.headers["Access-Control-Allow-Origin"] == SHOP
 
 
-async def test_less_common_http_on_a_connection_that_stays_healthy(serve):
-    edge = await serve(FLAGS, server={"stall_timeout": 0.2})
+async def test_less_common_http_on_a_connection_that_stays_healthy(serve, clock):
+    edge = await serve(FLAGS, server={"stall_timeout": 100})
     reader, writer = await asyncio.open_connection("127.0.0.1", edge.edge.port)
     head = f"POST {edge.url}/api/frontend HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n"
     writer.write(f"{head}\r\n".encode())
     assert (await reader.readuntil(b'"}')).startswith(b"HTTP/1.1 401")
     writer.write(b"{}")
-    await asyncio.sleep(0.7)
+    await clock.advance(350)
     writer.write(f"{head}Authorization: bearer web\r\nExpect: 100-continue\r\n\r\n".encode())
     assert await reader.readuntil(b"\r\n\r\n") == b"HTTP/1.1 100 Continue\r\n\r\n"
     writer.write(b"{}")

@@ -1,4 +1,4 @@
-"""Ten times each default limit, against a real process that cannot use more than 512 MB."""
+"""Ten times each size limit, against a real process that has 512 MB; and slow senders."""
 
 import asyncio
 import resource
@@ -12,7 +12,7 @@ from aiohttp import web
 
 from tests.support.fixtures import Caller
 from tests.support.process import serving
-from tests.support.tools import becomes, free_port
+from tests.support.tools import PATIENCE, becomes, free_port
 from tests.support.unleash import document, feature
 
 KIB, MIB = 2**10, 2**20
@@ -32,7 +32,7 @@ def bomb(megabytes):
 async def capped(tmp_path, stub, session):
     port, stub.document = free_port(), document(feature("a"))
     (tmp_path / "edge.toml").write_text(f"""
-        server = {{ host = "127.0.0.1", port = {port}, drain_delay = 0, stall_timeout = 1 }}
+        server = {{ host = "127.0.0.1", port = {port}, drain_delay = 0, stall_timeout = 600 }}
         [[environments]]
         name = "main"
         vendor = "unleash"
@@ -50,8 +50,8 @@ async def capped(tmp_path, stub, session):
     assert " ERROR " not in (tmp_path / "log").read_text()
 
 
-async def send(edge, head, body=b"", length=None):
-    reader, writer = await asyncio.open_connection("127.0.0.1", edge.port)
+async def send(port, head, body=b"", length=None):
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
     framing = (
         "Transfer-Encoding: chunked"
         if length == "chunked"
@@ -68,11 +68,10 @@ async def send(edge, head, body=b"", length=None):
     return int(answer[9:12]), answer.decode()
 
 
+@pytest.mark.slow
 async def test_requests(capped):
-    context, usage = (
-        "POST /api/frontend HTTP/1.1\r\n",
-        "POST /api/frontend/client/metrics HTTP/1.1\r\n",
-    )
+    context = "POST /api/frontend HTTP/1.1\r\n"
+    usage = "POST /api/frontend/client/metrics HTTP/1.1\r\n"
     for arguments, status, name in [
         ((f"GET /api/frontend?a={'x' * 320 * KIB} HTTP/1.1\r\n",), 414, "request_line_bytes"),
         ((context, b" " * 2560 * KIB), 413, "context_bytes"),
@@ -89,11 +88,12 @@ async def test_requests(capped):
         ),
     ]:
         began = time.monotonic()
-        answered, text = await send(capped, *arguments)
+        answered, text = await send(capped.port, *arguments)
         assert (answered, f"limits.{name}" in text) == (status, True), text
         print(f"{name}: {time.monotonic() - began:.3f} s")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("content_type", ["application/json", "text/event-stream"])
 async def test_an_upstream_document(capped, stub, content_type):
     headers, began = {"Content-Encoding": "gzip", "Content-Type": content_type}, time.monotonic()
@@ -102,9 +102,9 @@ async def test_an_upstream_document(capped, stub, content_type):
     async def refused():
         return "limits.document_bytes" in (await capped.error() or "")
 
-    await becomes(refused, True, timeout=30)
+    await becomes(refused, True)
     print(f"document_bytes: {time.monotonic() - began:.3f} s")
-    await becomes(lambda: _at_least_twice(capped), True, timeout=30)
+    await becomes(lambda: _at_least_twice(capped), True)
     stub.override = None
 
 
@@ -112,13 +112,26 @@ async def _at_least_twice(edge):
     return await edge.metric("edge_syncs_total", result="unreadable") >= 2
 
 
-async def test_slow_senders_are_closed(capped):
-    status, _ = await send(capped, "POST /api/frontend HTTP/1.1\r\n", b"{", 100)
+async def test_slow_senders_are_closed(serve, clock, caplog):
+    edge = await serve(document(feature("a")), server={"stall_timeout": 400})
+    port = edge.edge.port
+
+    async def after_two_timeouts(answer):
+        waiting = asyncio.create_task(answer)
+        await clock.advance(800, step=20)
+        return await asyncio.wait_for(waiting, PATIENCE)
+
+    half_a_body = send(port, "POST /api/frontend HTTP/1.1\r\n", b"{", length=100)
+    status, _ = await after_two_timeouts(half_a_body)
     assert status == 408
+
     for opening in (b"", b"GET /health HTTP/1.1\r\nHost:"):
-        reader, writer = await asyncio.open_connection("127.0.0.1", capped.port)
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
         writer.write(opening)
         with suppress(ConnectionError):
-            assert await asyncio.wait_for(reader.read(), 10) == b""
+            assert await after_two_timeouts(reader.read()) == b""
         writer.close()
-    assert await capped.metric("edge_stalled_connections_total") >= 2
+
+    assert await edge.metric("edge_stalled_connections_total") >= 2
+    assert await edge.enabled() == ["a"]
+    assert "ERROR" not in caplog.text

@@ -4,9 +4,9 @@ import subprocess
 
 import pytest
 from aiohttp import web
-from playwright.async_api import async_playwright
+from playwright.async_api import async_playwright, expect
 
-from tests.support.tools import JS, npm_package, program
+from tests.support.tools import JS, PATIENCE, npm_package, program
 
 FLAGS = [
     "--disable-gpu",
@@ -32,6 +32,7 @@ def sdk_bundle():
 @pytest.fixture
 async def browser():
     chromium = program("chromium")
+    expect.set_options(timeout=PATIENCE * 1000)
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=chromium, args=FLAGS)
         yield browser

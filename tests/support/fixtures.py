@@ -11,9 +11,9 @@ from yarl import URL
 
 from edge.app import Edge
 from edge.config.build import Builder
-from tests.support.streams import Events
+from tests.support.streams import HEARTBEAT, Events
 from tests.support.stub import Stub
-from tests.support.tools import becomes
+from tests.support.tools import PATIENCE, becomes
 from tests.support.unleash import document
 
 TOKEN = "*:development.upstream-secret"
@@ -62,6 +62,14 @@ class Caller:
             assert response.status == 200, await response.text()
             yield Events(response)
 
+    async def sent_nothing_to(self, events):
+        """Says whether the stream is open and has no event: a heartbeat sent now comes first.
+
+        Before asking, see a change arrive on another stream, or it may not have been sent yet.
+        """
+        await self.edge.state.hub.beat()
+        return await events.frame() == HEARTBEAT
+
     async def enabled(self, query="", key="web", headers=None):
         answer = await self.get(f"/api/frontend?{query}", key, headers)
         return (
@@ -77,7 +85,7 @@ class Caller:
             return None
 
     async def ready(self):
-        await becomes(lambda: self.code("/ready"), 200, timeout=20)
+        await becomes(lambda: self.code("/ready"), 200)
         return self
 
     async def status(self, name="main"):
@@ -137,7 +145,7 @@ async def start(session, new_stub, tmp_path):
     edges = []
 
     async def start(*environments, ready=True, server=None, **tables):
-        server = {"host": "127.0.0.1", "port": 0, **(server or {})}
+        server = {"host": "127.0.0.1", "port": 0, "drain_timeout": PATIENCE, **(server or {})}
         edge = Edge(
             Builder(tmp_path).config(
                 {"server": server, "environments": list(environments), **tables}

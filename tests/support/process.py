@@ -5,7 +5,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
-from tests.support.tools import running
+from tests.support.tools import PATIENCE, require_slow_marker, running
 
 COMMAND = [sys.executable, "-m", "edge"]
 
@@ -20,11 +20,14 @@ def only(variables):
 
 def flag_edge(*arguments, variables=None):
     command = [*COMMAND, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=60, env=only(variables))
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=PATIENCE, env=only(variables)
+    )
 
 
 @contextmanager
 def serving(log, *arguments, variables=None, **options):
+    require_slow_marker("a server process")
     with (
         log.open("ab") as output,
         running(

@@ -18,6 +18,12 @@ ROOT = Path(__file__).parents[2]
 JS = ROOT / "tests/e2e/js"
 CONFORMANCE = Path(os.environ.get("CONFORMANCE_DIR") or ROOT.parent / "shared/conformance")
 
+PATIENCE = 60
+"""Seconds to wait for anything. It only bounds a failure, so no test should come near it."""
+
+# Set by conftest.py for each test.
+programs_allowed = True
+
 
 def conformance(vendor):
     if not (CONFORMANCE / vendor).is_dir():
@@ -26,18 +32,38 @@ def conformance(vendor):
 
 
 def program(name, *more_folders):
+    require_slow_marker(name)
     folders = [*map(str, more_folders), os.environ["PATH"], str(ROOT / ".tools"), "/usr/sbin"]
-    return shutil.which(name, path=os.pathsep.join(folders)) or pytest.skip(
-        f"{name} is not installed"
-    )
+    path = shutil.which(name, path=os.pathsep.join(folders))
+    if path is None:
+        pytest.skip(f"{name} is not installed")
+    return path
 
 
 def npm_package(name):
-    if not (JS / "node_modules" / name).is_dir():
-        pytest.skip(
-            f"the npm package {name} is not installed; `make test` installs it if npm is there"
-        )
-    return JS / "node_modules" / name
+    require_slow_marker(name)
+    folder = JS / "node_modules" / name
+    if not folder.is_dir():
+        pytest.skip(f"the npm package {name} is absent; `make test` installs it if npm is there")
+    return folder
+
+
+def require_slow_marker(name):
+    if not programs_allowed:
+        pytest.fail(f"this test needs {name}, which `make quick` must not; add @pytest.mark.slow")
+
+
+def replace_text(path, text):
+    """Writes a file in one step, so that a process which watches it never sees it empty."""
+    draft = path.with_name(f"{path.name}.draft")
+    draft.write_text(text)
+    draft.replace(path)
+
+
+def seeds(count, quick=5):
+    """Seeds for a test on random input. `make quick` runs only the first few."""
+    rest = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, count)]
+    return [*range(quick), *rest]
 
 
 def free_port():
@@ -53,24 +79,24 @@ def running(command, **options):
     finally:
         process.terminate()
         try:
-            process.wait(15)
+            process.wait(PATIENCE)
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
 
 
-def wait_for_http(url, process, timeout=60):
+def wait_for_http(url, process, timeout=PATIENCE):
     deadline = time.monotonic() + timeout
     while True:
         try:
-            return urllib.request.urlopen(url, timeout=2).read()
+            return urllib.request.urlopen(url, timeout=timeout).read()
         except OSError:
             assert process.poll() is None, f"{process.args} exited with {process.returncode}"
             assert time.monotonic() < deadline, f"{url} did not come up"
             time.sleep(0.05)
 
 
-async def eventually(probe, timeout=10):
+async def eventually(probe, timeout=PATIENCE):
     """Waits until `probe` gives something true, and returns that."""
     deadline = time.monotonic() + timeout
     while True:
@@ -83,7 +109,7 @@ async def eventually(probe, timeout=10):
         await asyncio.sleep(0.02)
 
 
-async def becomes(probe, expected, timeout=10):
+async def becomes(probe, expected, timeout=PATIENCE):
     seen = []
 
     async def matches():

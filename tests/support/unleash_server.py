@@ -10,7 +10,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tests.support.tools import free_port, npm_package, program, running, wait_for_http
+from tests.support.tools import PATIENCE, free_port, npm_package, program, running, wait_for_http
 from tests.support.unleash import constraint, rollout
 
 ADMIN = "*:*.test-admin"
@@ -27,7 +27,7 @@ class UnleashServer:
             f"{self.url}/api/admin{path}",
             json=body,
             headers={"Authorization": ADMIN},
-            timeout=30,
+            timeout=PATIENCE,
         )
         assert response.is_success, response.text
         return response.json() if response.content.startswith(b"{") else None
@@ -88,14 +88,10 @@ def postgres():
     port = free_port()
     command = [tools / "postgres", "-D", folder, "-h", "127.0.0.1", "-p", port, "-k", folder, "-F"]
     with running(command, stderr=subprocess.DEVNULL, **options):
-        for _ in range(200):
-            if (
-                subprocess.run(
-                    [tools / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
-                ).returncode
-                == 0
-            ):
-                break
+        is_ready = [tools / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
+        deadline = time.monotonic() + PATIENCE
+        while subprocess.run(is_ready).returncode != 0:
+            assert time.monotonic() < deadline, "PostgreSQL did not come up"
             time.sleep(0.1)
         yield f"postgres://test@127.0.0.1:{port}/postgres"
     shutil.rmtree(folder)
@@ -126,7 +122,7 @@ def unleash_server(postgres, tmp_path_factory):
     ]
     log = (tmp_path_factory.mktemp("unleash") / "log").open("wb")
     with log, running(command, env=variables, stdout=log, stderr=log) as process:
-        wait_for_http(f"{url}/health", process, timeout=120)
+        wait_for_http(f"{url}/health", process, timeout=3 * PATIENCE)
         server = UnleashServer(url)
         # The server caches its flags' names for a minute, and ignores usage of any others.
         for name in ("checkout", "invoices", "wishlist"):

@@ -1,4 +1,3 @@
-import asyncio
 import json
 import shutil
 import signal
@@ -18,6 +17,7 @@ from tests.support.vendors import VENDORS, flags_on, upstream
 every_vendor = pytest.mark.parametrize("vendor", VENDORS)
 DISK = {"directory": "state"}
 WEB = "default:development.web"
+FORMATS = sorted(Path(__file__).with_name("backups").glob("format-*"))
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ async def redis(tmp_path):
         yield await server.start()
 
 
-@pytest.fixture(params=["directory", "redis"])
+@pytest.fixture(params=["directory", pytest.param("redis", marks=pytest.mark.slow)])
 async def store(request, tmp_path):
     with RedisServer(tmp_path) as server:
         yield DISK if request.param == "directory" else {"redis_url": (await server.start()).url}
@@ -60,8 +60,9 @@ async def test_a_restart_with_the_upstream_down(start, stub, store, vendor):
 
 
 @every_vendor
-async def test_format_1_still_opens(start, tmp_path, vendor):
-    shutil.copytree(Path(__file__).with_name("backups") / "format-1", tmp_path / "state")
+@pytest.mark.parametrize("fixtures", FORMATS, ids=lambda folder: folder.name)
+async def test_every_format_still_opens(start, tmp_path, vendor, fixtures):
+    shutil.copytree(fixtures, tmp_path / "state")
     edge = await start(
         environment(vendor=vendor, url="http://127.0.0.1:9", validate_tokens=True), backup=DISK
     )
@@ -69,10 +70,8 @@ async def test_format_1_still_opens(start, tmp_path, vendor):
 
 
 async def test_tokens_are_kept_as_hashes_and_still_get_revoked(start, stub, tmp_path):
-    stub.document, tokens = (
-        flags_on("unleash", "a"),
-        validating(stub, {WEB: ("frontend", ["default"])}),
-    )
+    stub.document = flags_on("unleash", "a")
+    tokens = validating(stub, {WEB: ("frontend", ["default"])})
     settings = upstream("unleash", stub, validate_tokens=True)
     first = await start(settings, backup=DISK)
     await first.enabled(key=WEB)
@@ -93,10 +92,8 @@ async def test_older_flags_never_overwrite_newer_ones(start, stub, store):
     behind = await start(upstream("unleash", stub, poll_interval=999), backup=store)
     await eventually(lambda: writes(behind))
     stub.document = flags_on("unleash", "new")
-    await (
-        await start(upstream("unleash", stub, poll_interval=999), backup=store, ready=False)
-    ).ready()
-    await asyncio.sleep(1)
+    ahead = await start(upstream("unleash", stub, poll_interval=999), backup=store)
+    await eventually(lambda: writes(ahead))
     await save_again(behind)
     await stub.stop()
     assert await (await start(upstream("unleash", stub), backup=store)).enabled() == ["new"]
@@ -113,12 +110,8 @@ async def test_another_sources_backup_is_not_used(start, stub, other):
         lambda: edge.metric("edge_backup_operations_total", operation="read", result="ok")
     )
     assert await edge.code("/ready") == 503
-    assert (
-        await (
-            await start(upstream("unleash", stub, token="*:development.rotated"), backup=DISK)
-        ).enabled()
-        == []
-    )
+    rotated = await start(upstream("unleash", stub, token="*:development.rotated"), backup=DISK)
+    assert await rotated.enabled() == []
 
 
 @pytest.mark.parametrize(
@@ -175,6 +168,7 @@ async def test_two_replicas_and_a_store_that_is_wiped_and_then_stalls(start, stu
             redis.process.send_signal(signal.SIGCONT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tls", "sentinel"])
 async def test_redis_over_tls_and_behind_sentinel(start, stub, tmp_path, kind):
     ca, tls_port = trustme.CA(), free_port()
@@ -212,6 +206,8 @@ async def test_redis_over_tls_and_behind_sentinel(start, stub, tmp_path, kind):
 async def test_a_maximum_age_fails_readiness_and_nothing_else(start, stub):
     edge = await start(upstream("unleash", stub, max_age=0.5))
     stub.fail_with(500)
+    # Until a poll has failed, one that was under way could still make the flags fresh again.
+    await eventually(edge.error)
     await becomes(lambda: edge.code("/ready"), 503)
     assert "max_age" in (await edge.get("/ready")).text
     assert await edge.enabled() == []
@@ -226,10 +222,8 @@ async def save_again(edge):
 
 
 async def test_a_replica_on_a_dead_stream_does_not_undo_a_change(start, stub):
-    stub.greeting, stub.document = (
-        lambda _: hydration(flags_on("unleash", "old")),
-        flags_on("unleash", "new"),
-    )
+    stub.greeting = lambda _: hydration(flags_on("unleash", "old"))
+    stub.document = flags_on("unleash", "new")
     deaf = await start(upstream("unleash", stub), backup=DISK)
     fresh = await start(upstream("unleash", stub, sync="poll"), backup=DISK)
     await becomes(fresh.enabled, ["new"])

@@ -1,4 +1,4 @@
-"""Real sockets: private CAs, client certificates, a forward proxy, redirects, TLS and address lists."""
+"""Real sockets: private CAs, client certificates, a proxy, redirects, TLS and address lists."""
 
 import asyncio
 import ssl
@@ -148,7 +148,5 @@ async def test_an_environment_can_have_origins_of_its_own(serve):
     answers = [
         await edge.get("/api/frontend", "web", {"Origin": f"https://{it}.example"}) for it in "ab"
     ]
-    assert [it.headers.get("Access-Control-Allow-Origin") for it in answers] == [
-        "https://a.example",
-        None,
-    ]
+    allowed = [it.headers.get("Access-Control-Allow-Origin") for it in answers]
+    assert allowed == ["https://a.example", None]

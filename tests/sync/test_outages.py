@@ -72,7 +72,8 @@ async def test_a_silent_stream_is_replaced(start, stub, vendor):
     edge = await start(upstream(vendor, stub, stream_idle_timeout=0.3, sync="stream"))
     stub.document = flags_on(vendor, "b")
     await becomes(edge.enabled, ["b"])
-    assert "was silent for 0.3 s" in await edge.error()
+    # Every stream here goes silent, so this error returns even if another came between.
+    await eventually(lambda: _says(edge, "was silent for 0.3 s"))
 
 
 async def _says(edge, message):

@@ -1,4 +1,5 @@
 import asyncio
+import time
 from collections import Counter
 
 import pytest
@@ -6,16 +7,14 @@ from aiohttp import web
 
 from tests.support.fixtures import TOKEN, environment
 from tests.support.tokens import checks_of, validating
-from tests.support.tools import becomes
+from tests.support.tools import becomes, eventually
 from tests.support.unleash import document, feature
 
-A, B, C, SERVER, ADMIN = (
-    "[]:development.a",
-    "p3:development.b",
-    "p3:development.c",
-    "p3:development.s",
-    "*:development.admin",
-)
+A = "[]:development.a"
+B = "p3:development.b"
+C = "p3:development.c"
+SERVER = "p3:development.s"
+ADMIN = "*:development.admin"
 
 
 @pytest.fixture
@@ -48,12 +47,8 @@ async def test_kind_environment_and_projects_decide_on_every_api(launch, stub, o
     assert [
         it["name"] for it in (await edge.get("/api/client/features", SERVER)).json["features"]
     ] == ["f3"]
-    assert [await edge.enabled(key=it) for it in (SERVER, ADMIN, "*:production.a", "plain")] == [
-        403,
-        401,
-        401,
-        401,
-    ]
+    refused = [await edge.enabled(key=key) for key in (SERVER, ADMIN, "*:production.a", "plain")]
+    assert refused == [403, 401, 401, 401]
     assert checks_of(stub, "*:production.a") + checks_of(stub, "plain") == 0
 
 
@@ -66,16 +61,15 @@ async def test_one_token_many_times_makes_one_call(launch, stub, token, status):
 
 
 async def test_a_flood_of_new_tokens_is_limited_and_pushes_out_no_good_one(launch, stub):
-    edge = await launch({"cached_tokens": 5})
+    per_second = 6
+    edge = await launch({"cached_tokens": 5, "token_checks": per_second})
     await edge.enabled(key=A)
-    statuses = Counter(
-        await asyncio.gather(
-            *(edge.code("/api/frontend", f"*:development.{n}") for n in range(200))
-        )
-    )
+    began = time.monotonic()
+    flood = [edge.code("/api/frontend", f"*:development.{n}") for n in range(400)]
+    statuses = Counter(await asyncio.gather(*flood))
     assert statuses.keys() == {401, 429}
-    assert statuses[401] < 100
-    assert len(edge.edge.sync._syncs["main"].tokens._bad_until) == 5
+    assert statuses[401] <= per_second * (1 + time.monotonic() - began)
+    assert len(edge.edge.sync._links["main"].tokens._bad_until) == 5
     await stub.stop()
     assert await edge.enabled(key=A) == ["f1", "f2"]
 
@@ -87,8 +81,9 @@ async def test_a_revoked_token_loses_its_streams_and_a_changed_one_its_projects(
         del tokens[B]
         tokens[A] = ("frontend", ["p1"])
         assert await revoked.next() is None
-        assert await kept.stays_quiet()
-    assert [await edge.enabled(key=it) for it in (A, B)] == [["f1"], 401]
+        await becomes(lambda: edge.enabled(key=A), ["f1"])
+        assert await edge.sent_nothing_to(kept)
+    assert await edge.enabled(key=B) == 401
 
 
 @pytest.mark.parametrize("failure", [{"status": 500}, {"status": 200, "text": "{}"}])
@@ -98,7 +93,9 @@ async def test_while_the_upstream_is_down_known_tokens_work_and_new_ones_wait(
     edge = await launch(token_recheck_interval=0.05)
     await edge.enabled(key=A)
     stub.fail_with(**failure)
-    await asyncio.sleep(0.2)
+    checks_before = checks_of(stub, A)
+    # Checks come one after another, so by the second the first has had its effect.
+    await eventually(lambda: checks_of(stub, A) >= checks_before + 2)
     assert [await edge.enabled(key=it) for it in (A, B)] == [["f1", "f2"], 503]
     validating(stub, tokens)
     assert await edge.enabled(key=B) == ["f3"]

@@ -1,4 +1,3 @@
-import asyncio
 import json
 import logging
 
@@ -116,9 +115,8 @@ async def test_a_bad_rule_is_logged_once(start, stub, caplog):
     edge = await start(environment(url=stub.url))
     stub.document = document(bad, feature("good"))
     await becomes(edge.enabled, ["good"])
-    assert [it.levelno for it in caplog.records if "SOUNDS_LIKE" in it.getMessage()] == [
-        logging.WARNING
-    ]
+    levels = [it.levelno for it in caplog.records if "SOUNDS_LIKE" in it.getMessage()]
+    assert levels == [logging.WARNING]
     assert await edge.metric("edge_rule_problems") == 1
 
 
@@ -128,7 +126,11 @@ async def test_a_file_reloads_and_a_bad_save_changes_nothing(start, tmp_path):
     edge = await start(environment(file="flags.json"))
     path.write_text('{"features": [')
     assert "flags.json: is not valid JSON" in await eventually(edge.error)
-    await asyncio.sleep(0.1)
+
+    async def has_tried_again():
+        return await edge.metric("edge_syncs_total", result="unreadable") >= 2
+
+    await eventually(has_tried_again)
     assert await edge.enabled() == ["a"]
     (tmp_path / "new").write_text(json.dumps(document(feature("b"))))
     (tmp_path / "new").replace(path)

@@ -71,15 +71,16 @@ async def test_failed_flushes_do_not_stretch_the_interval(start, stub, monkeypat
     stub.override = lambda seen: (
         web.Response(status=500) if len(stub.calls("/bulk")) in (3, 4, 20) else None
     )
-    edge = await start(environment(url=stub.url, poll_interval=60, usage_interval=1000))
-    courier, waits, sleep = edge.edge.sync._syncs["main"].usage_sender, Counter(), asyncio.sleep
+    edge = await start(environment(url=stub.url, poll_interval=999, usage_interval=1000))
+    courier, waits, sleep = edge.edge.sync._links["main"].courier, Counter(), asyncio.sleep
 
     async def instant(seconds):
-        if seconds >= 1000:
-            waits[seconds] += 1
-            await edge.post(
-                METRICS, "web", report({"a": (1, 0)})
-            ) if waits.total() <= 50 else await sleep(60)
+        if seconds < 1000:
+            await sleep(seconds)
+            return
+        waits[seconds] += 1
+        if waits.total() <= 50:
+            await edge.post(METRICS, "web", report({"a": (1, 0)}))
         else:
             await sleep(seconds)
 

@@ -1,4 +1,4 @@
-"""Random configs and users against ConfigCat's Python SDK; then the cases where JavaScript's is followed."""
+"""Random configs and users against ConfigCat's Python SDK; then where JavaScript's is followed."""
 
 import hashlib
 import json
@@ -14,6 +14,7 @@ from configcatclient.user import User
 from edge.vendors.configcat.comparators import COMPARATORS
 from tests.support.configcat import config, options, rule, served, setting, user
 from tests.support.engine import compiled, decide
+from tests.support.tools import seeds
 
 WORDS = ["a", "A", "ab", "ba", " a", "ü", "üa", "1", "2.5"]
 VERSIONS = ["1.0.0", " 1.0.0 ", "1.0.0+b", "1.0.0-rc.1", "2.0.0", "1.0", ""]
@@ -89,7 +90,7 @@ def random_config(rng, count=20):
     return config(segments, **settings)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40))
 def test_no_difference_from_the_python_sdk(seed, tmp_path, caplog):
     caplog.set_level(logging.CRITICAL, "configcatclient.configcatclient")
     rng = random.Random(seed)
@@ -144,12 +145,10 @@ def test_percentages_where_javascript_is_followed():
         short=setting("x", p=options((0, "y"))),
         by_id=setting("x", p=options((100, "y")), a="Identifier"),
     )
-    assert {
+    found = {
         name: it.value for name, it in decide(compiled("configcat", payload), {"a": 1}).items()
-    } == {
-        "short": None,
-        "by_id": "y",
     }
+    assert found == {"short": None, "by_id": "y"}
 
 
 def test_the_simplified_file_keeps_each_type():

@@ -1,4 +1,4 @@
-"""Random flags and contexts: the compiler, the slow reader and LaunchDarkly's Python SDK must agree.
+"""On random flags and contexts, the compiler, the slow reader and LaunchDarkly's SDK must agree.
 
 The generators leave out the cases in docs/launchdarkly.md where that SDK differs from Go's.
 """
@@ -13,6 +13,7 @@ from ldclient.integrations import Files
 from edge.dialects.launchdarkly import read_context
 from tests.support.engine import compiled, decide
 from tests.support.launchdarkly import clause, flag, in_segment, segment, state
+from tests.support.tools import seeds
 
 KEYS = ["a", "b", "c", "ü"]
 VALUES = {
@@ -160,7 +161,7 @@ def random_context(rng):
     )
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40))
 def test_no_difference(seed, tmp_path):
     rng = random.Random(seed)
     payload = random_state(rng)

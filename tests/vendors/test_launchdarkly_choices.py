@@ -73,11 +73,8 @@ def test_a_bad_rule_fails_alone_and_is_reported(broken):
 
 def test_the_canonical_key():
     multi = {"kind": "multi", "user": {"key": "a:b"}, "org": {"key": "5%"}}
-    assert [canonical_key(read_context(it)) for it in (USER, ORG, multi)] == [
-        "u1",
-        "org:o1",
-        "org:5%25:user:a%3Ab",
-    ]
+    keys = [canonical_key(read_context(it)) for it in (USER, ORG, multi)]
+    assert keys == ["u1", "org:o1", "org:5%25:user:a%3Ab"]
 
 
 def test_yaml_keeps_the_meaning_that_it_has_to_a_reader(tmp_path):

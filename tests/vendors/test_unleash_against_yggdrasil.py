@@ -9,6 +9,7 @@ from yggdrasil_engine.engine import UnleashEngine
 from edge.api.unleash.toggles import toggle
 from edge.dialects.unleash import from_body
 from tests.support.engine import compiled, decide
+from tests.support.tools import seeds
 from tests.support.unleash import constraint, document
 
 WORDS = [
@@ -136,10 +137,8 @@ def random_variants(rng, *, own):
 
 
 def random_strategy(rng):
-    percent, group = (
-        str(rng.choice([0, 1, 30, 50, 99, 100, 100, "99.5"])),
-        {"groupId": rng.choice(["g", "gü"])},
-    )
+    percent = str(rng.choice([0, 1, 30, 50, 99, 100, 100, "99.5"]))
+    group = {"groupId": rng.choice(["g", "gü"])}
     stickiness = rng.choice(["default", "default", "userId", "plan"])
     name, parameters = rng.choice(
         [
@@ -198,7 +197,7 @@ def random_context(rng):
     return {**fields, "properties": properties}
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40))
 def test_no_difference(seed):
     rng = random.Random(seed)
     payload = random_document(rng)
@@ -216,7 +215,5 @@ def test_no_difference(seed):
             ):
                 assert ours["enabled"] == yggdrasil.check_enabled(name, context).is_enabled, where
             if has_ids:
-                assert (ours["variant"]["name"], ours["variant"].get("payload")) == (
-                    theirs.name,
-                    theirs.payload,
-                ), where
+                our_variant = (ours["variant"]["name"], ours["variant"].get("payload"))
+                assert our_variant == (theirs.name, theirs.payload), where

@@ -103,6 +103,5 @@ def test_the_hostname_is_this_hosts_in_any_case():
 
 def test_whole_numbers_may_be_written_with_a_point():
     strategy = when(segments=[1.0], variants=[variant("v", 1000.0)])
-    assert values(document(feature("f", strategy), segments=[{"id": 1.0, "constraints": []}])) == {
-        "f": "v"
-    }
+    found = values(document(feature("f", strategy), segments=[{"id": 1.0, "constraints": []}]))
+    assert found == {"f": "v"}

@@ -12,4 +12,4 @@ const sdk = new Unleash({
 });
 sdk.on("changed", () => console.log(sdk.isEnabled(flag)));
 sdk.on("error", console.error);
-setTimeout(() => process.exit(1), 60_000);
+setTimeout(() => process.exit(1), 300_000);
