@@ -108,6 +108,7 @@ async def test_a_signed_webhook_syncs_at_once(hosted, stub):
     assert await edge.enabled() == ["new"]
 
 
+@pytest.mark.slow
 async def test_refreshes_cannot_flood_the_upstream_and_none_is_lost(hosted, stub):
     edge = await hosted(poll_interval=999, refresh_interval=1)
     began = time.monotonic()

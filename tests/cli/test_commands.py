@@ -30,6 +30,7 @@ def test_the_demo_answers_the_line_that_it_prints(tmp_path):
     assert "no answer from" in flag_edge("health", "--url", url).stderr
 
 
+@pytest.mark.slow
 def test_eval():
     asked = ["eval", "--config", EXAMPLE, "--context", '{"targetingKey": "u1", "country": "DE"}']
     assert json.loads(flag_edge(*asked, "--json", "free-shipping-from").stdout) == {
@@ -48,6 +49,7 @@ def test_eval():
         (["eval", "--config", EXAMPLE, "--context", "{}", "--environment", "x"], "one of: shop"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_gets_one_line_and_a_failing_exit(arguments, message):
     result = flag_edge(*arguments)
     assert (result.returncode, len(result.stderr.splitlines())) == (1, 1)

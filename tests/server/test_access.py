@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.fixtures import environment
 from tests.support.launchdarkly import USER, encoded
+from tests.support.tools import quick_for_the_first
 from tests.support.vendors import VENDORS, flags_on
 
 OPEN = None
@@ -87,7 +88,7 @@ BODY = {
 }
 
 
-@pytest.fixture(params=VENDORS)
+@pytest.fixture(params=quick_for_the_first(1, VENDORS))
 async def edge(request, start, new_stub):
     vendor, stubs = request.param, []
     for name in ("own-flag", "other-flag"):

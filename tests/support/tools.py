@@ -60,10 +60,10 @@ def replace_text(path, text):
     draft.replace(path)
 
 
-def seeds(count, quick=5):
-    """Seeds for a test on random input. `make quick` runs only the first few."""
-    rest = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, count)]
-    return [*range(quick), *rest]
+def quick_for_the_first(count, cases):
+    """Parameters for a test, of which `make quick` runs only the first few."""
+    rest = [pytest.param(case, marks=pytest.mark.slow) for case in cases[count:]]
+    return [*cases[:count], *rest]
 
 
 def free_port():

@@ -118,6 +118,7 @@ async def test_another_sources_backup_is_not_used(start, stub, other):
     ("old", "new", "replaced"),
     [(b"true", b"null", True), (b"}}", b"", True), (b'"format":1', b'"format":2', False)],
 )
+@pytest.mark.slow
 async def test_a_damaged_backup_is_replaced_and_a_later_releases_is_left(
     start, stub, tmp_path, old, new, replaced
 ):

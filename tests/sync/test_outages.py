@@ -9,6 +9,7 @@ every_vendor = pytest.mark.parametrize("vendor", VENDORS)
 
 
 @every_vendor
+@pytest.mark.slow
 async def test_the_last_good_flags_outlast_every_failure(start, stub, vendor):
     stub.document = flags_on(vendor, "a")
     edge = await start(upstream(vendor, stub))

@@ -14,7 +14,7 @@ from configcatclient.user import User
 from edge.vendors.configcat.comparators import COMPARATORS
 from tests.support.configcat import config, options, rule, served, setting, user
 from tests.support.engine import compiled, decide
-from tests.support.tools import seeds
+from tests.support.tools import quick_for_the_first
 
 WORDS = ["a", "A", "ab", "ba", " a", "ü", "üa", "1", "2.5"]
 VERSIONS = ["1.0.0", " 1.0.0 ", "1.0.0+b", "1.0.0-rc.1", "2.0.0", "1.0", ""]
@@ -90,7 +90,7 @@ def random_config(rng, count=20):
     return config(segments, **settings)
 
 
-@pytest.mark.parametrize("seed", seeds(40))
+@pytest.mark.parametrize("seed", quick_for_the_first(5, range(40)))
 def test_no_difference_from_the_python_sdk(seed, tmp_path, caplog):
     caplog.set_level(logging.CRITICAL, "configcatclient.configcatclient")
     rng = random.Random(seed)

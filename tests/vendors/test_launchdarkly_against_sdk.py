@@ -13,7 +13,7 @@ from ldclient.integrations import Files
 from edge.dialects.launchdarkly import read_context
 from tests.support.engine import compiled, decide
 from tests.support.launchdarkly import clause, flag, in_segment, segment, state
-from tests.support.tools import seeds
+from tests.support.tools import quick_for_the_first
 
 KEYS = ["a", "b", "c", "ü"]
 VALUES = {
@@ -161,7 +161,7 @@ def random_context(rng):
     )
 
 
-@pytest.mark.parametrize("seed", seeds(40))
+@pytest.mark.parametrize("seed", quick_for_the_first(5, range(40)))
 def test_no_difference(seed, tmp_path):
     rng = random.Random(seed)
     payload = random_state(rng)

@@ -9,7 +9,7 @@ from yggdrasil_engine.engine import UnleashEngine
 from edge.api.unleash.toggles import toggle
 from edge.dialects.unleash import from_body
 from tests.support.engine import compiled, decide
-from tests.support.tools import seeds
+from tests.support.tools import quick_for_the_first
 from tests.support.unleash import constraint, document
 
 WORDS = [
@@ -197,7 +197,7 @@ def random_context(rng):
     return {**fields, "properties": properties}
 
 
-@pytest.mark.parametrize("seed", seeds(40))
+@pytest.mark.parametrize("seed", quick_for_the_first(5, range(40)))
 def test_no_difference(seed):
     rng = random.Random(seed)
     payload = random_document(rng)
