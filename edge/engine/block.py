@@ -27,7 +27,11 @@ the rules. The fallback counts as a last rule with no conditions. Here are three
     9     discount  otherwise                             none
 
 The second rule of `checkout` is a split, so it has a slot for each of its decisions. It hashes the
-user to a bucket from 0 to 99, and is skipped for buckets from 50 up.
+user to a bucket from 0 to 99, and the first bound above the bucket picks the decision. From 50 up
+there is none, and the rule is skipped.
+
+A flag that refers to another flag has one more slot, its first, for the answer if the reference
+fails. No rule leads there, only a step.
 
 
 Masks
@@ -52,6 +56,8 @@ bisection, however many rules there are. Now a request comes, with this context:
 
     country = NO, plan = pro, seats = 3, bucket = 83
 
+(No caller sends a bucket. It stands here for a user id that hashes to that number.)
+
     slot              9 8 7     6 5 4 3 2  1 0
     country           0 0 0     0 1 0 0 1  0 0     NO is neither US nor DE
     plan              0 0 0     0 0 0 0 0  0 0     pro rules out nothing
@@ -59,14 +65,17 @@ bisection, however many rules there are. Now a request comes, with this context:
     seats, layer 1    0 1 0     0 0 0 0 0  0 0     3 fails ">= 10"
 
 A lookup sets the bits of the tests that match, and the column then flips the bits of the tests
-that must match. That leaves the failures, but only if no two tests share a bit: a match of one
-would hide the failure of the other. The rule in slot 8 tests `seats` twice, so one of its tests
-goes into a second *layer*. A layer is a further copy of the block's bits, higher up in the same
-integer. With ten slots, slot 8 of layer 1 is bit 18.
+that must match. For `country`, NO matches slot 0. Slots 0, 2 and 5 must match, and flipping those
+leaves 2 and 5.
+
+That gives the failures, but only if no two tests share a bit: a match of one would hide the failure
+of the other. The rule in slot 8 tests `seats` twice, so one of its tests goes into a second
+*layer*. A layer is a further copy of the block's bits, higher up in the same integer. With ten
+slots, slot 8 of layer 1 is bit 18.
 
 A rule is *standing* if no layer of any column rules it out:
 
-    standing          1 0 0     1 0 0 1 0  1 1     rule_starts, less the four masks above
+    standing          1 0 0     1 0 0 1 0  1 1     rule_starts, with the four masks above cleared
 
 
 The subtraction
@@ -94,8 +103,8 @@ chain of *steps* (steps.py), which is taken only if its rule is the first one st
     undecided         0 0 0     0 0 0 1 0  0 0     first & needs_steps
     decided           1 0 0     0 0 0 0 0  0 1     the rest of first
 
-So `banner` and `discount` are done. The step of slot 3 hashes the user. Bucket 83 is in neither
-share, so the next step looks for a standing rule from slot 5 on, and finds slot 6. That rule needs
+So `banner` and `discount` are done. The step of slot 3 hashes the user. Bucket 83 is past both
+bounds, so the next step looks for a standing rule from slot 5 on, and finds slot 6. That rule needs
 no steps, so it is the answer. Now every flag has exactly one bit:
 
     chosen            1 0 0     1 0 0 0 0  0 1
@@ -104,7 +113,7 @@ no steps, so it is the answer. Now every flag has exactly one bit:
 The reply
 ---------
 
-When the flags change, each slot's decision is rendered to the bytes that an SDK will be sent. A
+Ahead of the request, each slot's decision is rendered to the bytes that an SDK will be sent. A
 flag that the caller may not see gets empty bytes. `chosen` is cut into bytes, lowest first, and
 each byte is looked up in a table of its eight slots (byte_tables.py), which gives the renderings
 of the set bits already joined. If a slot is rendered as `flag=decision;`, the lookups are:
@@ -112,7 +121,7 @@ of the set bits already joined. If a slot is rendered as `flag=decision;`, the l
     byte 0, slots 7 to 0    01000001    banner=nordic;checkout=classic;
     byte 1, slots 9 to 8    00000010    discount=none;
 
-Joined, they are the reply. No loop ran over the flags or the rules.
+Joined, they are the reply. Only `checkout` needed any work of its own.
 
 This module builds the slots, masks and steps, and column.py the columns. evaluation.py takes a
 context as far as `chosen`, and `Snapshot.render` does the last lookups.

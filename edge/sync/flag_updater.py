@@ -14,6 +14,7 @@ from edge.errors import SyncError, UnreadableError
 from edge.metrics import SYNCS, Metrics
 from edge.sync.backoff import Backoff
 from edge.sync.source import Source
+from edge.sync.tasks import cancel_and_wait
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,11 @@ class FlagUpdater:
         self._same_health_since = time.time()
 
     async def run(self) -> None:
-        await asyncio.gather(*(self._follow(source) for source in self._sources))
+        followers = [asyncio.create_task(self._follow(source)) for source in self._sources]
+        try:
+            await asyncio.gather(*followers)
+        finally:
+            await cancel_and_wait(followers)
 
     @property
     def confirmed_at(self) -> float:

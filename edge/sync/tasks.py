@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Iterable
 from typing import Any
 
-_RECANCEL_SECONDS = 0.1
+# Long enough for a task to clean up, which a further cancellation would cut short.
+_RECANCEL_SECONDS = 1
 
 
 async def cancel_and_wait(tasks: Iterable[asyncio.Task[Any]]) -> None:
@@ -13,8 +14,9 @@ async def cancel_and_wait(tasks: Iterable[asyncio.Task[Any]]) -> None:
     Once is not always enough: a cancellation that meets a timeout or a connection attempt just as
     that ends can be swallowed there, and the task would then go on for good.
     """
-    running = {task for task in tasks if not task.done()}
+    running = set(tasks)
     while running:
         for task in running:
             task.cancel()
-        _, running = await asyncio.wait(running, timeout=_RECANCEL_SECONDS)
+        ended, running = await asyncio.wait(running, timeout=_RECANCEL_SECONDS)
+        await asyncio.gather(*ended, return_exceptions=True)

@@ -244,9 +244,9 @@ def test_the_notes_beside_the_layers():
 
 
 def test_the_steps(compiled):
-    slot, bucket = numbers_in("The step of slot # hashes the user. Bucket # is in neither share")
+    slot, bucket = numbers_in("The step of slot # hashes the user. Bucket # is past both bounds")
     search_from, found = numbers_in("a standing rule from slot # on, and finds slot #")
-    (skipped_from,) = numbers_in("is skipped for buckets from # up")
+    (skipped_from,) = numbers_in("From # up there is none, and the rule is skipped")
     *_, bounds, targets = compiled.steps[slot]
 
     assert bucket == int(documented_context().attributes["bucket"])

@@ -67,7 +67,7 @@ class Caller:
 
         Before asking, see a change arrive on another stream, or it may not have been sent yet.
         """
-        await self.edge.state.hub.beat()
+        await self.edge.state.hub.send_heartbeat()
         return await events.frame() == HEARTBEAT
 
     async def enabled(self, query="", key="web", headers=None):

@@ -217,9 +217,9 @@ async def test_a_maximum_age_fails_readiness_and_nothing_else(start, stub):
 
 
 async def save_again(edge):
-    keeper = edge.edge.sync._syncs["main"].backup_writer
-    keeper._saved_state = None
-    await keeper.save()
+    writer = edge.edge.sync._syncs["main"].backup_writer
+    writer._saved_state = None
+    await writer.save()
 
 
 async def test_a_replica_on_a_dead_stream_does_not_undo_a_change(start, stub):

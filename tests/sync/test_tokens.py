@@ -69,7 +69,7 @@ async def test_a_flood_of_new_tokens_is_limited_and_pushes_out_no_good_one(launc
     statuses = Counter(await asyncio.gather(*flood))
     assert statuses.keys() == {401, 429}
     assert statuses[401] <= per_second * (1 + time.monotonic() - began)
-    assert len(edge.edge.sync._links["main"].tokens._bad_until) == 5
+    assert len(edge.edge.sync._syncs["main"].tokens._bad_until) == 5
     await stub.stop()
     assert await edge.enabled(key=A) == ["f1", "f2"]
 

@@ -72,7 +72,7 @@ async def test_failed_flushes_do_not_stretch_the_interval(start, stub, monkeypat
         web.Response(status=500) if len(stub.calls("/bulk")) in (3, 4, 20) else None
     )
     edge = await start(environment(url=stub.url, poll_interval=999, usage_interval=1000))
-    courier, waits, sleep = edge.edge.sync._links["main"].courier, Counter(), asyncio.sleep
+    sender, waits, sleep = edge.edge.sync._syncs["main"].usage_sender, Counter(), asyncio.sleep
 
     async def instant(seconds):
         if seconds < 1000:
@@ -85,7 +85,7 @@ async def test_failed_flushes_do_not_stretch_the_interval(start, stub, monkeypat
             await sleep(seconds)
 
     monkeypatch.setattr(asyncio, "sleep", instant)
-    beat = asyncio.create_task(courier.run())
+    beat = asyncio.create_task(sender.run())
     await eventually(lambda: waits.total() > 50)
     beat.cancel()
     assert waits == {1000: 51}
