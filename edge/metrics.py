@@ -111,6 +111,18 @@ WORKERS = Metric(
     labels=(),
     help="Processes that are serving.",
 )
+WORKER_RESTARTS = Metric(
+    "edge_worker_restarts_total",
+    kind="counter",
+    labels=(),
+    help="Workers that were replaced, as they had ended or hung.",
+)
+SHORTAGES = Metric(
+    "edge_shortages_total",
+    kind="counter",
+    labels=("resource",),
+    help="Times that work was refused or put off for lack of descriptors or memory.",
+)
 STREAMS = Metric(
     "edge_streams",
     kind="gauge",
@@ -128,6 +140,7 @@ CATALOG = tuple(value for value in list(globals().values()) if isinstance(value,
 
 SYNC_RESULTS = ("updated", "unchanged", "failed", "refused", "unreadable")
 SOURCES = ("none", "upstream", "file", "backup")
+RESOURCES = ("descriptors", "memory")
 USAGE_RESULTS = ("sent", "dropped")
 
 

@@ -52,23 +52,17 @@ class Channel(Generic[Remote]):
         **kwargs: Arguments.kwargs,
     ) -> Result:
         """Raises ConnectionError if the other end has gone."""
+        if self._writer.is_closing():
+            raise ConnectionResetError
+
         number = next(self._numbers)
         answer: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._awaited_answers[number] = answer
         try:
             self._send(_Call(number, method.__name__, args=args, kwargs=kwargs))
-            await self._writer.drain()
             return await answer
         finally:
             del self._awaited_answers[number]
-
-    def call_without_waiting(
-        self,
-        method: Callable[Concatenate[Remote, Arguments], Awaitable[None]],
-        *args: Arguments.args,
-        **kwargs: Arguments.kwargs,
-    ) -> None:
-        self._send(_Call(next(self._numbers), method.__name__, args=args, kwargs=kwargs))
 
     async def serve(self, local: object) -> None:
         """Runs the other end's calls on `local`, and takes in answers, until that end has gone."""

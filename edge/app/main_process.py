@@ -2,21 +2,25 @@
 
 import asyncio
 import time
+from collections.abc import Collection
 
-from msgspec import structs
-
+from edge.app import config_changes
 from edge.app.serving_process import ServingProcess
+from edge.app.setup import Setup, SetupSources
+from edge.app.wiring import check_resources
 from edge.app.worker import Worker
-from edge.app.worker_pool import WorkerPool
+from edge.app.worker_pool import LateCalls, WorkerPool
 from edge.config.model import Config
 from edge.engine.document import Document
 from edge.environment.state import Environment
 from edge.metrics import Metrics
+from edge.server.sockets import open_endpoints
 from edge.sync.environment_sync import SyncCallbacks
 from edge.sync.manager import SyncManager
+from edge.sync.tasks import cancel_and_wait
 
 # The share of `drain_timeout` in which the workers must have stopped.
-WORKERS_SHARE = 0.6
+WORKERS_SHARE = 0.7
 
 
 class Edge(ServingProcess):
@@ -24,24 +28,46 @@ class Edge(ServingProcess):
 
     def __init__(self, config: Config) -> None:
         metrics = Metrics()
-        callbacks = SyncCallbacks(
-            publish=self._publish, revoke=self._revoke, collect_metrics=self._collect_metrics
-        )
-        self.sync = SyncManager(callbacks, metrics)
-        super().__init__(config, self.sync, metrics)
-        self.workers = WorkerPool(self.state, self._config_for_workers)
+        setup = _load(config, metrics)
+        callbacks = SyncCallbacks(publish=self._publish, on_revoked=self._forget_tokens)
+        self.sync = SyncManager(callbacks, metrics=metrics, sum_metrics=self._sum_metrics)
+        super().__init__(setup, self.sync, metrics)
+        self.workers = WorkerPool(self.state, setup.sources)
+        self._late_announcements: set[asyncio.Task[None]] = set()
+
+        # The system picks these where the config says 0.
+        self.port = 0
+        self.tls_port = 0
+        self.ops_port = 0
 
     async def start(self) -> None:
-        await super().start()
-        self.sync.configure(self.state.config, self.state.environments)
-        self.workers.start(self.state.config.server.workers - 1)
+        config = self.state.config
+        endpoints = open_endpoints(config.server)
+        ports = {endpoint.setting: endpoint.port for endpoint in endpoints}
+        self.port = ports["port"]
+        self.tls_port = ports.get("tls_port", 0)
+        self.ops_port = ports.get("ops_port", 0)
+
+        self.sync.configure(config, self.state.environments)
+        self.serve(endpoints)
+        shared = [endpoint for endpoint in endpoints if endpoint.setting != "ops_port"]
+        self.workers.start(config.server.workers - 1, shared)
 
     async def reload(self, config: Config) -> None:
         """Raises ConfigError before it has changed anything."""
+        old_config = self.state.config
+        config = config_changes.without_restart_changes(config, old_config)
+        setup = await asyncio.to_thread(_load, config, self.state.metrics)
+
         async with self.workers.change_lock:
-            await super().reload(config)
-            self.sync.configure(self.state.config, self.state.environments)
-            await self.workers.call_all(Worker.reload, self._config_for_workers())
+            await self.switch_to(setup)
+            self.sync.configure(config, self.state.environments)
+            self.workers.setup_sources = setup.sources
+            config_changes.warn_of_lost_keys(config, old_config)
+
+            late_calls = await self.workers.call_all(Worker.reload, setup.sources)
+            changed = config_changes.environments_with_new_results(config, old_config)
+            await self._announce(changed, refetch=True, late_calls=late_calls)
 
     async def drain(self) -> None:
         await super().drain()
@@ -51,6 +77,7 @@ class Edge(ServingProcess):
         timeout = self.state.config.server.drain_timeout
         deadline = time.monotonic() + timeout
         await asyncio.gather(super().stop(), self.workers.stop(timeout * WORKERS_SHARE))
+        await cancel_and_wait(self._late_announcements)
         await self.sync.stop(deadline - time.monotonic())
 
     async def _publish(self, environment: Environment, document: Document) -> bool:
@@ -58,25 +85,47 @@ class Edge(ServingProcess):
             return False
 
         async with self.workers.change_lock:
-            await asyncio.gather(
+            _, late_calls = await asyncio.gather(
                 environment.update(document),
                 self.workers.call_all(Worker.update, environment.name, document),
             )
-            # Only once every worker has it, as the fetch that an event causes may land on any.
-            self.state.hub.announce(environment)
-            await self.workers.call_all(Worker.announce, environment.name)
+            await self._announce([environment.name], refetch=False, late_calls=late_calls)
         return True
 
-    def _revoke(self, tokens: list[str]) -> None:
-        self.state.revoke(tokens)
-        self.workers.call_all_without_waiting(Worker.revoke, tokens)
+    async def _announce(
+        self, names: Collection[str], *, refetch: bool, late_calls: LateCalls | None = None
+    ) -> None:
+        """Tells streams of a change that the workers have, as a refetch may land on any of them.
 
-    async def _collect_metrics(self) -> list[Metrics]:
-        own = await self.own_metrics()
-        return [own, *await self.workers.collect_metrics()]
+        A worker that is late may still give old answers. Once it has caught up, clients are told
+        to fetch again.
+        """
+        for name in names:
+            self.announce(name, refetch=refetch)
+            await self.workers.call_all(Worker.announce, name, refetch=refetch)
 
-    def _config_for_workers(self) -> Config:
-        """With the ports that were picked, if the config left that to the system."""
-        config = self.state.config
-        server = structs.replace(config.server, port=self.port, tls_port=self.tls_port or None)
-        return structs.replace(config, server=server)
+        if late_calls:
+            task = asyncio.create_task(self._announce_again(names, late_calls))
+            self._late_announcements.add(task)
+            task.add_done_callback(self._late_announcements.discard)
+
+    async def _announce_again(self, names: Collection[str], late_calls: LateCalls) -> None:
+        has_caught_up = await asyncio.gather(*late_calls)
+        if any(has_caught_up):
+            async with self.workers.change_lock:
+                await self._announce(names, refetch=True)
+
+    def _forget_tokens(self) -> None:
+        self.state.keys.forget_tokens()
+        self.workers.call_all_without_waiting(Worker.forget_tokens)
+
+    async def _sum_metrics(self) -> Metrics:
+        await self.workers.refresh_metrics()
+        totals = self.own_metrics()
+        self.workers.add_metrics_to(totals)
+        return totals
+
+
+def _load(config: Config, metrics: Metrics) -> Setup:
+    check_resources(config)
+    return Setup(SetupSources.read(config), metrics)

@@ -7,19 +7,22 @@ from edge.environment.state import Environment
 from edge.metrics import Metrics
 from edge.ops import openapi
 from edge.plugins import Plugins
+from edge.plugins.code import PluginCode
 from edge.server.quirks import quirks_of
 from edge.server.routing import Api, Router
 from edge.sync.backup.stores import open_store
-from edge.transport import tls
+from edge.transport import listener_tls, tls
 from edge.vendors.registry import VENDORS
 
 SDK_APIS = (unleash.API, launchdarkly.API, configcat.API, ofrep.API)
 
 
-def new_environment(settings: EnvironmentSettings, metrics: Metrics | None = None) -> Environment:
+def new_environment(
+    settings: EnvironmentSettings, metrics: Metrics | None = None, code: PluginCode | None = None
+) -> Environment:
     """An environment with no flags yet. This loads its plug-ins."""
     vendor = VENDORS[settings.vendor]
-    plugins = Plugins(settings.name, metrics or Metrics())
+    plugins = Plugins(settings.name, metrics or Metrics(), code)
 
     lower = vendor.lower
     if vendor.lower_with_strategies:
@@ -34,7 +37,7 @@ def new_environment(settings: EnvironmentSettings, metrics: Metrics | None = Non
 
 def check_resources(config: Config) -> None:
     """Raises ConfigError now for what would otherwise fail only on first use."""
-    tls.for_listener(config.server)
+    listener_tls.context_for(listener_tls.read_pem(config.server))
     if config.upstream.ca_file or config.upstream.client_cert:
         tls.for_upstream(config.upstream)
     open_store(config.backup)

@@ -7,12 +7,13 @@ import socket
 from edge.app import runtime
 from edge.app.channel import Channel
 from edge.app.serving_process import ServingProcess
-from edge.config.model import Config
+from edge.app.setup import Setup, SetupSources
 from edge.engine.document import Document
 from edge.engine.scope import Scope
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
 from edge.metrics import Metrics
+from edge.server.sockets import Endpoint
 from edge.server.state import SyncControl
 
 
@@ -27,6 +28,9 @@ class _SyncInMainProcess:
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
         return await self._channel.call(SyncControl.check_token, token)
+
+    async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
+        return await self._channel.call(SyncControl.good_tokens)
 
     async def refresh(self, environment: str) -> bool:
         return await self._channel.call(SyncControl.refresh, environment)
@@ -48,44 +52,64 @@ class Worker:
 
     def __init__(self, sync: SyncControl) -> None:
         self._sync = sync
+        self._metrics = Metrics()
+        self._has_started = False
+        # The main process does not wait for a worker that is late, so changes can pile up here.
+        self._in_order = asyncio.Lock()
 
     async def ping(self) -> None:
         """Answering is all that is asked."""
 
-    async def start(self, config: Config, documents: dict[str, Document]) -> None:
-        runtime.set_up_logs(config)
-        self._process = ServingProcess(config, self._sync, Metrics())
-        self._process.serves_ops_port = False
-        for name, document in documents.items():
-            await self.update(name, document)
-            await self.announce(name)
-        await self._process.start()
+    async def start(
+        self, sources: SetupSources, documents: dict[str, Document], endpoints: list[Endpoint]
+    ) -> None:
+        async with self._in_order:
+            setup = await self._load(sources)
+            self._process = ServingProcess(setup, self._sync, self._metrics)
+            for name, document in documents.items():
+                await setup.environments[name].update(document)
+                self._process.announce(name, refetch=False)
+
+        # The changes that have come meanwhile go first, so that it never serves old flags.
+        async with self._in_order:
+            self._process.serve(endpoints)
+            self._has_started = True
 
     async def update(self, name: str, document: Document) -> None:
-        environment = self._process.state.environments.get(name)
-        if environment:
-            await environment.update(document)
+        async with self._in_order:
+            environment = self._process.state.environments.get(name)
+            if environment:
+                await environment.update(document)
 
-    async def announce(self, name: str) -> None:
-        environment = self._process.state.environments.get(name)
-        if environment:
-            self._process.state.hub.announce(environment)
+    async def announce(self, name: str, *, refetch: bool) -> None:
+        async with self._in_order:
+            self._process.announce(name, refetch=refetch)
 
-    async def revoke(self, tokens: list[str]) -> None:
-        self._process.state.revoke(tokens)
+    async def reload(self, sources: SetupSources) -> None:
+        async with self._in_order:
+            await self._process.switch_to(await self._load(sources))
 
-    async def reload(self, config: Config) -> None:
-        runtime.set_up_logs(config)
-        await self._process.reload(config)
+    async def forget_tokens(self) -> None:
+        if self._has_started:
+            self._process.state.keys.forget_tokens()
 
     async def own_metrics(self) -> Metrics:
-        return await self._process.own_metrics()
+        if self._has_started:
+            return self._process.own_metrics()
+        return Metrics()
 
     async def drain(self) -> None:
-        await self._process.drain()
+        async with self._in_order:
+            await self._process.drain()
 
     async def stop(self) -> None:
-        await self._process.stop()
+        if self._has_started:
+            await self._process.stop()
+
+    async def _load(self, sources: SetupSources) -> Setup:
+        runtime.set_up_logs(sources.config)
+        # In a thread, as a plug-in may take long to import, and pings must be answered.
+        return await asyncio.to_thread(Setup, sources, self._metrics)
 
 
 def main(descriptor: int) -> None:

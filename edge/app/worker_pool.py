@@ -2,18 +2,14 @@
 
 import asyncio
 import logging
-import socket
-import sys
-from asyncio.subprocess import Process
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
-from typing import Concatenate, ParamSpec
+from typing import Concatenate, ParamSpec, TypeAlias
 
-from edge.app.channel import Channel
+from edge.app.setup import SetupSources
 from edge.app.worker import Worker
-from edge.config.model import Config
-from edge.errors import RefusalError
-from edge.metrics import Metrics
+from edge.app.worker_process import HUNG_AFTER, PING_INTERVAL, WorkerProcess
+from edge.metrics import WORKER_RESTARTS, Metrics
+from edge.server.sockets import Endpoint
 from edge.server.state import ServerState
 from edge.sync.tasks import cancel_and_wait
 
@@ -21,60 +17,38 @@ log = logging.getLogger(__name__)
 
 Arguments = ParamSpec("Arguments")
 
-ANSWER_TIMEOUT = 30
-METRICS_TIMEOUT = 2
+LateCalls: TypeAlias = list[asyncio.Task[bool]]
+"""Calls that were not waited for, as their workers were late. Each says whether it worked."""
+
 RESTART_DELAY = 0.5
-
-
-class _WorkerProcess:
-    """One worker, and the means to call it and to end it."""
-
-    def __init__(self, process: Process, channel: Channel[Worker]) -> None:
-        self.process = process
-        self.channel = channel
-        self.last_metrics: Metrics | None = None
-
-    async def call_or_kill(
-        self,
-        method: Callable[Concatenate[Worker, Arguments], Awaitable[None]],
-        *args: Arguments.args,
-        **kwargs: Arguments.kwargs,
-    ) -> None:
-        """A worker that has missed a change must not go on answering."""
-        try:
-            async with asyncio.timeout(ANSWER_TIMEOUT):
-                await self.channel.call(method, *args, **kwargs)
-        except (TimeoutError, ConnectionError, RefusalError):
-            self.kill()
-
-    async def refresh_metrics(self) -> None:
-        with suppress(TimeoutError, ConnectionError):
-            async with asyncio.timeout(METRICS_TIMEOUT):
-                self.last_metrics = await self.channel.call(Worker.own_metrics)
-
-    def kill(self) -> None:
-        with suppress(ProcessLookupError):
-            self.process.kill()
+HUNG_AFTER_WHILE_STOPPING = 2
 
 
 class WorkerPool:
     """Keeps a number of workers running, each with the main process's config and flags."""
 
-    def __init__(self, state: ServerState, get_config: Callable[[], Config]) -> None:
+    def __init__(self, state: ServerState, setup_sources: SetupSources) -> None:
         self.change_lock = asyncio.Lock()
         """Held while all workers take a change, so that one which is starting cannot miss it."""
+        self.setup_sources = setup_sources
+        """What the next worker starts from."""
         self._state = state
-        self._get_config = get_config
-        self._workers: set[_WorkerProcess] = set()
+        self._endpoints: list[Endpoint] = []
+        self._workers: set[WorkerProcess] = set()
         self._supervisors: list[asyncio.Task[None]] = []
 
-    def start(self, count: int) -> None:
+    def start(self, count: int, endpoints: list[Endpoint]) -> None:
+        self._endpoints = endpoints
         self._supervisors = [asyncio.create_task(self._keep_one_running()) for _ in range(count)]
 
     async def stop(self, timeout: float) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
-                await self.call_all(Worker.stop)
+        calls = []
+        for worker in self._workers:
+            worker.hung_after = HUNG_AFTER_WHILE_STOPPING
+            calls.append(worker.begin_call(Worker.stop))
+
+        if calls:
+            await asyncio.wait(calls, timeout=timeout)
         await cancel_and_wait(self._supervisors)
 
     async def call_all(
@@ -82,9 +56,12 @@ class WorkerPool:
         method: Callable[Concatenate[Worker, Arguments], Awaitable[None]],
         *args: Arguments.args,
         **kwargs: Arguments.kwargs,
-    ) -> None:
-        calls = [worker.call_or_kill(method, *args, **kwargs) for worker in self._workers]
-        await asyncio.gather(*calls)
+    ) -> LateCalls:
+        """Waits for every worker but those that are late, so that one that hangs holds none up."""
+        calls = {worker: worker.begin_call(method, *args, **kwargs) for worker in self._workers}
+        for worker, call in calls.items():
+            await worker.wait_unless_late(call)
+        return [call for call in calls.values() if not call.done()]
 
     def call_all_without_waiting(
         self,
@@ -93,12 +70,15 @@ class WorkerPool:
         **kwargs: Arguments.kwargs,
     ) -> None:
         for worker in self._workers:
-            worker.channel.call_without_waiting(method, *args, **kwargs)
+            worker.begin_call(method, *args, **kwargs)
 
-    async def collect_metrics(self) -> list[Metrics]:
-        """A worker that is slow to answer counts with its last values."""
+    async def refresh_metrics(self) -> None:
         await asyncio.gather(*(worker.refresh_metrics() for worker in self._workers))
-        return [worker.last_metrics for worker in self._workers if worker.last_metrics]
+
+    def add_metrics_to(self, totals: Metrics) -> None:
+        """A worker that is late counts with its last counters, but not as one that is serving."""
+        for worker in self._workers:
+            totals.add_all(worker.last_metrics, counters_only=worker.is_late.is_set())
 
     async def _keep_one_running(self) -> None:
         while not self._state.draining:
@@ -108,43 +88,44 @@ class WorkerPool:
                 log.error("a worker could not be started: %s", error)
             else:
                 if not self._state.draining:
+                    self._state.metrics.add(WORKER_RESTARTS)
                     log.warning("a worker ended with status %d, and is being replaced", status)
             await asyncio.sleep(RESTART_DELAY)
 
     async def _run_one(self) -> int:
         """Gives the worker's exit status, once it has ended."""
-        worker = await _spawn()
+        descriptors: list[int] = []
+        for endpoint in self._endpoints:
+            descriptors += endpoint.descriptors
+        worker = await WorkerProcess.spawn(descriptors)
+
         serving = asyncio.create_task(worker.channel.serve(self._state.sync))
         try:
             # It takes a moment to load, and changes need not wait for that.
-            await worker.call_or_kill(Worker.ping)
-            await self._add(worker)
-            await serving
+            if await worker.ping():
+                await self._watch(worker)
         finally:
             self._workers.discard(worker)
-            if worker.last_metrics:
-                # Counters must not fall when a worker goes.
-                self._state.metrics.add_all(worker.last_metrics, counters_only=True)
+            # Counters must not fall when a worker goes.
+            self._state.metrics.add_all(worker.last_metrics, counters_only=True)
             worker.kill()
-            status = await worker.process.wait()
+            await cancel_and_wait([serving])
+            status = await worker.exit_status()
         return status
 
-    async def _add(self, worker: _WorkerProcess) -> None:
+    async def _watch(self, worker: WorkerProcess) -> None:
+        """Sets it to work, and returns when it has ended or hangs."""
         async with self.change_lock:
+            if self._state.draining:
+                return
             documents = {}
             for name, environment in self._state.environments.items():
                 if environment.snapshot:
                     documents[name] = environment.snapshot.document
 
+            worker.hung_after = HUNG_AFTER
+            worker.begin_call(Worker.start, self.setup_sources, documents, self._endpoints)
             self._workers.add(worker)
-            await worker.call_or_kill(Worker.start, self._get_config(), documents)
 
-
-async def _spawn() -> _WorkerProcess:
-    our_end, their_end = socket.socketpair()
-    with their_end:
-        descriptor = their_end.fileno()
-        command = [sys.executable, "-m", "edge.app", str(descriptor)]
-        process = await asyncio.create_subprocess_exec(*command, pass_fds=[descriptor])
-    reader, writer = await asyncio.open_connection(sock=our_end)
-    return _WorkerProcess(process, Channel[Worker](reader, writer))
+        while await worker.ping():
+            await asyncio.sleep(PING_INTERVAL)

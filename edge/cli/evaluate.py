@@ -17,9 +17,8 @@ from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Key
 from edge.engine.types import Decision
 from edge.errors import EdgeError
-from edge.metrics import Metrics
 from edge.server.parsing import parse_object
-from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks
+from edge.sync.sources import fetch_once
 
 # What starts a step of an explanation, by whether it holds. None is for a step that tests nothing.
 _STEP_LABELS = {True: "yes  ", False: "no   ", None: ""}
@@ -40,8 +39,10 @@ def evaluate_and_print(
 
     settings = _choose_environment(config, environment_name)
     environment = new_environment(settings)
-    sync = EnvironmentSync(config, environment, callbacks=SyncCallbacks(), metrics=Metrics())
-    snapshot = asyncio.run(sync.fetch_once())
+    document = asyncio.run(fetch_once(config, settings))
+    asyncio.run(environment.update(document))
+    snapshot = environment.snapshot
+    assert snapshot is not None
 
     dialect, attributes = ofrep.read(ofrep_context)
     context = environment.context(dialect, attributes)

@@ -5,6 +5,7 @@ Throughout, `where` is the place of a value as an error names it, such as `envir
 """
 
 import difflib
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,6 +19,8 @@ from edge.config.text import read_text
 from edge.errors import ConfigError
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
+
+_COMMENT = re.compile(r"(^|\s+)#.*")
 
 
 class Builder:
@@ -121,7 +124,13 @@ class Builder:
 
         lines = [line.strip() for line in text.split("\n") if line.strip()]
         if setting.container is tuple:
-            return lines
+            keys = [_COMMENT.sub("", line) for line in lines]
+            return [key for key in keys if key]
+
+        # A password may start with #, so a file's only line is a comment only if a space follows.
+        if len(lines) > 1:
+            lines = [line for line in lines if not line.startswith("#")]
+        lines = [line for line in lines if line.split()[0] != "#"]
         if len(lines) != 1:
             raise ConfigError(
                 f"{where}: {path} has {len(lines)} lines; it must hold the secret alone"

@@ -1,5 +1,7 @@
 """Every setting, with its type and default. docs/settings.md says what each is for."""
 
+import os
+from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
@@ -260,3 +262,17 @@ class Config(Settings, frozen=True, kw_only=True):
     upstream: UpstreamSettings = field(default_factory=UpstreamSettings)
     backup: BackupSettings = field(default_factory=BackupSettings)
     environments: tuple[EnvironmentSettings, ...] = ()
+
+    @property
+    def certificate_files(self) -> list[Path]:
+        """Every certificate, key and CA file. Each is taken up again when it changes."""
+        paths = (
+            self.server.tls_cert,
+            self.server.tls_key,
+            self.upstream.ca_file,
+            self.upstream.client_cert,
+            self.upstream.client_key,
+            self.backup.redis_ca_file,
+            os.environ.get("SSL_CERT_FILE"),
+        )
+        return [Path(path) for path in paths if path]

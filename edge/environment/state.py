@@ -48,34 +48,36 @@ class Environment:
         self.lower = lower
         self.snapshot: Snapshot | None = None
         self.history: deque[Version] = deque(maxlen=VERSIONS_KEPT)
+        self.refetch_count = 0
+        """Rises when clients must fetch their results again, though the flags are the same."""
         self._enrichers = enrichers
-        self._compiled_with = lower
 
-    def take_settings_of(self, other: "Environment") -> None:
+    async def prepare_to_update(self, running: "Environment") -> None:
+        """Custom strategies are compiled into the flags, so new ones need a new snapshot."""
+        has_strategies = self.settings.strategies or running.settings.strategies
+        if not has_strategies:
+            # With the same one, the next update can reuse what is already compiled.
+            self.lower = running.lower
+        elif running.snapshot is not None:
+            await self.update(running.snapshot.document)
+
+    def take_settings_of(self, prepared: "Environment") -> None:
         """Takes on new settings and keeps the flags, so that requests and streams go on."""
-        if other.settings.strategies or self.settings.strategies:
-            self.lower = other.lower
-        self.settings = other.settings
-        self._enrichers = other._enrichers
+        self.settings = prepared.settings
+        self.lower = prepared.lower
+        self.snapshot = prepared.snapshot or self.snapshot
+        self._enrichers = prepared._enrichers
 
     def serves(self, document: Document) -> bool:
-        """Whether compiling this document would give the snapshot that is in service."""
-        if self.snapshot is None or self._compiled_with is not self.lower:
-            return False
-        return self.snapshot.document.digest == document.digest
+        return self.snapshot is not None and self.snapshot.document.digest == document.digest
 
     async def update(self, document: Document) -> bool:
         """Compiles off the event loop, then swaps in one assignment. Says if anything changed."""
         if self.serves(document):
             return False
 
-        lower = self.lower
-        reusable = self.snapshot if self._compiled_with is lower else None
-        snapshot = await asyncio.to_thread(self._compile, document, lower, previous=reusable)
-
-        self.snapshot = snapshot
-        self._compiled_with = lower
-        self.history.append(Version(time.time(), snapshot.document))
+        self.snapshot = await asyncio.to_thread(self._compile, document, previous=self.snapshot)
+        self.history.append(Version(time.time(), self.snapshot.document))
         return True
 
     def context(
@@ -110,13 +112,13 @@ class Environment:
         subject = self.dialect.subject(context.attributes)
         return Explainer(snapshot, context, sent=subject, term=self.dialect.term)
 
-    def _compile(self, document: Document, lower: Lower, previous: Snapshot | None) -> Snapshot:
+    def _compile(self, document: Document, previous: Snapshot | None) -> Snapshot:
         logged_problems = set()
         if previous is not None:
             document = document.reusing_items_of(previous.document)
             logged_problems = set(previous.problems)
 
-        snapshot = Snapshot(document, lower, previous)
+        snapshot = Snapshot(document, self.lower, previous)
         for problem in snapshot.problems:
             if problem not in logged_problems:
                 log.warning("%s: %s", self.name, problem)

@@ -18,3 +18,5 @@ class SyncStatus:
     since: float = 0
     """When it last began to fail, or to work."""
     backup_error: str | None = None
+    not_ready_reason: str = ""
+    """Why this environment keeps the instance from being ready, if it does."""

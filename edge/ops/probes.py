@@ -32,18 +32,8 @@ async def why_not_ready(state: ServerState) -> str:
         return "shutting down"
 
     statuses = await state.sync.statuses()
-    reasons = []
-    for name, environment in state.environments.items():
-        sync = statuses[name]
-        max_age = environment.settings.max_age
-        if environment.snapshot is None:
-            cause = sync.error or "the first sync is under way"
-            reasons.append(f"{name} has no flags yet: {cause}")
-        elif max_age and sync.age and sync.age > max_age:
-            reason = f"{name} has flags that are older than max_age ({max_age:g} s): {sync.error}"
-            reasons.append(reason)
-
-    return "; ".join(reasons)
+    reasons = [status.not_ready_reason for status in statuses.values()]
+    return "; ".join(reason for reason in reasons if reason)
 
 
 async def status_report(state: ServerState) -> dict[str, Json]:

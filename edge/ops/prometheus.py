@@ -35,6 +35,9 @@ async def scrape(exchange: Exchange) -> Reply:
     totals.request_counts(UNMATCHED, 500)
     totals.add(metrics.STALLED, amount=0)
     totals.add(metrics.CONFIG_FAILED, amount=0)
+    totals.add(metrics.WORKER_RESTARTS, amount=0)
+    for resource in metrics.RESOURCES:
+        totals.add(metrics.SHORTAGES, resource, amount=0)
 
     for name, environment in state.environments.items():
         _add_environment_gauges(totals, environment, statuses[name])

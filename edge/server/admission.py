@@ -22,11 +22,11 @@ async def admit(exchange: Exchange, guard: Guard) -> None:
         _admit_admin(exchange)
         return
 
-    state = exchange.state
+    keys = exchange.state.keys
     key = guard.find_key(exchange)
     if not key:
         raise _unknown_key(exchange, guard, f"a key is needed, in {guard.place}")
-    access = state.keys.get(key) or await state.access_for(key)
+    access = keys.known.get(key) or await keys.access_for(key)
     if access is None:
         raise _unknown_key(exchange, guard, "the key is not known; add it to an environment's keys")
     exchange.key = key

@@ -1,12 +1,13 @@
 """Everything that Flag Edge uses of aiohttp beyond its documented interface.
 
-aiohttp parses requests and runs connections. We reach further into it for three reasons:
+aiohttp parses requests and runs connections. We reach further into it for four reasons:
 
 - Speed. Its `Application` and `Response` build a header map and copy the body, which costs a third
   of a small request. Its server needs only `prepare`, `write_eof` and `keep_alive` of what a
   handler returns, so `_Response` has just those, and writes to the transport itself.
 - Privacy. On bad HTTP it would log and echo the request's bytes, which hold keys and contexts.
 - Stalls. It has no time limit for a caller that stops sending headers or reading a reply.
+- Draining. Its own shutdown drops a request that has only partly arrived.
 
 Any release of aiohttp may change these parts. So `pyproject.toml` allows only a range of versions
 that the tests have run on; run them before you widen it.
@@ -27,7 +28,7 @@ from aiohttp.http_exceptions import LineTooLong
 
 from edge.errors import RefusalError
 from edge.server.reply import Reply
-from edge.server.stalls import Progress
+from edge.server.stalls import Progress, unsent_bytes
 
 MAX_HEADER_BYTES = 8190
 SLICE_BYTES = 256 * 1024
@@ -47,16 +48,32 @@ _STATUSES_WITHOUT_BODY = (204, 304)
 class Connection(web.RequestHandler):
     """One caller's connection."""
 
-    __slots__ = ("latest_body", "on_bad_http", "progress")
+    __slots__ = ("_raw_transport", "has_received", "heard_at", "latest_body", "progress", "server")
 
+    has_received: bool
+    heard_at: float
     latest_body: StreamReader
-    on_bad_http: BadHttpHandler
     progress: Progress
+    server: "HttpServer"
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        # aiohttp lets go of its own reference on closing, when there may still be bytes to send.
+        self._raw_transport = cast(asyncio.Transport, transport)
+        self.has_received = False
+        self.heard_at = time.monotonic()
+        self.server.connections.add(self)
+        super().connection_made(transport)
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        self.server.connections.discard(self)
+        super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
         # More of a body is no new request, and whoever reads a body has a time limit of its own.
         if data and self.latest_body.is_eof():
             self.progress.awaits_headers = True
+        self.has_received = True
+        self.heard_at = time.monotonic()
         super().data_received(data)
 
     def handle_error(
@@ -66,19 +83,30 @@ class Connection(web.RequestHandler):
         exc: BaseException | None = None,
         message: str | None = None,
     ) -> web.StreamResponse:
-        reply = self.on_bad_http(self._refusal_for(exc, status))
+        reply = self.server.on_bad_http(self._refusal_for(exc, status))
         reply.keep_alive = False
         return cast(web.StreamResponse, _Response(reply, self))
 
     def stalled_checks(self) -> int:
         """Checks the connection, and gives the number of checks in a row that found it stalled."""
-        if self.transport is None:
-            return 0
-        return self.progress.check(unsent_bytes=self.transport.get_write_buffer_size())
+        return self.progress.check(unsent_bytes(self._raw_transport))
+
+    def is_idle(self) -> bool:
+        """Whether no request has begun that is still to be answered."""
+        if not self.has_received:
+            return True
+        has_begun_request = self.progress.awaits_headers or self.has_queued_requests()
+        return not has_begun_request and not self._request_in_progress
+
+    def has_queued_requests(self) -> bool:
+        """Whether the caller has sent further requests without waiting for the reply."""
+        return bool(self._messages)
+
+    def quiet_seconds(self) -> float:
+        return time.monotonic() - self.heard_at
 
     def abort(self) -> None:
-        if self.transport is not None:
-            self.transport.abort()
+        self._raw_transport.abort()
 
     def open_transport(self) -> asyncio.Transport:
         transport = self.transport
@@ -102,14 +130,18 @@ class Connection(web.RequestHandler):
 class HttpServer:
     """aiohttp's low-level server, with our own connections and replies."""
 
-    def __init__(self, on_request: RequestHandler, on_bad_http: BadHttpHandler) -> None:
+    def __init__(
+        self,
+        *,
+        on_request: RequestHandler,
+        on_bad_http: BadHttpHandler,
+        may_keep_alive: Callable[[], bool],
+    ) -> None:
+        self.connections: set[Connection] = set()
+        self.on_bad_http = on_bad_http
+        self.may_keep_alive = may_keep_alive
         self._on_request = on_request
-        self._on_bad_http = on_bad_http
         self._server = web.Server(cast(Any, self._handle), handler_cancellation=True)
-
-    @property
-    def connections(self) -> list[Connection]:
-        return cast(list[Connection], self._server.connections)
 
     def new_connection(self, *, keepalive_timeout: float, request_line_bytes: int) -> Connection:
         connection = Connection(
@@ -122,15 +154,9 @@ class HttpServer:
             auto_decompress=False,
         )
         connection.latest_body = EMPTY_PAYLOAD
-        connection.on_bad_http = self._on_bad_http
+        connection.server = self
         connection.progress = Progress()
         return connection
-
-    async def close_connections(self, timeout: float) -> None:
-        """Gives the requests under way some time to finish."""
-        self._server.pre_shutdown()
-        # aiohttp waits this long twice.
-        await self._server.shutdown(timeout / 2)
 
     async def _handle(self, request: web.BaseRequest) -> "_Response":
         connection: Connection = request.protocol  # type: ignore[assignment]
@@ -168,7 +194,8 @@ class _Response:
         connection.progress.writes += 1
 
         is_http_1_1 = request.version == HttpVersion11
-        self.keep_alive = self.keep_alive and request.keep_alive
+        may_keep_alive = connection.server.may_keep_alive() or connection.has_queued_requests()
+        self.keep_alive = self.keep_alive and request.keep_alive and may_keep_alive
         head = _head(reply, is_http_1_1=is_http_1_1, keep_alive=self.keep_alive)
         body = reply.body
         if request.method == "HEAD":

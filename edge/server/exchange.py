@@ -10,7 +10,7 @@ from edge.engine.tree import Role
 from edge.engine.types import Attributes, Context, Decision, Json
 from edge.errors import RefusalError
 from edge.server.bodies import read_body
-from edge.server.hub import Producer
+from edge.server.hub import Caller, Producer
 from edge.server.keys import Access, check_secure_hash
 from edge.server.network import client_address
 from edge.server.parsing import from_base64, parse_object, parse_query
@@ -105,19 +105,12 @@ class Exchange:
 
     def stream(self, produce: Producer) -> Reply:
         """An event stream, which lasts for as long as the key keeps its access."""
-        # Copied out, so that an idle stream does not keep the whole exchange in memory.
-        state = self.state
-        key = self.key
-        access = self.access
-        if access.environment.snapshot is None:
+        if self.access.environment.snapshot is None:
             raise _no_flags_yet()
 
-        return state.hub.open(
-            access.environment,
-            produce,
-            is_allowed=lambda: state.keys.get(key) == access,
-            limit=state.config.limits.streams,
-        )
+        state = self.state
+        state.capacity.check_room_for_stream(state.hub.stream_count, state.config.limits)
+        return state.hub.open(Caller(self.key, self.access), produce)
 
     def encoded_context(self, text: str) -> dict[str, Json]:
         """Reads a JSON object that came in the URL, in base64."""

@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable
-from typing import TypeAlias
+from itertools import chain
+from typing import NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
-from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.environment.state import Environment
 from edge.errors import RefusalError
+from edge.server.keys import Access
 from edge.server.reply import Reply
 
 Producer: TypeAlias = Callable[[Snapshot], bytes]
@@ -28,12 +29,18 @@ _HEADERS = (
 )
 
 
-class _Stream:
-    __slots__ = ("environment", "is_allowed", "is_behind", "needs_heartbeat", "waiter")
+class Caller(NamedTuple):
+    """A key, and what it opened when a stream began."""
 
-    def __init__(self, environment: Environment, is_allowed: Callable[[], bool]) -> None:
-        self.environment = environment
-        self.is_allowed = is_allowed
+    key: str
+    access: Access
+
+
+class _Stream:
+    __slots__ = ("is_behind", "is_closed", "needs_heartbeat", "waiter")
+
+    def __init__(self) -> None:
+        self.is_closed = False
         self.is_behind = True
         self.needs_heartbeat = True
         # A bare future, as an Event would add to the memory of each of many thousand streams.
@@ -52,49 +59,46 @@ class StreamHub:
     """
 
     def __init__(self) -> None:
-        self._streams: set[_Stream] = set()
+        self.stream_count = 0
+        self._streams: dict[Caller, set[_Stream]] = {}
         self._changed: set[Environment] = set()
         self._has_changes = asyncio.Event()
         self._is_closed = False
         # What streams are told of. It trails an environment until every worker has caught up.
         self._announced: WeakKeyDictionary[Environment, Snapshot | None] = WeakKeyDictionary()
 
-    def open(
-        self,
-        environment: Environment,
-        produce: Producer,
-        *,
-        is_allowed: Callable[[], bool],
-        limit: int,
-    ) -> Reply:
+    def open(self, caller: Caller, produce: Producer) -> Reply:
         if self._is_closed:
             raise RefusalError(503, "this instance is shutting down")
-        if len(self._streams) >= limit:
-            raise RefusalError(503, f"there are already limits.streams ({limit}) open streams")
+        return Reply(200, _HEADERS, frames=self._frames(caller, produce))
 
-        stream = _Stream(environment, is_allowed)
-        return Reply(200, _HEADERS, frames=self._frames(stream, produce))
+    def callers(self) -> list[Caller]:
+        return list(self._streams)
 
     def count(self, environment: Environment) -> int:
-        return sum(1 for stream in self._streams if stream.environment is environment)
+        return len(self._streams_of({environment}))
 
-    def announce(self, environment: Environment) -> None:
-        """Has the environment's streams brought up to its current snapshot."""
+    def announce(self, environment: Environment, *, refetch: bool = False) -> None:
+        """Has the environment's streams brought up to its current snapshot.
+
+        With `refetch`, clients that fetch their results are told to, though no flag has changed.
+        """
+        if refetch:
+            environment.refetch_count += 1
         self._announced[environment] = environment.snapshot
         self._changed.add(environment)
         self._has_changes.set()
 
-    def close_disallowed(self) -> None:
-        """Closes each stream whose key has lost its access."""
-        for stream in self._streams:
-            if not stream.is_allowed():
-                stream.wake()
+    def close_streams_of(self, caller: Caller) -> None:
+        for stream in self._streams.get(caller, ()):
+            stream.is_closed = True
+            stream.wake()
 
     def close(self) -> None:
         """Closes every stream, and refuses new ones."""
         self._is_closed = True
-        for stream in self._streams:
-            stream.wake()
+        for caller in self._streams:
+            self.close_streams_of(caller)
 
     async def push_changes(self) -> None:
         """Runs until it is cancelled."""
@@ -104,12 +108,19 @@ class StreamHub:
             changed = self._changed
             self._changed = set()
 
-            streams = [stream for stream in self._streams if stream.environment in changed]
-            await self._wake(streams, for_change=True)
+            await self._wake(self._streams_of(changed), for_change=True)
             await asyncio.sleep(MERGE_SECONDS)
 
     async def send_heartbeat(self) -> None:
-        await self._wake(list(self._streams), for_change=False)
+        streams = list(chain.from_iterable(self._streams.values()))
+        await self._wake(streams, for_change=False)
+
+    def _streams_of(self, environments: set[Environment]) -> list[_Stream]:
+        found: list[_Stream] = []
+        for caller, streams in self._streams.items():
+            if caller.access.environment in environments:
+                found += streams
+        return found
 
     async def _wake(self, streams: list[_Stream], *, for_change: bool) -> None:
         for number, stream in enumerate(streams, start=1):
@@ -121,22 +132,30 @@ class StreamHub:
             if number % WAKE_GROUP_SIZE == 0:
                 await asyncio.sleep(0)
 
-    async def _frames(self, stream: _Stream, produce: Producer) -> AsyncGenerator[bytes]:
-        self._streams.add(stream)
+    async def _frames(self, caller: Caller, produce: Producer) -> AsyncGenerator[bytes]:
+        stream = _Stream()
+        self._streams.setdefault(caller, set()).add(stream)
+        self.stream_count += 1
         try:
-            while not self._is_closed and stream.is_allowed():
-                frame = self._catch_up(stream, produce)
+            while not self._is_closed and not stream.is_closed:
+                frame = self._catch_up(stream, caller.access.environment, produce)
                 if frame or stream.needs_heartbeat:
                     stream.needs_heartbeat = False
                     yield frame or HEARTBEAT
                 else:
                     stream.waiter = asyncio.get_running_loop().create_future()
                     await stream.waiter
+        except RefusalError:
+            # New settings, such as secure mode, refuse its context. It is told why on reconnecting.
+            return
         finally:
-            self._streams.discard(stream)
+            self.stream_count -= 1
+            self._streams[caller].remove(stream)
+            if not self._streams[caller]:
+                del self._streams[caller]
 
-    def _catch_up(self, stream: _Stream, produce: Producer) -> bytes:
-        snapshot = self._announced.get(stream.environment)
+    def _catch_up(self, stream: _Stream, environment: Environment, produce: Producer) -> bytes:
+        snapshot = self._announced.get(environment)
         if not stream.is_behind or snapshot is None:
             return b""
         stream.is_behind = False
@@ -153,13 +172,13 @@ def event(data: bytes, name: str = "", event_id: object = None) -> bytes:
     return b"%bdata: %b\n\n" % (fields.encode(), data)
 
 
-def when_changed(scope: Scope, frame: bytes) -> Producer:
-    """Sends the frame on connecting, and after each change that the scope can see."""
+def when_changed(access: Access, frame: bytes) -> Producer:
+    """Sends the frame on connecting, and after each change that the key can see."""
     last_fingerprint = None
 
     def produce(snapshot: Snapshot) -> bytes:
         nonlocal last_fingerprint
-        fingerprint = snapshot.fingerprint(scope)
+        fingerprint = (snapshot.fingerprint(access.scope), access.environment.refetch_count)
         if fingerprint == last_fingerprint:
             return b""
         last_fingerprint = fingerprint

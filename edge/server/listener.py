@@ -1,76 +1,151 @@
-"""The listening sockets and their connections."""
+"""Accepts connections while there is room for them, and closes those that stall or must go."""
 
 import asyncio
+import errno
 import logging
-import os
-from ssl import SSLContext
+import socket
+from contextlib import suppress
 
-from edge.errors import ConfigError
 from edge.metrics import STALLED
 from edge.server.aiohttp_internals import Connection, HttpServer
 from edge.server.dispatch import Dispatcher
 from edge.server.routing import Router
+from edge.server.sockets import BACKLOG, Endpoint
 from edge.server.state import ServerState
 
 log = logging.getLogger(__name__)
 
-BACKLOG = 4096
 CHECKS_PER_STALL_TIMEOUT = 4
+
+# Few, so that a burst of connections is shared among the workers.
+ACCEPTS_PER_TURN = 4
+PAUSE_WHEN_FULL = 0.05
+_OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+
+# A caller that has just connected is about to send a request, and is given this long to begin.
+FIRST_REQUEST_SECONDS = 1
+_CLOSE_CHECK_INTERVAL = 0.005
 
 
 class Listener:
-    """Serves one set of routes, on one or more ports."""
+    """Serves one set of routes, on one or more endpoints."""
 
-    def __init__(self, state: ServerState, router: Router) -> None:
+    def __init__(self, state: ServerState, router: Router, *, is_for_operations: bool) -> None:
         self.dispatcher = Dispatcher(state, router)
         self._state = state
+        self._is_for_operations = is_for_operations
         self._http = HttpServer(
-            on_request=self.dispatcher.dispatch, on_bad_http=self.dispatcher.refuse_bad_http
+            on_request=self.dispatcher.dispatch,
+            on_bad_http=self.dispatcher.refuse_bad_http,
+            may_keep_alive=self._may_keep_alive,
         )
-        self._servers: list[asyncio.Server] = []
+        self._endpoints: dict[socket.socket, Endpoint] = {}
+        self._opening: set[asyncio.Task[None]] = set()
+        self._max_connections = 0
 
-    async def listen(
-        self, host: str | None, port: int, *, setting: str, tls: SSLContext | None = None
-    ) -> int:
-        """Returns the port, which the system picks if it was 0. Errors name `setting`."""
-        shown_host = host or "*"
-        if host == "*":
-            host = None
-        try:
-            server = await asyncio.get_running_loop().create_server(
-                self._new_connection,
-                host,
-                port,
-                backlog=BACKLOG,
-                ssl=tls,
-                reuse_port=self._state.config.server.workers > 1,
-            )
-        except OSError as error:
-            message = f"cannot listen on {shown_host}:{port} ({_cause(error)}); change {setting}"
-            raise ConfigError(message) from None
-        self._servers.append(server)
+    def listen(self, endpoint: Endpoint) -> None:
+        """Takes the endpoint's sockets over, and closes them in the end."""
+        for descriptor in endpoint.descriptors:
+            sock = socket.socket(fileno=descriptor)
+            sock.setblocking(False)
+            self._endpoints[sock] = endpoint
+            self._watch(sock)
 
-        port = int(server.sockets[0].getsockname()[1])
-        address = f"{shown_host}:{port}"
-        if tls:
+        address = f"{endpoint.host}:{endpoint.port}"
+        if endpoint.uses_tls:
             address += " with TLS"
-        log.info("listening on %s (%s)", address, setting)
-        return port
+        log.info("listening on %s (server.%s)", address, endpoint.setting)
 
     async def close_stalled_connections(self) -> None:
         """Runs until it is cancelled."""
         while True:
             await asyncio.sleep(self._state.config.server.stall_timeout / CHECKS_PER_STALL_TIMEOUT)
-            for connection in self._http.connections:
+            for connection in list(self._http.connections):
                 if connection.stalled_checks() > CHECKS_PER_STALL_TIMEOUT + 1:
                     self._state.metrics.add(STALLED)
                     connection.abort()
 
     async def close(self, timeout: float) -> None:
-        """Stops accepting, and gives the requests under way some time to finish."""
-        for server in self._servers:
-            server.close()
-        await self._http.close_connections(timeout)
+        """Stops accepting, and answers every request that has begun, as far as time allows."""
+        loop = asyncio.get_running_loop()
+        for sock in list(self._endpoints):
+            # Closing would reset the connections that are waiting to be accepted.
+            self._accept(sock, most=BACKLOG)
+            loop.remove_reader(sock)
+            del self._endpoints[sock]
+            sock.close()
+
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while self._connection_count():
+                    await asyncio.sleep(_CLOSE_CHECK_INTERVAL)
+                    self._close_idle_connections(quiet_for=0)
+
+        if self._connection_count():
+            count = self._connection_count()
+            log.warning("%d connections were cut off, as server.drain_timeout ran out", count)
+        for opening in self._opening:
+            opening.cancel()
+        for connection in list(self._http.connections):
+            connection.abort()
+
+    def _may_keep_alive(self) -> bool:
+        """A caller that is told to close reconnects in its own time, and so loses no request."""
+        return not self._state.draining and len(self._http.connections) < self._max_connections
+
+    def _connection_count(self) -> int:
+        return len(self._http.connections) + len(self._opening)
+
+    def _watch(self, sock: socket.socket) -> None:
+        if sock in self._endpoints:
+            asyncio.get_running_loop().add_reader(sock, self._accept, sock)
+
+    def _accept(self, sock: socket.socket, most: int = ACCEPTS_PER_TURN) -> None:
+        capacity = self._state.capacity
+        self._max_connections = capacity.max_connections(on_operations_port=self._is_for_operations)
+
+        for _ in range(most):
+            if self._connection_count() >= self._max_connections:
+                self._pause(sock)
+                return
+            try:
+                accepted, _ = sock.accept()
+            except OSError as error:
+                # Otherwise none is waiting, or its caller has already gone.
+                if error.errno in _OUT_OF_RESOURCES:
+                    self._pause(sock)
+                return
+
+            opening = asyncio.create_task(self._open(accepted, self._endpoints[sock]))
+            self._opening.add(opening)
+            opening.add_done_callback(self._opening.discard)
+
+    def _pause(self, sock: socket.socket) -> None:
+        """New callers wait in the system's queue, while room is made for them."""
+        loop = asyncio.get_running_loop()
+        loop.remove_reader(sock)
+        loop.call_later(PAUSE_WHEN_FULL, self._watch, sock)
+
+        if len(self._http.connections) + ACCEPTS_PER_TURN >= self._max_connections:
+            self._state.capacity.report_descriptor_shortage("idle connections are being closed")
+        self._close_idle_connections(quiet_for=FIRST_REQUEST_SECONDS)
+
+    def _close_idle_connections(self, quiet_for: float) -> None:
+        for connection in list(self._http.connections):
+            needed = quiet_for if connection.has_received else FIRST_REQUEST_SECONDS
+            if connection.is_idle() and connection.quiet_seconds() >= needed:
+                connection.force_close()
+
+    async def _open(self, accepted: socket.socket, endpoint: Endpoint) -> None:
+        # Looked up for each connection, so that a renewed certificate takes effect at once.
+        context = self._state.tls_context if endpoint.uses_tls else None
+        handshake_timeout = self._state.config.server.stall_timeout if context else None
+
+        # A handshake that fails is the caller's affair.
+        with suppress(OSError):
+            await asyncio.get_running_loop().connect_accepted_socket(
+                self._new_connection, accepted, ssl=context, ssl_handshake_timeout=handshake_timeout
+            )
 
     def _new_connection(self) -> Connection:
         config = self._state.config
@@ -78,10 +153,3 @@ class Listener:
             keepalive_timeout=config.server.keepalive_timeout,
             request_line_bytes=config.limits.request_line_bytes,
         )
-
-
-def _cause(error: OSError) -> str | None:
-    # A failed lookup of the host has a negative number, which the system has no text for.
-    if error.errno and error.errno > 0:
-        return os.strerror(error.errno)
-    return error.strerror

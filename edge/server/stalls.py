@@ -1,5 +1,27 @@
 """Tells a connection that is idle, which is fine, from one that has stalled halfway."""
 
+import array
+import asyncio
+import fcntl
+import termios
+from contextlib import suppress
+
+
+def unsent_bytes(transport: asyncio.Transport) -> int:
+    """What the caller has yet to read, or 0 if the system has taken it all from us."""
+    unsent = transport.get_write_buffer_size()
+    if unsent == 0:
+        return 0
+
+    # Our buffer moves only once much of the system's has drained, which can be megabytes. Alone,
+    # it would make a caller that reads slowly look like one that has stopped.
+    in_system = array.array("i", [0])
+    sock = transport.get_extra_info("socket")
+    if sock is not None:
+        with suppress(OSError, ValueError):
+            fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, in_system)
+    return unsent + in_system[0]
+
 
 class Progress:
     """What one connection has received and written, compared from one check to the next."""

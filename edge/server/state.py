@@ -1,6 +1,8 @@
 """What a handler can reach beyond its own request."""
 
+import asyncio
 from collections.abc import Mapping
+from ssl import SSLContext
 from typing import Protocol
 
 from edge.config.model import Config
@@ -8,9 +10,11 @@ from edge.engine.scope import Scope
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
+from edge.errors import RefusalError
 from edge.metrics import Metrics
-from edge.server.hub import StreamHub
-from edge.server.keys import Access, listed_keys
+from edge.server.capacity import Capacity
+from edge.server.hub import Caller, StreamHub
+from edge.server.known_keys import KnownKeys
 from edge.server.network import Networks
 from edge.server.quirks import quirks_of
 
@@ -25,6 +29,9 @@ class SyncControl(Protocol):
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
         """The environment and scope of a token that the config does not list, if it is good."""
+
+    async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
+        """The same, for every token that has been found good."""
 
     async def refresh(self, environment: str) -> bool:
         """Fetches the flags now, and says whether that worked."""
@@ -53,20 +60,15 @@ class ServerState:
         self.metrics = metrics
         self.hub = StreamHub()
         self.draining = False
-        self.keys: dict[str, Access] = {}
-        """The keys that the config lists, and the tokens that the upstream has confirmed."""
-        self._validated_tokens: set[str] = set()
+        self.keys = KnownKeys(sync.check_token)
+        self.capacity = Capacity(metrics)
+        self.tls_context: SSLContext | None = None
         self.configure(config, environments)
 
     def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
         self.config = config
         self.environments = environments
-
-        listed = listed_keys(environments.values())
-        self._validated_tokens -= listed.keys()
-        validated = {token: self.keys[token] for token in self._validated_tokens}
-        self.keys = validated | listed
-        self.hub.close_disallowed()
+        self.keys.configure(environments)
 
         server = config.server
         self.quirks = quirks_of(server.mimic)
@@ -76,21 +78,17 @@ class ServerState:
         self.trusted_proxies = Networks(server.trusted_proxies)
         self.base_path = f"/{server.base_path.strip('/')}".rstrip("/")
 
-    async def access_for(self, key: str) -> Access | None:
-        """What a key opens. One that is not known yet is checked with the upstream."""
-        if key in self.keys:
-            return self.keys[key]
+    async def close_streams_without_access(self) -> None:
+        """Runs until it is cancelled. Looking a stream's token up also keeps that in use."""
+        while True:
+            await self.keys.may_have_changed.wait()
+            self.keys.may_have_changed.clear()
+            await asyncio.gather(*(self._review(caller) for caller in self.hub.callers()))
 
-        grant = await self.sync.check_token(key)
-        if grant is not None:
-            name, scope = grant
-            if name in self.environments:
-                self.keys[key] = Access(self.environments[name], scope)
-                self._validated_tokens.add(key)
-        return self.keys.get(key)
-
-    def revoke(self, tokens: list[str]) -> None:
-        for token in self._validated_tokens.intersection(tokens):
-            self._validated_tokens.remove(token)
-            del self.keys[token]
-        self.hub.close_disallowed()
+    async def _review(self, caller: Caller) -> None:
+        try:
+            access = await self.keys.access_for(caller.key)
+        except RefusalError:
+            access = None
+        if access != caller.access:
+            self.hub.close_streams_of(caller)

@@ -14,6 +14,7 @@ from httpx_sse import EventSource, ServerSentEvent
 from edge import __version__
 from edge.config.model import Config
 from edge.errors import SyncError, UnreadableError
+from edge.sync.tasks import cancel_and_wait
 from edge.transport import tls
 from edge.transport.inflate import TooLargeError, inflate, read_all
 from edge.vendors.base import Call, NoStreamError
@@ -39,8 +40,21 @@ class UpstreamClient:
         self._settings = config.upstream
         self._max_bytes = config.limits.document_bytes
         self._http: httpx.AsyncClient | None = None
+        self._closing: set[asyncio.Task[None]] = set()
+
+    def reconfigure(self, config: Config) -> None:
+        """Later calls get new connections. Those under way finish on the old ones."""
+        if self._http:
+            closing = asyncio.create_task(_close_later(self._http, self._settings.timeout))
+            self._closing.add(closing)
+            closing.add_done_callback(self._closing.discard)
+
+        self._settings = config.upstream
+        self._max_bytes = config.limits.document_bytes
+        self._http = None
 
     async def close(self) -> None:
+        await cancel_and_wait(self._closing)
         if self._http:
             await self._http.aclose()
 
@@ -98,6 +112,7 @@ class UpstreamClient:
         """Sends the call, and follows redirects within its origin."""
         if self._http is None:
             self._http = self._new_http_client()
+        http = self._http
 
         url = httpx.URL(call.url)
         headers = httpx.Headers({**call.headers, **more_headers}, encoding="utf-8")
@@ -108,14 +123,14 @@ class UpstreamClient:
 
         for _ in range(_MAX_REDIRECTS):
             url = url.copy_with(userinfo=b"")
-            request = self._http.build_request(
+            request = http.build_request(
                 "GET" if call.body is None else "POST",
                 url,
                 headers=headers,
                 content=call.body,
                 timeout=httpx.Timeout(timeout, connect=self._settings.connect_timeout),
             )
-            response = await self._http.send(request, stream=True)
+            response = await http.send(request, stream=True)
             if not response.has_redirect_location:
                 return response
             await response.aclose()
@@ -139,12 +154,12 @@ class EventStream(httpx.AsyncByteStream):
         self._response = response
         self._limit = limit
         self._bytes_since_last_event = 0
-        self.last_heard = time.time()
+        self.last_heard = time.monotonic()
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         encoding = self._response.headers.get("Content-Encoding", "")
         async for piece in inflate(self._response.aiter_raw(), encoding):
-            self.last_heard = time.time()
+            self.last_heard = time.monotonic()
             self._bytes_since_last_event += len(piece)
             if self._bytes_since_last_event > self._limit:
                 raise TooLargeError
@@ -156,6 +171,13 @@ class EventStream(httpx.AsyncByteStream):
             self._bytes_since_last_event = 0
             if event.data:
                 yield event
+
+
+async def _close_later(http: httpx.AsyncClient, seconds: float) -> None:
+    try:
+        await asyncio.sleep(seconds)
+    finally:
+        await http.aclose()
 
 
 def _origin(call: Call) -> str:

@@ -1,46 +1,55 @@
 """Everything that ties one environment to the outside: flags in, usage out, tokens and backup."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from contextlib import aclosing, suppress
+import logging
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from msgspec import structs
 
-from edge.config.model import Config
-from edge.engine.document import Document
-from edge.engine.snapshot import Snapshot
+from edge.config.model import Config, EnvironmentSettings
+from edge.engine.scope import Scope
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
+from edge.environment.usage import Usage
 from edge.metrics import Metrics
-from edge.sync.backup.format import source_of
+from edge.sync.backup.store_calls import StoreCalls
 from edge.sync.backup.stores import open_store
 from edge.sync.backup.writer import BackupWriter
 from edge.sync.client import UpstreamClient
-from edge.sync.files import FileSource
 from edge.sync.flag_updater import FlagUpdater, Publish
 from edge.sync.goals import GoalsCache
-from edge.sync.remote import RemoteSource
-from edge.sync.source import Source
-from edge.sync.tasks import cancel_and_wait
+from edge.sync.identity import backup_name_of, flag_set_of, upstream_of
+from edge.sync.sources import sources_for
+from edge.sync.tasks import Jobs
+from edge.sync.tokens.coverage import check_coverage
 from edge.sync.tokens.validator import TokenValidator
 from edge.sync.usage.sender import UsageSender
+from edge.sync.watch import stamps_of
 from edge.vendors.base import Upstream
 from edge.vendors.registry import VENDORS
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class SyncCallbacks:
-    """How the sync reaches the serving side. The defaults suit a command that serves nothing."""
+    """How the sync reaches the serving side."""
 
-    publish: Publish = Environment.update
-    revoke: Callable[[list[str]], None] = lambda _: None
-    collect_metrics: Callable[[], Awaitable[list[Metrics]]] | None = None
+    publish: Publish
+    on_revoked: Callable[[], None]
+    """Some token has lost its scope."""
 
 
 class EnvironmentSync:
-    """The background jobs of one environment, built from one version of the config."""
+    """The state and the background jobs of one environment.
+
+    It lasts for as long as the environment points at the same upstream. So do its token verdicts
+    and its unsent usage. `configure` swaps the settings and the connections under them.
+    """
+
+    flags: FlagUpdater
 
     def __init__(
         self,
@@ -49,120 +58,191 @@ class EnvironmentSync:
         *,
         callbacks: SyncCallbacks,
         metrics: Metrics,
+        replaces: "EnvironmentSync | None" = None,
     ) -> None:
-        settings = environment.settings
-        vendor = VENDORS[settings.vendor]
-        self.inputs = inputs_of(config, environment)
-        self._environment = environment
-        self._settings = settings
-        self._client = UpstreamClient(config)
-        self._tasks: list[asyncio.Task[None]] = []
-
-        upstreams = [vendor.upstream(config, settings, token) for token in settings.tokens]
-        self.sources: list[Source] = [
-            RemoteSource(self._client, upstream, vendor=vendor, settings=settings)
-            for upstream in upstreams
-        ]
-        if settings.file:
-            limit = config.limits.document_bytes
-            self.sources.append(FileSource(Path(settings.file), vendor, limit))
-        self.flags = FlagUpdater(
-            environment, self.sources, publish=callbacks.publish, metrics=metrics
-        )
-
-        self.usage_sender: UsageSender | None = None
+        """`replaces` is the sync of the upstream that this environment had before, if any."""
+        self.environment = environment
         self.tokens: TokenValidator | None = None
+        self.usage_sender: UsageSender | None = None
         self.goals: GoalsCache | None = None
         self.backup_writer: BackupWriter | None = None
-        if upstreams:
-            self._add_upstream_jobs(config, upstreams[0], callbacks=callbacks, metrics=metrics)
 
-    def _add_upstream_jobs(
-        self, config: Config, upstream: Upstream, *, callbacks: SyncCallbacks, metrics: Metrics
-    ) -> None:
-        settings = self._settings
-        if settings.forward_usage and upstream.usage_queue:
-            self.usage_sender = UsageSender(
-                settings.name,
-                client=self._client,
-                queue=upstream.usage_queue,
-                interval=settings.usage_interval or upstream.usage_queue.interval,
-                metrics=metrics,
-            )
-        if settings.validate_tokens and upstream.validation:
-            self.tokens = TokenValidator(
-                client=self._client,
-                validation=upstream.validation,
-                settings=settings,
-                limits=config.limits,
-                on_revoked=callbacks.revoke,
-                metrics=metrics,
-            )
-        if upstream.goals:
-            self.goals = GoalsCache(self._client, upstream.goals)
+        self._settings = environment.settings
+        self._callbacks = callbacks
+        self._metrics = metrics
+        self._client = UpstreamClient(config)
+        self._store: StoreCalls | None = None
+        self._jobs = Jobs()
+        self._is_excused = False
+        self._connection_inputs = _connection_inputs(config, self._settings)
+        self._store_inputs: object = None
 
-        store = open_store(config.backup)
-        if store:
-            self.backup_writer = BackupWriter(
-                store, settings, flags=self.flags, tokens=self.tokens, metrics=metrics
-            )
+        self._follow_sources(config)
+        if replaces is not None and replaces.environment is environment:
+            self.flags.take_over_from(replaces.flags, same_flags=False)
+        self._configure_jobs(config)
 
-    def start(self) -> None:
-        jobs = (self.flags, self.usage_sender, self.tokens, self.backup_writer)
-        self._tasks = [asyncio.create_task(job.run()) for job in jobs if job]
+    def can_continue_as(self, environment: Environment) -> bool:
+        is_same_upstream = upstream_of(environment.settings) == upstream_of(self._settings)
+        return environment is self.environment and is_same_upstream
 
-    def take_over_from(self, earlier: "EnvironmentSync") -> None:
-        if earlier._environment is self._environment:
-            self.flags.take_over_from(earlier.flags)
+    def configure(self, config: Config) -> None:
+        """Takes on new settings. It reconnects only if they, or a certificate, call for that."""
+        earlier_settings = self._settings
+        self._settings = self.environment.settings
 
-        has_same_flags = source_of(self._settings) == source_of(earlier._settings)
-        if self.tokens and earlier.tokens and has_same_flags:
-            self.tokens.restore_verdicts(earlier.tokens.good)
+        connection_inputs = _connection_inputs(config, self._settings)
+        if connection_inputs != self._connection_inputs:
+            self._connection_inputs = connection_inputs
+            self._client.reconfigure(config)
+
+            earlier_flags = self.flags
+            earlier_flags.retire()
+            self._follow_sources(config)
+            same_flags = flag_set_of(self._settings) == flag_set_of(earlier_settings)
+            self.flags.take_over_from(earlier_flags, same_flags=same_flags)
+
+        self._configure_jobs(config)
+
+    def excuse_from_readiness(self) -> None:
+        """If it is not ready, that does not count until its sources have first answered."""
+        self._is_excused = bool(self._problem(self.flags.status()))
 
     def status(self) -> SyncStatus:
         status = self.flags.status()
-        if self.backup_writer:
-            status = replace(status, backup_error=self.backup_writer.error)
+        if self.flags.is_live:
+            self._is_excused = False
+        if not self._is_excused:
+            status = replace(status, not_ready_reason=self._problem(status))
+        if self._store:
+            status = replace(status, backup_error=self._store.error)
         return status
 
-    async def fetch_once(self) -> Snapshot:
-        """One attempt, with no retry: for commands that answer and exit."""
-        parts = []
-        try:
-            for source in self.sources:
-                async with aclosing(source.documents()) as documents:
-                    parts.append(await anext(documents))
-        finally:
-            await self._client.close()
+    async def scope_of(self, token: str) -> Scope | None:
+        """What a token may see here, or None if it is not one of ours. Raises RefusalError."""
+        if self.tokens is None:
+            return None
+        scope = await self.tokens.scope_of(token)
+        if scope is not None:
+            check_coverage(scope, self.environment, self.tokens.verdicts)
+        return scope
 
-        await self._environment.update(Document.merged(parts))
-        assert self._environment.snapshot is not None
-        return self._environment.snapshot
-
-    def cancel(self) -> None:
-        for task in self._tasks:
-            task.cancel()
+    def add_usage(self, usage: Usage) -> None:
+        if self.usage_sender and self._settings.forward_usage:
+            self.usage_sender.add(usage)
 
     async def stop_and_flush(self, timeout: float) -> None:
-        await cancel_and_wait(self._tasks)
-
-        flushes = []
-        if self.usage_sender:
-            flushes.append(self.usage_sender.flush())
-        if self.backup_writer:
-            flushes.append(self.backup_writer.save())
+        self.flags.retire()
         with suppress(TimeoutError):
-            await asyncio.wait_for(asyncio.gather(*flushes), timeout)
+            async with asyncio.timeout(timeout):
+                await self._jobs.stop()
+                flushes = []
+                if self.usage_sender:
+                    flushes.append(self.usage_sender.flush())
+                if self.backup_writer:
+                    flushes.append(self.backup_writer.save())
+                await asyncio.gather(*flushes)
 
         if self.usage_sender:
             self.usage_sender.drop_unsent()
         await self._client.close()
 
+    def _follow_sources(self, config: Config) -> None:
+        sources = sources_for(config, self._settings, self._client)
+        self.flags = FlagUpdater(
+            self.environment, sources, publish=self._callbacks.publish, metrics=self._metrics
+        )
+        self._jobs.run("flags", self.flags.run())
 
-def inputs_of(config: Config, environment: Environment) -> object:
-    """All that an EnvironmentSync depends on. New keys for SDKs are no reason to reconnect."""
-    settings = structs.replace(
-        environment.settings, frontend_keys=(), mobile_keys=(), backend_keys=()
+    def _configure_jobs(self, config: Config) -> None:
+        settings = self._settings
+        if settings.token is None:
+            # Its flags come from a file.
+            return
+
+        upstream = VENDORS[settings.vendor].upstream(config, settings, settings.token)
+        self._configure_usage(upstream)
+        self._configure_tokens(config, upstream)
+        self._configure_backup(config)
+        if upstream.goals:
+            self.goals = self.goals or GoalsCache(self._client, upstream.goals)
+            self.goals.call_for = upstream.goals
+
+    def _configure_usage(self, upstream: Upstream) -> None:
+        queue = upstream.usage_queue
+        if queue is None:
+            return
+
+        interval = self._settings.usage_interval or queue.interval
+        if self.usage_sender:
+            self.usage_sender.reconfigure(queue=queue, interval=interval)
+            return
+
+        self.usage_sender = UsageSender(
+            self._settings.name,
+            client=self._client,
+            queue=queue,
+            interval=interval,
+            metrics=self._metrics,
+        )
+        self._jobs.run("usage", self.usage_sender.run())
+
+    def _configure_tokens(self, config: Config, upstream: Upstream) -> None:
+        if upstream.validation is None:
+            return
+
+        if self.tokens is None:
+            self.tokens = TokenValidator(
+                self._client,
+                is_syncing=lambda: self.flags.is_syncing,
+                on_revoked=self._callbacks.on_revoked,
+                metrics=self._metrics,
+            )
+            self._jobs.run("tokens", self.tokens.run())
+        self.tokens.configure(upstream.validation, self._settings, config.limits)
+
+    def _configure_backup(self, config: Config) -> None:
+        store_inputs = (config.backup, stamps_of(config.certificate_files))
+        if store_inputs != self._store_inputs:
+            self._store_inputs = store_inputs
+            store = open_store(config.backup)
+            self._store = None
+            if store is not None:
+                self._store = StoreCalls(store, self._settings.name, self._metrics)
+
+        if self._store is None:
+            self.backup_writer = None
+            self._jobs.cancel("backup")
+            return
+
+        self.backup_writer = BackupWriter(
+            self._store, backup_name_of(self._settings), flags=self.flags, tokens=self.tokens
+        )
+        self._jobs.run("backup", self.backup_writer.run())
+
+    def _problem(self, status: SyncStatus) -> str:
+        """Why the environment is not ready, or "" if it is."""
+        name = self._settings.name
+        max_age = self._settings.max_age
+        if status.age is None:
+            cause = status.error or "the first sync is under way"
+            return f"{name} has no flags yet: {cause}"
+        if max_age and status.age > max_age:
+            return f"{name} has flags that are older than max_age ({max_age:g} s): {status.error}"
+        return ""
+
+
+def _connection_inputs(config: Config, settings: EnvironmentSettings) -> object:
+    """All that the connections depend on. What only concerns SDKs is no reason to reconnect."""
+    upstream_settings = structs.replace(
+        settings,
+        frontend_keys=(),
+        mobile_keys=(),
+        backend_keys=(),
+        allowed_origins=(),
+        attributes={},
+        strategies={},
+        enrichers=(),
     )
-    custom_code = environment.lower if settings.strategies else None
-    return (settings, custom_code, config.upstream, config.limits, config.backup)
+    certificates = stamps_of(config.certificate_files)
+    return (upstream_settings, config.upstream, config.limits.document_bytes, certificates)

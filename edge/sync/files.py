@@ -13,7 +13,7 @@ from edge.engine.lowering import UNREADABLE, describe_error
 from edge.engine.types import Json
 from edge.errors import ConfigError, UnreadableError
 from edge.sync import yaml_file
-from edge.sync.watch import stamps_of, until_changed
+from edge.sync.watch import stamps_of, until_changed, until_steady
 from edge.vendors.base import Vendor
 
 
@@ -57,7 +57,7 @@ class FileSource:
     @property
     def confirmed_at(self) -> float:
         if self._is_readable:
-            return time.time()
+            return time.monotonic()
         return self._readable_until
 
     heard_at = confirmed_at
@@ -74,6 +74,7 @@ class FileSource:
                 self._is_readable = True
                 yield document
                 await until_changed(stamps)
+                await until_steady(stamps)
         finally:
             self._readable_until = self.confirmed_at
             self._is_readable = False

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
@@ -13,7 +14,7 @@ from edge.environment.status import SyncStatus
 from edge.errors import SyncError, UnreadableError
 from edge.metrics import SYNCS, Metrics
 from edge.sync.backoff import Backoff
-from edge.sync.source import Source
+from edge.sync.sources import Source
 from edge.sync.tasks import cancel_and_wait
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ LONGEST_DELAY = 30
 LONGEST_DELAY_IN_POLLS = 10
 LONGEST_FILE_DELAY = 1
 HEALTHY_AFTER = 60
+SAME_DATE_SECONDS = 1
 
 Publish: TypeAlias = Callable[[Environment, Document], Awaitable[bool]]
 """Puts a document into service, and says whether that changed anything."""
@@ -31,7 +33,8 @@ class _InheritedFlags(NamedTuple):
     """Flags from a backup, or from before a reload, which serve until the sources answer."""
 
     source: str = "none"
-    confirmed_at: float = 0.0
+    confirmed_at: float = -math.inf
+    heard_at: float = -math.inf
 
 
 class FlagUpdater:
@@ -48,11 +51,13 @@ class FlagUpdater:
         publish: Publish,
         metrics: Metrics,
     ) -> None:
+        self.name = environment.name
         self._environment = environment
         self._sources = sources
         self._publish = publish
         self._metrics = metrics
         self._publishing = asyncio.Lock()
+        self._is_retired = False
 
         self._parts: dict[Source, Document] = {}
         self._answered: set[Source] = set()
@@ -71,30 +76,41 @@ class FlagUpdater:
             await cancel_and_wait(followers)
 
     @property
+    def is_live(self) -> bool:
+        """Whether every part has come from its source, and none is inherited."""
+        return len(self._answered) == len(self._sources)
+
+    @property
+    def is_syncing(self) -> bool:
+        return self.is_live and not self._ongoing_errors
+
+    @property
     def confirmed_at(self) -> float:
         """That of the part which is the oldest."""
         times = [source.confirmed_at for source in self._answered]
-        if not self._all_have_answered():
+        if not self.is_live:
             times.append(self._inherited.confirmed_at)
         return min(times)
 
     @property
     def heard_at(self) -> float:
-        return min(source.heard_at for source in self._sources)
+        times = [source.heard_at for source in self._answered]
+        if not self.is_live:
+            times.append(self._inherited.heard_at)
+        return min(times)
 
-    def live_parts(self) -> list[Document] | None:
-        """The documents in use, if each has come from its source since the start."""
-        if not self._all_have_answered():
+    def parts(self) -> list[Document] | None:
+        """The documents in use, if there is one for each source."""
+        if len(self._parts) < len(self._sources):
             return None
         return [self._parts[source] for source in self._sources]
 
     def status(self) -> SyncStatus:
         first = self._sources[0]
-        origin = "none"
+        origin = first.origin if self.is_live else self._inherited.source
         age = None
-        if self._environment.snapshot is not None:
-            origin = first.origin if self._all_have_answered() else self._inherited.source
-            age = max(0.0, time.time() - self.confirmed_at)
+        if origin != "none":
+            age = max(0.0, time.monotonic() - self.confirmed_at)
 
         return SyncStatus(
             source=origin,
@@ -106,27 +122,44 @@ class FlagUpdater:
             since=self._same_health_since,
         )
 
-    def take_over_from(self, earlier: "FlagUpdater") -> None:
-        """After a reload, the flags in use keep their source and age until we have our own."""
-        self._inherited = _InheritedFlags(earlier.status().source, earlier.confirmed_at)
+    async def refresh(self) -> bool:
+        results = await asyncio.gather(*(source.refresh() for source in self._sources))
+        return all(results)
 
-    async def restore(self, parts: list[Document], as_of: float) -> None:
-        """Serves a backup's part for each source that has not answered yet."""
+    def retire(self) -> None:
+        """From now on it publishes nothing, however long its cancellation takes."""
+        self._is_retired = True
+
+    def take_over_from(self, earlier: "FlagUpdater", *, same_flags: bool) -> None:
+        """After a reload, the flags in use keep their source and age until we have our own.
+
+        With `same_flags`, each new source stands for the same part as the earlier one did.
+        """
+        origin = earlier.status().source
+        self._inherited = _InheritedFlags(origin, earlier.confirmed_at, earlier.heard_at)
+        self._last_error = earlier._last_error
+        self._last_error_at = earlier._last_error_at
+
+        parts = earlier.parts()
+        if same_flags and parts is not None:
+            self._parts = dict(zip(self._sources, parts, strict=True))
+
+    async def restore(self, parts: list[Document], confirmed_at: float) -> bool:
+        """Serves a backup's part for each source that has not answered yet. Says if it did."""
         async with self._publishing:
-            if len(parts) != len(self._sources) or self._all_have_answered():
-                return
-            if as_of <= self._inherited.confirmed_at:
-                return
+            if len(parts) != len(self._sources) or self.is_live:
+                return False
+            # Our own backup comes back with a date that differs a little from ours.
+            if confirmed_at <= self._inherited.confirmed_at + SAME_DATE_SECONDS:
+                return False
 
-            self._parts = dict(zip(self._sources, parts, strict=True)) | self._parts
-            self._inherited = _InheritedFlags("backup", as_of)
-            await self._publish_merged(self._parts)
-
-        age = time.time() - as_of
-        log.warning("%s: serving from the backup, which is %d s old", self._environment.name, age)
-
-    def _all_have_answered(self) -> bool:
-        return len(self._answered) == len(self._sources)
+            restored = dict(zip(self._sources, parts, strict=True))
+            for source in self._answered:
+                restored[source] = self._parts[source]
+            await self._publish_merged(restored)
+            self._parts = restored
+            self._inherited = _InheritedFlags("backup", confirmed_at, heard_at=confirmed_at)
+        return True
 
     async def _follow(self, source: Source) -> None:
         interval = self._environment.settings.poll_interval
@@ -147,7 +180,7 @@ class FlagUpdater:
             except SyncError as error:
                 failure = error
             except Exception as error:
-                log.exception("%s: sync met a fault in Flag Edge itself", self._environment.name)
+                log.exception("%s: sync met a fault in Flag Edge itself", self.name)
                 failure = SyncError(f"an internal fault ({type(error).__name__}); see the log")
             self._record_failure(source, failure)
 
@@ -165,7 +198,7 @@ class FlagUpdater:
             self._parts = parts
             self._answered.add(source)
 
-        name = self._environment.name
+        name = self.name
         self._metrics.add(SYNCS, name, "updated" if changed else "unchanged")
         recovered = self._ongoing_errors.pop(source, None) is not None
         if recovered:
@@ -174,11 +207,13 @@ class FlagUpdater:
             log.info("%s: has %d flags (%s)", name, len(document.flags), source.mode)
 
     async def _publish_merged(self, parts: dict[Source, Document]) -> bool:
+        if self._is_retired:
+            raise asyncio.CancelledError
         merged = Document.merged(parts[source] for source in self._sources)
         return await self._publish(self._environment, merged)
 
     def _record_failure(self, source: Source, error: SyncError) -> None:
-        name = self._environment.name
+        name = self.name
         message = str(error)
         self._metrics.add(SYNCS, name, _result_label(error))
         if self._ongoing_errors.get(source) != message:

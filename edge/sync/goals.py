@@ -31,7 +31,7 @@ class GoalsCache:
 
     def __init__(self, client: UpstreamClient, call_for: Callable[[str], Call]) -> None:
         self._client = client
-        self._call_for = call_for
+        self.call_for = call_for
         self._downloads: dict[str, _Download] = {}
         self._last_goals: dict[str, bytes] = {}
 
@@ -47,6 +47,6 @@ class GoalsCache:
         # A page waits for its goals, so through an outage it gets the last ones, or none.
         with suppress(SyncError, TimeoutError, orjson.JSONDecodeError):
             async with asyncio.timeout(TIMEOUT):
-                reply = await self._client.fetch(self._call_for(key))
+                reply = await self._client.fetch(self.call_for(key))
             self._last_goals[key] = encode(orjson.loads(reply.body))
         return self._last_goals.get(key, NO_GOALS)

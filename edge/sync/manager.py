@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 
 from edge.config.model import Config
 from edge.engine.scope import Scope
@@ -11,120 +11,135 @@ from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
 from edge.metrics import FLAG_USAGE, Metrics
-from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks, inputs_of
+from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks
 from edge.sync.goals import NO_GOALS
-from edge.sync.tokens.validator import RateLimit
 
 
 class SyncManager:
     """Runs an EnvironmentSync for each environment, and is the server's `SyncControl`."""
 
-    def __init__(self, callbacks: SyncCallbacks, metrics: Metrics) -> None:
+    def __init__(
+        self,
+        callbacks: SyncCallbacks,
+        *,
+        metrics: Metrics,
+        sum_metrics: Callable[[], Awaitable[Metrics]],
+    ) -> None:
+        """`metrics` are this process's, and `sum_metrics` gives those of all processes."""
         self._callbacks = callbacks
         self._metrics = metrics
-        self._environments: Mapping[str, Environment] = {}
+        self._sum_metrics = sum_metrics
         self._syncs: dict[str, EnvironmentSync] = {}
-        self._retiring: set[asyncio.Task[None]] = set()
-        self._token_checks = RateLimit(1)
+        self._stopping: set[asyncio.Task[None]] = set()
 
     def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
-        """Starts, replaces and retires syncs to suit. One with the same settings goes on."""
-        old, syncs = self._syncs, {}
+        """Starts, reconfigures and stops syncs to suit. It never ends readiness."""
+        was_ready = self._is_ready()
+        earlier_syncs = self._syncs
+
+        self._syncs = {}
         for name, environment in environments.items():
-            same = name in old and old[name].inputs == inputs_of(config, environment)
-            syncs[name] = (
-                old[name]
-                if same
-                else EnvironmentSync(
-                    config, environment, callbacks=self._callbacks, metrics=self._metrics
+            earlier = earlier_syncs.get(name)
+            if earlier is not None and earlier.can_continue_as(environment):
+                earlier.configure(config)
+                self._syncs[name] = earlier_syncs.pop(name)
+            else:
+                self._syncs[name] = EnvironmentSync(
+                    config,
+                    environment,
+                    callbacks=self._callbacks,
+                    metrics=self._metrics,
+                    replaces=earlier,
                 )
-            )
-        self._environments, self._syncs, self._token_checks = (
-            environments,
-            syncs,
-            RateLimit(config.limits.token_checks),
-        )
-        for name, sync in old.items():
-            if syncs.get(name) is not sync:
-                if name in syncs:
-                    syncs[name].take_over_from(sync)
-                self._retire(sync, config.server.drain_timeout)
-        for name, sync in syncs.items():
-            if old.get(name) is not sync:
-                sync.start()
+
+        for sync in earlier_syncs.values():
+            stopping = asyncio.create_task(sync.stop_and_flush(config.server.drain_timeout))
+            self._stopping.add(stopping)
+            stopping.add_done_callback(self._stopping.discard)
+
+        # Or one mistyped token would take every replica out of service at once.
+        if was_ready:
+            for sync in self._syncs.values():
+                sync.excuse_from_readiness()
 
     async def stop(self, timeout: float) -> None:
-        await asyncio.gather(
-            *self._retiring, *(sync.stop_and_flush(timeout) for sync in self._syncs.values())
-        )
-
-    def _retire(self, sync: EnvironmentSync, timeout: float) -> None:
-        sync.cancel()
-        # Its successor takes the verdicts over, and checks each again when it is next used.
-        self._callbacks.revoke(sync.tokens.in_use() if sync.tokens else [])
-        self._retiring.add(task := asyncio.create_task(sync.stop_and_flush(timeout)))
-        task.add_done_callback(self._retiring.discard)
+        stops = [sync.stop_and_flush(timeout) for sync in self._syncs.values()]
+        await asyncio.gather(*self._stopping, *stops)
 
     async def report_usage(self, environment: str, usage: Usage) -> None:
-        if environment not in self._syncs:
+        sync = self._syncs.get(environment)
+        if sync is None:
             return
-        snapshot = self._environments[environment].snapshot
+
         for count in usage.counts:
             # Callers can make names up, so only real flags become labels.
-            if snapshot and count.flag in snapshot.document.flags:
-                self._metrics.add(FLAG_USAGE, environment, count.flag, "true", amount=count.yes)
-                self._metrics.add(FLAG_USAGE, environment, count.flag, "false", amount=count.no)
-        if usage_sender := self._syncs[environment].usage_sender:
-            usage_sender.add(usage)
+            if self._has_flag(environment, count.flag):
+                labels = (environment, count.flag)
+                self._metrics.add(FLAG_USAGE, *labels, "true", amount=count.yes)
+                self._metrics.add(FLAG_USAGE, *labels, "false", amount=count.no)
+        sync.add_usage(usage)
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
         refusal = None
-        for name, sync in self._syncs.items():
+        for name, sync in list(self._syncs.items()):
             try:
-                if (
-                    sync.tokens
-                    and sync.tokens.concerns(token)
-                    and (scope := await sync.tokens.scope_of(token, self._token_checks))
-                ):
-                    return name, scope
+                scope = await sync.scope_of(token)
             except RefusalError as error:
-                # Another environment of the same name may still take it.
+                # Another environment, on another server, may still take it.
                 refusal = error
+                continue
+
+            if self._syncs.get(name) is not sync:
+                refusal = RefusalError(503, "the config has just changed; try again")
+            elif scope is not None:
+                return name, scope
+
         if refusal:
             raise refusal
         return None
 
+    async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
+        tokens = {}
+        for name, sync in self._syncs.items():
+            if sync.tokens is None:
+                continue
+            for token, scope in sync.tokens.verdicts.good_tokens():
+                if sync.tokens.concerns(token):
+                    tokens[token] = (name, scope)
+        return tokens
+
     async def refresh(self, environment: str) -> bool:
-        return all(
-            await asyncio.gather(*(source.refresh() for source in self._syncs[environment].sources))
-        )
+        sync = self._syncs.get(environment)
+        return sync is not None and await sync.flags.refresh()
 
     async def goals(self, environment: str, key: str) -> bytes:
-        goals = self._syncs[environment].goals
-        if goals is None:
+        sync = self._syncs.get(environment)
+        if sync is None or sync.goals is None:
             return NO_GOALS
-        return await goals.get(key)
+        return await sync.goals.get(key)
 
     async def statuses(self) -> dict[str, SyncStatus]:
+        statuses = {name: sync.status() for name, sync in self._syncs.items()}
         # Halfway through a reload, a worker may ask about an environment that has just gone.
-        return defaultdict(SyncStatus, {name: sync.status() for name, sync in self._syncs.items()})
+        return defaultdict(SyncStatus, statuses)
 
     async def total_metrics(self) -> Metrics:
         self._forget_deleted_flags()
-        totals = Metrics()
-        for metrics in (
-            await self._callbacks.collect_metrics() if self._callbacks.collect_metrics else ()
-        ):
-            totals.add_all(metrics)
-        return totals
+        return await self._sum_metrics()
+
+    def _is_ready(self) -> bool:
+        reasons = [sync.status().not_ready_reason for sync in self._syncs.values()]
+        return bool(self._syncs) and not any(reasons)
+
+    def _has_flag(self, environment: str, flag: str) -> bool:
+        sync = self._syncs.get(environment)
+        if sync is None or sync.environment.snapshot is None:
+            return False
+        return flag in sync.environment.snapshot.document.flags
 
     def _forget_deleted_flags(self) -> None:
         for metric, labels in list(self._metrics.values):
             if metric is FLAG_USAGE:
-                snapshot = (
-                    self._environments[labels[0]].snapshot
-                    if labels[0] in self._environments
-                    else None
-                )
-                if not snapshot or labels[1] not in snapshot.document.flags:
+                environment, flag, _enabled = labels
+                if not self._has_flag(environment, flag):
                     del self._metrics.values[metric, labels]

@@ -60,7 +60,7 @@ class RemoteSource:
     def confirmed_at(self) -> float:
         # While a stream is open, no news means no change.
         if self._open_stream:
-            return time.time()
+            return time.monotonic()
         return self._confirmed_at
 
     @property
@@ -175,7 +175,7 @@ class RemoteSource:
                 return
 
     async def _poll(self) -> Document:
-        asked_at = time.time()
+        asked_at = time.monotonic()
         document = self._document
         etag = self._etag
 

@@ -3,30 +3,77 @@
 import asyncio
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 WATCH_INTERVAL = 0.25
-SETTLE_SECONDS = 0.05
 
-Stamp: TypeAlias = tuple[int, ...] | None
-"""Differs once a file has changed. It is None for a file that is absent."""
+# A file that is rewritten in place is first empty, and then incomplete. It is steady once it has
+# not changed for this many intervals. Few files are meant to be empty, so one that is gets longer.
+STEADY_INTERVALS = 1
+STEADY_INTERVALS_IF_EMPTY = 12
+# A file that never stops changing is read in the end all the same.
+MAX_UNSTEADY_INTERVALS = 40
 
 
-def stamps_of(paths: Iterable[Path]) -> dict[Path, Stamp]:
+class Stamp(NamedTuple):
+    """Differs once a file has changed."""
+
+    inode: int
+    size: int
+    modified_ns: int
+    changed_ns: int
+
+
+Stamps: TypeAlias = Mapping[Path, Stamp | None]
+"""None stands for a file that is absent."""
+
+
+def stamps_of(paths: Iterable[Path]) -> Stamps:
     return {path: _stamp_of(path) for path in paths}
 
 
-def _stamp_of(path: Path) -> Stamp:
+def _stamp_of(path: Path) -> Stamp | None:
     try:
         stat = path.stat()
     except OSError:
         return None
-    return (stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    return Stamp(
+        inode=stat.st_ino,
+        size=stat.st_size,
+        modified_ns=stat.st_mtime_ns,
+        changed_ns=stat.st_ctime_ns,
+    )
 
 
-async def until_changed(stamps: Mapping[Path, Stamp]) -> None:
+async def until_changed(stamps: Stamps) -> None:
     """Waits until one of the files has another stamp."""
     while await asyncio.to_thread(stamps_of, stamps) == stamps:
         await asyncio.sleep(WATCH_INTERVAL)
-    # Give whoever is writing a moment to finish.
-    await asyncio.sleep(SETTLE_SECONDS)
+
+
+async def until_steady(earlier: Stamps) -> Stamps:
+    """Waits until the files that have changed since `earlier` seem complete. Gives their stamps."""
+    stamps = await asyncio.to_thread(stamps_of, earlier)
+    unchanged_intervals = 0
+
+    for _ in range(MAX_UNSTEADY_INTERVALS):
+        if unchanged_intervals >= _intervals_needed(earlier, stamps):
+            break
+        await asyncio.sleep(WATCH_INTERVAL)
+
+        latest = await asyncio.to_thread(stamps_of, earlier)
+        if latest == stamps:
+            unchanged_intervals += 1
+        else:
+            unchanged_intervals = 0
+        stamps = latest
+    return stamps
+
+
+def _intervals_needed(earlier: Stamps, stamps: Stamps) -> int:
+    changed = [stamp for path, stamp in stamps.items() if stamp != earlier[path]]
+    if not changed:
+        return 0
+    if any(stamp is not None and stamp.size == 0 for stamp in changed):
+        return STEADY_INTERVALS_IF_EMPTY
+    return STEADY_INTERVALS

@@ -1,4 +1,4 @@
-"""TLS contexts, with errors that name the setting."""
+"""The TLS context for calls to upstreams, with errors that name the setting."""
 
 import ssl
 from collections.abc import Iterator
@@ -6,17 +6,8 @@ from contextlib import contextmanager
 
 import httpx
 
-from edge.config.model import ServerSettings, UpstreamSettings
+from edge.config.model import UpstreamSettings
 from edge.errors import ConfigError
-
-
-def for_listener(settings: ServerSettings) -> ssl.SSLContext | None:
-    if not settings.tls_cert:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    with _errors_naming("server.tls_cert and server.tls_key"):
-        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
-    return context
 
 
 def for_upstream(settings: UpstreamSettings) -> ssl.SSLContext:

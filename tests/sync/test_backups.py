@@ -218,7 +218,6 @@ async def test_a_maximum_age_fails_readiness_and_nothing_else(start, stub):
 
 async def save_again(edge):
     writer = edge.edge.sync._syncs["main"].backup_writer
-    writer._saved_state = None
     await writer.save()
 
 

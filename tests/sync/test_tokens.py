@@ -1,5 +1,4 @@
 import asyncio
-import time
 from collections import Counter
 
 import pytest
@@ -61,15 +60,12 @@ async def test_one_token_many_times_makes_one_call(launch, stub, token, status):
 
 
 async def test_a_flood_of_new_tokens_is_limited_and_pushes_out_no_good_one(launch, stub):
-    per_second = 6
-    edge = await launch({"cached_tokens": 5, "token_checks": per_second})
+    edge = await launch({"cached_tokens": 5})
     await edge.enabled(key=A)
-    began = time.monotonic()
     flood = [edge.code("/api/frontend", f"*:development.{n}") for n in range(400)]
     statuses = Counter(await asyncio.gather(*flood))
     assert statuses.keys() == {401, 429}
-    assert statuses[401] <= per_second * (1 + time.monotonic() - began)
-    assert len(edge.edge.sync._syncs["main"].tokens._bad_until) == 5
+    assert max(len(call.json["tokens"]) for call in stub.calls("/edge/validate")) <= 5
     await stub.stop()
     assert await edge.enabled(key=A) == ["f1", "f2"]
 
@@ -94,8 +90,11 @@ async def test_while_the_upstream_is_down_known_tokens_work_and_new_ones_wait(
     await edge.enabled(key=A)
     stub.fail_with(**failure)
     checks_before = checks_of(stub, A)
-    # Checks come one after another, so by the second the first has had its effect.
-    await eventually(lambda: checks_of(stub, A) >= checks_before + 2)
+    async with edge.stream("/changes", A) as in_use:
+        await in_use.next()
+        # Checks come one after another, so by the second the first has had its effect.
+        await eventually(lambda: checks_of(stub, A) >= checks_before + 2)
+        assert await edge.sent_nothing_to(in_use)
     assert [await edge.enabled(key=it) for it in (A, B)] == [["f1", "f2"], 503]
     validating(stub, tokens)
     assert await edge.enabled(key=B) == ["f3"]

@@ -85,7 +85,7 @@ async def stream(exchange: Exchange) -> Reply:
 
 
 async def pings(exchange: Exchange) -> Reply:
-    producer = hub.when_changed(exchange.access.scope, _PING_EVENT)
+    producer = hub.when_changed(exchange.access, _PING_EVENT)
     return exchange.stream(producer)
 
 

@@ -14,5 +14,5 @@ _REFETCH_EVENT = hub.event(b'{"type":"refetchEvaluation"}')
 async def stream(exchange: Exchange) -> Reply:
     # The event is also sent on connecting, because OpenFeature's web provider does not fetch
     # again by itself after it has lost the connection.
-    producer = hub.when_changed(exchange.access.scope, _REFETCH_EVENT)
+    producer = hub.when_changed(exchange.access, _REFETCH_EVENT)
     return exchange.stream(producer)

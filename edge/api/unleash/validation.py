@@ -1,5 +1,7 @@
 """Tells an Edge that has this one as its upstream which of its callers' tokens are valid."""
 
+import asyncio
+
 from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.tree import Role
 from edge.engine.types import Json
@@ -18,22 +20,27 @@ async def validate(exchange: Exchange) -> Reply:
         message = f'the body must be {{"tokens": [...]}}, with up to {MAX_TOKENS} of them'
         raise RefusalError(400, message)
 
-    valid = []
-    distinct_tokens = dict.fromkeys(tokens)
-    for token in distinct_tokens:
-        try:
-            access = await exchange.state.access_for(token)
-        except RefusalError as refusal:
-            if refusal.status == 403:
-                continue
-            # The token could not be checked. If it were just left out, the caller would take it
-            # for revoked, so the whole request fails.
-            raise
+    # Looked up together, so that the new ones among them are checked in batches.
+    distinct_tokens = list(dict.fromkeys(tokens))
+    lookups = [_look_up(exchange, token) for token in distinct_tokens]
+    accesses = await asyncio.gather(*lookups)
 
+    valid = []
+    for token, access in zip(distinct_tokens, accesses, strict=True):
         if access is not None and _is_usable_downstream(access):
             valid.append(_describe_token(token, access))
-
     return json_reply({"tokens": valid})
+
+
+async def _look_up(exchange: Exchange, token: str) -> Access | None:
+    try:
+        return await exchange.state.keys.access_for(token)
+    except RefusalError as refusal:
+        if refusal.status == 403:
+            return None
+        # The token could not be checked. If it were just left out, the caller would take it for
+        # revoked, so the whole request fails.
+        raise
 
 
 def _is_list_of_tokens(tokens: Json) -> bool:

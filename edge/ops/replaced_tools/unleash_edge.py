@@ -6,6 +6,7 @@ from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.document import as_json_fragments
 from edge.ops.probes import why_not_ready
 from edge.server.exchange import Exchange
+from edge.server.keys import Access
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply, json_reply
 
@@ -37,8 +38,17 @@ async def features(exchange: Exchange) -> Reply:
 
 
 async def tokens(exchange: Exchange) -> Reply:
+    state = exchange.state
+    good_tokens = await state.sync.good_tokens()
+
+    access_by_key = {}
+    for token, (name, scope) in good_tokens.items():
+        if name in state.environments:
+            access_by_key[token] = Access(state.environments[name], scope)
+    access_by_key |= state.keys.listed
+
     descriptions = []
-    for key, access in exchange.state.keys.items():
+    for key, access in access_by_key.items():
         projects = ["*"]
         if access.scope.projects is not None:
             projects = sorted(access.scope.projects)

@@ -2,24 +2,31 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import msgspec
 
-from edge.config.model import EnvironmentSettings
-from edge.dialects.unleash import token_scope
 from edge.engine.document import Document
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 
 FORMAT = 1
 
-_NAME_LENGTH = 32
+_Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e11)]
 
 
 class NewerFormatError(ValueError):
     """A later release wrote this backup, so it must be neither used nor overwritten."""
+
+
+class VerdictDate(msgspec.Struct, frozen=True):
+    """How old a verdict on a token is."""
+
+    decided_at: _Seconds
+    """When the upstream last gave a clear answer, or 0 if that is not known."""
+    unconfirmed_seconds: _Seconds
+    """How long the upstream has been reachable since it last listed the token."""
 
 
 @dataclass(frozen=True)
@@ -27,13 +34,15 @@ class Backup:
     """What is kept of one environment, to serve from when it starts in an outage."""
 
     source: str
-    """Whose flags these are: see `source_of`."""
+    """Whose flags these are: its name in the store."""
     as_of: float
     """When the upstream last confirmed these flags."""
     parts: list[Document]
     """One for each of the environment's tokens."""
     tokens: dict[str, Scope]
     """The SDKs' tokens that were found good, by SHA-256 digest."""
+    token_dates: dict[str, VerdictDate] = field(default_factory=dict)
+    """By the same digests. One that is here and not in `tokens` was revoked."""
 
 
 class _Header(msgspec.Struct):
@@ -53,30 +62,12 @@ class _Verdict(msgspec.Struct):
 
 class _Format1(_Header):
     source: str
-    as_of: Annotated[float, msgspec.Meta(ge=0, le=1e11)]
+    as_of: _Seconds
     parts: list[_Part]
     tokens: dict[str, _Verdict]
     checksum: str
-
-
-def source_of(settings: EnvironmentSettings) -> str:
-    """Names the flag set, so that no other's backup is read or overwritten."""
-    # Neither the scheme, nor credentials, nor the way that the URL ends makes it another upstream.
-    address = (settings.url or "").partition("://")[2]
-    address = address.rpartition("@")[2]
-    address = address.rstrip("/").removesuffix("/api")
-
-    tokens = [_token_identity(token, settings.vendor) for token in settings.tokens]
-    identity = [settings.name, settings.vendor, address, settings.query, tokens]
-    return hashlib.sha256(msgspec.json.encode(identity)).hexdigest()[:_NAME_LENGTH]
-
-
-def _token_identity(token: str, vendor: str) -> object:
-    """An Unleash token says what it is for, so its backup outlasts a new secret."""
-    stated = token_scope(token)
-    if vendor != "unleash" or stated is None or stated.project == "[]":
-        return token
-    return [stated.project, stated.environment]
+    # Release 0.1 ignores this, and so the checksum must leave it out.
+    token_dates: dict[str, VerdictDate] = msgspec.field(default_factory=dict)
 
 
 def dump(backup: Backup) -> bytes:
@@ -89,6 +80,7 @@ def dump(backup: Backup) -> bytes:
         parts=parts,
         tokens=tokens,
         checksum=_checksum(parts, tokens),
+        token_dates=backup.token_dates,
     )
     return msgspec.json.encode(stored)
 
@@ -113,6 +105,7 @@ def parse(data: bytes, source: str) -> Backup:
         as_of=stored.as_of,
         parts=[_document_of(part) for part in stored.parts],
         tokens={digest: _scope_of(verdict) for digest, verdict in stored.tokens.items()},
+        token_dates=stored.token_dates,
     )
 
 

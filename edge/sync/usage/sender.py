@@ -34,6 +34,12 @@ class UsageSender:
         self._batches: deque[UsageBatch] = deque()
         self._sending = asyncio.Lock()
 
+    def reconfigure(self, *, queue: UsageQueue, interval: float) -> None:
+        """Goes on with an empty queue that was made from new settings. No usage is lost."""
+        self._batches.extend(self._queue.take_batches())
+        self._queue = queue
+        self._interval = interval
+
     def add(self, usage: Usage) -> None:
         self._count("dropped", self._queue.add(usage))
 

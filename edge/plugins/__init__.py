@@ -3,18 +3,15 @@
 They run on the event loop for every request, so they must be quick, and must not wait for I/O.
 """
 
-import importlib
-import inspect
 import logging
-import runpy
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import orjson
 
-from edge.errors import ConfigError
 from edge.metrics import PLUGIN_ERRORS, Metrics
+from edge.plugins.code import PluginCode
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +25,8 @@ Enricher: TypeAlias = Callable[[Mapping[str, Any]], Mapping[str, Any] | None]
 class Plugins:
     """Loads one environment's functions. One that raises fails alone, and is counted."""
 
-    def __init__(self, environment: str, tally: Metrics) -> None:
+    def __init__(self, environment: str, tally: Metrics, code: PluginCode | None = None) -> None:
+        self._code = code or PluginCode()
         self._environment = environment
         self._metrics = tally
 
@@ -41,7 +39,7 @@ class Plugins:
     def _load_guarded(
         self, reference: str, *, convert: Callable[[Any], Any], on_error: Any
     ) -> Callable[..., Any]:
-        function = _load(reference)
+        function = self._code.load(reference)
         name = reference.rpartition(":")[2]
         logged_errors: set[type] = set()
         self._metrics.add(PLUGIN_ERRORS, self._environment, name, amount=0)
@@ -50,7 +48,7 @@ class Plugins:
             read_only_arguments = map(MappingProxyType, arguments)
             try:
                 return convert(function(*read_only_arguments))
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 self._metrics.add(PLUGIN_ERRORS, self._environment, name)
                 if type(error) not in logged_errors:
                     logged_errors.add(type(error))
@@ -59,7 +57,7 @@ class Plugins:
 
         return guarded
 
-    def _log_error(self, reference: str, error: Exception) -> None:
+    def _log_error(self, reference: str, error: BaseException) -> None:
         # The error's message could quote the context, so only its type is logged.
         cause = f"{reference} raised {type(error).__name__}"
         log.error("%s: %s; further ones are only counted", self._environment, cause)
@@ -68,21 +66,3 @@ class Plugins:
 def _as_json_object(attributes: Mapping[str, Any] | None) -> Any:
     """The round trip makes sure that rules only ever meet JSON."""
     return orjson.loads(orjson.dumps(dict(attributes or {})))
-
-
-def _load(reference: str) -> Callable[..., Any]:
-    """Finds `file.py:function` or `module:function`."""
-    location, _, name = reference.rpartition(":")
-    try:
-        if location.endswith(".py"):
-            members = runpy.run_path(location)
-        else:
-            members = vars(importlib.import_module(location))
-        function: Callable[..., Any] = members[name]
-    except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
-        raise ConfigError(f"{reference} cannot be loaded: {cause}") from None
-
-    if not callable(function) or inspect.iscoroutinefunction(function):
-        raise ConfigError(f"{reference} must be a plain function, not an async one")
-    return function

@@ -1,0 +1,58 @@
+"""What the differences between the config in force and a new one mean."""
+
+import logging
+
+from msgspec import structs
+
+from edge.config.model import Config
+
+log = logging.getLogger(__name__)
+
+_SETTINGS_THAT_NEED_A_RESTART = ("host", "port", "workers", "ops_host", "ops_port", "tls_port")
+
+
+def without_restart_changes(new: Config, old: Config) -> Config:
+    """The new config, with the old values of the settings that only a restart can change."""
+    names = list(_SETTINGS_THAT_NEED_A_RESTART)
+    # A certificate can be exchanged, but a port cannot start or stop speaking TLS.
+    if (new.server.tls_cert is None) != (old.server.tls_cert is None):
+        names += ["tls_cert", "tls_key"]
+
+    kept = {name: getattr(old.server, name) for name in names}
+    changed = [f"server.{name}" for name in names if getattr(new.server, name) != kept[name]]
+    if changed:
+        log.warning("%s will change only with a restart", " and ".join(changed))
+    return structs.replace(new, server=structs.replace(new.server, **kept))
+
+
+def warn_of_lost_keys(new: Config, old: Config) -> None:
+    old_environments = {settings.name: settings for settings in old.environments}
+    for settings in new.environments:
+        if settings.name not in old_environments:
+            continue
+        for role, old_keys in old_environments[settings.name].keys.items():
+            if old_keys and not settings.keys[role]:
+                log.warning(
+                    "%s: has lost all its %s keys, so SDKs that use them are refused",
+                    settings.name,
+                    role,
+                )
+
+
+def environments_with_new_results(new: Config, old: Config) -> list[str]:
+    """Those in which the same flags may now give a caller other results."""
+    old_environments = {settings.name: settings for settings in old.environments}
+    has_new_addresses = new.server.trusted_proxies != old.server.trusted_proxies
+
+    names = []
+    for settings in new.environments:
+        before = old_environments.get(settings.name)
+        if before is None:
+            continue
+        # Plug-ins are loaded anew, and there is no telling what they will now do.
+        has_plugins = (
+            settings.strategies or settings.enrichers or before.strategies or before.enrichers
+        )
+        if has_plugins or has_new_addresses or settings.attributes != before.attributes:
+            names.append(settings.name)
+    return names

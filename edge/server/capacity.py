@@ -1,0 +1,65 @@
+"""How many connections and streams a process can hold, before it runs out of descriptors.
+
+Each connection takes one. Some are kept back for the sync, the backup and the operations port. Of
+the rest, streams may not take all, so that probes and ordinary requests still get in.
+"""
+
+import logging
+import math
+import resource
+import time
+
+from edge.config.model import Limits
+from edge.errors import RefusalError
+from edge.metrics import SHORTAGES, Metrics
+
+log = logging.getLogger(__name__)
+
+# Each is a share of the process's limit.
+KEPT_BACK = 1 / 8
+FOR_OPERATIONS_PORT = 1 / 32
+NOT_FOR_STREAMS = 1 / 16
+
+LOG_INTERVAL = 60
+
+
+class Capacity:
+    """The bounds of one process. It reads the limit each time, as `prlimit` can change that."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics = metrics
+        self._logged_at: dict[str, float] = {}
+
+    def max_connections(self, *, on_operations_port: bool) -> int:
+        if on_operations_port:
+            return int(_descriptor_limit() * FOR_OPERATIONS_PORT)
+        return int(_descriptor_limit() * (1 - KEPT_BACK))
+
+    def check_room_for_stream(self, open_streams: int, limits: Limits) -> None:
+        """Raises RefusalError, with the name of what is short."""
+        if open_streams >= limits.streams:
+            message = f"there are already limits.streams ({limits.streams}) open streams"
+            raise RefusalError(503, message)
+
+        if open_streams >= int(_descriptor_limit() * (1 - KEPT_BACK - NOT_FOR_STREAMS)):
+            raise RefusalError(503, self.report_descriptor_shortage("new streams are refused"))
+
+    def report_descriptor_shortage(self, effect: str) -> str:
+        message = (
+            f"{effect}, as the limit of {_descriptor_limit()} open files (descriptors) is nearly "
+            "used up; raise `ulimit -n`, or add replicas"
+        )
+        self._report("descriptors", message)
+        return message
+
+    def _report(self, resource_name: str, message: str) -> None:
+        self._metrics.add(SHORTAGES, resource_name)
+        now = time.monotonic()
+        if now - self._logged_at.get(resource_name, -math.inf) >= LOG_INTERVAL:
+            self._logged_at[resource_name] = now
+            log.warning("%s", message)
+
+
+def _descriptor_limit() -> int:
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return soft_limit

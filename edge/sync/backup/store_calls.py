@@ -1,0 +1,85 @@
+"""Calls a backup store without ever blocking the server, and keeps track of its failures."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from edge.metrics import BACKUPS, Metrics
+from edge.sync.backup.stores import Change, Store
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+STORE_TIMEOUT = 5
+_BUSY_CHECK_INTERVAL = 0.02
+
+
+class StoreError(Exception):
+    """A call to the store failed. That has been logged and counted."""
+
+
+class StoreCalls:
+    """One environment's calls to one store."""
+
+    def __init__(self, store: Store, environment: str, metrics: Metrics) -> None:
+        self.error: str | None = None
+        """What went wrong, until a call works again."""
+        self._store = store
+        self._environment = environment
+        self._metrics = metrics
+        self._latest_call: Future[Any] | None = None
+
+    async def read(self, name: str) -> bytes | None:
+        return await self._call("read", lambda: self._store.read(name))
+
+    async def update(self, name: str, change: Change) -> None:
+        """`change` is called in another thread."""
+        await self._call("write", lambda: self._store.update(name, change))
+
+    def record_failure(self, operation: str, message: str) -> None:
+        self._count(operation, "failed")
+        if self.error is None:
+            log.warning("%s: %s", self._environment, message)
+        self.error = message
+
+    async def _call(self, operation: str, call: Callable[[], T]) -> T:
+        try:
+            async with asyncio.timeout(STORE_TIMEOUT):
+                # One call at a time, so that a store which hangs costs one thread.
+                while self._latest_call and not self._latest_call.done():
+                    await asyncio.sleep(_BUSY_CHECK_INTERVAL)
+                self._latest_call = _run_in_daemon_thread(call)
+                result: T = await asyncio.wrap_future(self._latest_call)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            if isinstance(error, TimeoutError):
+                cause = "it does not answer"
+            self.record_failure(operation, f"the backup store failed to {operation}: {cause}")
+            raise StoreError from error
+
+        self._count(operation, "ok")
+        self.error = None
+        return result
+
+    def _count(self, operation: str, result: str) -> None:
+        labels = (self._environment, operation, result)
+        self._metrics.add(BACKUPS, *labels)
+
+
+def _run_in_daemon_thread(call: Callable[[], T]) -> Future[T]:
+    """A pool's thread would hold up the exit for as long as a disk hangs."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future

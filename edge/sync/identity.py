@@ -1,0 +1,50 @@
+"""Whether two versions of an environment's settings point at the same upstream, and same flags."""
+
+import hashlib
+
+import msgspec
+
+from edge.config.model import EnvironmentSettings
+from edge.dialects.unleash import token_scope
+
+_BACKUP_NAME_LENGTH = 32
+
+
+def upstream_of(settings: EnvironmentSettings) -> object:
+    """While this stays the same, so do the tokens that are good, and where usage belongs."""
+    stated = token_scope(settings.token or "")
+    unleash_environment = None
+    if stated and settings.vendor == "unleash":
+        unleash_environment = stated.environment
+    return (settings.vendor, settings.file is None, _address(settings), unleash_environment)
+
+
+def flag_set_of(settings: EnvironmentSettings) -> object:
+    """While this stays the same, so do the flags. A new secret alone does not change it."""
+    stated_scopes = [token_scope(token) for token in settings.tokens]
+    return (upstream_of(settings), settings.query, stated_scopes)
+
+
+def backup_name_of(settings: EnvironmentSettings) -> str:
+    """Names the flag set in a store, so that no other's backup is read or overwritten.
+
+    It is part of the stored format: a change would hide every backup that exists.
+    """
+    tokens = [_token_in_backup_name(token, settings.vendor) for token in settings.tokens]
+    identity = [settings.name, settings.vendor, _address(settings), settings.query, tokens]
+    return hashlib.sha256(msgspec.json.encode(identity)).hexdigest()[:_BACKUP_NAME_LENGTH]
+
+
+def _address(settings: EnvironmentSettings) -> str:
+    """Neither the scheme, nor credentials, nor the way that the URL ends makes it another."""
+    address = (settings.url or "").partition("://")[2]
+    address = address.rpartition("@")[2]
+    return address.rstrip("/").removesuffix("/api")
+
+
+def _token_in_backup_name(token: str, vendor: str) -> object:
+    """Most Unleash tokens say what they are for. Any other can be told apart only by its secret."""
+    stated = token_scope(token)
+    if vendor != "unleash" or stated is None or stated.project == "[]":
+        return token
+    return [stated.project, stated.environment]
