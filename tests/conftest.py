@@ -9,11 +9,12 @@ pytest_plugins = [
     "tests.support.fixtures",
     "tests.support.browser",
     "tests.support.clock",
+    "tests.support.process",
     "tests.support.unleash_server",
 ]
 
 # A test that uses one of these, even through another fixture, is marked `slow`.
-SLOW_FIXTURES = {"browser", "sdk_bundle", "unleash_server", "redis"}
+SLOW_FIXTURES = {"browser", "sdk_bundle", "unleash_server", "redis", "launch_process"}
 
 settings.register_profile(
     "seeded",

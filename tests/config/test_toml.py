@@ -121,3 +121,29 @@ def test_every_setting_is_documented():
         r"`(\w+)`", "".join(re.findall(r"(?m)^\|[^|]*", (ROOT / "docs/settings.md").read_text()))
     )
     assert set(documented) == set(names(Config))
+
+
+@pytest.mark.parametrize(
+    ("setting", "text", "expected"),
+    [
+        ("backend_keys", "# backend keys\n\none\n  #two\nth#ree  # the shop\n", ["one", "th#ree"]),
+        ("backend_keys", "# none yet\n", []),
+        ("webhook_secret", "# from the vault\nsecret\n#older\n", "secret"),
+        ("webhook_secret", "#starts-with-a-hash\n", "#starts-with-a-hash"),
+    ],
+)
+def test_comments_and_blank_lines_in_a_secret_file_are_not_keys(tmp_path, setting, text, expected):
+    (tmp_path / "secret").write_text(text)
+    (tmp_path / "edge.toml").write_text(
+        f'[[environments]]\nname = "a"\nvendor = "configcat"\ntoken = "t"\n'
+        f'{setting}_file = "secret"'
+    )
+    value = getattr(load(tmp_path / "edge.toml", {}).config.environments[0], setting)
+    assert (value if isinstance(value, str) else [key.key for key in value]) == expected
+
+
+def test_a_comment_alone_is_no_secret(tmp_path):
+    (tmp_path / "secret").write_text("# the admin key goes here\n")
+    (tmp_path / "edge.toml").write_text('server = { admin_key_file = "secret" }')
+    with pytest.raises(ConfigError, match="has 0 lines"):
+        load(tmp_path / "edge.toml", {})

@@ -146,3 +146,26 @@ async def test_500_sdks_at_once_and_a_few_that_never_read(small_send_buffers, ho
     finally:
         tracemalloc.stop()
     assert peak < 500 * size / 10
+
+
+async def test_a_caller_that_reads_slowly_has_not_stalled(hosted, clock):
+    stall_timeout = 4000
+    edge = await hosted(
+        state(flag("big", value="x" * 12_000_000)),
+        server={"stall_timeout": stall_timeout, "keepalive_timeout": DAY},
+    )
+    loop = asyncio.get_running_loop()
+    with socket.socket() as client:
+        client.setblocking(False)
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**14)
+        await loop.sock_connect(client, ("127.0.0.1", edge.edge.port))
+        request = b"GET /sdk/latest-all HTTP/1.1\r\nHost: x\r\nAuthorization: server\r\n\r\n"
+        await loop.sock_sendall(client, request)
+
+        # Far less in all than the system's buffer holds, for three times the stall timeout.
+        for _ in range(12):
+            remaining = 2**16
+            while remaining:
+                remaining -= len(await loop.sock_recv(client, remaining))
+            await clock.advance(stall_timeout // 4, step=stall_timeout // 4)
+        assert await edge.metric("edge_stalled_connections_total") == 0

@@ -141,19 +141,20 @@ async def stub(new_stub):
 
 @pytest.fixture
 async def start(session, new_stub, tmp_path):
-    """Starts an instance from tables like those of the config file."""
+    """Starts an instance from tables like those of the config file. Its `reload` takes the same."""
     edges = []
 
-    async def start(*environments, ready=True, server=None, **tables):
+    def config(*environments, server=None, **tables):
         server = {"host": "127.0.0.1", "port": 0, "drain_timeout": PATIENCE, **(server or {})}
-        edge = Edge(
-            Builder(tmp_path).config(
-                {"server": server, "environments": list(environments), **tables}
-            )
-        )
+        tables = {"server": server, "environments": list(environments), **tables}
+        return Builder(tmp_path).config(tables)
+
+    async def start(*environments, ready=True, **tables):
+        edge = Edge(config(*environments, **tables))
         await edge.start()
         edges.append(edge)
         caller = Caller(session, f"http://127.0.0.1:{edge.port}", edge)
+        caller.reload = lambda *environments, **tables: edge.reload(config(*environments, **tables))
         return await caller.ready() if ready else caller
 
     yield start

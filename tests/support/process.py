@@ -1,11 +1,26 @@
 """Flag Edge as a user runs it: a command, in a process of its own."""
 
+import json
 import os
+import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import AsyncExitStack, contextmanager
 
-from tests.support.tools import PATIENCE, require_slow_marker, running
+import aiohttp
+import psutil
+import pytest
+
+from tests.support.fixtures import Caller
+from tests.support.tools import (
+    PATIENCE,
+    becomes,
+    eventually,
+    free_port,
+    replace_text,
+    require_slow_marker,
+    running,
+)
 
 COMMAND = [sys.executable, "-m", "edge"]
 
@@ -35,3 +50,90 @@ def serving(log, *arguments, variables=None, **options):
         ) as process,
     ):
         yield process
+
+
+def toml(tables):
+    """Writes tables like those that the `start` fixture takes."""
+
+    def value(item):
+        if isinstance(item, dict):
+            pairs = [f"{json.dumps(name)} = {value(member)}" for name, member in item.items()]
+            return "{" + ", ".join(pairs) + "}"
+        if isinstance(item, list):
+            return "[" + ", ".join(map(value, item)) + "]"
+        return json.dumps(item)
+
+    return "".join(f"{name} = {value(table)}\n" for name, table in tables.items())
+
+
+class Instance(Caller):
+    """A running process, with its config file and its log."""
+
+    def __init__(self, session, folder, server):
+        self.port = free_port()
+        super().__init__(session, f"http://127.0.0.1:{self.port}")
+        self.config = folder / f"edge-{self.port}.toml"
+        self.log_file = folder / f"log-{self.port}"
+        self.process = None
+        self._server = {
+            "host": "127.0.0.1",
+            "port": self.port,
+            "drain_delay": 0,
+            "drain_timeout": PATIENCE,
+            **server,
+        }
+
+    @property
+    def log(self):
+        return self.log_file.read_text()
+
+    def write_config(self, *environments, **tables):
+        tables = {"server": self._server, "environments": list(environments), **tables}
+        replace_text(self.config, toml(tables))
+
+    async def hang_up(self):
+        """Sends SIGHUP, and says whether the reload worked."""
+        reloads = self.log.count("was reloaded")
+        failures = self.log.count("was not applied")
+        self.process.send_signal(signal.SIGHUP)
+
+        def has_ended():
+            ends = self.log.count("was reloaded") + self.log.count("was not applied")
+            return ends > reloads + failures or self.process.poll() is not None
+
+        await eventually(has_ended)
+        return self.log.count("was reloaded") > reloads
+
+    def workers(self):
+        return psutil.Process(self.process.pid).children()
+
+    async def until_serving(self, workers):
+        await becomes(lambda: self.metric("edge_workers"), workers)
+        await eventually(lambda: self.log.count("listening on") >= workers)
+
+
+@pytest.fixture
+async def launch_process(tmp_path):
+    """Like `start`, for a real process. Each request has a connection of its own."""
+    connector = aiohttp.TCPConnector(force_close=True, limit=0)
+    async with AsyncExitStack() as stack:
+        session = await stack.enter_async_context(aiohttp.ClientSession(connector=connector))
+
+        async def launch(*environments, server=None, variables=None, ready=True, **tables):
+            edge = Instance(session, tmp_path, server or {})
+            edge.write_config(*environments, **tables)
+            command = serving(edge.log_file, "serve", "--config", edge.config, variables=variables)
+            edge.process = stack.enter_context(command)
+            stack.push_async_callback(_interrupt, edge.process)
+            if ready:
+                await edge.ready()
+                await edge.until_serving((server or {}).get("workers", 1))
+            return edge
+
+        yield launch
+
+
+async def _interrupt(process):
+    """Waits without blocking the loop, which the stubs need in order to take the last usage."""
+    process.send_signal(signal.SIGINT)
+    await eventually(lambda: process.poll() is not None)

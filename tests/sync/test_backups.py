@@ -1,6 +1,8 @@
+import hashlib
 import json
 import shutil
 import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,7 @@ from tests.support.tools import becomes, eventually, free_port
 from tests.support.vendors import VENDORS, flags_on, upstream
 
 every_vendor = pytest.mark.parametrize("vendor", VENDORS)
+DAY = 86_400
 DISK = {"directory": "state"}
 WEB = "default:development.web"
 FORMATS = sorted(Path(__file__).with_name("backups").glob("format-*"))
@@ -247,3 +250,149 @@ async def test_a_replica_does_not_bring_back_a_token_that_another_saw_revoked(st
     await save_again(second)
     await stub.stop()
     assert await (await start(settings, backup=DISK)).enabled(key=WEB) == 503
+
+
+def stored_flags(folder):
+    paths = folder.glob("state/*.json")
+    return sorted(list(json.loads(path.read_text())["parts"][0]["flags"]) for path in paths)
+
+
+@pytest.fixture
+def set_clock_ahead(monkeypatch):
+    """Offsets the date, which only this process sees."""
+    real_time = time.time
+
+    def set_ahead(seconds):
+        monkeypatch.setattr(time, "time", lambda: real_time() + seconds)
+
+    return set_ahead
+
+
+@every_vendor
+async def test_the_backup_follows_after_the_clock_is_put_back(
+    start, stub, tmp_path, set_clock_ahead, vendor
+):
+    set_clock_ahead(DAY)
+    stub.document = flags_on(vendor, "old")
+    edge = await start(upstream(vendor, stub), backup=DISK)
+    await becomes(lambda: stored_flags(tmp_path), [["old"]])
+
+    set_clock_ahead(0)
+    stub.document = flags_on(vendor, "new")
+    await becomes(lambda: stored_flags(tmp_path), [["new"]])
+    assert (await edge.status())["backup_error"] is None
+
+
+async def test_a_backup_from_the_future_serves_but_is_not_fresh(
+    start, stub, set_clock_ahead, caplog
+):
+    set_clock_ahead(DAY)
+    stub.document = flags_on("unleash", "a")
+    await (await start(upstream("unleash", stub), backup=DISK)).edge.stop()
+    await stub.stop()
+
+    set_clock_ahead(0)
+    edge = await start(upstream("unleash", stub), backup=DISK)
+    assert await edge.enabled() == ["a"]
+    assert await edge.metric("edge_data_age_seconds") > DAY
+    assert "date is in the future" in caplog.text
+
+
+@pytest.mark.parametrize("step", [DAY, -DAY])
+async def test_a_step_of_the_clock_changes_no_age(start, stub, set_clock_ahead, step):
+    edge = await start(upstream("unleash", stub, poll_interval=999))
+    age = await edge.metric("edge_data_age_seconds")
+    set_clock_ahead(step)
+    assert age < await edge.metric("edge_data_age_seconds") < DAY / 2
+
+
+async def test_flags_that_lost_to_a_clock_a_little_ahead_are_saved_soon(
+    start, stub, tmp_path, set_clock_ahead, monkeypatch
+):
+    monkeypatch.setattr("edge.sync.backup.writer.RESAVE_INTERVAL", DAY)
+    monkeypatch.setattr("edge.sync.backup.dates.ALLOWED_SKEW_SECONDS", 1)
+    set_clock_ahead(0.9)
+    stub.document = flags_on("unleash", "old")
+    await (await start(upstream("unleash", stub), backup=DISK)).edge.stop()
+
+    set_clock_ahead(0)
+    stub.document = flags_on("unleash", "new")
+    await start(upstream("unleash", stub), backup=DISK)
+    await becomes(lambda: stored_flags(tmp_path), [["new"]])
+
+
+@pytest.mark.parametrize(
+    ("vendor", "old", "new"),
+    [
+        ("unleash", "[]:development.old", "[]:development.new"),
+        ("launchdarkly", "sdk-old", "sdk-new"),
+        ("configcat", "old", "new"),
+    ],
+)
+async def test_the_backup_outlasts_a_token_rotated_in_an_outage(start, stub, vendor, old, new):
+    stub.document = flags_on(vendor, "a")
+    first = await start(upstream(vendor, stub, token=old), backup=DISK)
+    await stub.stop()
+    await first.reload(upstream(vendor, stub, token=new), backup=DISK)
+    await first.edge.stop()
+
+    edge = await start(upstream(vendor, stub, token=new), backup=DISK)
+    assert await edge.enabled() == ["a"]
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"token": "other:development.x"}, {"query": "tag=x:y"}, {"more_tokens": ["b:development.x"]}],
+)
+async def test_a_reload_saves_no_flags_under_the_name_of_others(start, stub, tmp_path, other):
+    stub.document = flags_on("unleash", "a")
+    edge = await start(upstream("unleash", stub), backup=DISK)
+    await eventually(lambda: writes(edge))
+    await stub.stop()
+    await edge.reload(upstream("unleash", stub, **other), backup=DISK)
+    assert await edge.enabled() == ["a"]
+    await edge.edge.stop()
+    assert stored_flags(tmp_path) == [["a"]]
+
+
+async def test_flags_that_were_taken_over_replace_no_backup(start, stub, tmp_path):
+    for name in ("theirs", "ours"):
+        stub.document = flags_on("launchdarkly", name)
+        edge = await start(upstream("launchdarkly", stub, token=name), backup=DISK)
+        await eventually(lambda edge=edge: writes(edge))
+        if name == "theirs":
+            await edge.edge.stop()
+
+    await stub.stop()
+    await edge.reload(upstream("launchdarkly", stub, token="theirs"), backup=DISK)
+    await edge.edge.stop()
+    assert stored_flags(tmp_path) == [["ours"], ["theirs"]]
+
+
+async def test_a_reload_can_add_move_and_remove_the_store(start, stub, tmp_path):
+    stub.document = flags_on("unleash", "a")
+    edge = await start(upstream("unleash", stub))
+    for folder in ("first", "state"):
+        await edge.reload(upstream("unleash", stub), backup={"directory": folder})
+        await eventually(lambda folder=folder: list(tmp_path.glob(f"{folder}/*.json")))
+
+    await edge.reload(upstream("unleash", stub))
+    stub.document = flags_on("unleash", "b")
+    await becomes(edge.enabled, ["b"])
+    await edge.edge.stop()
+    assert stored_flags(tmp_path) == [["a"]]
+
+
+async def test_the_first_release_can_read_what_is_written_now(start, stub, tmp_path):
+    """It checks these five members, and passes over any other."""
+    validating(stub, {WEB: ("frontend", ["default"])})
+    edge = await start(upstream("unleash", stub, validate_tokens=True), backup=DISK)
+    await edge.enabled(key=WEB)
+    await edge.edge.stop()
+
+    (path,) = tmp_path.glob("state/*.json")
+    stored = json.loads(path.read_text())
+    covered = json.dumps([stored["parts"], stored["tokens"]], separators=(",", ":"))
+    assert stored["checksum"] == hashlib.sha256(covered.encode()).hexdigest()
+    assert (stored["format"], stored["source"]) == (1, path.stem)
+    assert {"role": "frontend", "projects": ["default"]} in stored["tokens"].values()
