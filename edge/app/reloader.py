@@ -33,9 +33,11 @@ def watched_stamps(loaded: LoadedConfig) -> Stamps:
 class Reloader:
     """Follows the files of one running instance's config."""
 
-    def __init__(self, edge: Edge, loader: Loader, stamps: Stamps) -> None:
+    def __init__(
+        self, edge: Edge, loader: Loader, *, stamps: Stamps, requested: asyncio.Event
+    ) -> None:
         """`stamps` are those of the files that the config in force was read from."""
-        self.requested = asyncio.Event()
+        self._requested = requested
         self._edge = edge
         self._loader = loader
         self._stamps = stamps
@@ -44,7 +46,7 @@ class Reloader:
     async def run(self) -> None:
         while True:
             await self._until_due()
-            self.requested.clear()
+            self._requested.clear()
             try:
                 await self._reload()
             except EdgeError as error:
@@ -54,7 +56,7 @@ class Reloader:
 
     async def _until_due(self) -> None:
         causes = [
-            asyncio.create_task(self.requested.wait()),
+            asyncio.create_task(self._requested.wait()),
             asyncio.create_task(until_changed(self._stamps)),
         ]
         timeout = RETRY_INTERVAL if self._error else None
@@ -76,7 +78,7 @@ class Reloader:
         loaded = await asyncio.to_thread(self._loader)
         if await asyncio.to_thread(stamps_of, self._stamps) != self._stamps:
             # A file was being written while it was read. This has it all read again.
-            self.requested.set()
+            self._requested.set()
             return
 
         # Taken before the certificates are read, so that a later change is not missed.

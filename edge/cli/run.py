@@ -21,17 +21,17 @@ def serve(loader: Loader, on_start: Callable[[int], None] | None = None) -> None
 async def _serve_until_stopped(
     loader: Loader, loaded: LoadedConfig, on_start: Callable[[int], None] | None
 ) -> None:
-    stamps = watched_stamps(loaded)
-    edge = Edge(loaded.config)
-    reloader = Reloader(edge, loader, stamps)
-
     stop_signals = asyncio.Queue[int]()
+    reload_requested = asyncio.Event()
     loop = asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop_signals.put_nowait, number)
-    loop.add_signal_handler(signal.SIGHUP, reloader.requested.set)
+    loop.add_signal_handler(signal.SIGHUP, reload_requested.set)
 
+    stamps = watched_stamps(loaded)
+    edge = Edge(loaded.config)
     await edge.start()
+    reloader = Reloader(edge, loader, stamps=stamps, requested=reload_requested)
     reloading = asyncio.create_task(reloader.run())
     try:
         if on_start:

@@ -126,8 +126,7 @@ class Listener:
         loop.remove_reader(sock)
         loop.call_later(PAUSE_WHEN_FULL, self._watch, sock)
 
-        if len(self._http.connections) + ACCEPTS_PER_TURN >= self._max_connections:
-            self._state.capacity.report_descriptor_shortage("idle connections are being closed")
+        self._state.capacity.report_descriptor_shortage("new connections must wait")
         self._close_idle_connections(quiet_for=FIRST_REQUEST_SECONDS)
 
     def _close_idle_connections(self, quiet_for: float) -> None:

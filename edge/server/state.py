@@ -83,7 +83,12 @@ class ServerState:
         while True:
             await self.keys.may_have_changed.wait()
             self.keys.may_have_changed.clear()
-            await asyncio.gather(*(self._review(caller) for caller in self.hub.callers()))
+
+            reviews = []
+            for caller in self.hub.callers():
+                if self.keys.listed.get(caller.key) != caller.access:
+                    reviews.append(self._review(caller))
+            await asyncio.gather(*reviews)
 
     async def _review(self, caller: Caller) -> None:
         try:

@@ -131,11 +131,16 @@ class EnvironmentSync:
         if self.usage_sender and self._settings.forward_usage:
             self.usage_sender.add(usage)
 
-    async def stop_and_flush(self, timeout: float) -> None:
+    def cancel(self) -> None:
+        """Ends its jobs at once, so that it publishes nothing more."""
         self.flags.retire()
+        self._jobs.cancel_all()
+
+    async def stop_and_flush(self, timeout: float) -> None:
+        self.cancel()
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
-                await self._jobs.stop()
+                await self._jobs.wait_for_cancelled()
                 flushes = []
                 if self.usage_sender:
                     flushes.append(self.usage_sender.flush())

@@ -53,6 +53,7 @@ class SyncManager:
                 )
 
         for sync in earlier_syncs.values():
+            sync.cancel()
             stopping = asyncio.create_task(sync.stop_and_flush(config.server.drain_timeout))
             self._stopping.add(stopping)
             stopping.add_done_callback(self._stopping.discard)

@@ -15,11 +15,17 @@ async def cancel_and_wait(tasks: Iterable[asyncio.Task[Any]]) -> None:
     that ends can be swallowed there, and the task would then go on for good.
     """
     running = set(tasks)
+    for task in running:
+        task.cancel()
+    await _wait_for_cancelled(running)
+
+
+async def _wait_for_cancelled(running: set[asyncio.Task[Any]]) -> None:
     while running:
-        for task in running:
-            task.cancel()
         ended, running = await asyncio.wait(running, timeout=_RECANCEL_SECONDS)
         await asyncio.gather(*ended, return_exceptions=True)
+        for task in running:
+            task.cancel()
 
 
 class Jobs:
@@ -34,13 +40,19 @@ class Jobs:
         self._running[name] = asyncio.create_task(job)
 
     def cancel(self, name: str) -> None:
-        if name in self._running:
-            ending = asyncio.create_task(cancel_and_wait([self._running.pop(name)]))
-            self._ending.add(ending)
-            ending.add_done_callback(self._ending.discard)
+        task = self._running.pop(name, None)
+        if task is None:
+            return
 
-    async def stop(self) -> None:
+        task.cancel()
+        ending = asyncio.create_task(_wait_for_cancelled({task}))
+        self._ending.add(ending)
+        ending.add_done_callback(self._ending.discard)
+
+    def cancel_all(self) -> None:
         for name in list(self._running):
             self.cancel(name)
+
+    async def wait_for_cancelled(self) -> None:
         if self._ending:
             await asyncio.wait(self._ending)

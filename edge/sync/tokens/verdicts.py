@@ -154,7 +154,7 @@ class TokenVerdicts:
         if verdict is not None:
             is_current = self._clock() < verdict.next_check_at
             if verdict.scope is None and is_current:
-                return NotAdmitted.BAD
+                return self.last_known(token)
             if verdict.scope is not None and (is_current or verdict.is_in_use):
                 verdict.is_in_use = True
                 return verdict.scope
