@@ -24,7 +24,7 @@ bench: .venv/installed-dev peers
 	$(BIN)/python -m bench $(ARGS)
 
 chaos: .venv/installed-dev
-	$(BIN)/python -m tests.chaos --faults 200 --requests 1000000
+	$(BIN)/python -m tests.chaos --faults 300 --requests 1000000
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tests.chaos --soak 1200

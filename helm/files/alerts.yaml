@@ -62,6 +62,20 @@ groups:
         annotations:
           summary: "The backup store of {{ $labels.environment }} is failing."
           runbook_url: docs/operating.md#failing-store
+      - alert: FlagEdgeShortage
+        expr: increase(edge_shortages_total[10m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Work is being refused for lack of open files or memory."
+          runbook_url: docs/operating.md#shortage
+      - alert: FlagEdgeWorkersRestarting
+        expr: increase(edge_worker_restarts_total[10m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A worker has ended or hung, and was replaced."
+          runbook_url: docs/operating.md#workers-restarting
       - alert: FlagEdgeConfigNotApplied
         expr: edge_config_reload_failed == 1
         for: 5m

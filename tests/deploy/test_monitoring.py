@@ -50,6 +50,8 @@ CASES = {
         {f'edge_backup_operations_total{{{ENV}, result="failed"}}': (ON, RISING)},
         {"result": "failed"},
     ),
+    "FlagEdgeShortage": ({'edge_shortages_total{job="j"}': (ON, RISING)}, {}),
+    "FlagEdgeWorkersRestarting": ({'edge_worker_restarts_total{job="j"}': (ON, RISING)}, {}),
     "FlagEdgeConfigNotApplied": ({'edge_config_reload_failed{job="j"}': (FLAT, ON)}, {}),
 }
 
