@@ -6,6 +6,9 @@ from typing import NamedTuple
 from edge.engine.tree import Role
 from edge.engine.types import Json
 
+MAX_SAFE_NUMBER = 2**53 - 1
+"""Unleash refuses any number that is further from zero."""
+
 
 @dataclass(slots=True)
 class FlagCount:
@@ -17,6 +20,42 @@ class FlagCount:
     yes: int
     no: int
     variants: dict[str, int]
+
+
+Labels = tuple[tuple[str, str], ...]
+"""Names and values, sorted by name."""
+
+
+class ImpactSample(NamedTuple):
+    """What an impact metric measured under one set of labels."""
+
+    labels: Labels
+    numbers: tuple[float, ...]
+    """A counter's or a gauge's value. For a histogram: its count, its sum, and each bucket."""
+
+
+@dataclass(slots=True)
+class ImpactMetric:
+    """A measurement of an app's own, which Unleash passes on to Prometheus."""
+
+    name: str
+    help: str
+    type: str
+    samples: list[ImpactSample]
+    bounds: tuple[float, ...] = ()
+    """The upper bounds of a histogram's buckets, in rising order."""
+
+
+class Dropped(NamedTuple):
+    """Usage that will never reach the upstream.
+
+    A unit is one evaluation, registration, impact metric or event, as an SDK reported it.
+    """
+
+    units: int
+    cause: str
+    """One of a few fixed sentences, so that the log can tell a repeat."""
+    detail: str = ""
 
 
 class EventSender(NamedTuple):
@@ -35,7 +74,9 @@ class Usage:
 
     # From Unleash's SDKs.
     applications: list[dict[str, Json]] = field(default_factory=list)
-    impact_metrics: list[bytes] = field(default_factory=list)
+    impact_metrics: list[ImpactMetric] = field(default_factory=list)
+    refused: list[Dropped] = field(default_factory=list)
+    """The parts of the report that were left out of it."""
 
     # From LaunchDarkly's SDKs.
     sender: EventSender | None = None

@@ -1,5 +1,6 @@
 """What a vendor provides. It describes calls and reads replies; `sync` does the I/O."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -10,9 +11,13 @@ from edge.engine.document import Document
 from edge.engine.lowering import Lower
 from edge.engine.scope import Scope
 from edge.engine.types import Json
-from edge.environment.usage import Usage
+from edge.environment.usage import Dropped, Usage
 from edge.errors import SyncError
 from edge.plugins import Strategy
+
+QUEUE_IS_FULL = "the queue is full; to hold more, raise limits.usage_queue_bytes"
+# About what a waiting batch costs in memory, beyond its body and headers.
+BATCH_BYTES = 450
 
 
 @dataclass(frozen=True)
@@ -25,13 +30,28 @@ class Call:
     """A call with a body is a POST, and one without is a GET."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class UsageBatch:
-    """One call that delivers usage upstream."""
+    """Usage that goes upstream in one call. Host and token are added when it is posted."""
 
-    call: Call
+    kind: str
+    """Kinds can fail apart from each other, as analytics and diagnostic events do."""
+    path: str
+    body: bytes
     units: int
     """How many evaluations or events are lost if the call never succeeds."""
+    headers: tuple[tuple[str, str], ...] = ()
+    sdk_key: str = ""
+    """The key of the SDK that reported it, if the upstream wants that in place of our token."""
+
+    @property
+    def size(self) -> int:
+        """About what it takes in memory."""
+        return BATCH_BYTES + len(self.body) + size_of_headers(self.headers)
+
+
+def size_of_headers(headers: Iterable[tuple[str, str]]) -> int:
+    return sum(len(name) + len(value) for name, value in headers)
 
 
 class NoStreamError(SyncError):
@@ -52,32 +72,61 @@ class Stream:
     """The seconds of silence after which the stream counts as dead."""
 
 
-@dataclass
 class ByteBudget:
-    """The bytes that a usage queue may hold between flushes."""
+    """The bytes that usage may take, from when it is queued until it is sent or dropped."""
 
-    limit: int
-    used: int = 0
+    def __init__(self, limit: int, *, minor_kinds: tuple[str, ...]) -> None:
+        """The minor kinds divide half of the limit, so they cannot crowd out the others."""
+        self.limit = limit
+        self._minor_kinds = minor_kinds
+        self._queued: Counter[str] = Counter()
+        self._in_batches: Counter[str] = Counter()
 
-    def reserve(self, size: int) -> bool:
-        """Count `size` more bytes as used if they fit, and say whether they did."""
-        if self.used + size > self.limit:
+    def reserve(self, kind: str, size: int) -> bool:
+        """Count `size` more bytes as queued if they fit, and say whether they did."""
+        room = self.limit - self._queued.total() - self._in_batches.total()
+        if kind in self._minor_kinds:
+            share = self.limit // 2 // len(self._minor_kinds)
+            room = min(room, share - self._queued[kind] - self._in_batches[kind])
+
+        # What takes no more memory fits even under a limit that was just lowered.
+        if size > max(room, 0):
             return False
-        self.used += size
+        self._queued[kind] += size
         return True
+
+    def move_to_batches(self, kind: str, batches: list[UsageBatch]) -> None:
+        """All that was queued of this kind is now in these batches."""
+        self._queued[kind] = 0
+        self._in_batches[kind] += sum(batch.size for batch in batches)
+
+    def release(self, batch: UsageBatch) -> None:
+        self._in_batches[batch.kind] -= batch.size
 
 
 class UsageQueue(Protocol):
-    """Gathers the usage that SDKs report between flushes, within a bound on memory."""
+    """Gathers the usage that SDKs report between deliveries, within a bound on memory."""
 
     interval: float
-    """The seconds between flushes."""
+    """The seconds between deliveries."""
 
-    def add(self, usage: Usage) -> int:
-        """Queue the usage, and return how many units did not fit."""
+    def add(self, usage: Usage) -> list[Dropped]:
+        """Queue the usage, and return what was left out."""
 
-    def take_batches(self) -> list[UsageBatch]:
-        """Empty the queue, and return the calls that deliver what it held."""
+    def queued_kinds(self) -> list[str]:
+        """The kinds of usage that it holds now."""
+
+    def take_batches(self, kind: str) -> list[UsageBatch]:
+        """Take out all usage of one kind. Each batch counts toward the bound until released."""
+
+    def release(self, batch: UsageBatch) -> None:
+        """The batch has been sent or dropped."""
+
+    def call_for(self, batch: UsageBatch) -> Call:
+        """The call that delivers a batch, under the present settings."""
+
+    def take_settings_from(self, other: "UsageQueue") -> None:
+        """Keep what is queued, and go on with the settings of another queue of this vendor."""
 
 
 class TokenValidation(Protocol):

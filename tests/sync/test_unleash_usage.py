@@ -1,11 +1,10 @@
-import asyncio
-from collections import Counter
-
 from aiohttp import web
 
 from tests.support.fixtures import environment
 from tests.support.tools import becomes, eventually
 from tests.support.unleash import document, feature, report
+from tests.support.unleash_server import BACKEND
+from tests.support.usage import totals
 
 METRICS = "/api/frontend/client/metrics"
 
@@ -67,26 +66,60 @@ async def test_a_batch_that_was_refused_is_never_sent_again(start, stub):
     assert len(stub.calls("/bulk")) == 1
 
 
-async def test_failed_flushes_do_not_stretch_the_interval(start, stub, monkeypatch):
-    stub.override = lambda seen: (
-        web.Response(status=500) if len(stub.calls("/bulk")) in (3, 4, 20) else None
+async def test_failed_deliveries_do_not_stretch_the_interval(start, stub, clock):
+    stub.override = lambda seen: web.Response(status=500) if seen.method == "POST" else None
+    edge = await start(environment(url=stub.url, poll_interval=10**6, usage_interval=1000))
+    await edge.post(METRICS, "web", report({"a": (1, 0)}))
+
+    for posts in range(1, 11):
+        await clock.advance(1000, step=1000)
+        await becomes(lambda: len(stub.calls("/bulk")), posts)
+        # Lets the reply arrive before time jumps again.
+        await eventually(lambda: not edge.edge.sync._syncs["main"].usage_sender._posts)
+
+
+async def test_the_units_add_up_to_what_was_reported(start, stub):
+    edge = await start(environment(url=stub.url, usage_interval=999))
+    many_variants = report({"a": (80, 0)})
+    many_variants["bucket"]["toggles"]["a"]["variants"] = {f"v{n}": 1 for n in range(80)}
+    await edge.post(METRICS, "web", many_variants)
+    await edge.post(METRICS, "web", report({"a": (7, 0)}, app=""))
+    for app in ("api", "api", "api", ""):
+        await edge.post("/api/client/register", "server", {"appName": app})
+
+    await edge.edge.stop()
+    assert totals(edge) == {"sent": 83, "dropped": 8}
+
+
+async def test_counts_of_another_environment_are_counted_as_dropped(start, stub):
+    key = "*:development.downstream"
+    edge = await start(environment(url=stub.url, backend_keys=[key]))
+    row = {"featureName": "a", "appName": "web", "yes": 2, "no": 1}
+    metrics = [row, row | {"environment": "production", "yes": 4}]
+    await edge.post("/api/client/metrics/bulk", key, {"applications": [], "metrics": metrics})
+
+    await edge.edge.stop()
+    assert totals(edge) == {"sent": 3, "dropped": 5}
+
+
+async def test_registrations_cannot_crowd_out_counts(start, stub):
+    edge = await start(
+        environment(url=stub.url, usage_interval=999), limits={"usage_queue_bytes": 20_000}
     )
-    edge = await start(environment(url=stub.url, poll_interval=999, usage_interval=1000))
-    sender, waits, sleep = edge.edge.sync._syncs["main"].usage_sender, Counter(), asyncio.sleep
+    applications = [{"appName": f"app-{n}"} for n in range(200)]
+    bulk = {"applications": applications, "metrics": []}
+    await edge.post("/api/client/metrics/bulk", "server", bulk)
+    await edge.post(METRICS, "web", report({f"flag-{n}": (1, 0) for n in range(30)}))
 
-    async def instant(seconds):
-        if seconds < 1000:
-            await sleep(seconds)
-            return
-        waits[seconds] += 1
-        if waits.total() <= 50:
-            await edge.post(METRICS, "web", report({"a": (1, 0)}))
-        else:
-            await sleep(seconds)
+    await edge.edge.stop()
+    assert len(rows(stub.calls("/bulk"))) == 30
+    assert sum(totals(edge).values()) == 230
 
-    monkeypatch.setattr(asyncio, "sleep", instant)
-    beat = asyncio.create_task(sender.run())
-    await eventually(lambda: waits.total() > 50)
-    beat.cancel()
-    assert waits == {1000: 51}
-    assert await edge.metric("edge_usage_total", result="sent") == 50
+
+async def test_an_odd_registration_does_not_cost_the_others(start, unleash_server):
+    edge = await start(environment(url=unleash_server.url, token=BACKEND, usage_interval=999))
+    for number, odd in enumerate([{}, {"sdkType": "mobile"}, {"sdkVersion": ""}]):
+        await edge.post("/api/client/register", "server", {"appName": f"app-{number}", **odd})
+
+    await edge.edge.stop()
+    assert totals(edge) == {"sent": 3, "dropped": 0}

@@ -11,9 +11,10 @@ from typing import Annotated, TypeVar
 import msgspec
 from msgspec import Meta, Raw, Struct
 
+from edge.api.unleash.impact_metrics import read_impact_metrics
 from edge.dialects.unleash import token_scope
 from edge.engine.types import Json
-from edge.environment.usage import FlagCount, Usage
+from edge.environment.usage import Dropped, FlagCount, Usage
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
@@ -26,6 +27,10 @@ _Count = Annotated[int, Meta(ge=0, lt=2**31)]
 
 _DEFAULT_INTERVAL_MS = 15000
 _MAX_ROW_AGE_SECONDS = 48 * 3600
+_SDK_TYPES = ("frontend", "backend")
+_ABSENT = Raw(b"null")
+
+_OTHER_ENVIRONMENT = "a bulk report has counts of another environment than its token's"
 
 
 class _Counts(Struct):
@@ -43,7 +48,7 @@ class _Bucket(Struct):
 class _SdkReport(Struct, rename="camel"):
     app_name: _Name
     bucket: _Bucket | None = None
-    impact_metrics: list[Raw] | None = None
+    impact_metrics: Raw = _ABSENT
 
 
 class _Intermediary(Struct, rename="camel"):
@@ -67,6 +72,12 @@ class _Application(Struct, rename="camel", omit_defaults=True):
         members: dict[str, Json] = {"instanceId": "default", "interval": _DEFAULT_INTERVAL_MS}
         members.update(msgspec.to_builtins(self))
         members["started"] = datetime.now(UTC).isoformat()
+
+        # Unleash answers 400 to the whole batch for either of these.
+        if self.sdk_type not in _SDK_TYPES:
+            members.pop("sdkType", None)
+        if not self.sdk_version:
+            members.pop("sdkVersion", None)
         return members
 
 
@@ -82,7 +93,7 @@ class _BulkReport(Struct, rename="camel"):
 
     applications: list[_Application]
     metrics: list[_BulkRow]
-    impact_metrics: list[Raw] | None = None
+    impact_metrics: Raw = _ABSENT
 
 
 async def usage(exchange: Exchange) -> Reply:
@@ -102,8 +113,8 @@ async def usage(exchange: Exchange) -> Reply:
             )
             counts.append(count)
 
-    impact_metrics = [bytes(metric) for metric in report.impact_metrics or ()]
-    return await _accept(exchange, Usage(counts, impact_metrics=impact_metrics))
+    impact_metrics, refused = read_impact_metrics(report.impact_metrics)
+    return await _accept(exchange, Usage(counts, impact_metrics=impact_metrics, refused=refused))
 
 
 async def registration(exchange: Exchange) -> Reply:
@@ -116,10 +127,13 @@ async def bulk(exchange: Exchange) -> Reply:
     key_scope = token_scope(exchange.key)
     now = time.time()
 
+    impact_metrics, refused = read_impact_metrics(report.impact_metrics)
+
     counts = []
     for row in report.metrics:
         # A token that names its environment cannot report for another.
         if key_scope is not None and row.environment not in (None, key_scope.environment):
+            refused.append(Dropped(row.yes + row.no, _OTHER_ENVIRONMENT))
             continue
         count = FlagCount(
             flag=row.feature_name,
@@ -132,8 +146,9 @@ async def bulk(exchange: Exchange) -> Reply:
         counts.append(count)
 
     applications = [application.for_upstream() for application in report.applications]
-    impact_metrics = [bytes(metric) for metric in report.impact_metrics or ()]
-    accepted = Usage(counts, applications=applications, impact_metrics=impact_metrics)
+    accepted = Usage(
+        counts, applications=applications, impact_metrics=impact_metrics, refused=refused
+    )
     return await _accept(exchange, accepted)
 
 

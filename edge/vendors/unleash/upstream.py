@@ -47,7 +47,8 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
 
     usage_headers = headers | {"Content-Type": "application/json"}
     usage_queue = UnleashUsageQueue(
-        call=Call(f"{base_url}/api/client/metrics/bulk", usage_headers),
+        base_url=base_url,
+        headers=usage_headers,
         environment=environment,
         proxy={"appName": config.upstream.app_name, "instanceId": instance_id},
         max_bytes=config.limits.usage_queue_bytes,

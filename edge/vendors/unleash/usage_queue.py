@@ -1,15 +1,23 @@
 """Sums SDKs' usage by app, flag and hour, as Unleash's bulk route takes it."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import orjson
 
 from edge.engine.document import encode
 from edge.engine.types import Json
-from edge.environment.usage import FlagCount, Usage
-from edge.vendors.base import ByteBudget, Call, UsageBatch, join_into_arrays
+from edge.environment.usage import Dropped, FlagCount, Usage
+from edge.vendors.base import (
+    QUEUE_IS_FULL,
+    ByteBudget,
+    Call,
+    UsageBatch,
+    UsageQueue,
+    join_into_arrays,
+)
+from edge.vendors.unleash.impact_totals import IMPACT_METRICS, ImpactTotals
 
 # The server refuses bodies above 100 kB.
 MAX_BATCH_BYTES = 95_000
@@ -19,6 +27,19 @@ _ENTRY_BYTES = 400
 _MAX_VARIANTS = 50
 
 _SECONDS_PER_HOUR = 3600
+_BULK_PATH = "/api/client/metrics/bulk"
+
+# Each kind is a member of the body. It is sent alone, because one entry that the server refuses
+# fails its whole batch.
+_COUNTS = "metrics"
+_APPLICATIONS = "applications"
+
+_NO_APP_NAME = "Unleash ignores a report with an empty appName; set one in the SDK"
+
+
+class _Registration(NamedTuple):
+    latest: bytes
+    times_reported: int
 
 
 class UnleashUsageQueue:
@@ -26,95 +47,129 @@ class UnleashUsageQueue:
 
     interval = 60.0
 
-    def __init__(self, call: Call, environment: str, proxy: dict[str, str], max_bytes: int) -> None:
+    def __init__(
+        self,
+        *,
+        base_url: str,
+        headers: dict[str, str],
+        environment: str,
+        proxy: dict[str, str],
+        max_bytes: int,
+    ) -> None:
         """`proxy` is this process's own app name and instance id."""
-        self._call = call
+        self._base_url = base_url
+        self._headers = headers
         self._environment = environment
         self._proxy = proxy
-        self._budget = ByteBudget(max_bytes)
+        self._budget = ByteBudget(max_bytes, minor_kinds=(_APPLICATIONS, IMPACT_METRICS))
         self._counts: dict[tuple[str, str, int], FlagCount] = {}
         """By app, flag and hour."""
-        self._applications: dict[tuple[str, str], bytes] = {}
-        """The latest registration of each app name and instance id."""
-        self._impact_metrics: list[bytes] = []
+        self._applications: dict[tuple[str, str], _Registration] = {}
+        """By app name and instance id."""
+        self._impact_totals = ImpactTotals(self._budget, max_batch_bytes=MAX_BATCH_BYTES)
 
-    def add(self, usage: Usage) -> int:
-        dropped = 0
-        for count in usage.counts:
-            dropped += self._add_count(count)
+    def take_settings_from(self, other: UsageQueue) -> None:
+        assert isinstance(other, UnleashUsageQueue)
+        self._base_url = other._base_url
+        self._headers = other._headers
+        self._proxy = other._proxy
+        self._budget.limit = other._budget.limit
 
-        for application in usage.applications:
-            dropped += self._add_application(application)
+    def add(self, usage: Usage) -> list[Dropped]:
+        outcomes: list[Dropped | None] = list(usage.refused)
+        outcomes += map(self._add_count, usage.counts)
+        outcomes += map(self._add_application, usage.applications)
+        outcomes += map(self._impact_totals.add, usage.impact_metrics)
+        return [dropped for dropped in outcomes if dropped is not None]
 
-        for metric in usage.impact_metrics:
-            if self._reserve_entry(len(metric)):
-                self._impact_metrics.append(metric)
-            else:
-                dropped += 1
+    def queued_kinds(self) -> list[str]:
+        kinds = []
+        if self._counts:
+            kinds.append(_COUNTS)
+        if self._applications:
+            kinds.append(_APPLICATIONS)
+        if not self._impact_totals.is_empty():
+            kinds.append(IMPACT_METRICS)
+        return kinds
 
-        return dropped
+    def take_batches(self, kind: str) -> list[UsageBatch]:
+        batches = []
+        for array, units in self._take_arrays(kind):
+            body = encode({_APPLICATIONS: [], _COUNTS: [], kind: orjson.Fragment(array)})
+            batches.append(UsageBatch(kind=kind, path=_BULK_PATH, body=body, units=units))
 
-    def take_batches(self) -> list[UsageBatch]:
-        rows = (self._row_and_units(count) for count in self._counts.values())
-        applications = ((entry, 1) for entry in self._applications.values())
-        impact_metrics = ((metric, 1) for metric in self._impact_metrics)
-
-        # Each kind is sent alone, because one entry that the server refuses fails its whole batch.
-        batches: list[UsageBatch] = []
-        batches += self._batches("metrics", rows)
-        batches += self._batches("applications", applications)
-        batches += self._batches("impactMetrics", impact_metrics)
-
-        self._counts = {}
-        self._applications = {}
-        self._impact_metrics = []
-        self._budget.used = 0
+        self._budget.move_to_batches(kind, batches)
         return batches
 
-    def _add_count(self, count: FlagCount) -> int:
-        """Add a count to its hour's total, and return how many units did not fit."""
+    def release(self, batch: UsageBatch) -> None:
+        self._budget.release(batch)
+
+    def call_for(self, batch: UsageBatch) -> Call:
+        return Call(self._base_url + batch.path, self._headers, batch.body)
+
+    def _take_arrays(self, kind: str) -> Iterator[tuple[bytes, int]]:
+        if kind == _COUNTS:
+            rows = map(self._row_and_units, self._counts.values())
+            self._counts = {}
+            return join_into_arrays(rows, MAX_BATCH_BYTES)
+
+        if kind == _APPLICATIONS:
+            registrations = self._applications.values()
+            self._applications = {}
+            return join_into_arrays(registrations, MAX_BATCH_BYTES)
+
+        return self._impact_totals.take_arrays()
+
+    def _add_count(self, count: FlagCount) -> Dropped | None:
+        """Add a count to its hour's total."""
+        if not count.app:
+            return Dropped(count.yes + count.no, _NO_APP_NAME)
+
         hour = int(count.time // _SECONDS_PER_HOUR * _SECONDS_PER_HOUR)
         key = (count.app, count.flag, hour)
         total = self._counts.get(key)
         if total is None:
-            if not self._reserve_entry(len(count.app) + len(count.flag)):
-                return count.yes + count.no
+            if not self._reserve_for_counts(count.app + count.flag):
+                return Dropped(count.yes + count.no, QUEUE_IS_FULL)
             total = FlagCount(flag=count.flag, app=count.app, time=hour, yes=0, no=0, variants={})
             self._counts[key] = total
 
         total.yes += count.yes
         total.no += count.no
 
-        dropped = 0
+        # A variant that does not fit loses no unit, as its evaluations are among `yes` and `no`.
         for name, times in count.variants.items():
             if name in total.variants:
                 total.variants[name] += times
-            elif len(total.variants) < _MAX_VARIANTS and self._reserve_entry(len(name)):
+            elif len(total.variants) < _MAX_VARIANTS and self._reserve_for_counts(name):
                 total.variants[name] = times
-            else:
-                dropped += 1
-        return dropped
+        return None
 
-    def _add_application(self, application: dict[str, Json]) -> int:
-        """Keep an SDK's registration, and return how many units did not fit."""
+    def _reserve_for_counts(self, text: str) -> bool:
+        return self._budget.reserve(_COUNTS, len(orjson.dumps(text)) + _ENTRY_BYTES)
+
+    def _add_application(self, application: dict[str, Json]) -> Dropped | None:
+        """Keep an SDK's registration, in place of any earlier one."""
+        if not application["appName"]:
+            return Dropped(1, _NO_APP_NAME)
+
         key = (application["appName"], application["instanceId"])
         proxies = list(application.get("connectVia") or ())
         proxies.append(self._proxy)
         entry = encode(application | {"environment": self._environment, "connectVia": proxies})
 
-        earlier_entry = self._applications.get(key)
-        if earlier_entry is None:
-            fits = self._reserve_entry(len(entry))
+        earlier = self._applications.get(key)
+        if earlier is None:
+            growth = len(entry) + _ENTRY_BYTES
+            times_reported = 1
         else:
-            fits = self._budget.reserve(len(entry) - len(earlier_entry))
-        if not fits:
-            return 1
+            growth = len(entry) - len(earlier.latest)
+            times_reported = earlier.times_reported + 1
 
-        self._applications[key] = entry
-        return 0
-
-    def _reserve_entry(self, text_size: int) -> bool:
-        return self._budget.reserve(text_size + _ENTRY_BYTES)
+        if not self._budget.reserve(_APPLICATIONS, growth):
+            return Dropped(1, QUEUE_IS_FULL)
+        self._applications[key] = _Registration(entry, times_reported)
+        return None
 
     def _row_and_units(self, count: FlagCount) -> tuple[bytes, int]:
         row = {
@@ -128,8 +183,3 @@ class UnleashUsageQueue:
             "variants": count.variants,
         }
         return encode(row), count.yes + count.no
-
-    def _batches(self, kind: str, entries: Iterable[tuple[bytes, int]]) -> Iterator[UsageBatch]:
-        for array, units in join_into_arrays(entries, MAX_BATCH_BYTES):
-            body = encode({"applications": [], "metrics": [], kind: orjson.Fragment(array)})
-            yield UsageBatch(replace(self._call, body=body), units)
