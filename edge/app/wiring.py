@@ -38,8 +38,7 @@ def new_environment(
 def check_resources(config: Config) -> None:
     """Raises ConfigError now for what would otherwise fail only on first use."""
     listener_tls.context_for(listener_tls.read_pem(config.server))
-    if config.upstream.ca_file or config.upstream.client_cert:
-        tls.for_upstream(config.upstream)
+    tls.check_files(config.upstream)
     open_store(config.backup)
 
 

@@ -30,7 +30,11 @@ def local_url(variables: Mapping[str, str]) -> str:
 
 def fetch_and_print(url: str, route: str, ca_file: str | None) -> None:
     """Print the route's reply if it is a 200, and raise if not."""
-    tls_context = tls.for_upstream(UpstreamSettings(ca_file=ca_file))
+    # A plain call must not fail over CAs that it has no use for.
+    tls_context = tls.without_cas()
+    if url.lower().startswith("https:"):
+        tls_context = tls.for_upstream(UpstreamSettings(ca_file=ca_file))
+
     try:
         response = httpx.get(
             f"{url.rstrip('/')}/{route}",
