@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, Iterator
-from contextlib import aclosing, contextmanager, suppress
+from collections.abc import AsyncGenerator, Awaitable, Iterator
+from contextlib import AsyncExitStack, aclosing, contextmanager, suppress
+from typing import TypeVar
 
 import orjson
 
@@ -12,7 +13,15 @@ from edge.config.model import EnvironmentSettings
 from edge.engine.document import Document
 from edge.engine.lowering import UNREADABLE, describe_error
 from edge.errors import SyncError, UnreadableError
-from edge.sync.client import EventStream, UpstreamClient
+from edge.sync.client import UpstreamClient
+from edge.sync.event_stream import EventStream
+from edge.sync.stream_watch import (
+    Download,
+    HeldBackError,
+    MayBeBehindError,
+    StreamWatch,
+    have_same_flags,
+)
 from edge.vendors.base import NoStreamError, Stream, Upstream, Vendor
 
 log = logging.getLogger(__name__)
@@ -22,6 +31,8 @@ STREAM_FAILURES_BEFORE_POLLING = 3
 SECONDS_BEFORE_RETRYING_STREAM = 600
 MAX_DOWNLOADS_PER_POLL = 3
 REFRESH_WAIT = 5
+
+T = TypeVar("T")
 
 
 class RemoteSource:
@@ -49,6 +60,8 @@ class RemoteSource:
         self._open_stream: EventStream | None = None
         self._last_event_id: str | None = None
         self._stream_failures = 0
+        self._watch = StreamWatch(self._download, settings.poll_interval)
+        self._has_warned_of_buffer = False
 
         self._etag: str | None = None
         self._is_invited_to_stream = False
@@ -72,20 +85,27 @@ class RemoteSource:
     async def documents(self) -> AsyncGenerator[Document]:
         stream = self._upstream.stream
         sync = self._settings.sync
+        is_held_back = False
         try:
             if stream and sync != "poll":
                 try:
-                    async with aclosing(self._stream_documents(stream)) as documents:
+                    async with aclosing(self._watched_stream_documents(stream)) as documents:
                         async for document in documents:
                             yield document
+                except HeldBackError as held_back:
+                    is_held_back = True
+                    self._warn_of_buffer()
+                    if held_back.download:
+                        self._note_polled(held_back.download)
                 except SyncError as error:
                     self._stream_failures += 1
                     if sync == "stream" or not self._should_poll_after(error):
                         raise
                     log.debug("%s: polling, as the stream failed: %s", self._settings.name, error)
 
-            may_stream_later = stream is not None and sync == "auto"
-            async for document in self._poll_documents(may_stream_later=may_stream_later):
+            if is_held_back and self._document:
+                yield self._document
+            async for document in self._poll_documents(is_held_back=is_held_back):
                 yield document
         except SyncError as error:
             raise self._with_advice(error) from None
@@ -111,6 +131,31 @@ class RemoteSource:
             return True
         return self._stream_failures >= STREAM_FAILURES_BEFORE_POLLING
 
+    def _warn_of_buffer(self) -> None:
+        if self._has_warned_of_buffer:
+            return
+        self._has_warned_of_buffer = True
+        log.warning(
+            "%s: polling, as the upstream's stream is held back; turn off buffering in "
+            'whatever lies between, or set sync = "poll"',
+            self._settings.name,
+        )
+
+    async def _watched_stream_documents(self, stream: Stream) -> AsyncGenerator[Document]:
+        """Opens the stream anew when it may be behind, and raises HeldBackError if it was."""
+        doubted = None
+        while True:
+            try:
+                async with aclosing(self._stream_documents(stream)) as documents:
+                    async for document in documents:
+                        yield document
+                        if doubted and not have_same_flags(doubted, document):
+                            raise HeldBackError
+                        doubted = None
+            except MayBeBehindError:
+                doubted = self._document
+                self._last_event_id = None
+
     async def _stream_documents(self, stream: Stream) -> AsyncGenerator[Document]:
         # Changes apply only to a state that this same stream has delivered.
         document = None
@@ -121,21 +166,28 @@ class RemoteSource:
         idle_timeout = self._settings.stream_idle_timeout or stream.idle_timeout
 
         try:
-            async with self._client.events(stream.call, headers, idle_timeout) as connection:
+            async with AsyncExitStack() as stack:
+                opening = self._client.events(stream.call, headers, idle_timeout)
+                connection = await self._wait_for(stack.enter_async_context(opening))
                 if document is not None:
                     self._note_streamed(connection, document)
                     yield document
 
-                async for event in connection.events():
+                events = await stack.enter_async_context(aclosing(connection.events()))
+                while event := await self._wait_for(anext(events, None), connection, document):
                     with _reading_flags():
                         changed = await asyncio.to_thread(
                             stream.apply, document, event.event, event.data
                         )
+                    event_id = event.id
+                    # It can be as large as all the flags, and the next may be hours away.
+                    del event
+
                     if changed is None:
                         continue
                     document = changed
                     self._stream_failures = 0
-                    self._last_event_id = _as_header_value(event.id)
+                    self._last_event_id = _as_header_value(event_id)
                     self._note_streamed(connection, document)
                     yield document
         except UnreadableError:
@@ -147,14 +199,25 @@ class RemoteSource:
             self._open_stream = None
         raise SyncError("the upstream closed the stream")
 
+    async def _wait_for(
+        self,
+        step: Awaitable[T],
+        connection: EventStream | None = None,
+        document: Document | None = None,
+    ) -> T:
+        if self._settings.sync == "stream":
+            return await step
+        return await self._watch.wait_for(step, connection, document)
+
     def _note_streamed(self, connection: EventStream, document: Document) -> None:
         self.mode = "streaming"
         self._open_stream = connection
         self._document = document
         self._etag = None
 
-    async def _poll_documents(self, *, may_stream_later: bool) -> AsyncGenerator[Document]:
-        """With `may_stream_later`, it ends when the stream is worth another try."""
+    async def _poll_documents(self, *, is_held_back: bool) -> AsyncGenerator[Document]:
+        """Ends when there is a stream that is worth another try."""
+        may_stream_later = self._upstream.stream is not None and self._settings.sync == "auto"
         retry_stream_at = time.monotonic() + SECONDS_BEFORE_RETRYING_STREAM
         while True:
             self._poll_requested.clear()
@@ -163,21 +226,22 @@ class RemoteSource:
 
             worked = False
             try:
-                yield await self._poll()
+                yield self._note_polled(await self._download(self._document, self._etag))
                 worked = True
             finally:
                 if result:
                     result.set_result(worked)
 
             await self._until_next_poll()
-            is_stream_due = self._is_invited_to_stream or time.monotonic() >= retry_stream_at
+            # An upstream that invites us does not know what happens to its stream on the way.
+            is_invited = self._is_invited_to_stream and not is_held_back
+            is_stream_due = is_invited or time.monotonic() >= retry_stream_at
             if may_stream_later and is_stream_due:
                 return
 
-    async def _poll(self) -> Document:
+    async def _download(self, document: Document | None, etag: str | None) -> Download:
+        """Gives `document` back if the upstream still has the flags that `etag` stands for."""
         asked_at = time.monotonic()
-        document = self._document
-        etag = self._etag
 
         # A document can name another address to download from, as ConfigCat's does for the EU.
         for _ in range(MAX_DOWNLOADS_PER_POLL):
@@ -193,13 +257,17 @@ class RemoteSource:
             etag = None
         assert document is not None
 
+        invites_to_stream = reply.headers.get("fetch-mode") == "streaming"
+        return Download(document, etag, asked_at=asked_at, invites_to_stream=invites_to_stream)
+
+    def _note_polled(self, download: Download) -> Document:
         self.mode = "polling"
-        self._document = document
-        self._confirmed_at = asked_at
-        self._etag = etag
+        self._document = download.document
+        self._confirmed_at = download.asked_at
+        self._etag = download.etag
         self._last_event_id = None
-        self._is_invited_to_stream = reply.headers.get("fetch-mode") == "streaming"
-        return document
+        self._is_invited_to_stream = download.invites_to_stream
+        return download.document
 
     async def _until_next_poll(self) -> None:
         """Waits for the interval to pass, or for a refresh that is not too soon after the last."""
@@ -210,7 +278,10 @@ class RemoteSource:
                 self._next_refresh_at = time.monotonic() + self._settings.refresh_interval
 
     def _read(self, body: bytearray) -> Document:
-        return self._vendor.read(orjson.loads(body))
+        payload = orjson.loads(body)
+        # Frees it before the vendor makes its own copy of each flag.
+        body.clear()
+        return self._vendor.read(payload)
 
     def _with_advice(self, error: SyncError) -> SyncError:
         if error.status in (401, 403):
@@ -235,5 +306,8 @@ def _reading_flags() -> Iterator[None]:
     try:
         yield
     except UNREADABLE as error:
+        # orjson reports a lack of memory as a fault in the JSON.
+        if isinstance(error, orjson.JSONDecodeError) and "memory" in error.msg:
+            raise MemoryError from None
         message = f"the upstream sent something other than flags: {describe_error(error)}"
         raise UnreadableError(message) from None
