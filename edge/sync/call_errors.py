@@ -5,7 +5,7 @@ import os
 import resource
 import ssl
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC
 from email.utils import parsedate_to_datetime
@@ -30,6 +30,7 @@ _FIRST_HOP_FAILURES = (
     "connection.start_tls.failed",
     "socks.connect_tcp.failed",
 )
+_SOCKS_FAILURE = "socks.setup_socks5_connection.failed"
 
 
 @dataclass
@@ -40,10 +41,14 @@ class Route:
     proxy: ForwardProxy | None = None
     first_hop_failed: bool = False
 
-    async def trace(self, step: str, _details: object) -> None:
+    async def trace(self, step: str, details: Mapping[str, object]) -> None:
         """httpx calls this at each step. Its errors do not tell a proxy from the upstream."""
         if step in _FIRST_HOP_FAILURES:
             self.first_hop_failed = True
+
+        # httpcore lets the errors of its SOCKS library through as they are.
+        if step == _SOCKS_FAILURE and isinstance(details["exception"], Exception):
+            raise httpx.ProxyError("the SOCKS handshake failed")
 
 
 def setup_error(route: Route, fault: object) -> SyncError:

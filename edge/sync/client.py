@@ -137,7 +137,9 @@ class UpstreamClient:
                 timeout=httpx.Timeout(timeout, connect=self._settings.connect_timeout),
                 extensions={"trace": route.trace},
             )
-            response = await http.send(request, stream=True)
+            # httpx's own timeouts leave out the handshake with a SOCKS proxy.
+            async with asyncio.timeout(self._settings.connect_timeout + timeout):
+                response = await http.send(request, stream=True)
             if not response.has_redirect_location:
                 return response
             await response.aclose()
