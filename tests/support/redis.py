@@ -1,8 +1,9 @@
 """A real redis-server on loopback, with nothing saved to disk."""
 
+import asyncio
 import socket
 import subprocess
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 
 from tests.support.tools import eventually, free_port, program, running
 
@@ -30,3 +31,36 @@ class RedisServer(ExitStack):
     def _listens(self):
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+class Forwarder:
+    """One address in front of several servers. As with DNS, a switch moves only new connections."""
+
+    def __init__(self, target_port):
+        self.target_port = target_port
+        self.accepted = 0
+        self._writers = []
+
+    async def __aenter__(self):
+        self._server = await asyncio.start_server(self._forward, "127.0.0.1", 0)
+        self.port = self._server.sockets[0].getsockname()[1]
+        return self
+
+    async def __aexit__(self, *_):
+        self._server.close()
+        for writer in self._writers:
+            writer.close()
+
+    async def _forward(self, from_client, to_client):
+        self.accepted += 1
+        with closing(to_client), suppress(OSError):
+            from_server, to_server = await asyncio.open_connection("127.0.0.1", self.target_port)
+            self._writers += [to_client, to_server]
+            await asyncio.gather(_copy(from_client, to_server), _copy(from_server, to_client))
+
+
+async def _copy(reader, writer):
+    with closing(writer), suppress(OSError):
+        while data := await reader.read(65536):
+            writer.write(data)
+            await writer.drain()

@@ -17,7 +17,10 @@ _FILE_MODE = 0o640
 
 
 class Store(Protocol):
-    """Holds one backup for each name. Replicas may share it."""
+    """Holds one backup for each name. Replicas may share it.
+
+    It keeps nothing open between calls, so it can be dropped at any time.
+    """
 
     def read(self, name: str) -> bytes | None: ...
 
@@ -60,9 +63,18 @@ class DirectoryStore:
 
             # Under the lock one name will do, so a kill leaves no litter.
             draft = self._folder / f"{name}.tmp"
-            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, _FILE_MODE)
-            with os.fdopen(descriptor, "wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._folder / f"{name}.json")
+            try:
+                _write_to_disk(draft, data)
+                draft.replace(self._folder / f"{name}.json")
+            except OSError:
+                # Or half a draft would keep a full disk full.
+                draft.unlink(missing_ok=True)
+                raise
+
+
+def _write_to_disk(path: Path, data: bytes) -> None:
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, _FILE_MODE)
+    with os.fdopen(descriptor, "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
