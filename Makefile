@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL := -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python $(INSTALL) --constraint constraints.txt
 PEERS := tests/e2e/js
 
 .PHONY: run quick test lint bench chaos soak fuzz peers
+.PHONY: lowest newest always
 
 run: .venv/installed
 	$(BIN)/flag-edge demo
@@ -13,6 +15,10 @@ quick: .venv/installed-dev
 
 test: .venv/installed-dev peers
 	$(BIN)/pytest $(ARGS)
+
+# The quick tests and the Redis tests, on the lowest dependencies allowed or on the newest Python.
+lowest newest: %: .venvs/%/installed
+	.venvs/$@/bin/pytest -p no:cacheprovider -m "not slow or redis" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -45,6 +51,23 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable '.[dev]'
 	@touch $@ .venv/installed
+
+.venvs/lowest/installed: pyproject.toml constraints.txt .ci/lowest_versions.py
+	$(PYTHON) -m venv --clear $(@D)
+	$(PYTHON) .ci/lowest_versions.py > $(@D)/constraints.txt
+	$(@D)/bin/python $(INSTALL) --constraint $(@D)/constraints.txt --editable '.[dev]'
+	@touch $@
+
+.venvs/newest/installed: pyproject.toml constraints.txt .venvs/newest-python
+	"$$(cat .venvs/newest-python)" -m venv --clear $(@D)
+	$(@D)/bin/python $(INSTALL) --constraint constraints.txt --editable '.[dev]'
+	@touch $@
+
+# Holds that Python's path. It is rewritten only when that changes, as a rewrite starts a reinstall.
+.venvs/newest-python: always
+	@mkdir -p $(@D)
+	@$(PYTHON) .ci/newest_python.py > $@.found
+	@cmp -s $@.found $@ || cp $@.found $@
 
 # The vendors' JavaScript SDKs and servers. Without npm, the tests that need them skip.
 peers: $(if $(shell command -v npm),$(PEERS)/node_modules/.package-lock.json)
