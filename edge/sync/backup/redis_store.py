@@ -103,7 +103,7 @@ class RedisStore:
 
 
 class _Sentinels:
-    """Finds the master. The library's own class puts its options, and so secrets, in errors."""
+    """Finds the master. In some versions, the library's own class puts the password in errors."""
 
     def __init__(self, settings: BackupSettings) -> None:
         self._settings = settings
