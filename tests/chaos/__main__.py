@@ -1,30 +1,60 @@
 """The long runs behind `make chaos` and `make soak`."""
 
 import argparse
+import logging
+import re
+import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-import aiohttp
 import uvloop
 
-from tests.chaos.scenarios import chaos, soak
-
-
-async def run(options, folder):
-    async with aiohttp.ClientSession() as session:
-        if not options.soak:
-            print(
-                dict(await chaos(folder, session, options.faults, options.requests, options.seed))
-            )
-            return
-        print(result := await soak(folder, session, options.soak))
-        if result["end MB"] >= result["warm MB"] * 1.05:
-            sys.exit("memory grew by 5 % or more")
-
+from tests.chaos.report import Report
+from tests.chaos.run import chaos
+from tests.chaos.schedule import KINDS
+from tests.chaos.soak import soak
 
 parser = argparse.ArgumentParser(description=__doc__)
-for name, default in {"faults": 20, "requests": 0, "seed": 1, "soak": 0}.items():
-    parser.add_argument(f"--{name}", type=int, default=default)
-with tempfile.TemporaryDirectory() as temporary:
-    uvloop.run(run(parser.parse_args(), Path(temporary)))
+parser.add_argument("--faults", type=int, default=len(KINDS))
+parser.add_argument("--requests", type=int, default=0, help="go on until there were this many")
+parser.add_argument("--seed", type=int, default=1)
+parser.add_argument("--only", default="", help="a regular expression for the kinds of fault")
+parser.add_argument("--soak", type=int, default=0, help="seconds to soak for, with no faults")
+options = parser.parse_args()
+
+kinds = [kind for kind in KINDS if re.search(options.only, kind.name)]
+if not kinds:
+    parser.error(f"--only matches none of: {'; '.join(kind.name for kind in KINDS)}")
+
+
+def is_worth_showing(record):
+    """A stub that writes to a stream just as Flag Edge closes it is no news."""
+    return not (record.exc_info and isinstance(record.exc_info[1], ConnectionResetError))
+
+
+logging.getLogger("aiohttp.server").addFilter(is_worth_showing)
+
+folder = Path(tempfile.mkdtemp(prefix="chaos-"))
+report = Report()
+if options.soak:
+    run = soak(folder, report, options.soak)
+else:
+    run = chaos(
+        folder,
+        report,
+        faults=options.faults,
+        requests=options.requests,
+        seed=options.seed,
+        kinds=kinds,
+    )
+
+try:
+    uvloop.run(run)
+finally:
+    print(report)
+    if report.has_passed:
+        shutil.rmtree(folder)
+    else:
+        print(f"\nIt ended in {report.fault!r}. The configs and logs are in {folder}")
+sys.exit(0 if report.has_passed else 1)

@@ -1,192 +1,202 @@
-"""A real process on stubs of all three vendors, under load that checks every answer."""
+"""Two replicas behind a balancer, on stubs of all three vendors, under load.
+
+callers.py checks each reply as it comes. `Rig.settle` checks the rest after each fault.
+"""
 
 import asyncio
-import json
-import re
-import time
-from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 
-import orjson
-import psutil
-from aiohttp import web
+from tests.chaos.callers import Callers, cancel
+from tests.chaos.flags import path_for, version_in
+from tests.chaos.ledger import USAGE_VENDORS, Ledger
+from tests.chaos.probes import keep_probing
+from tests.chaos.replica import Replica
+from tests.chaos.report import CheckFailedError, Verdict
+from tests.chaos.sdk_tokens import SdkTokens
+from tests.chaos.settings import Settings
+from tests.chaos.stores import holds
+from tests.chaos.upstreams import Upstream
+from tests.support.balancer import Balancer
+from tests.support.tools import eventually, replace_text
+from tests.support.vendors import VENDORS
 
-from tests.support import configcat, launchdarkly, unleash
-from tests.support.fixtures import Caller
-from tests.support.process import serving
-from tests.support.stub import Stub
-from tests.support.tools import becomes, eventually, free_port
-from tests.support.vendors import STREAMING, VENDORS, whole_state
-
-NAMES = [f"flag-{n}" for n in range(6)]
-
-
-def flags_at(vendor, version):
-    """Every flag's value names the version, but for one that is on for the pro plan."""
-    text = f"v{version}"
-    if vendor == "unleash":
-        strategy = unleash.when(variants=[unleash.variant("v", 1000, "string", text)])
-        return unleash.document(
-            *(unleash.feature(it, strategy) for it in NAMES), unleash.feature("pro", unleash.PRO)
-        )
-    if vendor == "launchdarkly":
-        flags = (launchdarkly.flag(it, value=text, version=version) for it in NAMES)
-        return launchdarkly.state(
-            *flags, launchdarkly.flag("pro", launchdarkly.clause("plan", "in", "pro"))
-        )
-    pro = configcat.setting(False, configcat.rule(True, configcat.user("plan", 28, "pro")))
-    return configcat.config(pro=pro, **dict.fromkeys(NAMES, configcat.setting(text)))
+TOKENS_IN_USE = 4
+# The one error that a run gives cause for.
+BAD_RELOAD_ERROR = "the new config was not applied"
 
 
-class Rig(ExitStack):
-    def __init__(self, folder, session, backup):
-        super().__init__()
-        self.folder, self.port, self.backup = folder, free_port(), backup
-        self.edge = Caller(session, f"http://127.0.0.1:{self.port}")
-        self.stubs, self.trouble, self.version, self.settled = {}, {}, 0, 0
-        self.counts, self.wrong = Counter(), []
-        self.up, self.life, self.process = False, 0, None
+@asynccontextmanager
+async def running_rig(folder, store, report, rng):
+    folder.mkdir()
+    rig = Rig(store, report, rng)
+    async with AsyncExitStack() as stack:
+        report.fault = "the start"
+        await rig.start(folder, stack)
+        await rig.settle()
+        yield rig
+        report.fault = "the end"
+        await rig.finish()
+    if report.findings:
+        raise CheckFailedError
 
-    async def start(self):
-        lines = ["[server]", 'host = "127.0.0.1"', f"port = {self.port}", "drain_delay = 0"]
-        lines += [
-            "[upstream]",
-            "timeout = 2",
-            "[backup]",
-            *(f"{k} = {json.dumps(v)}" for k, v in self.backup.items()),
-        ]
-        for vendor in VENDORS:
-            stub = self.stubs[vendor] = await Stub().start()
-            stub.override = lambda seen, vendor=vendor: self._answer(vendor, seen)
-            if vendor in STREAMING:
-                stub.greeting = lambda _, vendor=vendor: whole_state(
-                    vendor, self.stubs[vendor].document
-                )
-            settings = {
-                "name": vendor,
-                "vendor": vendor,
-                "url": stub.url,
-                "token": "t",
-                "frontend_keys": [vendor],
-            }
-            timing = {"poll_interval": 0.05, "usage_interval": 0.1, "stream_idle_timeout": 2}
-            lines += [
-                "[[environments]]",
-                *(f"{k} = {json.dumps(v)}" for k, v in (settings | timing).items()),
-            ]
-        (self.folder / "edge.toml").write_text("\n".join(lines))
+
+class Rig:
+    def __init__(self, store, report, rng):
+        self.store = store
+        self.report = report
+        self.rng = rng
+        self.version = 0
+        self.settled_version = 0
+        """Every process has served this version, so no answer may be older."""
+
+        self.sdk_tokens = SdkTokens()
+        self.ledgers = {vendor: Ledger(vendor, report) for vendor in USAGE_VENDORS}
+        self.upstreams = {
+            vendor: Upstream(vendor, ledger=self.ledgers.get(vendor), sdk_tokens=self.sdk_tokens)
+            for vendor in VENDORS
+        }
+        self.settings = Settings(self.upstreams, store)
+        self.replicas = []
+        self.balancer = Balancer()
+        self.callers = Callers(self)
+
+    @property
+    def instances(self):
+        return [replica.instance for replica in self.replicas]
+
+    async def start(self, folder, stack):
+        for upstream in self.upstreams.values():
+            await upstream.stub.start()
+            stack.push_async_callback(upstream.stub.stop)
+        await self.balancer.start()
+        stack.callback(self.balancer.stop)
         self.publish()
-        await self.launch()
 
-    async def stop(self):
-        self.up = False
-        self.process.terminate()
-        await eventually(lambda: self.process.poll() is not None)
-        for stub in self.stubs.values():
-            await stub.stop()
+        self.replicas = [stack.enter_context(Replica(name, folder / name)) for name in "ab"]
+        stack.push_async_callback(self.callers.stop)
+        self.write_configs()
+        for replica in self.replicas:
+            replica.launch()
+            stack.push_async_callback(cancel, asyncio.create_task(keep_probing(self, replica)))
+        await asyncio.gather(*map(self.until_in_service, self.instances))
 
-    async def launch(self):
-        self.process = self.enter_context(
-            serving(self.folder / "log", "serve", "--config", self.folder / "edge.toml")
-        )
-        await self.edge.ready()
-        self.counts["accepted"] = self.counts["delivered"] = 0
-        self.up, self.life = True, self.life + 1
+        for _ in range(TOKENS_IN_USE):
+            await self.add_sdk_token()
+        self.publish()
+        self.callers.start()
 
-    def kill(self):
-        # What comes back may be the backup's version, which can be a little behind.
-        self.up, self.life, self.settled = False, self.life + 1, 0
-        self.process.kill()
-        self.process.wait()
+    async def finish(self):
+        async with self.callers.usage_paused():
+            await self._close_books()
+            await self.callers.stop()
+        await asyncio.gather(*map(self.shut_down, self.instances))
+        for ledger in self.ledgers.values():
+            ledger.close_books(dropped=0)
 
-    @contextmanager
-    def paused(self):
-        """Holds the process still, so that several changes to its files look like one."""
-        process = psutil.Process(self.process.pid)
-        process.suspend()
-        try:
-            while process.status() != psutil.STATUS_STOPPED:
-                time.sleep(0.001)
-            yield
-        finally:
-            process.resume()
+        for replica in self.replicas:
+            for line in replica.log.read_text().splitlines():
+                is_error = " ERROR " in line or line.startswith("Traceback")
+                if is_error and BAD_RELOAD_ERROR not in line:
+                    self.report.fail(Verdict.PROCESSES, f"{replica.name} logged: {line[:200]}")
 
     def publish(self):
         self.version += 1
-        for vendor, stub in self.stubs.items():
-            stub.document = flags_at(vendor, self.version)
-            stub.seen.clear()
-            if vendor in STREAMING and vendor not in self.trouble:
-                stub.push(whole_state(vendor, stub.document))
+        for upstream in self.upstreams.values():
+            upstream.publish(self.version)
 
-    async def report_usage(self):
-        usage = unleash.report({"pro": (3, 0)})
-        answer = await self.edge.post("/api/frontend/client/metrics", "unleash", usage)
-        assert answer.status == 202
-        self.counts["accepted"] += 3
+    def write_configs(self):
+        for replica in self.replicas:
+            replace_text(replica.config, self.settings.text_for(replica))
 
-    async def converge(self):
-        for vendor in VENDORS:
-            await becomes(lambda vendor=vendor: self._served_version(vendor), f"v{self.version}")
-        self.settled = self.version
+    async def add_sdk_token(self):
+        token = self.sdk_tokens.issue()
+        statuses = await self.statuses_for(token)
+        if statuses != {200}:
+            self.report.fail(Verdict.ANSWERS, f"the new token {token} got {statuses}")
+        self.sdk_tokens.in_use.append(token)
+
+    async def statuses_for(self, key):
+        """What an evaluation with this key gets, from all the processes there are."""
+        statuses = set()
+        for instance in self.instances:
+            statuses.update(reply.status for reply in await instance.ask_each(path_for(0), key))
+        return statuses
+
+    async def expect_status(self, key, status):
+        probe = partial(self.statuses_for, key)
+        await self.report.expect(Verdict.ANSWERS, f"the status for {key}", probe, {status})
+
+    async def until_in_service(self, instance):
+        await instance.connect_to_each_process()
+        await eventually(lambda: instance in self.balancer.backends)
+        instance.must_be_ready = True
+
+    async def shut_down(self, instance, *, is_under_load=False):
+        instance.must_be_ready = False
+        instance.process.terminate()
+        await eventually(lambda: instance not in self.balancer.backends)
+        if is_under_load:
+            await self.callers.until_each_has_called()
+
+        # This ends `drain_delay`.
+        instance.process.terminate()
+        await eventually(lambda: instance.has_exited)
+        if instance.process.returncode != 0:
+            text = f"{instance.name} exited with {instance.process.returncode}"
+            self.report.fail(Verdict.PROCESSES, text)
+
+    async def settle(self):
+        """Waits until all is well again, and ends the run if anything has been found."""
+        await self.until_flags_are_current()
+        await self.until_backups_are_current()
+        async with self.callers.usage_paused():
+            await self._close_books()
+        if self.report.findings:
+            raise CheckFailedError
+
+    async def until_flags_are_current(self):
+        for instance in self.instances:
+            for vendor in VENDORS:
+                await self.expect_current_flags(instance, vendor)
+        self.settled_version = self.version
+
+    async def expect_current_flags(self, instance, vendor):
+        async def versions():
+            replies = await instance.ask_each(path_for(0), self.callers.keys[vendor])
+            return {version_in(reply.body, user=0) for reply in replies}
+
+        what = f"the version of {vendor} on {instance.name}"
+        await self.report.expect(Verdict.ANSWERS, what, versions, {self.version})
+
+    async def until_backups_are_current(self):
+        async def count_current(replica):
+            return sum(holds(backup, self.version) for backup in self.store.backups_of(replica))
+
+        for replica in self.replicas:
+            what = f"the number of current backups of {replica.name}"
+            probe = partial(count_current, replica)
+            await self.report.expect(Verdict.BACKUP, what, probe, len(VENDORS))
+
+    async def _close_books(self):
+        for vendor in self.ledgers:
+            await self._close_books_of(vendor)
+
+    async def _close_books_of(self, vendor):
+        ledger = self.ledgers[vendor]
+        newly_dropped = {}
 
         async def unaccounted():
-            dropped = await self.edge.metric(
-                "edge_usage_total", environment="unleash", result="dropped"
-            )
-            return max(0, self.counts["accepted"] - self.counts["delivered"] - dropped)
+            for instance in self.instances:
+                total = await instance.metric(
+                    "edge_usage_total", environment=vendor, result="dropped"
+                )
+                newly_dropped[instance] = total - instance.dropped_in_closed_books[vendor]
+            return ledger.missing() - sum(newly_dropped.values())
 
-        await becomes(unaccounted, 0)
+        what = f"{vendor}'s usage that was accepted, less what was received or dropped,"
+        await self.report.expect(Verdict.USAGE, what, unaccounted, 0)
 
-    async def _served_version(self, vendor):
-        return (await self.edge.post("/ofrep/v1/evaluate/flags/flag-0", vendor)).json.get("value")
-
-    def _answer(self, vendor, seen):
-        if vendor in self.trouble:
-            return self.trouble[vendor](seen)
-        if seen.path.endswith("/metrics/bulk"):
-            self.counts["delivered"] += sum(row["yes"] for row in seen.json["metrics"])
-            return web.Response(status=202)
-        return None
-
-    async def load(self, vendor, pause=0.0, depth=16):
-        """Runs until it is cancelled, or for an hour. Every request has a new context."""
-        deadline = time.monotonic() + 3600
-        while time.monotonic() < deadline:
-            life, writer = self.life, None
-            try:
-                reader, writer = await asyncio.open_connection("127.0.0.1", self.port)
-                while time.monotonic() < deadline:
-                    await self._round(vendor, reader, writer, depth)
-                    await asyncio.sleep(pause)
-            except (OSError, asyncio.IncompleteReadError) as error:
-                if self.up and life == self.life:
-                    self.wrong.append(f"{error!r} while the process was up")
-                await asyncio.sleep(0.05)
-            finally:
-                if writer:
-                    writer.close()
-
-    async def _round(self, vendor, reader, writer, depth):
-        first, oldest, was_up = self.counts["sent"], self.settled, self.up
-        self.counts["sent"] += depth
-        template = (
-            "GET /api/frontend?userId=u{}&plan={} HTTP/1.1\r\nHost: x\r\nAuthorization: {}\r\n\r\n"
-        )
-        writer.write(
-            "".join(
-                template.format(n, "pro" if n % 2 else f"p{n}", vendor)
-                for n in range(first, first + depth)
-            ).encode()
-        )
-        for number in range(first, first + depth):
-            head = await reader.readuntil(b"\r\n\r\n")
-            body = await reader.readexactly(int(re.search(rb"Content-Length: (\d+)", head)[1]))
-            if head.startswith(b"HTTP/1.1 503") and not was_up:
-                continue
-            toggles = orjson.loads(body).get("toggles", [])
-            values = {it["variant"]["payload"]["value"] for it in toggles[: len(NAMES)]}
-            right = [it["name"] for it in toggles] == NAMES + ["pro"] * (number % 2)
-            if not (right and len(values) == 1 and oldest <= int(values.pop()[1:]) <= self.version):
-                self.wrong.append(f"{vendor}, at version {self.version}: {head + body}")
-            self.counts["requests"] += 1
+        ledger.close_books(sum(newly_dropped.values()))
+        for instance, dropped in newly_dropped.items():
+            instance.dropped_in_closed_books[vendor] += dropped

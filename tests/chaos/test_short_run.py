@@ -1,10 +1,19 @@
 import pytest
 
-from tests.chaos.scenarios import chaos
+from tests.chaos.report import Report
+from tests.chaos.run import chaos
+from tests.chaos.schedule import KINDS
 
 
 @pytest.mark.slow
-async def test_each_kind_of_fault_under_load(tmp_path, session):
-    counts = await chaos(tmp_path, session, faults=20, requests=10_000)
-    assert counts.pop("requests") >= 10_000
-    assert (counts.total(), len(counts)) == (20, 11)
+async def test_each_kind_of_fault_under_load(tmp_path):
+    report = Report()
+    await chaos(tmp_path, report, faults=len(KINDS), requests=10_000)
+
+    assert report.has_passed, str(report)
+    assert set(report.faults) == {kind.name for kind in KINDS}
+    assert report.counts["requests"] >= 10_000
+    assert report.counts["unleash usage received"] > 0
+    assert report.counts["launchdarkly usage received"] > 0
+    assert report.counts["requests with a revoked token, refused"] > 0
+    assert report.counts["requests in rolling restarts"] > 0

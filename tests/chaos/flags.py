@@ -1,0 +1,45 @@
+"""The flags that the stubs serve, and what a right answer is."""
+
+import orjson
+
+from tests.support import configcat, launchdarkly, unleash
+
+NAMES = [f"flag-{number}" for number in range(6)]
+
+
+def flags_at(vendor, version):
+    """Every flag's value names the version, but for one that is on for the pro plan."""
+    text = f"v{version}"
+    if vendor == "unleash":
+        strategy = unleash.when(variants=[unleash.variant("v", 1000, "string", text)])
+        features = [unleash.feature(name, strategy) for name in NAMES]
+        return unleash.document(*features, unleash.feature("pro", unleash.PRO))
+
+    if vendor == "launchdarkly":
+        flags = [launchdarkly.flag(name, value=text, version=version) for name in NAMES]
+        pro = launchdarkly.flag("pro", launchdarkly.clause("plan", "in", "pro"))
+        return launchdarkly.state(*flags, pro)
+
+    pro = configcat.setting(False, configcat.rule(True, configcat.user("plan", 28, "pro")))
+    return configcat.config(pro=pro, **dict.fromkeys(NAMES, configcat.setting(text)))
+
+
+def path_for(user):
+    """Users are numbers, and the odd ones have the pro plan."""
+    plan = "pro" if user % 2 else f"p{user}"
+    return f"/api/frontend?userId=u{user}&plan={plan}"
+
+
+def version_in(body, user):
+    """The version for which this answer is the right one, or None if it is right for none."""
+    try:
+        toggles = orjson.loads(body)["toggles"]
+        names = [toggle["name"] for toggle in toggles]
+        [value] = {toggle["variant"]["payload"]["value"] for toggle in toggles[: len(NAMES)]}
+    except (ValueError, KeyError):
+        return None
+
+    expected_names = [*NAMES, "pro"] if user % 2 else NAMES
+    if names != expected_names:
+        return None
+    return int(value.removeprefix("v"))

@@ -1,0 +1,163 @@
+"""A replica is a port, a config file and a clock. An instance is one run of Flag Edge on them."""
+
+import socket
+import time
+from collections import Counter
+from contextlib import ExitStack, contextmanager, suppress
+
+import psutil
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.chaos.settings import WORKERS
+from tests.support.connection import BROKEN, Connection
+from tests.support.process import serving
+from tests.support.tools import PATIENCE, eventually
+from tests.support.wall_clock import WallClock
+
+
+class Replica(ExitStack):
+    def __init__(self, name, folder):
+        super().__init__()
+        folder.mkdir()
+        self.name = name
+        self.config = folder / "edge.toml"
+        self.log = folder / "log"
+        self.clock = WallClock(folder / "clock")
+        self.instance = None
+
+        # Bound but not listening, so that no one else is given the port during a restart.
+        reservation = self.enter_context(socket.socket())
+        reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reservation.bind(("127.0.0.1", 0))
+        self.port = reservation.getsockname()[1]
+
+    def launch(self):
+        command = serving(
+            self.log, "serve", "--config", self.config, variables=self.clock.variables
+        )
+        self.instance = Instance(self, self.enter_context(command))
+        self.callback(self.instance.kill)
+
+
+class Instance:
+    """The main process and its workers, with a connection to each of them."""
+
+    def __init__(self, replica, process):
+        self.name = replica.name
+        self.port = replica.port
+        self.process = process
+        self.must_be_ready = False
+        self.was_killed = False
+        self.dropped_in_closed_books = Counter()
+
+        self._main = psutil.Process(process.pid)
+        self._connections = {}
+        """By process id."""
+        self._cut_off_at = {}
+        """When a stopped worker had a connection, by the port that it came from."""
+
+    @property
+    def has_exited(self):
+        return self.process.poll() is not None
+
+    def workers(self):
+        return self._main.children()
+
+    async def connect_to_each_process(self):
+        """They share a port, so it takes some tries."""
+
+        async def has_them_all():
+            assert not self.has_exited, f"{self.name} exited with {self.process.returncode}"
+            with suppress(*BROKEN, psutil.NoSuchProcess):
+                await self._try_a_connection()
+            return len(self._connections) == WORKERS
+
+        await eventually(has_them_all)
+
+    async def ask_main(self, path, key=None):
+        return await self._connections[self.process.pid].ask(path, key)
+
+    async def ask_each(self, path, key=None):
+        return [await connection.ask(path, key) for connection in self._connections.values()]
+
+    async def metric(self, name, **labels):
+        lines = (await self.ask_main("/metrics")).body.decode().splitlines()
+        text = "\n".join(line for line in lines if line.startswith(name))
+
+        total = 0
+        for family in text_string_to_metric_families(text):
+            for sample in family.samples:
+                if sample.name == name and labels.items() <= sample.labels.items():
+                    total += int(sample.value)
+        return total
+
+    def stop_worker(self, worker):
+        """Sends SIGSTOP, and notes the connections that are lost with it."""
+        _suspend(worker)
+        self._connections.pop(worker.pid).close()
+        # The system's list can skip an entry while others come and go.
+        for _ in range(3):
+            self._cut_off_at |= dict.fromkeys(_caller_ports(worker), time.monotonic())
+
+    def may_fail(self, route):
+        """Whether a connection was on a process that has been stopped or killed."""
+        return self.was_killed or route.opened_at < self._cut_off_at.get(route.source_port, 0)
+
+    @contextmanager
+    def paused(self):
+        """Holds the main process still, so that several changes to its files look like one."""
+        try:
+            _suspend(self._main)
+            yield
+        finally:
+            self._main.resume()
+
+    def kill_main(self):
+        self.was_killed = True
+        self.process.kill()
+        self.process.wait()
+
+    def kill(self):
+        """Leaves nothing behind, not even a worker that is stopped."""
+        for connection in self._connections.values():
+            connection.close()
+        if not self.has_exited:
+            workers = self.workers()
+            self.kill_main()
+            for worker in workers:
+                with suppress(psutil.NoSuchProcess):
+                    worker.kill()
+
+    def resident_bytes(self):
+        return sum(process.memory_info().rss for process in [self._main, *self.workers()])
+
+    async def _try_a_connection(self):
+        connection = await Connection().open(self.port)
+        try:
+            await connection.ask("/health")
+            for process in [self._main, *self.workers()]:
+                is_new = process.pid not in self._connections
+                if is_new and connection.local_port in _caller_ports(process):
+                    self._connections[process.pid] = connection
+        finally:
+            if connection not in self._connections.values():
+                connection.close()
+
+
+def has_ended(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def _suspend(process):
+    process.suspend()
+    deadline = time.monotonic() + PATIENCE
+    while process.status() != psutil.STATUS_STOPPED:
+        assert time.monotonic() < deadline
+        time.sleep(0.001)
+
+
+def _caller_ports(process):
+    return [entry.raddr.port for entry in process.net_connections("tcp4") if entry.raddr]
