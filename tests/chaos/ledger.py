@@ -32,6 +32,7 @@ class Ledger:
         self._accepted = {}
         """The process that accepted each report, since the books were last closed."""
         self._acknowledged = Counter()
+        self._dropped = 0
         self._unanswered = set()
         self._may_be_missing = set()
 
@@ -59,16 +60,18 @@ class Ledger:
     def note_acknowledged_post(self, seen):
         self._acknowledged.update(self._counts_in(seen))
 
-    def missing(self):
-        """How many accepted counts have not arrived, and have no excuse."""
+    def note_dropped(self, count):
+        self._dropped += count
+        self._count("counted as dropped", count)
+        self._report.dropped[self._report.fault] += count
+
+    def unaccounted(self):
+        """It is below 0 if more was counted as dropped than is missing."""
         names = [name for name, instance in self._accepted.items() if not instance.was_killed]
-        return sum(self._shortfall(name) for name in names)
+        return sum(self._shortfall(name) for name in names) - self._dropped
 
-    def close_books(self, dropped):
-        """Call it once `missing` is the number that were counted as dropped."""
-        self._count("counted as dropped", dropped)
-        self._report.dropped[self._report.fault] += dropped
-
+    def close_books(self):
+        """Call it once nothing is unaccounted for."""
         for name, instance in self._accepted.items():
             self._count("received", COUNTS_PER_REPORT - self._shortfall(name))
             if instance.was_killed and self._shortfall(name):
@@ -84,6 +87,7 @@ class Ledger:
             elif name in self._unanswered:
                 self._count("sent again after a timeout", count)
 
+        self._dropped = 0
         self._accepted.clear()
         self._acknowledged.clear()
         self._unanswered.clear()

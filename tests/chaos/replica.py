@@ -1,9 +1,10 @@
 """A replica is a port, a config file and a clock. An instance is one run of Flag Edge on them."""
 
+import asyncio
 import socket
 import time
 from collections import Counter
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
@@ -48,8 +49,8 @@ class Instance:
         self.process = process
         self.must_be_ready = False
         self.was_killed = False
-        self.dropped_in_closed_books = Counter()
 
+        self._dropped = Counter()
         self._main = psutil.Process(process.pid)
         self._connections = {}
         """By process id."""
@@ -74,30 +75,37 @@ class Instance:
 
         await eventually(has_them_all)
 
-    async def ask_main(self, path, key=None):
-        return await self._connections[self.process.pid].ask(path, key)
+    async def ask(self, path):
+        connection = self._connections[self.process.pid]
+        if connection.is_open:
+            return await connection.ask(path)
+
+        # While it drains, each reply ends its connection.
+        with closing(await Connection().open(self.port)) as connection:
+            return await connection.ask(path)
 
     async def ask_each(self, path, key=None):
         return [await connection.ask(path, key) for connection in self._connections.values()]
 
     async def metric(self, name, **labels):
-        lines = (await self.ask_main("/metrics")).body.decode().splitlines()
-        text = "\n".join(line for line in lines if line.startswith(name))
+        return _sum_of(await self.ask("/metrics"), name, **labels)
 
-        total = 0
-        for family in text_string_to_metric_families(text):
-            for sample in family.samples:
-                if sample.name == name and labels.items() <= sample.labels.items():
-                    total += int(sample.value)
-        return total
+    async def newly_dropped(self, vendor):
+        """How much usage it has counted as dropped since this was last asked."""
+        before = self._dropped[vendor]
+        self._dropped[vendor] = await self.metric(
+            "edge_usage_total", environment=vendor, result="dropped"
+        )
+        return self._dropped[vendor] - before
 
-    def stop_worker(self, worker):
+    async def stop_worker(self, worker):
         """Sends SIGSTOP, and notes the connections that are lost with it."""
         _suspend(worker)
         self._connections.pop(worker.pid).close()
         # The system's list can skip an entry while others come and go.
         for _ in range(3):
-            self._cut_off_at |= dict.fromkeys(_caller_ports(worker), time.monotonic())
+            ports = await _caller_ports(worker)
+            self._cut_off_at |= dict.fromkeys(ports, time.monotonic())
 
     def may_fail(self, route):
         """Whether a connection was on a process that has been stopped or killed."""
@@ -134,10 +142,13 @@ class Instance:
     async def _try_a_connection(self):
         connection = await Connection().open(self.port)
         try:
-            await connection.ask("/health")
+            # Finding a connection's process is slow, so it waits until they all serve.
+            if _sum_of(await connection.ask("/metrics"), "edge_workers") < WORKERS:
+                await asyncio.sleep(0.2)
+                return
             for process in [self._main, *self.workers()]:
                 is_new = process.pid not in self._connections
-                if is_new and connection.local_port in _caller_ports(process):
+                if is_new and connection.local_port in await _caller_ports(process):
                     self._connections[process.pid] = connection
         finally:
             if connection not in self._connections.values():
@@ -159,5 +170,19 @@ def _suspend(process):
         time.sleep(0.001)
 
 
-def _caller_ports(process):
-    return [entry.raddr.port for entry in process.net_connections("tcp4") if entry.raddr]
+async def _caller_ports(process):
+    """In a thread, as the system lists every socket of the machine, and the stubs must go on."""
+    entries = await asyncio.to_thread(process.net_connections, "tcp4")
+    return [entry.raddr.port for entry in entries if entry.raddr]
+
+
+def _sum_of(metrics_reply, name, **labels):
+    lines = metrics_reply.body.decode().splitlines()
+    text = "\n".join(line for line in lines if line.startswith(name))
+
+    total = 0
+    for family in text_string_to_metric_families(text):
+        for sample in family.samples:
+            if sample.name == name and labels.items() <= sample.labels.items():
+                total += int(sample.value)
+    return total

@@ -92,7 +92,7 @@ class Rig:
             await self.callers.stop()
         await asyncio.gather(*map(self.shut_down, self.instances))
         for ledger in self.ledgers.values():
-            ledger.close_books(dropped=0)
+            ledger.close_books()
 
         for replica in self.replicas:
             for line in replica.log.read_text().splitlines():
@@ -139,6 +139,10 @@ class Rig:
         if is_under_load:
             await self.callers.until_each_has_called()
 
+        # No caller is left on it, so it has no cause to drop more. Its counters end with it.
+        for vendor, ledger in self.ledgers.items():
+            ledger.note_dropped(await instance.newly_dropped(vendor))
+
         # This ends `drain_delay`.
         instance.process.terminate()
         await eventually(lambda: instance.has_exited)
@@ -184,19 +188,12 @@ class Rig:
 
     async def _close_books_of(self, vendor):
         ledger = self.ledgers[vendor]
-        newly_dropped = {}
 
         async def unaccounted():
             for instance in self.instances:
-                total = await instance.metric(
-                    "edge_usage_total", environment=vendor, result="dropped"
-                )
-                newly_dropped[instance] = total - instance.dropped_in_closed_books[vendor]
-            return ledger.missing() - sum(newly_dropped.values())
+                ledger.note_dropped(await instance.newly_dropped(vendor))
+            return ledger.unaccounted()
 
         what = f"{vendor}'s usage that was accepted, less what was received or dropped,"
         await self.report.expect(Verdict.USAGE, what, unaccounted, 0)
-
-        ledger.close_books(sum(newly_dropped.values()))
-        for instance, dropped in newly_dropped.items():
-            instance.dropped_in_closed_books[vendor] += dropped
+        ledger.close_books()

@@ -35,7 +35,7 @@ class Settings:
         tables = [
             ("[server]", server),
             ("[limits]", self.limits),
-            ("[upstream]", {"timeout": 2}),
+            ("[upstream]", {"timeout": 5}),
             ("[upstream.headers]", {REPLICA_HEADER: replica.name}),
             ("[backup]", self._store.settings_for(replica)),
         ]

@@ -16,7 +16,7 @@ async def lost_worker(rig, *, is_killed):
     worker = rig.rng.choice(instance.workers())
 
     # One that is to be killed is stopped first too, to see which connections it has.
-    instance.stop_worker(worker)
+    await instance.stop_worker(worker)
     if is_killed:
         worker.kill()
 

@@ -96,7 +96,7 @@ async def kill_during_write(rig):
 
 async def _expect_backup_error(rig, instance, words):
     async def is_shown():
-        environments = (await instance.ask_main("/status")).json["environments"]
+        environments = (await instance.ask("/status")).json["environments"]
         return all(words in (status["backup_error"] or "") for status in environments.values())
 
     what = f"whether /status of {instance.name} says {words!r}"
