@@ -8,6 +8,9 @@ from edge.engine.types import Json
 # JavaScript writes a number with an exponent if its size is outside this range.
 _PLAIN_FROM = 1e-6
 _PLAIN_BELOW = 1e21
+# Python's own range for that is narrower.
+_PYTHON_PLAIN_FROM = 1e-4
+_PYTHON_PLAIN_BELOW = 1e16
 
 
 def as_text(value: Json) -> str:
@@ -30,6 +33,8 @@ def as_text(value: Json) -> str:
 
 
 def _number_as_text(value: float) -> str:
+    if _PYTHON_PLAIN_FROM <= abs(value) < _PYTHON_PLAIN_BELOW:
+        return repr(value).removesuffix(".0")
     if not math.isfinite(value):
         return repr(value).replace("inf", "Infinity").replace("nan", "NaN")
     if value == 0:

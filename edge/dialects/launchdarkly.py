@@ -7,11 +7,9 @@ All three are kept as a map from each kind to its attributes, which are called a
 
 import re
 
-import orjson
-
 from edge.dialects.base import Dialect
 from edge.dialects.javascript import as_text
-from edge.engine.document import Document, Section
+from edge.engine.document import Document, Section, decode
 from edge.engine.types import Attributes, Json
 from edge.errors import ContextError
 
@@ -163,7 +161,7 @@ def version_of(document: Document, section: Section, key: str) -> int:
         deleted_version = document.extras.get(tombstone_key(section, key), b"-1")
         return int(deleted_version)
 
-    version = orjson.loads(item).get("version")
+    version = decode(item).get("version")
     if type(version) is int:
         return version
     return 0

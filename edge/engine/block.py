@@ -132,7 +132,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 from edge.engine.byte_tables import byte_tables
-from edge.engine.column import Column
+from edge.engine.column import Column, passes_of
 from edge.engine.steps import FindNextRule, FollowReference, PickByBucket, RunTests, Step
 from edge.engine.tree import (
     FLAG,
@@ -183,6 +183,9 @@ class Block:
         # The attributes that buckets hash, numbered, so that a request reads each only once.
         self.bucket_attributes: dict[Attribute, int] = {}
         self.renderings: dict[Renderer, list[bytes]] = {}
+        # How often a context may be gone through, for cost.py.
+        self.passes = 0
+        self.hashes = 0
 
         self._rules_by_test: defaultdict[Test | Group, int] = defaultdict(int)
         self._rule_slots: list[int] = []
@@ -198,6 +201,7 @@ class Block:
 
         self.step_tables = byte_tables(self.steps, tuple)
         self.columns = self._build_columns()
+        self.passes += len(self.bucket_attributes)
 
         # Only compiling needs these, and a block lives long.
         del self._rules_by_test, self._rule_slots
@@ -270,6 +274,7 @@ class Block:
                     is_in_columns = True
                 case Test() | Group():
                     step = RunTests(_tests_of(condition), then=step, otherwise=next_rule)
+                    self.passes += sum(1 + passes_of([test.matcher]) for test in step.tests)
                 case Share(bucket, below):
                     step = self._pick_by_bucket(bucket, (below,), (step, next_rule))
                 case Ref():
@@ -297,6 +302,7 @@ class Block:
     ) -> PickByBucket:
         next_number = len(self.bucket_attributes)
         attribute_number = self.bucket_attributes.setdefault(bucket.attribute, next_number)
+        self.hashes += 1
 
         return (
             attribute_number,
@@ -327,6 +333,7 @@ class Block:
         for attribute, rules_by_test in by_attribute.items():
             column = Column(rules_by_test, self.width)
             columns.append((attribute.reader, attribute.path, column.ruled_out))
+            self.passes += column.passes
         return columns
 
 

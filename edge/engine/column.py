@@ -37,6 +37,9 @@ class Column:
             self._indexes.append(index)
             self._ruled_out_if_missing |= index.ruled_out_if_unusable
 
+        # How often a value may be gone through, for cost.py.
+        self.passes = sum(index.passes for index in self._indexes)
+
         # Most attributes (country, plan, version) have few values, so their answers are kept.
         # One with many values, such as an id, only fills the cache and empties it again.
         self._cache: dict[str, int] = {}
@@ -93,6 +96,12 @@ class _TestIndex:
             build_lookup = _LOOKUP_BUILDERS[matcher_type]
             self._lookups.append(build_lookup(matchers))
 
+        # One pass reads the value, and one parses it.
+        self.passes = 2
+        self.passes += sum(passes_of([test.matcher]) for test, _ in self._unindexed)
+        for matchers in by_matcher_type.values():
+            self.passes += passes_of([matcher for matcher, _ in matchers])
+
     def ruled_out(self, raw: Any) -> int:
         values = self._parse(raw)
         if values is None:
@@ -110,6 +119,18 @@ class _TestIndex:
             if not test.holds_for(values):
                 failed |= rules
         return failed
+
+
+def passes_of(matchers: list[Any]) -> int:
+    """How often one lookup for these matchers, which are of one type, goes through a value."""
+    match matchers[0]:
+        case Contains():
+            return len({item for matcher in matchers for item in matcher.items})
+        case StartsWith() | EndsWith():
+            return len({len(item) for matcher in matchers for item in matcher.items})
+        case Predicate(passes=passes):
+            return passes
+    return 1
 
 
 def _first_free_layer(rules_by_layer: list[int], rules: int) -> int | None:

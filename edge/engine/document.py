@@ -24,6 +24,21 @@ def encode(item: Json) -> bytes:
     return bytes(memoryview(oversized))
 
 
+def decode(data: bytes | memoryview | str) -> Json:
+    """Read JSON. A lack of memory is raised as that, so that it is not taken for bad data."""
+    try:
+        return orjson.loads(data)
+    except orjson.JSONDecodeError as error:
+        if is_lack_of_memory(error):
+            raise MemoryError from None
+        raise
+
+
+def is_lack_of_memory(error: BaseException) -> bool:
+    """orjson reports one as a fault in the JSON."""
+    return isinstance(error, orjson.JSONDecodeError) and "memory" in error.msg
+
+
 @dataclass(frozen=True)
 class Document:
     """One version of an environment's flags and segments, each in the vendor's own JSON."""
@@ -47,6 +62,20 @@ class Document:
                 heading = f"{name}/{key}\0".encode()
                 hasher.update(heading + items[key])
         return hasher.intdigest()
+
+    @cached_property
+    def size(self) -> int:
+        """The bytes of all its items."""
+        return sum(sum(map(len, self.section(name).values())) for name in SECTIONS)
+
+    def bytes_not_in(self, other: "Document") -> int:
+        """The bytes of the items that the other document lacks, or has in another version."""
+        total = 0
+        for name in SECTIONS:
+            items = self.section(name)
+            changed, _ = differences(other.section(name), items)
+            total += sum(len(items[key]) for key in changed)
+        return total
 
     def reusing_items_of(self, earlier: "Document") -> "Document":
         """An equal document that uses the earlier one's copy of each unchanged item.

@@ -8,9 +8,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-import orjson
-
-from edge.engine.document import Document, Section
+from edge.engine.document import Document, Section, decode
 from edge.engine.tree import FAILURE, FLAG, Flag, Key, Role
 from edge.engine.types import Json
 
@@ -64,7 +62,7 @@ class DocumentView:
         item = self._read(section, key)
         if item is None:
             return None
-        return orjson.loads(item)
+        return decode(item)
 
     def summary_of(self, section: Section, key: str, summarise: Callable[[Json], T]) -> T | None:
         """What `summarise` makes of another item, or None if there is no such item.

@@ -68,6 +68,8 @@ class Predicate:
     """Matches by any function. Answers are cached, so they must depend on the value alone."""
 
     matches: Callable[[Any], bool]
+    passes: int = 1
+    """How many searches or hashes one call may make."""
 
 
 Matcher: TypeAlias = OneOf | StartsWith | EndsWith | Contains | Compare | Predicate

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from edge.engine.block import Block, Renderer
 from edge.engine.byte_tables import ByteTable, byte_tables
+from edge.engine.cost import Cost
 from edge.engine.document import Document
 from edge.engine.evaluation import Evaluation
 from edge.engine.lowering import Lower, Lowered, Lowering
@@ -27,9 +28,17 @@ class Snapshot:
     """
 
     def __init__(
-        self, document: Document, lower: Lower, previous: "Snapshot | None" = None
+        self,
+        document: Document,
+        lower: Lower,
+        previous: "Snapshot | None" = None,
+        *,
+        before_block: Callable[[], None] = lambda: None,
     ) -> None:
-        """Compile `document`. Whatever is unchanged since `previous` is reused."""
+        """Compile `document`. Whatever is unchanged since `previous` is reused.
+
+        `before_block` is called before each block is built, and may raise to stop the work.
+        """
         previous_parts: Mapping[Hashable, Lowered] = {}
         previous_blocks: Sequence[Block] = ()
         if previous is not None:
@@ -49,7 +58,15 @@ class Snapshot:
                 self.problems.append(f"{key.kind} {key.name!r}: {problem.text}")
                 self.problem_counts[problem.topic] += 1
 
-        self._blocks: list[Block] = _compile_blocks(self.flags.values(), previous_blocks)
+        self._blocks: list[Block] = _compile_blocks(
+            self.flags.values(), previous_blocks, before_block
+        )
+        self.cost = Cost(
+            passes=sum(block.passes for block in self._blocks),
+            hashes=sum(block.hashes for block in self._blocks),
+        )
+        self.surely_cheap_bytes = self.cost.surely_cheap_bytes()
+
         self._block_numbers: dict[Key, int] = {}
         for number, block in enumerate(self._blocks):
             for key in block.slots_by_flag:
@@ -84,14 +101,20 @@ class Snapshot:
         return {flag.key.name: evaluation.decision(flag.key) for flag in self.visible(scope)}
 
     def render(
-        self, context: Context, scope: Scope, render: Renderer, only: NameFilter | None = None
+        self,
+        context: Context,
+        scope: Scope,
+        render: Renderer,
+        only: NameFilter | None = None,
+        evaluation: Evaluation | None = None,
     ) -> list[bytes]:
         """The visible flags' decisions in order of name, as `render` writes them.
 
         The pieces are for joining: one may hold several flags, or none. "The reply" in block.py
-        shows why.
+        shows why. `evaluation` is this snapshot's for the context, if it was made ahead.
         """
-        evaluation = Evaluation(self._blocks, self._block_numbers, context)
+        if evaluation is None:
+            evaluation = Evaluation(self._blocks, self._block_numbers, context)
 
         # The tables cannot serve a filter, because callers can make up any number of those. Nor do
         # they hold remarks that were passed on. Both cases are rendered flag by flag, below.
@@ -119,14 +142,20 @@ class Snapshot:
 
         When too many are kept, the oldest is dropped.
         """
-        if key not in self._cache:
-            built = build()
-            if len(self._cache) >= MAX_CACHE_ENTRIES:
-                oldest_key = next(iter(self._cache))
-                del self._cache[oldest_key]
-            self._cache[key] = built
+        # Each step holds even if another thread changes the cache just before it.
+        result: T
+        try:
+            result = self._cache[key]
+        except KeyError:
+            pass
+        else:
+            return result
 
-        result: T = self._cache[key]
+        result = build()
+        keys = list(self._cache)
+        if len(keys) >= MAX_CACHE_ENTRIES:
+            self._cache.pop(keys[0], None)
+        self._cache[key] = result
         return result
 
     def _visible_keys(self, scope: Scope) -> list[Key]:
@@ -158,7 +187,9 @@ class Snapshot:
         return total % 2**64
 
 
-def _compile_blocks(flags: Iterable[Flag], previous_blocks: Sequence[Block]) -> list[Block]:
+def _compile_blocks(
+    flags: Iterable[Flag], previous_blocks: Sequence[Block], before_block: Callable[[], None]
+) -> list[Block]:
     """Compile the flags into blocks. A previous block with the very same flags is used again."""
     reusable = {block.flags: block for block in previous_blocks}
     previous_starts = {block.flags[0].key for block in previous_blocks}
@@ -167,6 +198,7 @@ def _compile_blocks(flags: Iterable[Flag], previous_blocks: Sequence[Block]) -> 
     for block_flags in _group_into_blocks(flags, previous_starts):
         block = reusable.get(block_flags)
         if block is None:
+            before_block()
             block = Block(block_flags)
         blocks.append(block)
     return blocks

@@ -7,13 +7,16 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import count
 
-from edge.config.model import EnvironmentSettings
+from edge import memory
+from edge.config.model import MIB, EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
 from edge.engine.explain import Explainer
-from edge.engine.lowering import Lower
+from edge.engine.lowering import DocumentView, Lower
 from edge.engine.snapshot import Snapshot
+from edge.engine.tree import Flag, Key
 from edge.engine.types import Attributes, Context
 from edge.environment.attributes import apply_attribute_settings
 from edge.plugins import Enricher
@@ -21,6 +24,10 @@ from edge.plugins import Enricher
 log = logging.getLogger(__name__)
 
 VERSIONS_KEPT = 16
+# Versions share their unchanged items. This bounds the rest, for when every flag keeps changing.
+MAX_REPLACED_BYTES = 8 * MIB
+
+FLAGS_PER_MEMORY_CHECK = 32
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,8 @@ class Version:
 
     at: float
     document: Document
+    replaced_bytes: int = 0
+    """The size of the items that only the version before this one has."""
 
 
 class Environment:
@@ -72,12 +81,17 @@ class Environment:
         return self.snapshot is not None and self.snapshot.document.digest == document.digest
 
     async def update(self, document: Document) -> bool:
-        """Compiles off the event loop, then swaps in one assignment. Says if anything changed."""
+        """Compiles off the event loop, then swaps in one assignment. Says if anything changed.
+
+        Raises MemoryError if the new flags do not fit beside the old ones, which then stay.
+        """
         if self.serves(document):
             return False
 
-        self.snapshot = await asyncio.to_thread(self._compile, document, previous=self.snapshot)
-        self.history.append(Version(time.time(), self.snapshot.document))
+        self.snapshot, replaced_bytes = await asyncio.to_thread(
+            self._compile, document, previous=self.snapshot
+        )
+        self._add_to_history(Version(time.time(), self.snapshot.document, replaced_bytes))
         return True
 
     def context(
@@ -112,14 +126,44 @@ class Environment:
         subject = self.dialect.subject(context.attributes)
         return Explainer(snapshot, context, sent=subject, term=self.dialect.term)
 
-    def _compile(self, document: Document, previous: Snapshot | None) -> Snapshot:
+    def _add_to_history(self, version: Version) -> None:
+        """The version before the newest always stays, as it is the one that most clients have."""
+        history = self.history
+        history.append(version)
+        while len(history) > 2:
+            _, *successors = history
+            if sum(successor.replaced_bytes for successor in successors) <= MAX_REPLACED_BYTES:
+                break
+            history.popleft()
+
+    def _compile(self, document: Document, previous: Snapshot | None) -> tuple[Snapshot, int]:
+        """Gives the snapshot, and the size of the items that it replaces."""
         logged_problems = set()
+        replaced_bytes = 0
         if previous is not None:
             document = document.reusing_items_of(previous.document)
             logged_problems = set(previous.problems)
+            replaced_bytes = previous.document.bytes_not_in(document)
 
-        snapshot = Snapshot(document, self.lower, previous)
+        snapshot = _compile_within_memory(document, self.lower, previous)
         for problem in snapshot.problems:
             if problem not in logged_problems:
                 log.warning("%s: %s", self.name, problem)
-        return snapshot
+        return snapshot, replaced_bytes
+
+
+def _compile_within_memory(document: Document, lower: Lower, previous: Snapshot | None) -> Snapshot:
+    """Checks the memory as it goes, since a document's size says little about its compiled size."""
+    lowered_counts = count()
+
+    def check_memory() -> None:
+        # A backup, or a reply with all the rules, will need a copy of the document.
+        memory.require(document.size, spare=memory.SPARED_BY_UPDATES)
+
+    def check_and_lower(key: Key, view: DocumentView) -> Flag:
+        if next(lowered_counts) % FLAGS_PER_MEMORY_CHECK == 0:
+            check_memory()
+        return lower(key, view)
+
+    memory.release_freed()
+    return Snapshot(document, check_and_lower, previous, before_block=check_memory)

@@ -1,6 +1,7 @@
 """What SDKs report, on its way from an api to a vendor."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from edge.engine.tree import Role
@@ -8,6 +9,8 @@ from edge.engine.types import Json
 
 MAX_SAFE_NUMBER = 2**53 - 1
 """Unleash refuses any number that is further from zero."""
+
+ENTRIES_PER_PART = 500
 
 
 @dataclass(slots=True)
@@ -82,3 +85,22 @@ class Usage:
     sender: EventSender | None = None
     events: list[bytes] = field(default_factory=list)
     diagnostic: bytes = b""
+
+    def in_parts(self) -> Iterator["Usage"]:
+        """The same usage, in order, as reports that are each quick to queue."""
+        lists = (self.counts, self.applications, self.impact_metrics, self.events, self.refused)
+        longest = max(len(entries) for entries in lists)
+        if longest <= ENTRIES_PER_PART:
+            yield self
+            return
+
+        for start in range(0, longest, ENTRIES_PER_PART):
+            part = slice(start, start + ENTRIES_PER_PART)
+            yield replace(
+                self,
+                counts=self.counts[part],
+                applications=self.applications[part],
+                impact_metrics=self.impact_metrics[part],
+                events=self.events[part],
+                refused=self.refused[part],
+            )

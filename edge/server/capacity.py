@@ -1,14 +1,17 @@
-"""How many connections and streams a process can hold, before it runs out of descriptors.
+"""How much a process can take on for callers, before it runs out of descriptors or memory.
 
-Each connection takes one. Some are kept back for the sync, the backup and the operations port. Of
-the rest, streams may not take all, so that probes and ordinary requests still get in.
+Each connection takes a descriptor. Some are kept back for the sync, the backup and the operations
+port. Of the rest, streams may not take all, so that probes and ordinary requests still get in.
+Streams and large bodies must leave some memory free, for the same reason.
 """
 
+import asyncio
 import logging
 import math
 import resource
 import time
 
+from edge import memory
 from edge.config.model import Limits
 from edge.errors import RefusalError
 from edge.metrics import SHORTAGES, Metrics
@@ -21,6 +24,7 @@ FOR_OPERATIONS_PORT = 1 / 32
 NOT_FOR_STREAMS = 1 / 16
 
 LOG_INTERVAL = 60
+RELEASE_INTERVAL = 1
 
 
 class Capacity:
@@ -29,6 +33,7 @@ class Capacity:
     def __init__(self, metrics: Metrics) -> None:
         self._metrics = metrics
         self._logged_at: dict[str, float] = {}
+        self._released_at = -math.inf
 
     def max_connections(self, *, on_operations_port: bool) -> int:
         if on_operations_port:
@@ -44,6 +49,18 @@ class Capacity:
         if open_streams >= int(_descriptor_limit() * (1 - KEPT_BACK - NOT_FOR_STREAMS)):
             raise RefusalError(503, self.report_descriptor_shortage("new streams are refused"))
 
+        self.check_memory(0, effect="new streams are refused")
+
+    def check_memory(self, needed: int, *, effect: str) -> None:
+        """Raises RefusalError unless callers may take `needed` more bytes."""
+        try:
+            memory.require(needed, spare=memory.SPARED_BY_CALLERS)
+        except MemoryError as error:
+            message = f"{effect}, as {memory.describe_shortage(error)}, or add replicas"
+            self._report("memory", message)
+            self._release_freed_memory()
+            raise RefusalError(503, message) from None
+
     def report_descriptor_shortage(self, effect: str) -> str:
         message = (
             f"{effect}, as the limit of {_descriptor_limit()} open files (descriptors) is nearly "
@@ -51,6 +68,13 @@ class Capacity:
         )
         self._report("descriptors", message)
         return message
+
+    def _release_freed_memory(self) -> None:
+        """Or what earlier callers have freed would keep later ones out for good."""
+        now = time.monotonic()
+        if now - self._released_at >= RELEASE_INTERVAL:
+            self._released_at = now
+            asyncio.get_running_loop().run_in_executor(None, memory.release_freed)
 
     def _report(self, resource_name: str, message: str) -> None:
         self._metrics.add(SHORTAGES, resource_name)

@@ -5,8 +5,11 @@ from urllib.parse import unquote_to_bytes
 
 import orjson
 
+from edge.engine.document import decode
 from edge.engine.types import Json
 from edge.errors import ContextError
+
+_CONTAINERS = frozenset({dict, list})
 
 
 def percent_decode(text: str) -> str:
@@ -27,8 +30,10 @@ def parse_query(query: str) -> dict[str, str]:
             continue
         name, _, value = pair.partition("=")
         if "%" in pair or not is_ascii:
-            name = percent_decode(name)
-            value = percent_decode(value)
+            if "%" in name or not is_ascii:
+                name = percent_decode(name)
+            if value:
+                value = percent_decode(value)
         fields[name] = value
     return fields
 
@@ -52,7 +57,7 @@ def parse_object(data: bytes, max_depth: int) -> dict[str, Json]:
     # Counting brackets is quick, and spares nearly every context a walk through its members.
     may_be_too_deep = data.count(b"{") + data.count(b"[") > max_depth
     try:
-        value = orjson.loads(data)
+        value = decode(data)
     except orjson.JSONDecodeError as error:
         if may_be_too_deep and "depth" in error.msg:
             raise _too_deep(max_depth) from None
@@ -69,12 +74,12 @@ def _is_deeper_than(value: Json, max_depth: int) -> bool:
     containers = [value]
     for _ in range(max_depth):
         members: list[Json] = []
-        for container in containers:
-            if isinstance(container, dict):
+        for container in filter(None, containers):
+            if type(container) is dict:
                 members.extend(container.values())
             else:
                 members.extend(container)
-        containers = [member for member in members if isinstance(member, dict | list)]
+        containers = [member for member in members if type(member) in _CONTAINERS]
     return bool(containers)
 
 

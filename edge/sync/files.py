@@ -5,16 +5,19 @@ import time
 from collections.abc import AsyncGenerator
 from pathlib import Path
 
-import orjson
-
+from edge import memory
 from edge.config.text import read_text
-from edge.engine.document import Document
+from edge.engine.document import Document, decode
 from edge.engine.lowering import UNREADABLE, describe_error
 from edge.engine.types import Json
 from edge.errors import ConfigError, UnreadableError
 from edge.sync import yaml_file
 from edge.sync.watch import stamps_of, until_changed, until_steady
 from edge.vendors.base import Vendor
+
+# How many times its own size a text takes while it is parsed, even if it is well indented.
+_JSON_GROWTH = 4
+_YAML_GROWTH = 40
 
 
 def read_flag_file(path: Path, vendor: Vendor, limit: int) -> Document:
@@ -33,8 +36,10 @@ def _parse_file(path: Path, limit: int) -> Json:
         if not text.strip():
             raise ValueError("it is empty")
         if language == "YAML":
+            memory.require(len(text) * _YAML_GROWTH, spare=memory.SPARED_BY_UPDATES)
             return yaml_file.parse(text)
-        return orjson.loads(text)
+        memory.require(len(text) * _JSON_GROWTH, spare=memory.SPARED_BY_UPDATES)
+        return decode(text)
     except ConfigError as error:
         raise UnreadableError(str(error)) from None
     except ValueError as error:

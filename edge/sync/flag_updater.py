@@ -8,11 +8,12 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
 from typing import NamedTuple, TypeAlias
 
-from edge.engine.document import Document
+from edge import memory
+from edge.engine.document import Document, is_lack_of_memory
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.errors import SyncError, UnreadableError
-from edge.metrics import SYNCS, Metrics
+from edge.metrics import SHORTAGES, SYNCS, Metrics
 from edge.sync.backoff import Backoff
 from edge.sync.sources import Source
 from edge.sync.tasks import cancel_and_wait
@@ -156,7 +157,13 @@ class FlagUpdater:
             restored = dict(zip(self._sources, parts, strict=True))
             for source in self._answered:
                 restored[source] = self._parts[source]
-            await self._publish_merged(restored)
+            try:
+                await self._publish_merged(restored)
+            except MemoryError as error:
+                cause = memory.describe_shortage(error)
+                self._metrics.add(SHORTAGES, "memory")
+                log.warning("%s: the backup was not used, as %s", self.name, cause)
+                return False
             self._parts = restored
             self._inherited = _InheritedFlags("backup", confirmed_at, heard_at=confirmed_at)
         return True
@@ -177,17 +184,15 @@ class FlagUpdater:
                         working_since = working_since or time.monotonic()
                 # It has ended in good order, to change from polling back to its stream.
                 continue
-            except SyncError as error:
-                failure = error
             except Exception as error:
-                log.exception("%s: sync met a fault in Flag Edge itself", self.name)
-                failure = SyncError(f"an internal fault ({type(error).__name__}); see the log")
-            self._record_failure(source, failure)
+                # The error itself is not kept, as its traceback holds all of the failed update.
+                retry_after = self._record_failure(source, self._as_sync_error(error))
+            await asyncio.to_thread(memory.release_freed)
 
             # A stream that drops right after it connects is not healthy yet.
             if working_since and time.monotonic() - working_since >= min(HEALTHY_AFTER, interval):
                 backoff.reset()
-            await asyncio.sleep(max(backoff.delay(), failure.retry_after))
+            await asyncio.sleep(max(backoff.delay(), retry_after))
 
     async def _accept(self, source: Source, document: Document) -> None:
         changed = False
@@ -205,6 +210,8 @@ class FlagUpdater:
             self._same_health_since = time.time()
         if recovered or changed:
             log.info("%s: has %d flags (%s)", name, len(document.flags), source.mode)
+        if changed:
+            await asyncio.to_thread(memory.release_freed)
 
     async def _publish_merged(self, parts: dict[Source, Document]) -> bool:
         if self._is_retired:
@@ -212,7 +219,19 @@ class FlagUpdater:
         merged = Document.merged(parts[source] for source in self._sources)
         return await self._publish(self._environment, merged)
 
-    def _record_failure(self, source: Source, error: SyncError) -> None:
+    def _as_sync_error(self, error: Exception) -> SyncError:
+        shortage = _memory_error_behind(error)
+        if shortage is not None:
+            self._metrics.add(SHORTAGES, "memory")
+            return SyncError(f"the update was not applied, as {memory.describe_shortage(shortage)}")
+        if isinstance(error, SyncError):
+            return error
+
+        log.error("%s: sync met a fault in Flag Edge itself", self.name, exc_info=error)
+        return SyncError(f"an internal fault ({type(error).__name__}); see the log")
+
+    def _record_failure(self, source: Source, error: SyncError) -> float:
+        """Gives the seconds that the upstream has asked us to wait."""
         name = self.name
         message = str(error)
         self._metrics.add(SYNCS, name, _result_label(error))
@@ -224,6 +243,18 @@ class FlagUpdater:
         self._ongoing_errors[source] = message
         self._last_error = message
         self._last_error_at = time.time()
+        return error.retry_after
+
+
+def _memory_error_behind(error: BaseException | None) -> MemoryError | None:
+    """A source may have taken a lack of memory for a fault in the data."""
+    while error is not None:
+        if isinstance(error, MemoryError):
+            return error
+        if is_lack_of_memory(error):
+            return MemoryError()
+        error = error.__context__
+    return None
 
 
 def _result_label(error: SyncError) -> str:

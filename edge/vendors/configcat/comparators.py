@@ -148,7 +148,7 @@ def _hashed_part(operands: _Operands, salt: bytes, cut: Callable[[bytes, int], b
                 return True
         return False
 
-    return Predicate(matches)
+    return Predicate(matches, passes=len(hashes_by_length))
 
 
 def _comparison(

@@ -8,17 +8,19 @@ from edge.engine.document import Document, encode
 from edge.engine.types import Json
 from edge.vendors.configcat.values import SETTING_TYPES
 from edge.vendors.shapes import expect, optional, optional_list
+from edge.vendors.unparsed import opened, parsed
 
 
 def read(payload: Json) -> Document:
-    config = expect(payload, dict, "the config")
+    config = expect(opened(payload, "f"), dict, "the config")
     if "f" not in config and "p" not in config:
         raise ValueError("it has neither settings (f) nor preferences (p)")
     settings: dict[str, Json] = optional(config, "f", {})
     preferences: dict[str, Json] = optional(config, "p", {})
 
     flags = {}
-    for key, setting in settings.items():
+    for key, entry in settings.items():
+        setting = parsed(entry)
         if setting is not None:
             flags[key] = _encode_without_nulls(setting)
 

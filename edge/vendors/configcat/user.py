@@ -10,6 +10,7 @@ import orjson
 
 from edge.dialects.configcat import IDENTIFIER
 from edge.dialects.javascript import as_text
+from edge.engine.document import decode
 from edge.engine.tree import Attribute, Bucket
 from edge.engine.types import Context, Json
 from edge.vendors.operands import VersionKey, sha1_prefix_hash, version_key
@@ -74,7 +75,7 @@ def parse_array(raw: Json) -> list[str] | None:
     value: list[str] = raw
     if type(raw) is str:
         try:
-            value = orjson.loads(raw)
+            value = decode(raw)
         except orjson.JSONDecodeError:
             return None
 

@@ -7,12 +7,11 @@ so that an older update which arrives late cannot bring the item back.
 import logging
 from dataclasses import replace
 
-import orjson
-
 from edge.dialects.launchdarkly import tombstone_key, version_of
-from edge.engine.document import Document, Section, encode
+from edge.engine.document import Document, Section, decode, encode
 from edge.engine.types import Json
 from edge.vendors.shapes import expect, optional, required
+from edge.vendors.unparsed import Unparsed, entries_unparsed, opened, parsed
 
 log = logging.getLogger(__name__)
 
@@ -20,14 +19,15 @@ _SECTIONS: tuple[Section, ...] = ("flags", "segments")
 
 
 def read(payload: Json) -> Document:
-    expect(payload, dict, "the document")
+    payload = expect(opened(payload, *_SECTIONS), dict, "the document")
     required(payload, "flags", dict)
 
     encoded: dict[Section, dict[str, bytes]] = {"flags": {}, "segments": {}}
     tombstones = {}
     for section in _SECTIONS:
         items: dict[str, Json] = optional(payload, section, {})
-        for key, item in items.items():
+        for key, entry in items.items():
+            item = parsed(entry)
             if not isinstance(item, dict):
                 log.warning("skipped %r in LaunchDarkly's %s, as it is not an object", key, section)
             elif item.get("deleted") is not True:
@@ -86,9 +86,12 @@ def apply(document: Document | None, event: str, data: str) -> Document | None:
     if event not in ("put", "patch", "delete"):
         return None
 
-    payload = orjson.loads(data)
     if event == "put":
-        return read(required(payload, "data", dict))
+        members = expect(entries_unparsed(Unparsed(data)), dict, "the event")
+        state = opened(members.get("data"), *_SECTIONS)
+        return read(expect(state, dict, "'data'"))
+
+    payload = decode(data)
     if document is None:
         raise ValueError("the stream began with a change, not with the whole state")
 

@@ -139,7 +139,7 @@ def _any_pattern(patterns: list[str]) -> Matcher:
     def matches(text: str) -> bool:
         return any(search(text) for search in searches)
 
-    return Predicate(matches)
+    return Predicate(matches, passes=len(searches))
 
 
 def _below_any(relation: Callable[[Any, Any], bool]) -> _BuildMatcher:

@@ -2,22 +2,23 @@
 
 import logging
 
-import orjson
-
 from edge.engine.document import Document, encode
 from edge.engine.types import Json
 from edge.vendors.base import NoStreamError
 from edge.vendors.shapes import expect, optional, optional_list, required
+from edge.vendors.unparsed import Unparsed, opened, parsed
 
 log = logging.getLogger(__name__)
 
 # Unleash's weights are in tenths of a percent.
 _FULL_WEIGHT = 1000
 
+_COLLECTIONS = ("features", "segments", "events")
+
 
 def read(payload: Json) -> Document:
     """Reads a features document, or a list of delta events."""
-    expect(payload, dict, "the document")
+    payload = expect(opened(payload, *_COLLECTIONS), dict, "the document")
     if "events" in payload:
         return _apply_deltas(Document(), required(payload, "events", list))
     return Document(_read_features(payload), _read_segments(payload))
@@ -63,13 +64,14 @@ def apply(document: Document | None, event: str, data: str) -> Document | None:
     if event not in ("unleash-connected", "unleash-updated"):
         return None
 
-    payload = expect(orjson.loads(data), dict, "the event")
+    payload = expect(opened(Unparsed(data), *_COLLECTIONS), dict, "the event")
     if "events" not in payload:
         return read(payload)
     return _apply_deltas(document, required(payload, "events", list))
 
 
 def _apply_deltas(document: Document | None, deltas: list[Json]) -> Document:
+    deltas = [opened(delta, *_COLLECTIONS) for delta in deltas]
     if document is None:
         # A hydration is the delta that holds the whole state.
         if not any(required(delta, "type", str) == "hydration" for delta in deltas):
@@ -113,7 +115,7 @@ def _read_segments(holder: Json) -> dict[str, bytes]:
 
 def _encode_by_id(entries: list[Json], *, id_member: str, id_type: type) -> dict[str, bytes]:
     encoded_by_id = {}
-    for entry in entries:
+    for entry in map(parsed, entries):
         try:
             encoded = encode(entry)
             entry_id = str(required(entry, id_member, id_type))

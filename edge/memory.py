@@ -1,0 +1,137 @@
+"""How much memory is left under this process's limits, so that work can be refused in time.
+
+Past a container's limit the kernel kills the process without a word. Past a `ulimit`, whichever
+allocation comes next fails, and some libraries crash on that. So work that takes much memory asks
+first. Callers are refused well before updates are, and updates before probes could fail.
+"""
+
+import ctypes
+import mmap
+import resource
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+_MIB = 1024 * 1024
+
+# The share of a limit that each kind of work must leave free.
+SPARED_BY_CALLERS = 1 / 8
+SPARED_BY_UPDATES = 1 / 32
+# A share of a larger limit would be far more than is needed.
+_LARGEST_SHARED_LIMIT = 2048 * _MIB
+
+_ADVICE = "raise the memory limit"
+
+# Each limit's name, and the field of /proc/self/statm that counts the pages under it.
+_RLIMITS = {
+    resource.RLIMIT_AS: ("ulimit -v", 0),
+    resource.RLIMIT_DATA: ("ulimit -d", 5),
+}
+
+
+class ShortageError(MemoryError):
+    """Work was not begun, or not finished, because it would not fit."""
+
+
+class Limit(NamedTuple):
+    """One bound on this process's memory, in bytes."""
+
+    name: str
+    size: int
+    used: int
+
+
+class _CgroupFiles(NamedTuple):
+    limit: str
+    used: str
+    reclaimable: tuple[str, ...]
+    """The lines of memory.stat for caches, which the kernel drops before it kills."""
+
+
+_CGROUP_V2 = _CgroupFiles(
+    limit="memory.max",
+    used="memory.current",
+    reclaimable=("active_file", "inactive_file", "slab_reclaimable"),
+)
+_CGROUP_V1 = _CgroupFiles(
+    limit="memory.limit_in_bytes",
+    used="memory.usage_in_bytes",
+    reclaimable=("total_active_file", "total_inactive_file"),
+)
+# Version 1 writes "no limit" as a number just below 2**63.
+_UNLIMITED_FROM = 2**62
+
+
+def require(needed: int, *, spare: float, root: Path = Path("/")) -> None:
+    """Raises ShortageError unless `needed` more bytes leave the share `spare` of each limit."""
+    for limit in known_limits(root):
+        spared = spare * min(limit.size, _LARGEST_SHARED_LIMIT)
+        if limit.used + needed + spared > limit.size:
+            raise ShortageError(f"{limit.name} allows {limit.size // _MIB} MiB")
+
+
+def describe_shortage(error: MemoryError) -> str:
+    """Completes a sentence such as "new streams are refused, as ..."."""
+    if isinstance(error, ShortageError):
+        return f"there is not enough memory ({error}); {_ADVICE}"
+    return f"there is not enough memory; {_ADVICE}"
+
+
+def known_limits(root: Path = Path("/")) -> Iterator[Limit]:
+    """None is known where the system does not say how much is in use, as on macOS."""
+    for folder, files in _cgroups(root):
+        with suppress(OSError, ValueError):
+            # Version 2 writes "no limit" as "max", which is no number.
+            size = int((folder / files.limit).read_bytes())
+            if size < _UNLIMITED_FROM:
+                yield Limit("the container or cgroup", size, _used_in_cgroup(folder, files))
+
+    for number, (name, field) in _RLIMITS.items():
+        size, _ = resource.getrlimit(number)
+        if size != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                pages = (root / "proc/self/statm").read_bytes().split()[field]
+                yield Limit(f"`{name}`", size, int(pages) * mmap.PAGESIZE)
+
+
+def release_freed() -> None:
+    """Hands freed memory back to the system. glibc keeps it, and it would count as in use."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@cache
+def _cgroups(root: Path) -> list[tuple[Path, _CgroupFiles]]:
+    """Our own cgroup and those above it. A container sees its own at the top of the mount."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
+    except OSError:
+        return []
+
+    found = []
+    for membership in memberships:
+        _, controllers, path = membership.split(":", maxsplit=2)
+        if not controllers:
+            mount, files = root / "sys/fs/cgroup", _CGROUP_V2
+        elif "memory" in controllers.split(","):
+            mount, files = root / "sys/fs/cgroup/memory", _CGROUP_V1
+        else:
+            continue
+
+        own = Path(path.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError):
+                (mount / folder / files.limit).stat()
+                found.append((mount / folder, files))
+    return found
+
+
+def _used_in_cgroup(folder: Path, files: _CgroupFiles) -> int:
+    used = int((folder / files.used).read_bytes())
+    for line in (folder / "memory.stat").read_text().splitlines():
+        name, _, amount = line.partition(" ")
+        if name in files.reclaimable:
+            used -= int(amount)
+    return used
