@@ -14,6 +14,12 @@ data:
     ops_port = 9063
     drain_delay = 0     # a sidecar is stopped after its app
 
+    [limits]  # these fit 512Mi together; raise them with the memory
+    document_bytes = 7_190_233
+    streams = 5_898
+    usage_bytes = 4_026_531
+    usage_queue_bytes = 16_106_124
+
     [backup]
     directory = "/var/lib/flag-edge"
 

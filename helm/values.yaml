@@ -34,6 +34,8 @@ backup:
 
 replicaCount: 2
 # By the benchmark, this CPU is about 600 requests a second on 350 flags, and this memory holds 3,500.
+# The chart works [limits] out from limits.memory: more memory admits larger flag documents, more
+# streams and more usage. What you write under settings.limits wins.
 resources:
   requests: {cpu: 100m, memory: 128Mi}
   limits: {memory: 512Mi}

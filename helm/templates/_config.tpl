@@ -10,6 +10,9 @@
 {{- if eq .Values.mode "sidecar" }}{{ $_ := set $server "host" "127.0.0.1" }}{{ $_ := set $server "drain_delay" 0 }}{{ end -}}
 {{- $backup := ternary (dict "directory" "/var/lib/flag-edge") (dict "redis_url" "${EDGE_REDIS_URL}") (empty .Values.backup.redisUrlEntry) -}}
 {{- $config := mergeOverwrite (deepCopy .Values.settings) (dict "server" $server "backup" $backup) -}}
+{{- $limits := dict -}}
+{{- range $name, $value := include "flag-edge.limits" . | fromJson }}{{ $_ := set $limits $name (int64 $value) }}{{ end -}}
+{{- with mergeOverwrite $limits ($config.limits | default dict) }}{{ $_ := set $config "limits" . }}{{ end -}}
 {{- $environments := prepend .Values.extraEnvironments $environment -}}
 {{- range $table := concat $environments (values $config) -}}
 {{- range $name := list "token" "more_tokens" "backend_keys" "webhook_secret" "admin_key" "redis_password" "redis_sentinel_password" -}}

@@ -2,13 +2,14 @@ import json
 import re
 import shutil
 import subprocess
+import tomllib
 
 import kubernetes_validate
 import pytest
 import yaml
 
 from edge import __version__
-from edge.config.model import Config
+from edge.config.model import MIB, Config
 from edge.config.toml import load
 from tests.support.fixtures import TOKEN, Caller
 from tests.support.process import flag_edge, serving
@@ -131,6 +132,59 @@ def test_manifests_suit_kubernetes_schemas(tmp_path, name, count):
 @pytest.mark.slow
 def test_secrets_and_slips_in_values_are_refused(tmp_path, values, message):
     assert message in helm(tmp_path, values, "template", ROOT / "helm").stderr
+
+
+def limits_in(found):
+    config_map = next(manifest for manifest in found if manifest["kind"] == "ConfigMap")
+    return tomllib.loads(config_map["data"]["config.toml"]).get("limits", {})
+
+
+def limits_for(tmp_path, memory="512Mi", **values):
+    values["resources"] = {"limits": {"memory": memory}}
+    rendered = helm(tmp_path, values, "template", ROOT / "helm")
+    assert rendered.returncode == 0, rendered.stderr
+    return limits_in(filter(None, yaml.safe_load_all(rendered.stdout)))
+
+
+@pytest.mark.slow
+def test_limits_follow_the_memory_the_workers_and_the_environments(tmp_path):
+    usual = limits_for(tmp_path)
+    larger = limits_for(tmp_path, "1Gi")
+    assert set(usual) == {"document_bytes", "streams", "usage_bytes", "usage_queue_bytes"}
+    assert all(larger[name] > usual[name] for name in usual)
+
+    shared = limits_for(tmp_path, "1Gi", settings={"server": {"workers": 2}})
+    assert all(shared[name] < larger[name] for name in usual)
+    divided = limits_for(tmp_path, "1Gi", extraEnvironments=EVERYTHING["extraEnvironments"])
+    assert divided["document_bytes"] < larger["document_bytes"]
+    assert divided["usage_queue_bytes"] < larger["usage_queue_bytes"]
+
+    defaults = Config().limits
+    assert limits_for(tmp_path, "64Gi") == {name: getattr(defaults, name) for name in usual}
+    assert limits_for(tmp_path, "64Mi")["document_bytes"] == 4 * MIB
+    assert limits_for(tmp_path, None) == {}
+
+
+@pytest.mark.slow
+def test_every_way_to_write_the_memory_gives_the_same_limits(tmp_path):
+    for first, *others in [
+        ("512Mi", "0.5Gi", 512 * MIB, "536870912", "524288Ki"),
+        ("1G", "1000M", "1e9"),
+    ]:
+        expected = limits_for(tmp_path, first)
+        assert expected
+        assert [limits_for(tmp_path, other) for other in others] == [expected] * len(others)
+
+
+@pytest.mark.slow
+def test_limits_that_the_user_sets_win(tmp_path):
+    own = {"streams": 40_000, "context_depth": 8}
+    assert limits_for(tmp_path, settings={"limits": own}) == limits_for(tmp_path) | own
+
+
+@pytest.mark.slow
+def test_the_sidecar_example_has_the_limits_that_fit_its_memory(tmp_path):
+    assert limits_in(manifests("sidecar example", tmp_path)) == limits_for(tmp_path) != {}
 
 
 @pytest.mark.parametrize("name", ["minimal", "everything", "sidecar example", "included sidecar"])

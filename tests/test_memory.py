@@ -1,0 +1,113 @@
+"""Reading a cgroup's limit, from files as the kernel writes them; and asking before work."""
+
+import json
+
+import pytest
+
+from edge import memory
+from edge.engine.snapshot import Snapshot
+from edge.sync.files import read_flag_file
+from edge.vendors.registry import VENDORS
+from tests.support.tools import becomes, eventually
+from tests.support.unleash import document, feature
+from tests.support.vendors import flags_on, upstream
+
+MIB = 2**20
+
+
+def write(root, membership, folders):
+    (root / "proc/self").mkdir(parents=True)
+    (root / "proc/self/cgroup").write_text(membership)
+    for folder, files in folders.items():
+        (root / "sys/fs/cgroup" / folder).mkdir(parents=True, exist_ok=True)
+        for name, text in files.items():
+            (root / "sys/fs/cgroup" / folder / name).write_text(f"{text}\n")
+
+
+def version_2(limit):
+    stat = f"anon 1\nfile {300 * MIB}\ninactive_file {150 * MIB}\nactive_file {50 * MIB}"
+    return {"memory.max": limit, "memory.current": 500 * MIB, "memory.stat": stat}
+
+
+def version_1(limit):
+    stat = f"inactive_file 1\ntotal_inactive_file {150 * MIB}\ntotal_active_file {50 * MIB}"
+    return {"memory.limit_in_bytes": limit, "memory.usage_in_bytes": 500 * MIB, "memory.stat": stat}
+
+
+@pytest.mark.parametrize(
+    ("membership", "folders"),
+    [
+        ("0::/\n", {"": version_2(512 * MIB)}),
+        ("0::/pod/app\n", {"pod/app": version_2("max"), "pod": version_2(512 * MIB)}),
+        ("5:cpu:/\n4:memory:/docker/abc\n0::/\n", {"memory": version_1(512 * MIB)}),
+        (
+            "4:cpu,memory:/a:b\n",
+            {"memory/a:b": version_1(512 * MIB), "memory": version_1(2**63 - 4096)},
+        ),
+    ],
+)
+def test_a_cgroups_limit_counts_without_its_cache(tmp_path, membership, folders):
+    write(tmp_path, membership, folders)
+    (limit,) = memory.known_limits(tmp_path)
+    assert (limit.size, limit.used) == (512 * MIB, 300 * MIB)
+
+    memory.require(148 * MIB, spare=1 / 8, root=tmp_path)
+    with pytest.raises(MemoryError, match="512 MiB"):
+        memory.require(149 * MIB, spare=1 / 8, root=tmp_path)
+
+
+def test_a_large_limit_is_not_left_largely_unused(tmp_path):
+    write(tmp_path, "0::/\n", {"": version_2(16_300 * MIB)})
+    memory.require(15_700 * MIB, spare=1 / 8, root=tmp_path)
+
+
+def test_files_that_are_missing_or_odd_mean_no_limit(tmp_path):
+    assert list(memory.known_limits(tmp_path / "nothing")) == []
+    write(tmp_path, "0::/a\n", {"a": {"memory.max": MIB}, "": version_2("")})
+    assert list(memory.known_limits(tmp_path)) == []
+
+
+def leave_free(monkeypatch, size):
+    limit = memory.Limit("the test", size=512 * MIB, used=512 * MIB - size)
+    monkeypatch.setattr(memory, "known_limits", lambda _root: [limit])
+
+
+async def test_updates_go_on_after_callers_are_refused(start, stub, monkeypatch):
+    edge = await start(upstream("unleash", stub))
+    leave_free(monkeypatch, 17 * MIB)
+    assert await edge.code("/ping/web") == 503
+
+    stub.document = document(feature("a"))
+    await becomes(edge.enabled, ["a"])
+
+    # There would be no room to back this one up.
+    stub.document = document(feature("b", description="x" * 2 * MIB))
+    assert "not enough memory" in await eventually(edge.error)
+
+
+async def test_a_backup_that_does_not_fit_is_named(start, stub, monkeypatch, tmp_path, caplog):
+    stub.document = flags_on("unleash", "a")
+    backup = {"directory": str(tmp_path / "backup")}
+    first = await start(upstream("unleash", stub), backup=backup)
+    await eventually(lambda: first.metric("edge_backup_operations_total", operation="write"))
+
+    stub.fail_with(500)
+    leave_free(monkeypatch, MIB)
+    await start(upstream("unleash", stub), backup=backup, ready=False)
+    await eventually(lambda: "backup was not used, as there is not enough memory" in caplog.text)
+
+
+@pytest.mark.parametrize(("name", "size"), [("flags.json", MIB), ("flags.yaml", MIB // 10)])
+def test_a_file_is_not_parsed_without_room(tmp_path, monkeypatch, name, size):
+    (tmp_path / name).write_text(json.dumps(document(feature("a", description="x" * size))))
+    leave_free(monkeypatch, 18 * MIB)
+    with pytest.raises(MemoryError):
+        read_flag_file(tmp_path / name, VENDORS["unleash"], limit=2 * MIB)
+
+
+def test_compiling_can_be_stopped_between_blocks():
+    vendor = VENDORS["unleash"]
+    flags = vendor.read(flags_on("unleash", *map(str, range(600))))
+    calls = []
+    Snapshot(flags, vendor.lower, before_block=lambda: calls.append(1))
+    assert len(calls) == 2
