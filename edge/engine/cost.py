@@ -17,10 +17,9 @@ _PASS_OVER_ENTRY_NANOSECONDS = 4000
 _PASS_OVER_BYTE_NANOSECONDS = 20
 _HASH_OF_BYTE_NANOSECONDS = 3
 
-# What this much text costs is the flags' doing, and nearly every caller would pay it.
+# What a context of this size costs is the flags' doing, and nearly every caller would pay it.
 _ORDINARY_BYTES = 512
-# As in `[0,0]`.
-_LEAST_BYTES_PER_ENTRY = 2
+_ORDINARY_ENTRIES = 16
 
 
 class Cost(NamedTuple):
@@ -30,11 +29,6 @@ class Cost(NamedTuple):
     """The times that a value is parsed, looked up or matched."""
     hashes: int
 
-    def surely_cheap_bytes(self) -> int:
-        """No context of up to this size is costly, whatever it holds."""
-        per_entry = self._nanoseconds(entries=1, size=_LEAST_BYTES_PER_ENTRY)
-        return COSTLY_NANOSECONDS * _LEAST_BYTES_PER_ENTRY // max(per_entry, 1)
-
     def is_high_for(self, attributes: Attributes) -> bool:
         # Counting in JSON is much quicker than a walk, and also finds a list inside a text.
         try:
@@ -42,16 +36,18 @@ class Cost(NamedTuple):
         except orjson.JSONEncodeError:
             return True
 
+        if len(text) <= _ORDINARY_BYTES and text.count(b",") <= _ORDINARY_ENTRIES:
+            return False
+
         # Objects count too, as the kinds of a context's members can be read as a list.
         entries = text.count(b"},")
         lists_start = text.find(b"[")
         if lists_start >= 0:
             entries += text.count(b",", lists_start, text.rfind(b"]"))
 
-        size = max(0, len(text) - _ORDINARY_BYTES)
-        return self._nanoseconds(entries=entries, size=size) > COSTLY_NANOSECONDS
-
-    def _nanoseconds(self, *, entries: int, size: int) -> int:
-        one_pass = entries * _PASS_OVER_ENTRY_NANOSECONDS + size * _PASS_OVER_BYTE_NANOSECONDS
-        one_hash = size * _HASH_OF_BYTE_NANOSECONDS
-        return self.passes * one_pass + self.hashes * one_hash
+        extra_entries = max(0, entries - _ORDINARY_ENTRIES)
+        extra_bytes = max(0, len(text) - _ORDINARY_BYTES)
+        one_pass = extra_entries * _PASS_OVER_ENTRY_NANOSECONDS
+        one_pass += extra_bytes * _PASS_OVER_BYTE_NANOSECONDS
+        one_hash = extra_bytes * _HASH_OF_BYTE_NANOSECONDS
+        return self.passes * one_pass + self.hashes * one_hash > COSTLY_NANOSECONDS

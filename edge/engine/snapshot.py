@@ -65,7 +65,6 @@ class Snapshot:
             passes=sum(block.passes for block in self._blocks),
             hashes=sum(block.hashes for block in self._blocks),
         )
-        self.surely_cheap_bytes = self.cost.surely_cheap_bytes()
 
         self._block_numbers: dict[Key, int] = {}
         for number, block in enumerate(self._blocks):
@@ -101,20 +100,14 @@ class Snapshot:
         return {flag.key.name: evaluation.decision(flag.key) for flag in self.visible(scope)}
 
     def render(
-        self,
-        context: Context,
-        scope: Scope,
-        render: Renderer,
-        only: NameFilter | None = None,
-        evaluation: Evaluation | None = None,
+        self, context: Context, scope: Scope, render: Renderer, only: NameFilter | None = None
     ) -> list[bytes]:
         """The visible flags' decisions in order of name, as `render` writes them.
 
         The pieces are for joining: one may hold several flags, or none. "The reply" in block.py
-        shows why. `evaluation` is this snapshot's for the context, if it was made ahead.
+        shows why.
         """
-        if evaluation is None:
-            evaluation = Evaluation(self._blocks, self._block_numbers, context)
+        evaluation = Evaluation(self._blocks, self._block_numbers, context)
 
         # The tables cannot serve a filter, because callers can make up any number of those. Nor do
         # they hold remarks that were passed on. Both cases are rendered flag by flag, below.

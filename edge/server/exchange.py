@@ -9,7 +9,6 @@ from aiohttp import web
 
 from edge.dialects.base import Dialect
 from edge.engine.block import Renderer
-from edge.engine.evaluation import Evaluation
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Role
@@ -17,7 +16,7 @@ from edge.engine.types import Attributes, Context, Decision, Json
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
 from edge.server.bodies import LARGE_BYTES, read_body
-from edge.server.costly import ThreadedProducer, in_thread
+from edge.server.costly import in_thread
 from edge.server.hub import Caller, Producer
 from edge.server.keys import Access, check_secure_hash
 from edge.server.network import client_address
@@ -31,14 +30,12 @@ T = TypeVar("T")
 MAX_PREFIXES = 100
 # Tiny items take many times their size once parsed. Those of real reports are larger than this.
 MIN_BYTES_PER_USAGE_ITEM = 16
-# Just putting a larger context in another vendor's form can take long.
-LARGE_CONTEXT_BYTES = 8 * 1024
 
 
 class Exchange:
     """A request together with what its key may see, and the steps that handlers share."""
 
-    __slots__ = ("_ahead", "_sent_bytes", "access", "key", "params", "query", "request", "state")
+    __slots__ = ("access", "key", "params", "query", "request", "state")
 
     # These two are set once the route's guard has recognised the key.
     access: Access
@@ -51,9 +48,6 @@ class Exchange:
         self.state = state
         self.params = params
         self.query = parse_query(query) if query else {}
-        # The size of all that a context can have come in.
-        self._sent_bytes = len(query)
-        self._ahead: tuple[Snapshot, Evaluation] | None = None
 
     @property
     def has_known_key(self) -> bool:
@@ -61,10 +55,6 @@ class Exchange:
 
     @property
     def snapshot(self) -> Snapshot:
-        if self._ahead:
-            # The flags may have changed since, and a reply must not mix two versions.
-            return self._ahead[0]
-
         snapshot = self.access.environment.snapshot
         if snapshot is None:
             raise _no_flags_yet()
@@ -96,26 +86,6 @@ class Exchange:
             )
         return context
 
-    async def context_to_evaluate(self, dialect: Dialect, attributes: Attributes) -> Context:
-        """Like `context`. But a costly one is evaluated in a thread, ahead of `render` or `decide`.
-
-        Those then only collect the results, so they do not hold up other requests.
-        """
-        if self._sent_bytes > LARGE_CONTEXT_BYTES:
-            context = await self._in_thread(partial(self.context, dialect, attributes))
-        else:
-            context = self.context(dialect, attributes)
-
-        snapshot = self.access.environment.snapshot
-        if snapshot is None or self._sent_bytes <= snapshot.surely_cheap_bytes:
-            return context
-
-        if snapshot.cost.is_high_for(context.attributes):
-            evaluation = snapshot.evaluate(context)
-            await self._in_thread(evaluation.decide_all)
-            self._ahead = (snapshot, evaluation)
-        return context
-
     @property
     def name_filter(self) -> NameFilter | None:
         """The flags that the query asks for, if it does not want all."""
@@ -130,54 +100,45 @@ class Exchange:
             prefixes=tuple(prefix for prefix in listed_prefixes if prefix),
         )
 
-    def render(self, context: Context, render: Renderer) -> list[bytes]:
+    async def render(self, context: Context, render: Renderer) -> list[bytes]:
         """Evaluates every flag that the caller may see and has asked for."""
-        evaluation = self._ahead[1] if self._ahead else None
-        return self.snapshot.render(
-            context, self.access.scope, render, only=self.name_filter, evaluation=evaluation
-        )
-
-    def evaluation(self, context: Context) -> Evaluation:
-        if self._ahead:
-            return self._ahead[1]
-        return self.snapshot.evaluate(context)
-
-    def decide(self, name: str, context: Context) -> Decision | None:
-        """Evaluates one flag. Gives None if it does not exist, or the caller may not see it."""
-        flag = self.snapshot.find(name, self.access.scope)
-        if flag is None:
-            return None
-        return self.evaluation(context).decision(flag.key)
-
-    def stream(self, produce: Producer, *, evaluates: Context | None = None) -> Reply:
-        """An event stream, which lasts for as long as the key keeps its access.
-
-        `evaluates` is the context that `produce` evaluates, if it does.
-        """
-        self._ahead = None
         snapshot = self.snapshot
+        scope = self.access.scope
+        only = self.name_filter
+
+        if snapshot.cost.is_high_for(context.attributes):
+            return await self._in_thread(partial(snapshot.render, context, scope, render, only))
+        return snapshot.render(context, scope, render, only)
+
+    async def decide(self, names: list[str], context: Context) -> list[Decision | None]:
+        """Evaluates some flags. Gives None for one that is unknown, or hidden from the caller."""
+        snapshot = self.snapshot
+        flags = [snapshot.find(name, self.access.scope) for name in names]
+        evaluation = snapshot.evaluate(context)
+
+        def decide_each() -> list[Decision | None]:
+            return [evaluation.decision(flag.key) if flag else None for flag in flags]
+
+        if snapshot.cost.is_high_for(context.attributes):
+            return await self._in_thread(decide_each)
+        return decide_each()
+
+    def stream(self, produce: Producer) -> Reply:
+        """An event stream, which lasts for as long as the key keeps its access."""
+        if self.access.environment.snapshot is None:
+            raise _no_flags_yet()
 
         state = self.state
         state.capacity.check_room_for_stream(state.hub.stream_count, state.config.limits)
-        caller = Caller(self.key, self.access)
-        if evaluates is None or not snapshot.cost.is_high_for(evaluates.attributes):
-            return state.hub.open(caller, produce)
-
-        producer = ThreadedProducer(produce)
-        reply = state.hub.open(caller, producer)
-        assert reply.frames is not None
-        reply.frames = producer.fill_in(reply.frames)
-        return reply
+        return state.hub.open(Caller(self.key, self.access), produce)
 
     def encoded_context(self, text: str) -> dict[str, Json]:
         """Reads a JSON object that came in the URL, in base64."""
-        self._sent_bytes += len(text)
         return parse_object(from_base64(text), self.state.config.limits.context_depth)
 
     async def context_body(self) -> dict[str, Json]:
         config = self.state.config
         body = await read_body(self.request, config, "context_bytes", capacity=self.state.capacity)
-        self._sent_bytes += len(body)
         return parse_object(body, config.limits.context_depth)
 
     async def usage_body(self) -> bytes:

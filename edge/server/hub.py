@@ -1,7 +1,7 @@
 """Every open event stream, of every api, and how each hears of a change."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
@@ -12,7 +12,7 @@ from edge.errors import RefusalError
 from edge.server.keys import Access
 from edge.server.reply import Reply
 
-Producer: TypeAlias = Callable[[Snapshot], bytes]
+Producer: TypeAlias = Callable[[Snapshot], bytes | Awaitable[bytes]]
 """Gives what one client must be sent to catch up with a snapshot, which may be nothing."""
 
 HEARTBEAT = b":\n\n"
@@ -138,12 +138,16 @@ class StreamHub:
         self.stream_count += 1
         try:
             while not self._is_closed and not stream.is_closed:
+                # Made first, so that it is also woken while a producer is awaited.
+                stream.waiter = asyncio.get_running_loop().create_future()
                 frame = self._catch_up(stream, caller.access.environment, produce)
+                if not isinstance(frame, bytes):
+                    frame = await frame
+
                 if frame or stream.needs_heartbeat:
                     stream.needs_heartbeat = False
                     yield frame or HEARTBEAT
                 else:
-                    stream.waiter = asyncio.get_running_loop().create_future()
                     await stream.waiter
         except RefusalError:
             # New settings, such as secure mode, refuse its context. It is told why on reconnecting.
@@ -154,7 +158,9 @@ class StreamHub:
             if not self._streams[caller]:
                 del self._streams[caller]
 
-    def _catch_up(self, stream: _Stream, environment: Environment, produce: Producer) -> bytes:
+    def _catch_up(
+        self, stream: _Stream, environment: Environment, produce: Producer
+    ) -> bytes | Awaitable[bytes]:
         snapshot = self._announced.get(environment)
         if not stream.is_behind or snapshot is None:
             return b""

@@ -15,8 +15,9 @@ from edge.errors import ConfigError, SyncError, UnreadableError
 from edge.sync.call_errors import Route, network_error, setup_error, status_error
 from edge.sync.connections import Connections
 from edge.sync.event_stream import EventStream
+from edge.sync.reply_bodies import read_all
 from edge.sync.tasks import cancel_and_wait
-from edge.transport.inflate import TooLargeError, read_all
+from edge.transport.inflate import TooLargeError
 from edge.transport.proxies import parse_url, proxy_for
 from edge.vendors.base import Call, NoStreamError
 
@@ -62,11 +63,7 @@ class UpstreamClient:
         timeout = self._settings.timeout
         try:
             async with asyncio.timeout(timeout), self._open(call, headers, timeout) as response:
-                # Other replies may name an encoding, and have no body to go with it.
-                encoding = ""
-                if response.status_code == 200:
-                    encoding = response.headers.get("Content-Encoding", "")
-                body = await read_all(response.aiter_raw(), encoding, self._max_bytes)
+                body = await read_all(response, self._max_bytes)
                 if body.startswith(codecs.BOM_UTF8):
                     del body[: len(codecs.BOM_UTF8)]
                 return UpstreamReply(response.status_code, response.headers, body)

@@ -12,11 +12,14 @@ from typing import NamedTuple
 
 import httpx
 
-from edge.transport.inflate import TooLargeError, inflate
+from edge.sync.reply_bodies import pieces_of, require_room
+from edge.transport.inflate import TooLargeError
 
 # A heartbeat that comes alone follows a pause, and is too small to have filled a buffer.
 _PAUSE_SECONDS = 1
 _LARGEST_HEARTBEAT = 256
+# An event is copied as text, and then flag by flag.
+_GROWTH_WHEN_READ = 2
 
 
 class ServerEvent(NamedTuple):
@@ -39,11 +42,10 @@ class EventStream:
         """Whether a heartbeat has come alone, which it cannot do through a buffer."""
 
     async def events(self) -> AsyncGenerator[ServerEvent]:
-        encoding = self._response.headers.get("Content-Encoding", "")
         clock = asyncio.get_running_loop().time
 
         waiting_since = clock()
-        async for piece in inflate(self._response.aiter_raw(), encoding):
+        async for piece in pieces_of(self._response):
             waited = clock() - waiting_since
             self.last_heard = time.monotonic()
             self.pieces += 1
@@ -132,6 +134,7 @@ class _Parser:
     def _end_event(self) -> ServerEvent | None:
         name = self._name or "message"
         del self._buffer[-1:]
+        require_room(len(self._buffer) * _GROWTH_WHEN_READ)
         data = self._buffer.decode(errors="replace")
 
         self._buffer.clear()

@@ -7,14 +7,13 @@ from collections.abc import AsyncGenerator, Awaitable, Iterator
 from contextlib import AsyncExitStack, aclosing, contextmanager, suppress
 from typing import TypeVar
 
-import orjson
-
 from edge.config.model import EnvironmentSettings
 from edge.engine.document import Document
 from edge.engine.lowering import UNREADABLE, describe_error
 from edge.errors import SyncError, UnreadableError
 from edge.sync.client import UpstreamClient
 from edge.sync.event_stream import EventStream
+from edge.sync.reply_bodies import require_room
 from edge.sync.stream_watch import (
     Download,
     HeldBackError,
@@ -23,6 +22,7 @@ from edge.sync.stream_watch import (
     have_same_flags,
 )
 from edge.vendors.base import NoStreamError, Stream, Upstream, Vendor
+from edge.vendors.unparsed import Unparsed
 
 log = logging.getLogger(__name__)
 
@@ -278,10 +278,9 @@ class RemoteSource:
                 self._next_refresh_at = time.monotonic() + self._settings.refresh_interval
 
     def _read(self, body: bytearray) -> Document:
-        payload = orjson.loads(body)
-        # Frees it before the vendor makes its own copy of each flag.
-        body.clear()
-        return self._vendor.read(payload)
+        # The vendor makes its own copy of each flag.
+        require_room(len(body))
+        return self._vendor.read(Unparsed(body))
 
     def _with_advice(self, error: SyncError) -> SyncError:
         if error.status in (401, 403):
@@ -306,8 +305,5 @@ def _reading_flags() -> Iterator[None]:
     try:
         yield
     except UNREADABLE as error:
-        # orjson reports a lack of memory as a fault in the JSON.
-        if isinstance(error, orjson.JSONDecodeError) and "memory" in error.msg:
-            raise MemoryError from None
         message = f"the upstream sent something other than flags: {describe_error(error)}"
         raise UnreadableError(message) from None

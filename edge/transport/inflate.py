@@ -40,12 +40,3 @@ async def inflate(chunks: AsyncIterable[bytes], encoding: str) -> AsyncIterator[
 
     if not inflater.eof:
         raise ValueError(f"the {encoding} data is cut short")
-
-
-async def read_all(chunks: AsyncIterable[bytes], encoding: str, limit: int) -> bytearray:
-    body = bytearray()
-    async for piece in inflate(chunks, encoding):
-        body += piece
-        if len(body) > limit:
-            raise TooLargeError
-    return body

@@ -102,12 +102,3 @@ async def test_no_memory_to_read_is_not_the_upstreams_fault(stub, config_for, mo
     config = config_for()
     with pytest.raises(MemoryError):
         await fetch_once(config, config.environments[0])
-
-
-async def test_a_download_is_let_go_before_the_vendor_copies_it(stub, config_for, monkeypatch):
-    bodies = []
-    parse = orjson.loads
-    monkeypatch.setattr(orjson, "loads", lambda body: bodies.append(body) or parse(body))
-    config = config_for(sync="poll")
-    await fetch_once(config, config.environments[0])
-    assert bodies == [b""]

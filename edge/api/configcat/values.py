@@ -4,7 +4,7 @@ A request's arguments are a JSON object, with the "user" and, for one flag, its 
 the body or, for a stream, in base64 in the `{data}` part of the path.
 """
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 from edge.dialects.configcat import CONFIGCAT, read_user
@@ -26,7 +26,7 @@ async def one_value(exchange: Exchange) -> Reply:
     name = _read_flag_name(exchange, arguments)
     context = _read_context(exchange, arguments)
 
-    decision = exchange.decide(name, context)
+    (decision,) = await exchange.decide([name], context)
     if decision is None or decision.reason is Reason.ERROR:
         raise RefusalError(500, "this flag's rules are faulty; Flag Edge's log has the details")
 
@@ -37,7 +37,7 @@ async def all_values(exchange: Exchange) -> Reply:
     arguments = await exchange.context_body()
     context = _read_context(exchange, arguments)
 
-    body = _encode_all_results(exchange, context)
+    body = await _encode_all_results(exchange, context)
     return reply(exchange, Payload(body))
 
 
@@ -58,8 +58,8 @@ async def stream_one(exchange: Exchange) -> Reply:
     arguments = _arguments_in_path(exchange)
     name = _read_flag_name(exchange, arguments)
 
-    def evaluate(context: Context) -> bytes:
-        decision = exchange.decide(name, context)
+    async def evaluate(context: Context) -> bytes:
+        (decision,) = await exchange.decide([name], context)
         return _encode_result(decision or _MISSING_FLAG)
 
     return _open_stream(exchange, arguments, evaluate)
@@ -68,8 +68,8 @@ async def stream_one(exchange: Exchange) -> Reply:
 async def stream_all(exchange: Exchange) -> Reply:
     arguments = _arguments_in_path(exchange)
 
-    def evaluate(context: Context) -> bytes:
-        return _encode_all_results(exchange, context)
+    async def evaluate(context: Context) -> bytes:
+        return await _encode_all_results(exchange, context)
 
     return _open_stream(exchange, arguments, evaluate)
 
@@ -117,24 +117,24 @@ def _render(name: str, decision: Decision) -> bytes:
     return b",%b:%b" % (encode(name), _encode_result(decision))
 
 
-def _encode_all_results(exchange: Exchange, context: Context) -> bytes:
-    pieces = exchange.render(context, _render)
+async def _encode_all_results(exchange: Exchange, context: Context) -> bytes:
+    pieces = await exchange.render(context, _render)
     return enclose(b"{", pieces, b"}")
 
 
 def _open_stream(
-    exchange: Exchange, arguments: dict[str, Json], evaluate: Callable[[Context], bytes]
+    exchange: Exchange, arguments: dict[str, Json], evaluate: Callable[[Context], Awaitable[bytes]]
 ) -> Reply:
     """A stream that sends what `evaluate` gives: at once, and then whenever that changes."""
     first_draw = _read_context(exchange, arguments).random_number
     last_sent_hash = None
 
-    def produce(_: Snapshot) -> bytes:
+    async def produce(_: Snapshot) -> bytes:
         nonlocal last_sent_hash
         # The context is built afresh, so that rules see the current time. Its random draw is
         # kept, so that a caller with no id keeps its place in each rollout.
         context = replace(_read_context(exchange, arguments), random_number=first_draw)
-        data = evaluate(context)
+        data = await evaluate(context)
 
         data_hash = hash(data)
         if data_hash == last_sent_hash:

@@ -1,6 +1,7 @@
 """Analytics and diagnostic events, and the goals that make a browser send some of them."""
 
 import time
+from functools import partial
 from typing import Annotated
 
 import msgspec
@@ -67,20 +68,23 @@ async def goals(exchange: Exchange) -> Reply:
 
 
 async def _report_events(exchange: Exchange, body: bytes) -> None:
+    usage = await exchange.parse_usage(body, partial(_read_events, exchange))
+    await exchange.report_usage(usage)
+
+
+def _read_events(exchange: Exchange, body: bytes) -> Usage:
     try:
+        # Reading JSON as `Raw` does not check that it is valid UTF-8.
+        body.decode()
+
         # The body's shape tells its kind, and the route does not: one SDK retries a diagnostic
         # event on the analytics route.
         if body.lstrip().startswith(b"{"):
-            usage = _read_diagnostic(exchange, body)
-        else:
-            usage = _read_analytics(exchange, body)
-        # Reading JSON as `Raw` does not check that it is valid UTF-8.
-        body.decode()
+            return _read_diagnostic(exchange, body)
+        return _read_analytics(exchange, body)
     except (ValueError, RecursionError):
         message = "the body must be a JSON array of events, or one diagnostic object"
         raise RefusalError(400, message) from None
-
-    await exchange.state.sync.report_usage(exchange.access.environment.name, usage)
 
 
 def _read_diagnostic(exchange: Exchange, body: bytes) -> Usage:

@@ -73,7 +73,7 @@ async def poll(exchange: Exchange) -> Reply:
     if exchange.query.get("withReasons") == "true":
         renderer = WITH_REASONS
 
-    pieces = exchange.render(context, renderer)
+    pieces = await exchange.render(context, renderer)
     body = enclose(b"{", pieces, b"}")
     return reply(exchange, Payload(body))
 

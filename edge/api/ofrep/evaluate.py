@@ -16,7 +16,7 @@ from edge.server.reply import Reply, json_reply
 
 async def all_flags(exchange: Exchange) -> Reply:
     context = await _read_context(exchange)
-    pieces = exchange.render(context, _render)
+    pieces = await exchange.render(context, _render)
 
     if exchange.access.scope.role is Role.BACKEND:
         # The stream's URL holds the key, so a secret key is offered no stream.
@@ -32,7 +32,7 @@ async def one_flag(exchange: Exchange) -> Reply:
     name = exchange.params["name"]
     context = await _read_context(exchange)
 
-    decision = exchange.decide(name, context)
+    (decision,) = await exchange.decide([name], context)
     if decision is None:
         raise RefusalError(404, "this key has no flag of that name", "FLAG_NOT_FOUND")
 

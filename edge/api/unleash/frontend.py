@@ -13,19 +13,19 @@ from edge.server.reply import Reply
 
 async def enabled_toggles(exchange: Exchange) -> Reply:
     context = await _read_context(exchange)
-    return toggles_reply(exchange, context, with_disabled=False)
+    return await toggles_reply(exchange, context, with_disabled=False)
 
 
 async def all_toggles(exchange: Exchange) -> Reply:
     context = await _read_context(exchange)
-    return toggles_reply(exchange, context, with_disabled=True)
+    return await toggles_reply(exchange, context, with_disabled=True)
 
 
 async def one_toggle(exchange: Exchange) -> Reply:
     name = exchange.params["name"]
     context = await _read_context(exchange)
 
-    decision = exchange.decide(name, context)
+    (decision,) = await exchange.decide([name], context)
     if decision is None:
         raise RefusalError(404, "this key has no flag of that name")
 
@@ -34,12 +34,12 @@ async def one_toggle(exchange: Exchange) -> Reply:
     return reply(exchange, Payload(orjson.dumps(toggle)))
 
 
-def toggles_reply(exchange: Exchange, context: Context, *, with_disabled: bool) -> Reply:
+async def toggles_reply(exchange: Exchange, context: Context, *, with_disabled: bool) -> Reply:
     """The reply that lists the caller's flags, evaluated for this context."""
     as_edge = exchange.state.quirks.toggles_as_unleash_edge
     renderer = toggles.RENDERERS[with_disabled, as_edge]
 
-    pieces = exchange.render(context, renderer)
+    pieces = await exchange.render(context, renderer)
     body = enclose(b'{"toggles":[', pieces, b"]}")
     return reply(exchange, Payload(body))
 

@@ -27,7 +27,7 @@ def listing_handler(*, with_disabled: bool) -> Handler:
         context = exchange.context(UNLEASH, from_body(body))
 
         if not names:
-            return frontend.toggles_reply(exchange, context, with_disabled=with_disabled)
+            return await frontend.toggles_reply(exchange, context, with_disabled=with_disabled)
         if not _is_list_of_names(names):
             raise RefusalError(400, f'"toggles" must be a list of up to {MAX_NAMES} names')
         return await _named_toggles_reply(exchange, context, names)
@@ -55,19 +55,17 @@ def _is_list_of_names(names: Json) -> bool:
 
 async def _named_toggles_reply(exchange: Exchange, context: Context, names: list[str]) -> Reply:
     """Evaluate the named flags, which then count as used. An unknown flag is off."""
-    snapshot = exchange.snapshot
     app_name = exchange.state.config.upstream.app_name
-    evaluation = snapshot.evaluate(context)
+    decisions = await exchange.decide(names, context)
 
     results = []
     counts = []
-    for name in names:
-        flag = snapshot.find(name, exchange.access.scope)
-        if flag is None:
+    for name, decision in zip(names, decisions, strict=True):
+        if decision is None:
             results.append(toggles.toggle(name, FAILURE))
             continue
 
-        toggle = toggles.toggle(name, evaluation.decision(flag.key))
+        toggle = toggles.toggle(name, decision)
         results.append(toggle)
 
         variants = {toggle["variant"]["name"]: 1}
@@ -78,6 +76,6 @@ async def _named_toggles_reply(exchange: Exchange, context: Context, names: list
             count.no = 1
         counts.append(count)
 
-    await exchange.state.sync.report_usage(exchange.access.environment.name, Usage(counts))
+    await exchange.report_usage(Usage(counts))
     body = orjson.dumps({"toggles": results})
     return reply(exchange, Payload(body))

@@ -5,7 +5,9 @@ Unleash refuse a whole batch.
 """
 
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import partial
 from typing import Annotated, TypeVar
 
 import msgspec
@@ -97,7 +99,31 @@ class _BulkReport(Struct, rename="camel"):
 
 
 async def usage(exchange: Exchange) -> Reply:
-    report = await _read_body(exchange, _SdkReport)
+    return await _accept(exchange, _read_usage)
+
+
+async def registration(exchange: Exchange) -> Reply:
+    return await _accept(exchange, _read_registration)
+
+
+async def bulk(exchange: Exchange) -> Reply:
+    return await _accept(exchange, partial(_read_bulk, key=exchange.key))
+
+
+async def discard(exchange: Exchange) -> Reply:
+    await exchange.usage_body()
+    return Reply(202)
+
+
+async def _accept(exchange: Exchange, read: Callable[[bytes], Usage]) -> Reply:
+    body = await exchange.usage_body()
+    report = await exchange.parse_usage(body, read)
+    await exchange.report_usage(report)
+    return Reply(202)
+
+
+def _read_usage(body: bytes) -> Usage:
+    report = _decode(body, _SdkReport)
     now = time.time()
 
     counts = []
@@ -114,17 +140,17 @@ async def usage(exchange: Exchange) -> Reply:
             counts.append(count)
 
     impact_metrics, refused = read_impact_metrics(report.impact_metrics)
-    return await _accept(exchange, Usage(counts, impact_metrics=impact_metrics, refused=refused))
+    return Usage(counts, impact_metrics=impact_metrics, refused=refused)
 
 
-async def registration(exchange: Exchange) -> Reply:
-    application = await _read_body(exchange, _Application)
-    return await _accept(exchange, Usage(applications=[application.for_upstream()]))
+def _read_registration(body: bytes) -> Usage:
+    application = _decode(body, _Application)
+    return Usage(applications=[application.for_upstream()])
 
 
-async def bulk(exchange: Exchange) -> Reply:
-    report = await _read_body(exchange, _BulkReport)
-    key_scope = token_scope(exchange.key)
+def _read_bulk(body: bytes, *, key: str) -> Usage:
+    report = _decode(body, _BulkReport)
+    key_scope = token_scope(key)
     now = time.time()
 
     impact_metrics, refused = read_impact_metrics(report.impact_metrics)
@@ -146,15 +172,7 @@ async def bulk(exchange: Exchange) -> Reply:
         counts.append(count)
 
     applications = [application.for_upstream() for application in report.applications]
-    accepted = Usage(
-        counts, applications=applications, impact_metrics=impact_metrics, refused=refused
-    )
-    return await _accept(exchange, accepted)
-
-
-async def discard(exchange: Exchange) -> Reply:
-    await exchange.usage_body()
-    return Reply(202)
+    return Usage(counts, applications=applications, impact_metrics=impact_metrics, refused=refused)
 
 
 def _plausible_time(timestamp: datetime | None, now: float) -> float:
@@ -170,14 +188,8 @@ def _plausible_time(timestamp: datetime | None, now: float) -> float:
     return now
 
 
-async def _read_body(exchange: Exchange, body_type: type[T]) -> T:
-    body = await exchange.usage_body()
+def _decode(body: bytes, body_type: type[T]) -> T:
     try:
         return msgspec.json.decode(body, type=body_type, strict=False)
     except (ValueError, RecursionError) as error:
         raise RefusalError(400, f"the report cannot be read: {error}") from None
-
-
-async def _accept(exchange: Exchange, report: Usage) -> Reply:
-    await exchange.state.sync.report_usage(exchange.access.environment.name, report)
-    return Reply(202)
