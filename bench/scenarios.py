@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from bench import cases, servers
+from bench.costly import costly_request
 from bench.measure import alternate, load
 from bench.throughput import stage
 from bench.workloads import LAP
@@ -173,5 +174,13 @@ async def full_reload(session, folder, seconds):
 
 SCENARIOS = {
     it.__name__.replace("_", "-"): it
-    for it in (unchanged_poll, long_list, level_memory, streams, streamed_change, full_reload)
+    for it in (
+        unchanged_poll,
+        long_list,
+        level_memory,
+        streams,
+        streamed_change,
+        full_reload,
+        costly_request,
+    )
 }

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from edge.engine.tree import Role
 from edge.engine.types import Json
 
@@ -13,9 +15,11 @@ MAX_SAFE_NUMBER = 2**53 - 1
 ENTRIES_PER_PART = 500
 
 
-@dataclass(slots=True)
-class FlagCount:
-    """How often one app found one flag on (`yes`) and off (`no`), at a Unix time."""
+class FlagCount(Struct, gc=False):
+    """How often one app found one flag on (`yes`) and off (`no`), at a Unix time.
+
+    One report can hold so many that the garbage collector would stall requests to look at them.
+    """
 
     flag: str
     app: str

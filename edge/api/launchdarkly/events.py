@@ -9,6 +9,7 @@ import msgspec
 from edge.engine.types import Json
 from edge.environment.usage import EventSender, FlagCount, Usage
 from edge.errors import RefusalError
+from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
 from edge.server.parsing import from_base64
 from edge.server.payloads import Payload, reply
@@ -31,14 +32,14 @@ _TRANSPARENT_GIF = bytes.fromhex(
 )
 
 
-class _Counter(msgspec.Struct):
+class _Counter(RepeatedStruct):
     """How often a flag gave one value."""
 
     count: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
     value: Json = None
 
 
-class _FlagSummary(msgspec.Struct):
+class _FlagSummary(RepeatedStruct):
     counters: list[_Counter]
 
 

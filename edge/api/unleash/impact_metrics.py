@@ -20,6 +20,7 @@ from edge.environment.usage import (
     ImpactSample,
     Labels,
 )
+from edge.server.costly import RepeatedStruct
 
 _BAD_METRIC = "an SDK reported an impact metric that Unleash cannot take"
 
@@ -62,17 +63,17 @@ class _Metric(Struct):
     samples: Raw
 
 
-class _ValueSample(Struct):
+class _ValueSample(RepeatedStruct):
     value: _Number
     labels: _LabelValues | None = None
 
 
-class _Bucket(Struct):
+class _Bucket(RepeatedStruct):
     le: _Number | Literal["+Inf"]
     count: _Count
 
 
-class _HistogramSample(Struct):
+class _HistogramSample(RepeatedStruct):
     count: _Count
     sum: _Number
     buckets: list[_Bucket]

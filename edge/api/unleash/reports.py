@@ -18,6 +18,7 @@ from edge.dialects.unleash import token_scope
 from edge.engine.types import Json
 from edge.environment.usage import Dropped, FlagCount, Usage
 from edge.errors import RefusalError
+from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
 
@@ -35,7 +36,7 @@ _ABSENT = Raw(b"null")
 _OTHER_ENVIRONMENT = "a bulk report has counts of another environment than its token's"
 
 
-class _Counts(Struct):
+class _Counts(RepeatedStruct):
     """How often one flag was on and off, and how often it gave each variant."""
 
     yes: _Count = 0
@@ -60,7 +61,7 @@ class _Intermediary(Struct, rename="camel"):
     instance_id: _Name
 
 
-class _Application(Struct, rename="camel", omit_defaults=True):
+class _Application(RepeatedStruct, rename="camel", omit_defaults=True):
     app_name: _Name
     instance_id: _Name | None = None
     sdk_version: _Name | None = None
