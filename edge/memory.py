@@ -30,9 +30,8 @@ _RLIMITS = {
     resource.RLIMIT_DATA: ("ulimit -d", 5),
 }
 
-
-class ShortageError(MemoryError):
-    """Work was not begun, or not finished, because it would not fit."""
+# A `ulimit` counts each thread's whole stack, and the event loop may start threads at any time.
+_THREAD_STACKS = 16 * _MIB
 
 
 class Limit(NamedTuple):
@@ -65,17 +64,18 @@ _UNLIMITED_FROM = 2**62
 
 
 def require(needed: int, *, spare: float, root: Path = Path("/")) -> None:
-    """Raises ShortageError unless `needed` more bytes leave the share `spare` of each limit."""
+    """Raises MemoryError unless `needed` more bytes leave the share `spare` of each limit."""
     for limit in known_limits(root):
         spared = spare * min(limit.size, _LARGEST_SHARED_LIMIT)
         if limit.used + needed + spared > limit.size:
-            raise ShortageError(f"{limit.name} allows {limit.size // _MIB} MiB")
+            raise MemoryError
 
 
-def describe_shortage(error: MemoryError) -> str:
+def describe_shortage() -> str:
     """Completes a sentence such as "new streams are refused, as ..."."""
-    if isinstance(error, ShortageError):
-        return f"there is not enough memory ({error}); {_ADVICE}"
+    limits = [f"{limit.name} allows {limit.size // _MIB} MiB" for limit in known_limits()]
+    if limits:
+        return f"there is not enough memory ({', '.join(limits)}); {_ADVICE}"
     return f"there is not enough memory; {_ADVICE}"
 
 
@@ -93,7 +93,8 @@ def known_limits(root: Path = Path("/")) -> Iterator[Limit]:
         if size != resource.RLIM_INFINITY:
             with suppress(OSError):
                 pages = (root / "proc/self/statm").read_bytes().split()[field]
-                yield Limit(f"`{name}`", size, int(pages) * mmap.PAGESIZE)
+                used = int(pages) * mmap.PAGESIZE + _THREAD_STACKS
+                yield Limit(f"`{name}`", size, used)
 
 
 def release_freed() -> None:

@@ -52,7 +52,7 @@ def test_a_cgroups_limit_counts_without_its_cache(tmp_path, membership, folders)
     assert (limit.size, limit.used) == (512 * MIB, 300 * MIB)
 
     memory.require(148 * MIB, spare=1 / 8, root=tmp_path)
-    with pytest.raises(MemoryError, match="512 MiB"):
+    with pytest.raises(MemoryError):
         memory.require(149 * MIB, spare=1 / 8, root=tmp_path)
 
 
@@ -69,7 +69,7 @@ def test_files_that_are_missing_or_odd_mean_no_limit(tmp_path):
 
 def leave_free(monkeypatch, size):
     limit = memory.Limit("the test", size=512 * MIB, used=512 * MIB - size)
-    monkeypatch.setattr(memory, "known_limits", lambda _root: [limit])
+    monkeypatch.setattr(memory, "known_limits", lambda _root=None: [limit])
 
 
 async def test_updates_go_on_after_callers_are_refused(start, stub, monkeypatch):
@@ -82,7 +82,7 @@ async def test_updates_go_on_after_callers_are_refused(start, stub, monkeypatch)
 
     # There would be no room to back this one up.
     stub.document = document(feature("b", description="x" * 2 * MIB))
-    assert "not enough memory" in await eventually(edge.error)
+    assert "not enough memory (the test allows 512 MiB)" in await eventually(edge.error)
 
 
 async def test_a_backup_that_does_not_fit_is_named(start, stub, monkeypatch, tmp_path, caplog):

@@ -29,14 +29,10 @@ def decode(data: bytes | memoryview | str) -> Json:
     try:
         return orjson.loads(data)
     except orjson.JSONDecodeError as error:
-        if is_lack_of_memory(error):
+        # orjson reports that as a fault in the JSON.
+        if "memory" in error.msg:
             raise MemoryError from None
         raise
-
-
-def is_lack_of_memory(error: BaseException) -> bool:
-    """orjson reports one as a fault in the JSON."""
-    return isinstance(error, orjson.JSONDecodeError) and "memory" in error.msg
 
 
 @dataclass(frozen=True)

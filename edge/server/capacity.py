@@ -55,11 +55,14 @@ class Capacity:
         """Raises RefusalError unless callers may take `needed` more bytes."""
         try:
             memory.require(needed, spare=memory.SPARED_BY_CALLERS)
-        except MemoryError as error:
-            message = f"{effect}, as {memory.describe_shortage(error)}, or add replicas"
-            self._report("memory", message)
-            self._release_freed_memory()
-            raise RefusalError(503, message) from None
+        except MemoryError:
+            raise RefusalError(503, self.report_memory_shortage(effect)) from None
+
+    def report_memory_shortage(self, effect: str) -> str:
+        message = f"{effect}, as {memory.describe_shortage()}, or add replicas"
+        self._report("memory", message)
+        self._release_freed_memory()
+        return message
 
     def report_descriptor_shortage(self, effect: str) -> str:
         message = (

@@ -52,6 +52,9 @@ class Dispatcher:
                 if route.guard:
                     await admit(exchange, route.guard)
                 reply = await route.handler(exchange)
+        except MemoryError:
+            message = state.capacity.report_memory_shortage("requests are refused")
+            reply = _refuse(RefusalError(503, message), exchange, resource)
         except Exception as error:
             reply = _refuse(_as_refusal(error, resource), exchange, resource)
 

@@ -9,7 +9,7 @@ from contextlib import aclosing
 from typing import NamedTuple, TypeAlias
 
 from edge import memory
-from edge.engine.document import Document, is_lack_of_memory
+from edge.engine.document import Document
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.errors import SyncError, UnreadableError
@@ -159,8 +159,8 @@ class FlagUpdater:
                 restored[source] = self._parts[source]
             try:
                 await self._publish_merged(restored)
-            except MemoryError as error:
-                cause = memory.describe_shortage(error)
+            except MemoryError:
+                cause = memory.describe_shortage()
                 self._metrics.add(SHORTAGES, "memory")
                 log.warning("%s: the backup was not used, as %s", self.name, cause)
                 return False
@@ -220,10 +220,9 @@ class FlagUpdater:
         return await self._publish(self._environment, merged)
 
     def _as_sync_error(self, error: Exception) -> SyncError:
-        shortage = _memory_error_behind(error)
-        if shortage is not None:
+        if isinstance(error, MemoryError):
             self._metrics.add(SHORTAGES, "memory")
-            return SyncError(f"the update was not applied, as {memory.describe_shortage(shortage)}")
+            return SyncError(f"the update was not applied, as {memory.describe_shortage()}")
         if isinstance(error, SyncError):
             return error
 
@@ -244,17 +243,6 @@ class FlagUpdater:
         self._last_error = message
         self._last_error_at = time.time()
         return error.retry_after
-
-
-def _memory_error_behind(error: BaseException | None) -> MemoryError | None:
-    """A source may have taken a lack of memory for a fault in the data."""
-    while error is not None:
-        if isinstance(error, MemoryError):
-            return error
-        if is_lack_of_memory(error):
-            return MemoryError()
-        error = error.__context__
-    return None
 
 
 def _result_label(error: SyncError) -> str:

@@ -151,6 +151,15 @@ async def test_nor_on_a_file(serve, tmp_path, monkeypatch):
     assert ("not enough memory" in error, "JSON" in error) == (True, False)
 
 
+async def test_nor_on_a_caller(serve, monkeypatch):
+    edge = await serve(document(feature("a")))
+    orjson_fails_on(monkeypatch, "too-large")
+
+    answer = await edge.post("/api/frontend", "web", {"context": {"userId": "too-large"}})
+    assert (answer.status, "not enough memory" in answer.text) == (503, True)
+    assert await edge.metric("edge_shortages_total", resource="memory") == 1
+
+
 async def test_nor_on_one_flag(start, stub, monkeypatch):
     stub.document = document(feature("a"))
     edge = await start(upstream("unleash", stub))
