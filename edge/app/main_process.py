@@ -13,14 +13,16 @@ from edge.app.worker_pool import LateCalls, WorkerPool
 from edge.config.model import Config
 from edge.engine.document import Document
 from edge.environment.state import Environment
+from edge.errors import ConfigError
 from edge.metrics import Metrics
 from edge.server.sockets import open_endpoints
 from edge.sync.environment_sync import SyncCallbacks
 from edge.sync.manager import SyncManager
-from edge.sync.tasks import cancel_and_wait
+from edge.sync.tasks import cancel_and_wait, run_in_daemon_thread
 
 # The share of `drain_timeout` in which the workers must have stopped.
 WORKERS_SHARE = 0.7
+LOAD_TIMEOUT = 30
 
 
 class Edge(ServingProcess):
@@ -57,7 +59,7 @@ class Edge(ServingProcess):
         """Raises ConfigError before it has changed anything."""
         old_config = self.state.config
         config = config_changes.without_restart_changes(config, old_config)
-        setup = await asyncio.to_thread(_load, config, self.state.metrics)
+        setup = await _load_in_time(config, self.state.metrics)
 
         async with self.workers.change_lock:
             await self.switch_to(setup)
@@ -129,3 +131,13 @@ class Edge(ServingProcess):
 def _load(config: Config, metrics: Metrics) -> Setup:
     check_resources(config)
     return Setup(SetupSources.read(config), metrics)
+
+
+async def _load_in_time(config: Config, metrics: Metrics) -> Setup:
+    """Or a plug-in that blocks on import would hold up every later reload."""
+    try:
+        async with asyncio.timeout(LOAD_TIMEOUT):
+            return await asyncio.wrap_future(run_in_daemon_thread(lambda: _load(config, metrics)))
+    except TimeoutError:
+        message = f"its plug-ins and certificates did not load within {LOAD_TIMEOUT} s"
+        raise ConfigError(f"{message}; a plug-in must not block when it is imported") from None

@@ -2,8 +2,10 @@
 
 import asyncio
 import gc
+import os
 import resource
 import sys
+import threading
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
@@ -18,6 +20,7 @@ from edge.config.show import secrets_of
 SWITCH_SECONDS = 0.0005
 # Snapshots are large and have no cycles, so looking through them often only stalls requests.
 GC_THRESHOLDS = (10_000, 2, 50)
+EXIT_SECONDS = 1
 
 
 def set_up_logs(config: Config) -> None:
@@ -32,6 +35,14 @@ def run(main: Coroutine[Any, Any, None]) -> None:
 
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         runner.run(main)
+        _exit_soon()
+
+
+def _exit_soon() -> None:
+    """Python waits for every thread before it exits, and a plug-in's may never end."""
+    timer = threading.Timer(EXIT_SECONDS, os._exit, args=[0])
+    timer.daemon = True
+    timer.start()
 
 
 def _raise_open_file_limit() -> None:

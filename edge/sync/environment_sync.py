@@ -20,10 +20,10 @@ from edge.sync.backup.writer import BackupWriter
 from edge.sync.client import UpstreamClient
 from edge.sync.flag_updater import FlagUpdater, Publish
 from edge.sync.goals import GoalsCache
-from edge.sync.identity import backup_name_of, flag_set_of, upstream_of
+from edge.sync.identity import backup_name_of, upstream_of
 from edge.sync.sources import sources_for
 from edge.sync.tasks import Jobs
-from edge.sync.tokens.coverage import check_coverage
+from edge.sync.tokens.coverage import Coverage, coverage_of
 from edge.sync.tokens.validator import TokenValidator
 from edge.sync.usage.sender import UsageSender
 from edge.sync.watch import stamps_of
@@ -79,7 +79,7 @@ class EnvironmentSync:
 
         self._follow_sources(config)
         if replaces is not None and replaces.environment is environment:
-            self.flags.take_over_from(replaces.flags, same_flags=False)
+            self._take_over_from(replaces.flags)
         self._configure_jobs(config)
 
     def can_continue_as(self, environment: Environment) -> bool:
@@ -88,7 +88,6 @@ class EnvironmentSync:
 
     def configure(self, config: Config) -> None:
         """Takes on new settings. It reconnects only if they, or a certificate, call for that."""
-        earlier_settings = self._settings
         self._settings = self.environment.settings
 
         connection_inputs = _connection_inputs(config, self._settings)
@@ -99,14 +98,14 @@ class EnvironmentSync:
             earlier_flags = self.flags
             earlier_flags.retire()
             self._follow_sources(config)
-            same_flags = flag_set_of(self._settings) == flag_set_of(earlier_settings)
-            self.flags.take_over_from(earlier_flags, same_flags=same_flags)
+            self._take_over_from(earlier_flags)
 
         self._configure_jobs(config)
 
     def excuse_from_readiness(self) -> None:
         """If it is not ready, that does not count until its sources have first answered."""
-        self._is_excused = bool(self._problem(self.flags.status()))
+        if self._problem(self.flags.status()):
+            self._is_excused = True
 
     def status(self) -> SyncStatus:
         status = self.flags.status()
@@ -124,8 +123,17 @@ class EnvironmentSync:
             return None
         scope = await self.tokens.scope_of(token)
         if scope is not None:
-            check_coverage(scope, self.environment, self.tokens.verdicts)
+            self.coverage().check(scope)
         return scope
+
+    def knows_as_good(self, token: str) -> bool:
+        return self.tokens is not None and isinstance(self.tokens.verdicts.last_known(token), Scope)
+
+    def coverage(self) -> Coverage:
+        assert self.tokens is not None
+        served = zip(self._settings.tokens, self.flags.have_parts(), strict=True)
+        unserved_tokens = [token for token, is_served in served if not is_served]
+        return coverage_of(self.environment, self.tokens.verdicts, unserved_tokens=unserved_tokens)
 
     def add_usage(self, usage: Usage) -> None:
         if self.usage_sender and self._settings.forward_usage:
@@ -158,6 +166,12 @@ class EnvironmentSync:
             self.environment, sources, publish=self._callbacks.publish, metrics=self._metrics
         )
         self._jobs.run("flags", self.flags.run())
+
+    def _take_over_from(self, earlier: FlagUpdater) -> None:
+        self.flags.take_over_from(earlier)
+        # If a sync that worked now fails, the reload is to blame, even once `max_age` has passed.
+        if earlier.is_syncing:
+            self._is_excused = True
 
     def _configure_jobs(self, config: Config) -> None:
         settings = self._settings

@@ -15,6 +15,7 @@ from edge.environment.status import SyncStatus
 from edge.errors import SyncError, UnreadableError
 from edge.metrics import SHORTAGES, SYNCS, Metrics
 from edge.sync.backoff import Backoff
+from edge.sync.identity import part_names_of
 from edge.sync.sources import Source
 from edge.sync.tasks import cancel_and_wait
 
@@ -61,6 +62,12 @@ class FlagUpdater:
         self._is_retired = False
 
         self._parts: dict[Source, Document] = {}
+        self._part_names = dict(zip(sources, part_names_of(environment.settings), strict=True))
+        self._stand_ins: list[Document] | None = None
+        """Parts from before a reload, which serve until every source has its own.
+
+        While this is None, nothing is published before then.
+        """
         self._answered: set[Source] = set()
         self._inherited = _InheritedFlags()
 
@@ -131,19 +138,31 @@ class FlagUpdater:
         """From now on it publishes nothing, however long its cancellation takes."""
         self._is_retired = True
 
-    def take_over_from(self, earlier: "FlagUpdater", *, same_flags: bool) -> None:
-        """After a reload, the flags in use keep their source and age until we have our own.
-
-        With `same_flags`, each new source stands for the same part as the earlier one did.
-        """
+    def take_over_from(self, earlier: "FlagUpdater") -> None:
+        """After a reload, the flags in use keep their source and age until we have our own."""
         origin = earlier.status().source
         self._inherited = _InheritedFlags(origin, earlier.confirmed_at, earlier.heard_at)
         self._last_error = earlier._last_error
         self._last_error_at = earlier._last_error_at
+        if earlier.parts() is None and earlier._stand_ins is None:
+            return
 
-        parts = earlier.parts()
-        if same_flags and parts is not None:
-            self._parts = dict(zip(self._sources, parts, strict=True))
+        unclaimed = [source for source in earlier._sources if source in earlier._parts]
+        for source, name in self._part_names.items():
+            same = [old for old in unclaimed if earlier._part_names[old] == name]
+            if same:
+                self._parts[source] = earlier._parts[same[0]]
+                unclaimed.remove(same[0])
+
+        # Or one new token that is mistyped would stop the updates of all the others.
+        if self._parts and self.parts() is None:
+            self._stand_ins = [earlier._parts[old] for old in unclaimed]
+            self._stand_ins += earlier._stand_ins or []
+
+    def have_parts(self) -> list[bool]:
+        """For each source, whether flags of its own are being served."""
+        is_publishing = self.parts() is not None or self._stand_ins is not None
+        return [is_publishing and source in self._parts for source in self._sources]
 
     async def restore(self, parts: list[Document], confirmed_at: float) -> bool:
         """Serves a backup's part for each source that has not answered yet. Says if it did."""
@@ -198,7 +217,7 @@ class FlagUpdater:
         changed = False
         async with self._publishing:
             parts = self._parts | {source: document}
-            if len(parts) == len(self._sources):
+            if len(parts) == len(self._sources) or self._stand_ins is not None:
                 changed = await self._publish_merged(parts)
             self._parts = parts
             self._answered.add(source)
@@ -216,8 +235,13 @@ class FlagUpdater:
     async def _publish_merged(self, parts: dict[Source, Document]) -> bool:
         if self._is_retired:
             raise asyncio.CancelledError
-        merged = Document.merged(parts[source] for source in self._sources)
-        return await self._publish(self._environment, merged)
+
+        documents = [parts[source] for source in self._sources if source in parts]
+        if len(documents) < len(self._sources):
+            documents = [*(self._stand_ins or ()), *documents]
+        else:
+            self._stand_ins = None
+        return await self._publish(self._environment, Document.merged(documents))
 
     def _as_sync_error(self, error: Exception) -> SyncError:
         if isinstance(error, MemoryError):

@@ -19,10 +19,10 @@ def upstream_of(settings: EnvironmentSettings) -> object:
     return (settings.vendor, settings.file is None, _address(settings), unleash_environment)
 
 
-def flag_set_of(settings: EnvironmentSettings) -> object:
-    """While this stays the same, so do the flags. A new secret alone does not change it."""
-    stated_scopes = [token_scope(token) for token in settings.tokens]
-    return (upstream_of(settings), settings.query, stated_scopes)
+def part_names_of(settings: EnvironmentSettings) -> list[object]:
+    """Names the flags that each of its sources gives. A new secret alone changes no name."""
+    tokens = settings.tokens or ("",)
+    return [(upstream_of(settings), settings.query, token_scope(token)) for token in tokens]
 
 
 def backup_name_of(settings: EnvironmentSettings) -> str:

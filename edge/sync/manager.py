@@ -81,8 +81,13 @@ class SyncManager:
         sync.add_usage(usage)
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
+        """Gives the environment that a token opens, and its scope there."""
+        # One that knows the token goes first, so that no other's upstream can keep it waiting.
+        syncs = sorted(self._syncs.items(), key=lambda entry: not entry[1].knows_as_good(token))
+
         refusal = None
-        for name, sync in list(self._syncs.items()):
+        grant_without_flags = None
+        for name, sync in syncs:
             try:
                 scope = await sync.scope_of(token)
             except RefusalError as error:
@@ -92,12 +97,17 @@ class SyncManager:
 
             if self._syncs.get(name) is not sync:
                 refusal = RefusalError(503, "the config has just changed; try again")
-            elif scope is not None:
+            elif scope is None:
+                continue
+            elif sync.coverage().has_none_of(scope):
+                # Another environment, on the same server, may have its projects.
+                grant_without_flags = grant_without_flags or (name, scope)
+            else:
                 return name, scope
 
         if refusal:
             raise refusal
-        return None
+        return grant_without_flags
 
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
         tokens = {}

@@ -1,8 +1,12 @@
 """Running and ending background tasks."""
 
 import asyncio
-from collections.abc import Coroutine, Iterable
-from typing import Any
+import threading
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 # Long enough for a task to clean up, which a further cancellation would cut short.
 _RECANCEL_SECONDS = 1
@@ -26,6 +30,21 @@ async def _wait_for_cancelled(running: set[asyncio.Task[Any]]) -> None:
         await asyncio.gather(*ended, return_exceptions=True)
         for task in running:
             task.cancel()
+
+
+def run_in_daemon_thread(call: Callable[[], T]) -> Future[T]:
+    """A pool's thread would hold up the exit for as long as the call hangs."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 class Jobs:

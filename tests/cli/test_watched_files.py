@@ -140,3 +140,14 @@ async def test_a_plugin_that_exits_fails_only_the_reload(launch_process, setting
 
     await replace_workers(edge)
     assert await answers(edge.enabled) == {"['a', 'pro']"}
+
+
+async def test_a_plugins_thread_cannot_delay_the_exit(launch_process, settings, tmp_path):
+    (tmp_path / "plugin.py").write_text(
+        "import threading\n"
+        "threading.Thread(target=threading.Event().wait, daemon=False).start()\n"
+        "def enrich(context): pass"
+    )
+    edge = await launch_process(settings(enrichers=["plugin.py:enrich"]))
+    edge.process.terminate()
+    await becomes(edge.process.poll, 0)

@@ -1,6 +1,7 @@
 """A new config for an instance that is running."""
 
 import asyncio
+import os
 import ssl
 import sys
 
@@ -13,7 +14,7 @@ from tests.support import launchdarkly as ld
 from tests.support.fixtures import Caller, environment
 from tests.support.stub import hydration
 from tests.support.tokens import validating
-from tests.support.tools import becomes, eventually
+from tests.support.tools import PATIENCE, becomes, eventually
 from tests.support.unleash import PRO, document, feature, report
 from tests.support.vendors import VENDORS, flags_on, upstream
 
@@ -60,6 +61,38 @@ async def test_another_vendor_under_the_same_name_leaves_it_ready(start, stub, r
     edge = await start(upstream("unleash", stub))
     await edge.reload(upstream("launchdarkly", refusing))
     assert [await edge.code("/ready"), await edge.enabled()] == [200, 503]
+
+
+@pytest.mark.parametrize("setting", ["token", "url"])
+async def test_a_mistyped_source_does_not_fail_readiness_later(start, stub, refusing, setting):
+    settings = upstream("unleash", stub, max_age=0.2)
+    edge = await start(settings)
+    stub.override = lambda seen: (
+        web.Response(status=401) if "typo" in seen.headers["Authorization"] else None
+    )
+    mistyped = {"token": "*:development.typo", "url": refusing.url}
+    await edge.reload(settings | {setting: mistyped[setting]})
+
+    while (await edge.status())["age_seconds"] < 0.3:
+        await asyncio.sleep(0.02)
+    assert await edge.code("/ready") == 200
+
+
+async def test_a_plugin_that_blocks_on_import_fails_only_its_reload(start, stub, tmp_path, clock):
+    edge = await start(upstream("unleash", stub))
+    # Opening a pipe blocks until its other end is opened too.
+    os.mkfifo(pipe := tmp_path / "pipe")
+    (tmp_path / "blocking.py").write_text(f"open({str(pipe)!r}).read()")
+
+    settings = upstream("unleash", stub, enrichers=["blocking.py:enrich"])
+    reloading = asyncio.create_task(edge.reload(settings))
+    with await asyncio.to_thread(pipe.open, "w"):
+        await clock.advance(31)
+        with pytest.raises(ConfigError, match="must not block"):
+            await asyncio.wait_for(reloading, PATIENCE)
+
+        await edge.reload(upstream("unleash", stub, frontend_keys=["new"]))
+        assert [await edge.enabled(key=key) for key in ("web", "new")] == [401, []]
 
 
 async def test_a_new_maximum_age_counts_once_it_has_been_met(start, stub):

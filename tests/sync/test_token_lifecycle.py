@@ -14,9 +14,12 @@ from tests.support.tokens import TokenServer, checks_of, probes_of
 from tests.support.tools import becomes, eventually
 from tests.support.unleash import document, feature
 
+pytestmark = [pytest.mark.slow, pytest.mark.on_all_versions]
+
 WEB = "*:development.web"
 SERVER = "*:development.server"
 RULES = "/api/client/features"
+NO_KEYS = {"frontend_keys": [], "mobile_keys": [], "backend_keys": []}
 DISK = {"directory": "state"}
 # With this, a verdict lapses in less than a second.
 SHORTEST_INTERVAL = 0.002
@@ -188,6 +191,129 @@ async def test_only_a_clear_yes_readmits_a_revoked_token(start, settings, stub, 
     stub.override, unleash.probe_status = unleash.answer, None
     unleash.revoked.clear()
     await becomes(lambda: edge.enabled(key=WEB), ["a"])
+
+
+@pytest.mark.parametrize(("token", "path"), [(WEB, "/api/frontend"), (SERVER, RULES)])
+async def test_a_gateways_403_is_no_clear_yes(start, settings, stub, unleash, token, path):
+    unleash.revoked.add(token)
+    edge = await start(settings(token_recheck_interval=0.05))
+    assert await edge.code(path, token) == 401
+
+    unleash.probe_status = 403
+    wanted = checks_of(stub, token) + 3
+    while checks_of(stub, token) < wanted:
+        assert await edge.code(path, token) == 401
+
+
+async def test_nor_is_a_403_for_one_backend_token(start, settings, stub, unleash):
+    unleash.revoked.add(SERVER)
+    edge = await start(settings(token_recheck_interval=0.05))
+    assert await edge.code(RULES, SERVER) == 401
+
+    def block(seen):
+        if seen.headers.get("Authorization") == SERVER:
+            return web.Response(status=403)
+        return unleash.answer(seen)
+
+    stub.override = block
+    wanted = checks_of(stub, SERVER) + 3
+    while checks_of(stub, SERVER) < wanted:
+        assert await edge.code(RULES, SERVER) == 401
+
+
+async def test_a_leaked_token_that_is_revoked_along_with_our_own(start, settings, unleash):
+    unleash.revoked |= {SERVER, TOKEN}
+    edge = await start(settings(), ready=False)
+    # Every token might be getting 401, from a gateway. But the rules are too secret to risk.
+    assert (await edge.post("/edge/validate", json={"tokens": [SERVER]})).status == 503
+
+    answer = await edge.post("/edge/validate", json={"tokens": [WEB]})
+    assert len(answer.json["tokens"]) == 1
+    assert await edge.code(RULES, SERVER) == 401
+
+
+@pytest.fixture
+def projects(stub, unleash):
+    """Each of two projects has a flag, and a token of each kind."""
+    flags = {"a": ["of-a"], "b": ["of-b"]}
+    for project in flags:
+        unleash.tokens[f"{project}:development.own"] = ("client", [project])
+        unleash.tokens[f"{project}:development.server"] = ("client", [project])
+        unleash.tokens[f"{project}:development.web"] = ("frontend", [project])
+
+    def by_project(seen):
+        answer = unleash.answer(seen)
+        if answer is None and seen.path.endswith("/features"):
+            project = seen.headers["Authorization"][0]
+            features = [feature(name, project=project) for name in flags[project]]
+            return web.json_response(document(*features))
+        return answer
+
+    stub.override = by_project
+    return flags
+
+
+async def test_a_mistyped_further_token_holds_up_only_its_own_project(
+    start, settings, unleash, projects
+):
+    edge = await start(settings(token="a:development.own"))
+    unleash.revoked.add("b:development.typo")
+    for interval in (0.05, 0.06):
+        more = {"more_tokens": ["b:development.typo"], "poll_interval": interval}
+        await edge.reload(settings(token="a:development.own", **more))
+        projects["a"] = [f"new-{interval}"]
+        await becomes(edge.enabled, projects["a"])
+        assert await edge.code(RULES, "a:development.server") == 200
+        assert await edge.code(RULES, "b:development.server") == 503
+
+    await edge.reload(settings(token="a:development.own", more_tokens=["b:development.own"]))
+    await becomes(edge.enabled, [*projects["a"], "of-b"])
+    assert await edge.code(RULES, "b:development.server") == 200
+
+
+async def test_a_replaced_tokens_flags_stay_until_its_successor_answers(
+    start, settings, unleash, projects
+):
+    edge = await start(settings(token="a:development.own", more_tokens=["b:development.own"]))
+    unleash.revoked.add("*:development.typo")
+    for interval in (0.05, 0.06):
+        more = {"more_tokens": ["*:development.typo"], "poll_interval": interval}
+        await edge.reload(settings(token="a:development.own", **more))
+        projects["a"] = [f"new-{interval}"]
+        await becomes(edge.enabled, [*projects["a"], "of-b"])
+        assert await edge.code(RULES, SERVER) == 503
+
+    await edge.reload(settings(token="a:development.own"))
+    await becomes(edge.enabled, projects["a"])
+    assert await edge.code(RULES, SERVER) == 403
+
+
+@pytest.mark.usefixtures("projects")
+async def test_a_token_goes_to_the_environment_that_has_its_project(start, settings):
+    edge = await start(
+        settings(token="a:development.own"),
+        settings(token="b:development.own", name="second", **NO_KEYS),
+    )
+    assert await edge.enabled(key="a:development.web") == ["of-a"]
+    assert await edge.enabled(key="b:development.web") == ["of-b"]
+
+
+@pytest.mark.usefixtures("projects")
+async def test_a_frontend_token_of_a_project_that_is_not_here_gets_no_flags(start, settings):
+    edge = await start(settings(token="a:development.own"))
+    assert await edge.enabled(key="b:development.web") == []
+
+
+async def test_a_known_token_is_not_shown_to_another_upstream_again(start, settings, new_stub):
+    other = await new_stub()
+    other.fail_with(500)
+    edge = await start(settings(url=other.url, name="other", **NO_KEYS), settings(), ready=False)
+    await becomes(lambda: edge.enabled(key=WEB), ["a"])
+
+    checks = checks_of(other, WEB)
+    await edge.reload(settings(url=other.url, name="other", **NO_KEYS), settings())
+    assert await edge.enabled(key=WEB) == ["a"]
+    assert checks_of(other, WEB) == checks
 
 
 async def test_a_revocation_outlasts_a_flood_and_a_restart(start, settings, unleash):

@@ -2,13 +2,13 @@
 
 import asyncio
 import logging
-import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from edge.metrics import BACKUPS, Metrics
 from edge.sync.backup.stores import Change, Store
+from edge.sync.tasks import run_in_daemon_thread
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ class StoreCalls:
                 # One call at a time, so that a store which hangs costs one thread.
                 while self._latest_call and not self._latest_call.done():
                     await asyncio.sleep(_BUSY_CHECK_INTERVAL)
-                self._latest_call = _run_in_daemon_thread(call)
+                self._latest_call = run_in_daemon_thread(call)
                 result: T = await asyncio.wrap_future(self._latest_call)
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
@@ -68,18 +68,3 @@ class StoreCalls:
     def _count(self, operation: str, result: str) -> None:
         labels = (self._environment, operation, result)
         self._metrics.add(BACKUPS, *labels)
-
-
-def _run_in_daemon_thread(call: Callable[[], T]) -> Future[T]:
-    """A pool's thread would hold up the exit for as long as a disk hangs."""
-    future: Future[T] = Future()
-    future.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return future

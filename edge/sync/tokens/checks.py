@@ -9,6 +9,7 @@ import orjson
 
 from edge.engine.lowering import UNREADABLE
 from edge.engine.scope import Scope
+from edge.engine.tree import Role
 from edge.errors import SyncError
 from edge.sync.client import UpstreamClient
 from edge.sync.tokens.verdicts import Outcome
@@ -18,9 +19,6 @@ log = logging.getLogger(__name__)
 
 CALL_TIMEOUT = 5
 PARALLEL_PROBES = 20
-
-# A probe gets these only once its token has been recognised: for its kind, or for the flag's name.
-_RECOGNISED_STATUSES = (403, 404)
 
 
 class CheckResult(NamedTuple):
@@ -32,6 +30,9 @@ class CheckResult(NamedTuple):
 
 class _Probe(Enum):
     ACCEPTED = auto()
+    """The flag that the probe asks for was looked up, which happens only for a good token."""
+    FORBIDDEN = auto()
+    """403, which is what a good frontend token gets."""
     REFUSED = auto()
     FAILED = auto()
     NOT_SENT = auto()
@@ -50,6 +51,7 @@ class TokenChecker:
         self._client = client
         self._validation = validation
         self._own_token = own_tokens[0]
+        self._last_confirmed: str | None = None
         self._probe_slots = asyncio.Semaphore(PARALLEL_PROBES)
 
     async def check(self, tokens: list[str]) -> dict[str, CheckResult] | None:
@@ -64,25 +66,33 @@ class TokenChecker:
 
         listed = [token for token in tokens if token in scopes]
         probes = await asyncio.gather(*(self._probe(token) for token in listed))
-        outcomes = {
-            _Probe.ACCEPTED: Outcome.CONFIRMED,
-            _Probe.REFUSED: Outcome.REVOKED,
-            _Probe.FAILED: Outcome.UNCLEAR,
-            _Probe.NOT_SENT: Outcome.FAILED,
-        }
-        if _Probe.REFUSED in probes and await self._refuses_everyone(probes):
-            outcomes[_Probe.REFUSED] = Outcome.UNCLEAR
+        answers = await self._answers_to_compare(probes)
 
         results = dict.fromkeys(tokens, CheckResult(Outcome.INVALID))
         for token, probe in zip(listed, probes, strict=True):
-            results[token] = CheckResult(outcomes[probe], scopes[token])
+            outcome = _outcome_of(probe, scopes[token].role, is_for_everyone=answers == {probe})
+            results[token] = CheckResult(outcome, scopes[token])
+            if outcome is Outcome.CONFIRMED and token != self._own_token:
+                self._last_confirmed = token
         return results
 
-    async def _refuses_everyone(self, probes: list[_Probe]) -> bool:
-        """If even our own token is refused, the fault may be the upstream's or a gateway's."""
-        if _Probe.ACCEPTED in probes:
-            return False
-        return await self._probe(self._own_token) is _Probe.REFUSED
+    async def _answers_to_compare(self, probes: list[_Probe]) -> set[_Probe]:
+        """The kinds of answer that tokens get just now.
+
+        A 401 or a 403 that every token gets may be a gateway's, and says nothing about one token.
+        So if there is no other kind yet, tokens that should get another are tried too.
+        """
+        answers = set(probes) - {_Probe.FAILED, _Probe.NOT_SENT}
+        if answers not in ({_Probe.REFUSED}, {_Probe.FORBIDDEN}):
+            return answers
+
+        own_answer = await self._probe(self._own_token)
+        if own_answer is _Probe.REFUSED and self._last_confirmed:
+            # After a leak, our own token may have been revoked along with others.
+            other_answer = await self._probe(self._last_confirmed)
+            if other_answer in (_Probe.ACCEPTED, _Probe.FORBIDDEN):
+                answers.add(other_answer)
+        return answers | {own_answer}
 
     async def _probe(self, token: str) -> _Probe:
         try:
@@ -99,8 +109,27 @@ class TokenChecker:
         except SyncError as error:
             if error.status == 401:
                 return _Probe.REFUSED
-            if error.status not in _RECOGNISED_STATUSES:
+            if error.status == 403:
+                return _Probe.FORBIDDEN
+            if error.status != 404:
                 return _Probe.FAILED
         finally:
             self._probe_slots.release()
         return _Probe.ACCEPTED
+
+
+def _outcome_of(probe: _Probe, role: Role, *, is_for_everyone: bool) -> Outcome:
+    """What the probe of a listed token amounts to."""
+    match probe:
+        case _Probe.ACCEPTED:
+            return Outcome.CONFIRMED
+        case _Probe.FORBIDDEN if role is not Role.BACKEND and not is_for_everyone:
+            return Outcome.CONFIRMED
+        case _Probe.REFUSED if not is_for_everyone:
+            return Outcome.REVOKED
+        case _Probe.REFUSED if role is Role.BACKEND:
+            # It may be revoked, and it would get all the rules. So a new one is not let in.
+            return Outcome.FAILED
+        case _Probe.NOT_SENT:
+            return Outcome.FAILED
+    return Outcome.UNCLEAR

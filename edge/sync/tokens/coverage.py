@@ -1,7 +1,10 @@
-"""Keeps out a backend token that is for more projects than Flag Edge has the flags of.
+"""Compares a token's projects with those that Flag Edge has the flags of.
 
 A backend SDK takes the rules that it gets as the whole. Given a part, it would switch flags off.
 """
+
+from collections.abc import Collection
+from typing import NamedTuple
 
 from edge.dialects.unleash import token_scope
 from edge.engine.scope import Scope
@@ -12,39 +15,68 @@ from edge.errors import RefusalError
 from edge.sync.tokens.verdicts import TokenVerdicts
 
 
-def check_coverage(scope: Scope, environment: Environment, verdicts: TokenVerdicts) -> None:
-    """Raises RefusalError unless our own tokens cover the scope."""
-    if scope.role is not Role.BACKEND:
-        return
+class Coverage(NamedTuple):
+    """The projects whose flags an environment has."""
 
+    projects: set[str] | None
+    """None stands for all."""
+    is_certain: bool = True
+    """If not, it may turn out to have more."""
+    may_become_all: bool = False
+
+    def check(self, scope: Scope) -> None:
+        """Raises RefusalError for a backend token that is for more."""
+        if scope.role is not Role.BACKEND or self.projects is None:
+            return
+        if scope.projects is not None and scope.projects <= self.projects:
+            return
+
+        if self.may_become_all or (scope.projects is not None and not self.is_certain):
+            raise RefusalError(503, "it is not known yet which projects Flag Edge's tokens cover")
+        raise RefusalError(
+            403,
+            "this token covers projects that Flag Edge's own tokens do not; add it to more_tokens",
+        )
+
+    def has_none_of(self, scope: Scope) -> bool:
+        if self.projects is None or scope.projects is None:
+            return False
+        return self.projects.isdisjoint(scope.projects)
+
+
+def coverage_of(
+    environment: Environment, verdicts: TokenVerdicts, *, unserved_tokens: Collection[str]
+) -> Coverage:
+    """`unserved_tokens` are those of our own whose flags have not arrived yet."""
     covered: set[str] = set()
     is_certain = True
+    may_become_all = False
     for own_token in environment.settings.tokens:
-        stated = token_scope(own_token)
-        if stated is None or stated.project == "*":
-            return
-        if stated.project != "[]":
-            covered.add(stated.project)
-            continue
-
-        # Only the upstream knows the projects of such a token. Until it says, the flags show some.
-        own_scope = verdicts.last_known(own_token)
-        if not isinstance(own_scope, Scope):
+        scope = _scope_of_own(own_token, verdicts)
+        if scope is None or own_token in unserved_tokens:
+            # Until there is more to go by, the flags in use show some of the projects.
             is_certain = False
+            may_become_all |= scope is not None and scope.projects is None
             covered |= _projects_with_flags(environment.snapshot)
-        elif own_scope.projects is None:
-            return
+        elif scope.projects is None:
+            return Coverage(projects=None)
         else:
-            covered |= own_scope.projects
+            covered |= scope.projects
+    return Coverage(covered, is_certain=is_certain, may_become_all=may_become_all)
 
-    if scope.projects is not None:
-        if scope.projects <= covered:
-            return
-        if not is_certain:
-            raise RefusalError(503, "it is not known yet which projects Flag Edge's token covers")
-    raise RefusalError(
-        403, "this token covers projects that Flag Edge's own tokens do not; add it to more_tokens"
-    )
+
+def _scope_of_own(token: str, verdicts: TokenVerdicts) -> Scope | None:
+    stated = token_scope(token)
+    if stated is None or stated.project == "*":
+        return Scope()
+    if stated.project != "[]":
+        return Scope(projects=frozenset({stated.project}))
+
+    # Only the upstream knows the projects of such a token.
+    scope = verdicts.last_known(token)
+    if isinstance(scope, Scope):
+        return scope
+    return None
 
 
 def _projects_with_flags(snapshot: Snapshot | None) -> set[str]:
