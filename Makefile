@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALL := -m pip install --quiet --disable-pip-version-check
 PIP := $(BIN)/python $(INSTALL) --constraint constraints.txt
 PEERS := tests/e2e/js
+# Tests spend much of their time waiting, so this many processes suit even two cores.
+PARALLEL := --numprocesses 3 --dist loadfile
 
 .PHONY: run quick test lint bench chaos soak fuzz peers
 .PHONY: lowest newest always
@@ -11,14 +13,14 @@ run: .venv/installed
 	$(BIN)/flag-edge demo
 
 quick: .venv/installed-dev
-	$(BIN)/pytest -m "not slow" $(ARGS)
+	$(BIN)/pytest $(PARALLEL) -m "not slow" $(ARGS)
 
 test: .venv/installed-dev peers
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest $(PARALLEL) $(ARGS)
 
-# The quick tests and the Redis tests, on the lowest dependencies allowed or on the newest Python.
+# The quick tests and some more, on the lowest dependencies allowed or on the newest Python.
 lowest newest: %: .venvs/%/installed
-	.venvs/$@/bin/pytest -p no:cacheprovider -m "not slow or redis" $(ARGS)
+	.venvs/$@/bin/pytest -p no:cacheprovider -m "not slow or on_all_versions" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

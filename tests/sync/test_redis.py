@@ -16,7 +16,7 @@ from tests.support.redis import Forwarder, RedisServer
 from tests.support.tools import becomes, eventually, free_port, program
 from tests.support.vendors import flags_on, upstream
 
-pytestmark = [pytest.mark.slow, pytest.mark.redis]
+pytestmark = [pytest.mark.slow, pytest.mark.on_all_versions]
 
 every_route = pytest.mark.parametrize("route", ["direct", "sentinel"])
 

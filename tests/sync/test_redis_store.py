@@ -9,7 +9,7 @@ from edge.sync.backup.redis_errors import RedisStoreError
 from edge.sync.backup.redis_store import RedisStore
 from tests.support.redis import RedisServer
 
-pytestmark = [pytest.mark.slow, pytest.mark.redis]
+pytestmark = [pytest.mark.slow, pytest.mark.on_all_versions]
 
 
 @pytest.fixture
