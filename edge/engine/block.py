@@ -132,7 +132,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 from edge.engine.byte_tables import byte_tables
-from edge.engine.column import Column, passes_of
+from edge.engine.column import Column
+from edge.engine.cost import Cost
 from edge.engine.steps import FindNextRule, FollowReference, PickByBucket, RunTests, Step
 from edge.engine.tree import (
     FLAG,
@@ -183,9 +184,7 @@ class Block:
         # The attributes that buckets hash, numbered, so that a request reads each only once.
         self.bucket_attributes: dict[Attribute, int] = {}
         self.renderings: dict[Renderer, list[bytes]] = {}
-        # How often a context may be gone through, for cost.py.
-        self.passes = 0
-        self.hashes = 0
+        self.costs: defaultdict[Attribute, Cost] = defaultdict(Cost)
 
         self._rules_by_test: defaultdict[Test | Group, int] = defaultdict(int)
         self._rule_slots: list[int] = []
@@ -201,7 +200,6 @@ class Block:
 
         self.step_tables = byte_tables(self.steps, tuple)
         self.columns = self._build_columns()
-        self.passes += len(self.bucket_attributes)
 
         # Only compiling needs these, and a block lives long.
         del self._rules_by_test, self._rule_slots
@@ -274,7 +272,9 @@ class Block:
                     is_in_columns = True
                 case Test() | Group():
                     step = RunTests(_tests_of(condition), then=step, otherwise=next_rule)
-                    self.passes += sum(1 + passes_of([test.matcher]) for test in step.tests)
+                    for test in step.tests:
+                        self.costs[test.attribute].add_passes(2)
+                        self.costs[test.attribute].add_lookup([test.matcher])
                 case Share(bucket, below):
                     step = self._pick_by_bucket(bucket, (below,), (step, next_rule))
                 case Ref():
@@ -302,7 +302,7 @@ class Block:
     ) -> PickByBucket:
         next_number = len(self.bucket_attributes)
         attribute_number = self.bucket_attributes.setdefault(bucket.attribute, next_number)
-        self.hashes += 1
+        self.costs[bucket.attribute].add_hash()
 
         return (
             attribute_number,
@@ -331,9 +331,8 @@ class Block:
 
         columns: list[_BoundColumn] = []
         for attribute, rules_by_test in by_attribute.items():
-            column = Column(rules_by_test, self.width)
+            column = Column(rules_by_test, self.width, self.costs[attribute])
             columns.append((attribute.reader, attribute.path, column.ruled_out))
-            self.passes += column.passes
         return columns
 
 

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
+from edge.engine.cost import Cost
 from edge.engine.matchers import Compare, Contains, EndsWith, Matcher, OneOf, Predicate, StartsWith
 from edge.engine.tree import Parser, Test
 
@@ -24,8 +25,11 @@ Lookup: TypeAlias = Callable[[Any], int]
 class Column:
     """Turns a value of one attribute into a mask of the rules that the value rules out."""
 
-    def __init__(self, rules_by_test: Mapping[Test, int], width: int) -> None:
-        """`width` is the number of slots in the block, and so the size of a layer."""
+    def __init__(self, rules_by_test: Mapping[Test, int], width: int, cost: Cost) -> None:
+        """`width` is the number of slots in the block, and so the size of a layer.
+
+        What the column will take for a value is added to `cost`.
+        """
         by_parser: defaultdict[Parser, dict[Test, int]] = defaultdict(dict)
         for test, rules in rules_by_test.items():
             by_parser[test.parse][test] = rules
@@ -35,10 +39,8 @@ class Column:
         for parse, tests in by_parser.items():
             index = _TestIndex(parse, tests, width)
             self._indexes.append(index)
+            cost.add(index.cost)
             self._ruled_out_if_missing |= index.ruled_out_if_unusable
-
-        # How often a value may be gone through, for cost.py.
-        self.passes = sum(index.passes for index in self._indexes)
 
         # Most attributes (country, plan, version) have few values, so their answers are kept.
         # One with many values, such as an id, only fills the cache and empties it again.
@@ -97,10 +99,12 @@ class _TestIndex:
             self._lookups.append(build_lookup(matchers))
 
         # One pass reads the value, and one parses it.
-        self.passes = 2
-        self.passes += sum(passes_of([test.matcher]) for test, _ in self._unindexed)
+        self.cost = Cost()
+        self.cost.add_passes(2)
+        for test, _ in self._unindexed:
+            self.cost.add_lookup([test.matcher])
         for matchers in by_matcher_type.values():
-            self.passes += passes_of([matcher for matcher, _ in matchers])
+            self.cost.add_lookup([matcher for matcher, _ in matchers])
 
     def ruled_out(self, raw: Any) -> int:
         values = self._parse(raw)
@@ -119,18 +123,6 @@ class _TestIndex:
             if not test.holds_for(values):
                 failed |= rules
         return failed
-
-
-def passes_of(matchers: list[Any]) -> int:
-    """How often one lookup for these matchers, which are of one type, goes through a value."""
-    match matchers[0]:
-        case Contains():
-            return len({item for matcher in matchers for item in matcher.items})
-        case StartsWith() | EndsWith():
-            return len({len(item) for matcher in matchers for item in matcher.items})
-        case Predicate(passes=passes):
-            return passes
-    return 1
 
 
 def _first_free_layer(rules_by_layer: list[int], rules: int) -> int | None:

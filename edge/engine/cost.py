@@ -1,53 +1,102 @@
 """Estimates how long a context may take to evaluate, before that is begun.
 
-The time grows with the product of a context's size and the number of tests: each entry of a list
+The time grows with the product of a value's size and the number of its tests: each entry of a list
 meets each regular expression, and each byte of a key is hashed for each rollout. The figures here
 are on the high side. An estimate only decides where the work is done, and never what it gives.
 """
 
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import orjson
 
-from edge.engine.types import Attributes
+from edge.engine.matchers import Contains, EndsWith, Predicate, StartsWith
+from edge.engine.tree import Attribute
+from edge.engine.types import Context
 
 COSTLY_NANOSECONDS = 10_000_000
 
 _PASS_OVER_ENTRY_NANOSECONDS = 4000
 _PASS_OVER_BYTE_NANOSECONDS = 20
+# RE2 takes linear time, but some patterns are this slow.
+_SEARCH_OF_BYTE_NANOSECONDS = 2000
 _HASH_OF_BYTE_NANOSECONDS = 3
 
-# What a context of this size costs is the flags' doing, and nearly every caller would pay it.
+# What a value of this size costs is the flags' doing, and nearly every caller would pay it.
 _ORDINARY_BYTES = 512
 _ORDINARY_ENTRIES = 16
 
 
-class Cost(NamedTuple):
-    """How often some flags may go through a context."""
+@dataclass(slots=True)
+class Cost:
+    """The nanoseconds that some tests take for each entry of a value, and for each byte."""
 
-    passes: int
-    """The times that a value is parsed, looked up or matched."""
-    hashes: int
+    per_entry: int = 0
+    per_byte: int = 0
 
-    def is_high_for(self, attributes: Attributes) -> bool:
-        # Counting in JSON is much quicker than a walk, and also finds a list inside a text.
+    def add(self, other: "Cost") -> None:
+        self.per_entry += other.per_entry
+        self.per_byte += other.per_byte
+
+    def add_passes(self, count: int) -> None:
+        """A pass reads the value, parses it or looks it up."""
+        self.per_entry += count * _PASS_OVER_ENTRY_NANOSECONDS
+        self.per_byte += count * _PASS_OVER_BYTE_NANOSECONDS
+
+    def add_hash(self) -> None:
+        self.per_byte += _HASH_OF_BYTE_NANOSECONDS
+
+    def add_lookup(self, matchers: list[Any]) -> None:
+        """One lookup answers all of these matchers, which are of one type."""
+        match matchers[0]:
+            case Contains():
+                self.add_passes(len({item for matcher in matchers for item in matcher.items}))
+            case StartsWith() | EndsWith():
+                self.add_passes(len({len(item) for matcher in matchers for item in matcher.items}))
+            case Predicate(passes=passes):
+                self.add_passes(passes)
+                self.per_byte += passes * _SEARCH_OF_BYTE_NANOSECONDS
+            case _:
+                self.add_passes(1)
+
+    def nanoseconds_for(self, text: bytes) -> int:
+        """`text` is JSON. Counting in it is quicker than a walk, and finds a list in a text too."""
+        extra_entries = max(0, text.count(b",") - _ORDINARY_ENTRIES)
+        extra_bytes = max(0, len(text) - _ORDINARY_BYTES)
+        return extra_entries * self.per_entry + extra_bytes * self.per_byte
+
+
+class CostEstimate:
+    """What all the tests of a snapshot cost."""
+
+    def __init__(self, costs_of_blocks: Iterable[Mapping[Attribute, Cost]]) -> None:
+        self._total = Cost()
+        self._by_attribute: defaultdict[Attribute, Cost] = defaultdict(Cost)
+        for costs in costs_of_blocks:
+            for attribute, cost in costs.items():
+                self._total.add(cost)
+                self._by_attribute[attribute].add(cost)
+
+    def is_high_for(self, context: Context) -> bool:
         try:
-            text = orjson.dumps(attributes)
+            text = orjson.dumps(context.attributes)
         except orjson.JSONEncodeError:
             return True
 
+        # Most contexts are cheap even if every test were to read all of them.
         if len(text) <= _ORDINARY_BYTES and text.count(b",") <= _ORDINARY_ENTRIES:
             return False
+        if self._total.nanoseconds_for(text) <= COSTLY_NANOSECONDS:
+            return False
 
-        # Objects count too, as the kinds of a context's members can be read as a list.
-        entries = text.count(b"},")
-        lists_start = text.find(b"[")
-        if lists_start >= 0:
-            entries += text.count(b",", lists_start, text.rfind(b"]"))
-
-        extra_entries = max(0, entries - _ORDINARY_ENTRIES)
-        extra_bytes = max(0, len(text) - _ORDINARY_BYTES)
-        one_pass = extra_entries * _PASS_OVER_ENTRY_NANOSECONDS
-        one_pass += extra_bytes * _PASS_OVER_BYTE_NANOSECONDS
-        one_hash = extra_bytes * _HASH_OF_BYTE_NANOSECONDS
-        return self.passes * one_pass + self.hashes * one_hash > COSTLY_NANOSECONDS
+        nanoseconds = 0
+        for attribute, cost in self._by_attribute.items():
+            value = attribute.read(context)
+            # What a rollout hashes is read as bytes.
+            text = value if isinstance(value, bytes) else orjson.dumps(value, default=str)
+            nanoseconds += cost.nanoseconds_for(text)
+            if nanoseconds > COSTLY_NANOSECONDS:
+                return True
+        return False

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from edge.engine.block import Block, Renderer
 from edge.engine.byte_tables import ByteTable, byte_tables
-from edge.engine.cost import Cost
+from edge.engine.cost import CostEstimate
 from edge.engine.document import Document
 from edge.engine.evaluation import Evaluation
 from edge.engine.lowering import Lower, Lowered, Lowering
@@ -61,10 +61,7 @@ class Snapshot:
         self._blocks: list[Block] = _compile_blocks(
             self.flags.values(), previous_blocks, before_block
         )
-        self.cost = Cost(
-            passes=sum(block.passes for block in self._blocks),
-            hashes=sum(block.hashes for block in self._blocks),
-        )
+        self.cost = CostEstimate(block.costs for block in self._blocks)
 
         self._block_numbers: dict[Key, int] = {}
         for number, block in enumerate(self._blocks):

@@ -1,13 +1,15 @@
 """What SDKs report, on its way from an api to a vendor."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
 
 from msgspec import Struct
 
 from edge.engine.tree import Role
 from edge.engine.types import Json
+
+T = TypeVar("T")
 
 MAX_SAFE_NUMBER = 2**53 - 1
 """Unleash refuses any number that is further from zero."""
@@ -90,21 +92,37 @@ class Usage:
     events: list[bytes] = field(default_factory=list)
     diagnostic: bytes = b""
 
-    def in_parts(self) -> Iterator["Usage"]:
-        """The same usage, in order, as reports that are each quick to queue."""
-        lists = (self.counts, self.applications, self.impact_metrics, self.events, self.refused)
-        longest = max(len(entries) for entries in lists)
-        if longest <= ENTRIES_PER_PART:
-            yield self
-            return
+    def is_large(self) -> bool:
+        entries = len(self.counts) + len(self.applications) + len(self.events) + len(self.refused)
+        return entries + sum(map(_entries_in, self.impact_metrics)) > ENTRIES_PER_PART
 
-        for start in range(0, longest, ENTRIES_PER_PART):
-            part = slice(start, start + ENTRIES_PER_PART)
-            yield replace(
-                self,
-                counts=self.counts[part],
-                applications=self.applications[part],
-                impact_metrics=self.impact_metrics[part],
-                events=self.events[part],
-                refused=self.refused[part],
-            )
+    def in_parts(self) -> Iterator["Usage"]:
+        """The same usage, as reports that are each quick to queue. A diagnostic is never large."""
+        for counts in _slices(self.counts):
+            yield Usage(counts=counts)
+        for applications in _slices(self.applications):
+            yield Usage(applications=applications)
+        for refused in _slices(self.refused):
+            yield Usage(refused=refused)
+        for events in _slices(self.events):
+            yield Usage(sender=self.sender, events=events)
+
+        part = Usage()
+        entries = 0
+        for metric in self.impact_metrics:
+            part.impact_metrics.append(metric)
+            entries += _entries_in(metric)
+            if entries >= ENTRIES_PER_PART:
+                yield part
+                part = Usage()
+                entries = 0
+        yield part
+
+
+def _entries_in(metric: ImpactMetric) -> int:
+    return 1 + len(metric.samples)
+
+
+def _slices(entries: list[T]) -> Iterator[list[T]]:
+    for start in range(0, len(entries), ENTRIES_PER_PART):
+        yield entries[start : start + ENTRIES_PER_PART]

@@ -1,21 +1,37 @@
 """Does a caller's costly work in a thread, so that other requests are answered meanwhile."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from msgspec import Struct
 
 T = TypeVar("T")
 
-# Not the loop's own threads, which the sync needs. There is only one, as each would take turns
-# with the loop at the interpreter, and would hold the memory of its work.
-_thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="costly-request")
+# Not the loop's own threads, which the sync needs. There is only one for each kind of work, as each
+# takes turns with the loop at the interpreter, and holds the memory of its work.
+_evaluating = ThreadPoolExecutor(max_workers=1, thread_name_prefix="costly-context")
+_parsing = ThreadPoolExecutor(max_workers=1, thread_name_prefix="large-report")
+
+# The loop itself keeps no task alive.
+_unfinished: set[asyncio.Task[None]] = set()
 
 
-async def in_thread(work: Callable[[], T]) -> T:
-    return await asyncio.get_running_loop().run_in_executor(_thread, work)
+async def evaluate_in_thread(work: Callable[[], T]) -> T:
+    return await asyncio.get_running_loop().run_in_executor(_evaluating, work)
+
+
+async def parse_in_thread(work: Callable[[], T]) -> T:
+    return await asyncio.get_running_loop().run_in_executor(_parsing, work)
+
+
+async def to_the_end(work: Coroutine[Any, Any, None]) -> None:
+    """The work goes on if the caller hangs up, which cancels the handler."""
+    task = asyncio.create_task(work)
+    _unfinished.add(task)
+    task.add_done_callback(_unfinished.discard)
+    await asyncio.shield(task)
 
 
 class RepeatedStruct(Struct, gc=False):

@@ -16,7 +16,7 @@ from edge.engine.types import Attributes, Context, Decision, Json
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
 from edge.server.bodies import LARGE_BYTES, read_body
-from edge.server.costly import in_thread
+from edge.server.costly import evaluate_in_thread, parse_in_thread, to_the_end
 from edge.server.hub import Caller, Producer
 from edge.server.keys import Access, check_secure_hash
 from edge.server.network import client_address
@@ -106,7 +106,7 @@ class Exchange:
         scope = self.access.scope
         only = self.name_filter
 
-        if snapshot.cost.is_high_for(context.attributes):
+        if self._needs_thread(snapshot, context):
             return await self._in_thread(partial(snapshot.render, context, scope, render, only))
         return snapshot.render(context, scope, render, only)
 
@@ -119,7 +119,7 @@ class Exchange:
         def decide_each() -> list[Decision | None]:
             return [evaluation.decision(flag.key) if flag else None for flag in flags]
 
-        if snapshot.cost.is_high_for(context.attributes):
+        if self._needs_thread(snapshot, context):
             return await self._in_thread(decide_each)
         return decide_each()
 
@@ -148,27 +148,45 @@ class Exchange:
             raise RefusalError(413, "the body has more items than fit limits.usage_bytes")
         return body
 
-    async def parse_usage(self, body: bytes, parse: Callable[[bytes], T]) -> T:
-        """What `parse` makes of the body, in a thread if that is large."""
-        if len(body) <= LARGE_BYTES:
-            return parse(body)
-        return await in_thread(partial(parse, body))
+    async def accept_usage(self, body: bytes, parse: Callable[[bytes], Usage]) -> None:
+        """Reports what `parse` makes of the body, which runs in a thread if that is large."""
+
+        async def parse_and_report() -> None:
+            await self.report_usage(await parse_in_thread(partial(parse, body)))
+
+        if len(body) > LARGE_BYTES:
+            await to_the_end(parse_and_report())
+        else:
+            await self.report_usage(parse(body))
 
     async def report_usage(self, usage: Usage) -> None:
         """Hands usage to the sync. Other requests are answered between the parts of a large one."""
-        for number, part in enumerate(usage.in_parts()):
-            if number:
+        report = partial(self.state.sync.report_usage, self.access.environment.name)
+
+        async def report_in_parts() -> None:
+            for part in usage.in_parts():
+                await report(part)
                 await asyncio.sleep(0)
-            await self.state.sync.report_usage(self.access.environment.name, part)
+
+        if usage.is_large():
+            await to_the_end(report_in_parts())
+        else:
+            await report(usage)
 
     async def body(self, limit_name: str) -> bytes:
         state = self.state
         return await read_body(self.request, state.config, limit_name, capacity=state.capacity)
 
+    def _needs_thread(self, snapshot: Snapshot, context: Context) -> bool:
+        # Custom strategies are promised the event loop, and need not be safe in a thread.
+        if self.access.environment.settings.strategies:
+            return False
+        return snapshot.cost.is_high_for(context)
+
     async def _in_thread(self, work: Callable[[], T]) -> T:
         # Any number of contexts may be waiting their turn, and each holds memory meanwhile.
         self.state.capacity.check_memory(0, effect="large contexts are refused")
-        return await in_thread(work)
+        return await evaluate_in_thread(work)
 
 
 def _no_flags_yet() -> RefusalError:

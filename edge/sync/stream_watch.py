@@ -134,6 +134,9 @@ class StreamWatch:
     async def _poll(self, document: Document | None, etag: str | None) -> Download | None:
         try:
             return await self._download(document, etag)
+        except MemoryError:
+            # The stream itself may be well.
+            return None
         except SyncError as error:
             log.debug("a silent stream could not be checked by a poll: %s", error)
             pause = error.retry_after

@@ -81,11 +81,11 @@ def parse_url(text: str) -> httpx.URL | None:
 
 
 def _first_set(variables: Mapping[str, str], *names: str) -> str | None:
-    """Lower case comes before upper case, and an empty variable counts as not set."""
+    """Lower case hides upper case, even when it is empty. An empty one counts as not set."""
     for name in names:
-        for spelling in (name, name.upper()):
-            if variables.get(spelling, "").strip():
-                return spelling
+        spelling = name if name in variables else name.upper()
+        if variables.get(spelling, "").strip():
+            return spelling
     return None
 
 

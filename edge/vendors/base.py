@@ -95,10 +95,19 @@ class ByteBudget:
         self._queued[kind] += size
         return True
 
-    def move_to_batches(self, kind: str, batches: list[UsageBatch]) -> None:
-        """All that was queued of this kind is now in these batches."""
-        self._queued[kind] = 0
-        self._in_batches[kind] += sum(batch.size for batch in batches)
+    def move_to_batches(self, kind: str, batches: Iterable[UsageBatch]) -> Iterator[UsageBatch]:
+        """All that is queued of this kind goes into these batches, as they are asked for."""
+        queued_size = self._queued[kind]
+
+        def counted() -> Iterator[UsageBatch]:
+            batches_size = 0
+            for batch in batches:
+                batches_size += batch.size
+                yield batch
+            self._queued[kind] -= queued_size
+            self._in_batches[kind] += batches_size
+
+        return counted()
 
     def release(self, batch: UsageBatch) -> None:
         self._in_batches[batch.kind] -= batch.size
@@ -109,6 +118,8 @@ class UsageQueue(Protocol):
 
     interval: float
     """The seconds between deliveries."""
+    minor_kinds: tuple[str, ...]
+    """The kinds that matter less than flag counts and analytics events."""
 
     def add(self, usage: Usage) -> list[Dropped]:
         """Queue the usage, and return what was left out."""
@@ -116,8 +127,11 @@ class UsageQueue(Protocol):
     def queued_kinds(self) -> list[str]:
         """The kinds of usage that it holds now."""
 
-    def take_batches(self, kind: str) -> list[UsageBatch]:
-        """Take out all usage of one kind. Each batch counts toward the bound until released."""
+    def take_batches(self, kind: str) -> Iterator[UsageBatch]:
+        """Take out all usage of one kind. Each batch is made when it is asked for.
+
+        All must be asked for. They count toward the bound until they are released.
+        """
 
     def release(self, batch: UsageBatch) -> None:
         """The batch has been sent or dropped."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import tracemalloc
 
 import msgspec
 import pytest
@@ -9,7 +10,7 @@ import re2
 
 from tests.support import launchdarkly as ld
 from tests.support.tools import eventually
-from tests.support.unleash import report
+from tests.support.unleash import constraint, document, feature, report, when
 from tests.support.vendors import upstream
 
 NAMES = [f"flag-{number:02}" for number in range(20)]
@@ -42,23 +43,23 @@ class Gate:
 
 
 @pytest.fixture
-def gate():
+def gate(monkeypatch):
+    """It stands before each match of a text that starts with x."""
     gate = Gate()
+    search = re2._Regexp.search
+
+    def gated_search(pattern, text):
+        if text.startswith(b"x"):
+            gate.wait()
+        return search(pattern, text)
+
+    monkeypatch.setattr(re2._Regexp, "search", gated_search)
     yield gate
     gate.opened.set()
 
 
 @pytest.fixture
-async def edge(start, stub, gate, monkeypatch):
-    """The gate stands before each match of an entry of the long list."""
-    search = re2._Regexp.search
-
-    def gated_search(pattern, text):
-        if text == b"x":
-            gate.wait()
-        return search(pattern, text)
-
-    monkeypatch.setattr(re2._Regexp, "search", gated_search)
+async def edge(start, stub, gate):
     stub.document = pattern_flags()
     yield await start(upstream("launchdarkly", stub, sync="poll"))
     gate.opened.set()
@@ -108,22 +109,35 @@ async def test_a_stream_hears_of_a_change_made_while_it_is_evaluated(edge, stub,
     assert ('"new"' in str(first), '"new"' in str(second)) == (False, True)
 
 
-async def test_an_ordinary_context_takes_no_thread(edge, gate):
-    user = USER | {"groups": LONG_LIST[-10:]}
+@pytest.mark.parametrize("unread", [[], LONG_LIST], ids=["small", "with a list that no rule reads"])
+async def test_an_ordinary_context_takes_no_thread(edge, gate, unread):
+    user = USER | {"groups": LONG_LIST[-10:], "unread": unread}
     gate.opened.set()
     await edge.call("REPORT", "/sdk/evalx/web/context", json=user)
     assert gate.has_held_the_loop
 
 
-@pytest.mark.parametrize(
-    ("path", "body"),
-    [
-        ("/api/frontend/client/metrics", report({f"f{n}": (1, 0) for n in range(5000)})),
-        ("/events/bulk/web", [{"kind": "custom", "key": "k"}] * 5000),
-    ],
-    ids=["unleash", "launchdarkly"],
-)
-async def test_a_large_usage_report(edge, gate, monkeypatch, path, body):
+async def test_a_long_text_against_one_pattern(start, stub, gate):
+    stub.document = ld.state(ld.flag("flag-03", ld.clause("groups", "matches", "-03$")))
+    edge = await start(upstream("launchdarkly", stub, sync="poll"))
+
+    user = USER | {"groups": "x" * 20_000}
+    call = edge.call("REPORT", "/sdk/evalx/web/context", json=user)
+    assert (await answer_others_while(edge, gate, call)).status == 200
+
+
+async def test_a_custom_strategy_is_never_run_in_a_thread(serve, tmp_path):
+    (tmp_path / "plugin.py").write_text(
+        "from threading import current_thread, main_thread\n"
+        "def on_loop(parameters, context): return current_thread() is main_thread()"
+    )
+    pattern = when(constraint("text", "REGEX", "y"))
+    flags = document(feature("custom", {"name": "onLoop"}), feature("pattern", pattern))
+    edge = await serve(flags, {"strategies": {"onLoop": "plugin.py:on_loop"}})
+    assert await edge.enabled("text=" + "x" * 20_000) == ["custom"]
+
+
+async def test_a_large_usage_report(edge, gate, monkeypatch):
     decode = msgspec.json.decode
 
     def gated_decode(data, **options):
@@ -131,5 +145,38 @@ async def test_a_large_usage_report(edge, gate, monkeypatch, path, body):
         return decode(data, **options)
 
     monkeypatch.setattr(msgspec.json, "decode", gated_decode)
-    answer = await answer_others_while(edge, gate, edge.post(path, "web", body))
-    assert answer.status == 202
+    for path, body in {
+        "/api/frontend/client/metrics": report({f"f{n}": (1, 0) for n in range(5000)}),
+        "/events/bulk/web": [{"kind": "custom", "key": "k"}] * 5000,
+    }.items():
+        gate.is_reached = False
+        gate.opened.clear()
+        answer = await answer_others_while(edge, gate, edge.post(path, "web", body))
+        assert answer.status == 202
+
+
+async def test_what_could_not_be_parsed_in_steps_is_refused(start, stub):
+    edge = await start(upstream("unleash", stub))
+    body = report({"a": (1, 0)})
+    samples = [{"value": 1, "labels": {"a": f"b{number}"}} for number in range(8000)]
+    body["impactMetrics"] = [{"name": "m", "help": "h", "type": "gauge", "samples": samples}]
+    assert (await edge.post("/api/frontend/client/metrics", "web", body)).status == 202
+    assert await edge.metric("edge_usage_total", result="dropped") == 1
+
+    body["bucket"]["toggles"]["a"]["variants"] = dict.fromkeys(map(str, range(20_000)), 1)
+    answer = await edge.post("/api/frontend/client/metrics", "web", body)
+    assert (answer.status, "variants" in answer.text) == (413, True)
+
+
+async def test_a_summarys_value_is_not_parsed(edge):
+    value = b"[%b[]]" % (b"[[[[[[[[[[[[[[]]]]]]]]]]]]]]," * 30_000)
+    summary = b'[{"kind":"summary","features":{"flag-03":{"counters":[{"count":2,"value":%b}]}}}]'
+
+    tracemalloc.start()
+    try:
+        await edge.call("POST", "/events/bulk/web", data=summary % value)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 12 * len(value)
+    assert await edge.metric("edge_flag_usage_total", enabled="true") == 2

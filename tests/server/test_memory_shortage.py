@@ -25,7 +25,7 @@ async def edge(tmp_path, stub, session):
     port = free_port()
     stub.document = document(feature("a"))
     (tmp_path / "edge.toml").write_text(f"""
-        server = {{ host = "127.0.0.1", port = {port}, drain_delay = 0 }}
+        server = {{ host = "127.0.0.1", port = {port}, drain_delay = 0, drain_timeout = 1 }}
         [[environments]]
         name = "main"
         vendor = "unleash"

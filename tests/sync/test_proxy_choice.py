@@ -39,9 +39,9 @@ def test_entries_of_no_proxy(entry, exempt, proxied):
     ("variables", "chosen"),
     [
         ({"https_proxy": PROXY, "HTTPS_PROXY": PROXY}, "https_proxy"),
-        ({"https_proxy": "", "HTTPS_PROXY": PROXY}, "HTTPS_PROXY"),
+        ({"https_proxy": "", "HTTPS_PROXY": PROXY}, None),
         ({"HTTPS_PROXY": PROXY, "all_proxy": "socks4://127.0.0.1"}, "HTTPS_PROXY"),
-        ({"HTTPS_PROXY": PROXY, "no_proxy": " ", "NO_PROXY": "*"}, None),
+        ({"HTTPS_PROXY": PROXY, "NO_PROXY": "*"}, None),
         ({"HTTP_PROXY": PROXY}, None),
     ],
 )

@@ -8,11 +8,14 @@ import pytest
 from aiohttp import web
 
 from edge.config.build import Builder
+from tests.support.connection import request
 from tests.support.fixtures import TOKEN
 from tests.support.tools import PATIENCE, becomes, eventually
 from tests.support.unleash import report
 from tests.support.usage import totals
 from tests.support.vendors import flags_on, upstream
+
+pytestmark = [pytest.mark.slow, pytest.mark.on_all_versions]
 
 INTERVAL = 0.02
 NEVER = 10**6
@@ -168,6 +171,46 @@ async def test_events_flow_while_only_diagnostics_fail(rig, retry_after):
     await becomes(lambda: totals(rig.edge)["sent"], 100)
     if not retry_after:
         await rig.report_until(lambda: totals(rig.edge)["dropped"] == 60)
+
+
+@only_launchdarkly
+async def test_events_are_kept_while_only_diagnostics_succeed(rig):
+    rig.answer = lambda seen: 503 if seen.path == "/bulk" else 202
+    await rig.start()
+    await rig.report("kept", 5)
+
+    diagnostics = 0
+    while len(rig.stub.calls("/bulk")) < 15:
+        await rig.edge.post("/diagnostic", "server", {"kind": "diagnostic"})
+        diagnostics += 1
+        await rig.reaches(sent=diagnostics)
+
+    rig.answer = lambda seen: 202
+    await rig.reaches(sent=diagnostics + 5)
+
+
+@pytest.mark.parametrize("count", [1500, 10_000])
+async def test_a_large_report_counts_though_its_caller_hangs_up(rig, count):
+    await rig.start()
+    names = [f"f{number}" for number in range(count)]
+    sent = request("/bulk", "server", [{"key": name} for name in names])
+    if rig.vendor == "unleash":
+        body = {"appName": "a", "bucket": {"toggles": {name: {"yes": 1} for name in names}}}
+        sent = request("/api/client/metrics", "server", body)
+
+    # The caller goes as soon as its report is being read.
+    _, writer = await asyncio.open_connection("127.0.0.1", rig.edge.edge.port)
+    sync = rig.edge.edge.state.sync
+    report_usage = sync.report_usage
+
+    async def hang_up_and_report(*arguments):
+        writer.close()
+        await asyncio.sleep(0.001)
+        await report_usage(*arguments)
+
+    sync.report_usage = hang_up_and_report
+    writer.write(sent)
+    await rig.reaches(sent=count)
 
 
 @pytest.mark.parametrize("status", [401, 403, 408, 429, 503])

@@ -4,15 +4,19 @@ import asyncio
 from contextlib import suppress
 from types import SimpleNamespace
 
-from edge.environment.usage import FlagCount, Usage
+from msgspec.structs import replace
+
+from edge.environment.usage import Dropped, FlagCount, ImpactMetric, ImpactSample, Usage
 from edge.metrics import USAGE, Metrics
 from edge.sync.usage.sender import UsageSender
 from edge.vendors.unleash.usage_queue import UnleashUsageQueue
 
 
-def sender_with(fetch):
+def sender_with(fetch, max_bytes=9999):
     metrics = Metrics()
-    queue = UnleashUsageQueue(base_url="", headers={}, environment="e", proxy={}, max_bytes=9999)
+    queue = UnleashUsageQueue(
+        base_url="", headers={}, environment="e", proxy={}, max_bytes=max_bytes
+    )
     client = SimpleNamespace(fetch=fetch)
     return UsageSender("main", client=client, queue=queue, interval=999, metrics=metrics), metrics
 
@@ -59,3 +63,34 @@ async def test_an_unexpected_error_does_not_strand_a_batch():
     sender.add(three_counts())
     await sender.flush()
     assert metrics.values == {(USAGE, ("main", "sent")): 3}
+
+
+async def test_a_stop_while_batches_are_being_made_counts_them_all():
+    sender, metrics = sender_with(None, max_bytes=10**7)
+    flags = [f"{number:0255}" for number in range(2000)]
+    sender.add(Usage([replace(three_counts().counts[0], flag=flag) for flag in flags]))
+
+    flushing = asyncio.create_task(sender.flush())
+    await asyncio.sleep(0)
+    assert not sender._posts, "all batches were made in one step"
+    flushing.cancel()
+
+    sender.drop_unsent()
+    assert metrics.values == {(USAGE, ("main", "dropped")): 6000}
+
+
+def test_the_parts_of_a_report_hold_it_all_and_are_small():
+    samples = [ImpactSample((), (1,))] * 99
+    usage = Usage(
+        counts=three_counts().counts * 501,
+        applications=[{}] * 501,
+        impact_metrics=[ImpactMetric("m", "help", "gauge", samples)] * 11,
+        refused=[Dropped(1, "cause")] * 501,
+        sender="sender",
+        events=[b"{}"] * 501,
+    )
+    parts = list(usage.in_parts())
+    assert [part for part in parts if part.is_large()] == []
+    assert {part.sender for part in parts if part.events} == {"sender"}
+    for name in ("counts", "applications", "impact_metrics", "refused", "events"):
+        assert [entry for part in parts for entry in getattr(part, name)] == getattr(usage, name)

@@ -6,7 +6,6 @@ from typing import Annotated
 
 import msgspec
 
-from edge.engine.types import Json
 from edge.environment.usage import EventSender, FlagCount, Usage
 from edge.errors import RefusalError
 from edge.server.costly import RepeatedStruct
@@ -27,6 +26,9 @@ _ANALYTICS_HEADERS = (
 )
 _DIAGNOSTIC_HEADERS = (*_ANALYTICS_HEADERS, "X-LaunchDarkly-User-Agent", "User-Agent")
 
+_NULL = msgspec.Raw(b"null")
+_OFF_VALUES = (msgspec.Raw(b"false"), _NULL)
+
 _TRANSPARENT_GIF = bytes.fromhex(
     "47494638396101000100800000000000ffffff21f90401000000002c00000000010001000002024401003b"
 )
@@ -36,7 +38,8 @@ class _Counter(RepeatedStruct):
     """How often a flag gave one value."""
 
     count: Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
-    value: Json = None
+    # Not parsed, as a nested value can take fifty times its size.
+    value: msgspec.Raw = _NULL
 
 
 class _FlagSummary(RepeatedStruct):
@@ -69,8 +72,7 @@ async def goals(exchange: Exchange) -> Reply:
 
 
 async def _report_events(exchange: Exchange, body: bytes) -> None:
-    usage = await exchange.parse_usage(body, partial(_read_events, exchange))
-    await exchange.report_usage(usage)
+    await exchange.accept_usage(body, partial(_read_events, exchange))
 
 
 def _read_events(exchange: Exchange, body: bytes) -> Usage:
@@ -136,7 +138,7 @@ def _flag_count(name: str, summary: _FlagSummary) -> FlagCount:
     on = 0
     off = 0
     for counter in summary.counters:
-        if counter.value is False or counter.value is None:
+        if counter.value in _OFF_VALUES:
             off += counter.count
         else:
             on += counter.count

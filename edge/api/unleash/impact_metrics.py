@@ -23,6 +23,8 @@ from edge.environment.usage import (
 from edge.server.costly import RepeatedStruct
 
 _BAD_METRIC = "an SDK reported an impact metric that Unleash cannot take"
+# One metric is queued in one step. Unleash itself takes no report of even half this size.
+_MAX_SAMPLES_BYTES = 256 * 1024
 
 _Number = Annotated[float, Meta(ge=-MAX_SAFE_NUMBER, le=MAX_SAFE_NUMBER)]
 _Count = Annotated[float, Meta(ge=0, le=MAX_SAFE_NUMBER)]
@@ -105,6 +107,9 @@ def _read_metric(entry: Raw) -> ImpactMetric:
     name = _prometheus_name(reported.name)
     if not name or name in _TAKEN_NAMES:
         raise ValueError(f"the name {reported.name!r} cannot be used; rename the metric")
+
+    if len(reported.samples) > _MAX_SAMPLES_BYTES:
+        raise ValueError(f"the samples of {name} take over {_MAX_SAMPLES_BYTES} bytes")
 
     metric = ImpactMetric(name=name, help=reported.help, type=reported.type, samples=[])
     try:

@@ -12,6 +12,7 @@ from typing import Annotated, TypeVar
 
 import msgspec
 from msgspec import Meta, Raw, Struct
+from msgspec.json import Decoder
 
 from edge.api.unleash.impact_metrics import read_impact_metrics
 from edge.dialects.unleash import token_scope
@@ -32,6 +33,8 @@ _DEFAULT_INTERVAL_MS = 15000
 _MAX_ROW_AGE_SECONDS = 48 * 3600
 _SDK_TYPES = ("frontend", "backend")
 _ABSENT = Raw(b"null")
+# Unleash takes no larger report at all.
+_MAX_VARIANTS_BYTES = 100 * 1024
 
 _OTHER_ENVIRONMENT = "a bulk report has counts of another environment than its token's"
 
@@ -41,7 +44,13 @@ class _Counts(RepeatedStruct):
 
     yes: _Count = 0
     no: _Count = 0
-    variants: dict[_Name, _Count] | None = None
+    variants: Raw = _ABSENT
+
+    def variant_counts(self) -> dict[str, int]:
+        """They are parsed in one call, which holds up all else, and so they must be few."""
+        if len(self.variants) > _MAX_VARIANTS_BYTES:
+            raise RefusalError(413, f"one flag's variants take over {_MAX_VARIANTS_BYTES} bytes")
+        return _decode(self.variants, _VARIANTS) or {}
 
 
 class _Bucket(Struct):
@@ -99,6 +108,12 @@ class _BulkReport(Struct, rename="camel"):
     impact_metrics: Raw = _ABSENT
 
 
+_VARIANTS = Decoder(dict[_Name, _Count] | None, strict=False)
+_SDK_REPORT = Decoder(_SdkReport, strict=False)
+_APPLICATION = Decoder(_Application, strict=False)
+_BULK_REPORT = Decoder(_BulkReport, strict=False)
+
+
 async def usage(exchange: Exchange) -> Reply:
     return await _accept(exchange, _read_usage)
 
@@ -118,13 +133,12 @@ async def discard(exchange: Exchange) -> Reply:
 
 async def _accept(exchange: Exchange, read: Callable[[bytes], Usage]) -> Reply:
     body = await exchange.usage_body()
-    report = await exchange.parse_usage(body, read)
-    await exchange.report_usage(report)
+    await exchange.accept_usage(body, read)
     return Reply(202)
 
 
 def _read_usage(body: bytes) -> Usage:
-    report = _decode(body, _SdkReport)
+    report = _decode(body, _SDK_REPORT)
     now = time.time()
 
     counts = []
@@ -136,7 +150,7 @@ def _read_usage(body: bytes) -> Usage:
                 time=now,
                 yes=reported.yes,
                 no=reported.no,
-                variants=reported.variants or {},
+                variants=reported.variant_counts(),
             )
             counts.append(count)
 
@@ -145,12 +159,12 @@ def _read_usage(body: bytes) -> Usage:
 
 
 def _read_registration(body: bytes) -> Usage:
-    application = _decode(body, _Application)
+    application = _decode(body, _APPLICATION)
     return Usage(applications=[application.for_upstream()])
 
 
 def _read_bulk(body: bytes, *, key: str) -> Usage:
-    report = _decode(body, _BulkReport)
+    report = _decode(body, _BULK_REPORT)
     key_scope = token_scope(key)
     now = time.time()
 
@@ -168,7 +182,7 @@ def _read_bulk(body: bytes, *, key: str) -> Usage:
             time=_plausible_time(row.timestamp, now),
             yes=row.yes,
             no=row.no,
-            variants=row.variants or {},
+            variants=row.variant_counts(),
         )
         counts.append(count)
 
@@ -189,8 +203,8 @@ def _plausible_time(timestamp: datetime | None, now: float) -> float:
     return now
 
 
-def _decode(body: bytes, body_type: type[T]) -> T:
+def _decode(body: bytes | Raw, decoder: "Decoder[T]") -> T:
     try:
-        return msgspec.json.decode(body, type=body_type, strict=False)
+        return decoder.decode(body)
     except (ValueError, RecursionError) as error:
         raise RefusalError(400, f"the report cannot be read: {error}") from None

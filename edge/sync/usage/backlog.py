@@ -1,7 +1,6 @@
 """The undelivered batches of one kind of usage, and which of them goes next. It does no I/O."""
 
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from edge.vendors.base import UsageBatch
@@ -49,10 +48,11 @@ class Backlog:
         self._rounds_to_hold_back = 1
         self._held_back_until_round = 0
 
-    def add(self, batches: Iterable[UsageBatch], round_number: int) -> None:
-        for batch in batches:
-            self.deliveries.add(Delivery(batch, made_in_round=round_number))
+    def add(self, batch: UsageBatch, round_number: int) -> None:
+        self.deliveries.add(Delivery(batch, made_in_round=round_number))
 
+    def hold_back(self, round_number: int) -> None:
+        """New batches are being made in this round. The next wait, unless one succeeds."""
         self._held_back_until_round = round_number + self._rounds_to_hold_back
         self._rounds_to_hold_back = min(2 * self._rounds_to_hold_back, MAX_ROUNDS_HELD_BACK)
 

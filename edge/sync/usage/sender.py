@@ -11,12 +11,14 @@ One failure does not tell a bad batch from an outage. Only other batches can:
 - A failure counts against a batch only if another has succeeded since its last failure. An outage
   can cause that once, however long it lasts. A batch is given up when it has happened many times.
 
-Every unit of usage is in the queue, or in a backlog, or has been counted by the ledger.
+Every unit of usage is in the queue, in a backlog or on the way there, or it has been
+counted by the ledger.
 """
 
 import asyncio
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
 from contextlib import suppress
 
 from edge.environment.usage import Dropped, Usage
@@ -25,7 +27,7 @@ from edge.metrics import Metrics
 from edge.sync.client import UpstreamClient
 from edge.sync.usage.backlog import MAX_ROUNDS_HELD_BACK, Backlog, Delivery
 from edge.sync.usage.ledger import UsageLedger
-from edge.vendors.base import QUEUE_IS_FULL, UsageQueue
+from edge.vendors.base import QUEUE_IS_FULL, UsageBatch, UsageQueue
 
 log = logging.getLogger(__name__)
 
@@ -65,12 +67,13 @@ class UsageSender:
         self._reconfigured = asyncio.Event()
 
         self._backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
+        self._unmade_batches: deque[Iterator[UsageBatch]] = deque()
         self._posts: set[asyncio.Task[None]] = set()
         self._paused_until: dict[str, float] = {}
         """By path, so that one route's Retry-After holds up no other route."""
 
         self._round = 0
-        self._successes = 0
+        self._successes: Counter[str] = Counter()
         self._trusted_until_round = 0
         """After this round without a further success, the upstream may be down."""
         self._has_overflowed = False
@@ -98,12 +101,12 @@ class UsageSender:
         while True:
             await self._wait_for_interval()
             self._make_room_if_stuck()
-            self._start_round()
+            await self._start_round()
 
     async def flush(self) -> None:
         """Posts everything at once, for a stop. The caller sets the time limit."""
         self._is_stopping = True
-        self._start_round()
+        await self._start_round()
 
         for _ in range(_RETRIES_AT_STOP):
             # A post that hangs must not use up the time in which others can be tried again.
@@ -113,7 +116,7 @@ class UsageSender:
 
             if any(backlog.waiting() for backlog in self._backlogs.values()):
                 await asyncio.sleep(self._wait_before_retry_at_stop())
-            self._start_round()
+            await self._start_round()
 
         await self._wait_for_posts()
 
@@ -123,12 +126,13 @@ class UsageSender:
         for post in self._posts:
             post.cancel()
 
-        batches = []
+        self._unmade_batches += map(self._queue.take_batches, self._queue.queued_kinds())
+        batches: list[UsageBatch] = []
+        while self._unmade_batches:
+            batches += self._unmade_batches.popleft()
         for backlog in self._backlogs.values():
             batches += [delivery.batch for delivery in backlog.deliveries]
         self._backlogs.clear()
-        for kind in self._queue.queued_kinds():
-            batches += self._queue.take_batches(kind)
 
         for batch in batches:
             self._queue.release(batch)
@@ -175,7 +179,7 @@ class UsageSender:
             oldest = min(waiting, key=lambda delivery: delivery.made_in_round)
             self._drop(oldest, QUEUE_IS_FULL)
 
-    def _start_round(self) -> None:
+    async def _start_round(self) -> None:
         self._round += 1
         now = _now()
         self._paused_until = {path: end for path, end in self._paused_until.items() if end > now}
@@ -183,11 +187,26 @@ class UsageSender:
         for kind in self._queue.queued_kinds():
             backlog = self._backlogs[kind]
             if self._is_stopping or backlog.wants_new_batches(self._round):
-                backlog.add(self._queue.take_batches(kind), self._round)
+                self._unmade_batches.append(self._queue.take_batches(kind))
+                backlog.hold_back(self._round)
+
+        # Making a full queue into batches at once would hold up requests.
+        while self._make_next_batch():
+            await asyncio.sleep(0)
 
         for backlog in self._backlogs.values():
             backlog.start_round(self._round)
         self._start_posts()
+
+    def _make_next_batch(self) -> bool:
+        """Says whether there was one to make."""
+        while self._unmade_batches:
+            batch = next(self._unmade_batches[0], None)
+            if batch is not None:
+                self._backlogs[batch.kind].add(batch, self._round)
+                return True
+            self._unmade_batches.popleft()
+        return False
 
     def _start_posts(self) -> None:
         for backlog in self._backlogs.values():
@@ -241,7 +260,7 @@ class UsageSender:
         self._start_posts()
 
     def _on_success(self, delivery: Delivery) -> None:
-        self._successes += 1
+        self._successes[delivery.batch.kind] += 1
         self._trusted_until_round = self._round + 1
         self._rounds_stuck = 0
         self._backlogs[delivery.batch.kind].stop_holding_back()
@@ -262,14 +281,22 @@ class UsageSender:
             return
 
         self._backlogs[delivery.batch.kind].failures_this_round += 1
-        if delivery.successes_at_last_failure not in (None, self._successes):
+        successes = self._successes_beside(delivery.batch)
+        if delivery.successes_at_last_failure not in (None, successes):
             delivery.failures_while_others_succeeded += 1
-        delivery.successes_at_last_failure = self._successes
+        delivery.successes_at_last_failure = successes
 
         if delivery.failures_while_others_succeeded >= _FAILURES_TO_GIVE_UP:
             self._drop(delivery, "a batch kept failing while others succeeded", detail=str(error))
         else:
             self._ledger.note_failure(error)
+
+    def _successes_beside(self, batch: UsageBatch) -> int:
+        """That diagnostics get through is no reason to give up on events."""
+        minor_kinds = self._queue.minor_kinds
+        if batch.kind in minor_kinds:
+            return self._successes.total()
+        return sum(count for kind, count in self._successes.items() if kind not in minor_kinds)
 
     def _drop(self, delivery: Delivery, cause: str, *, detail: str = "") -> None:
         self._remove(delivery)

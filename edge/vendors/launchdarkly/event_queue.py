@@ -4,7 +4,8 @@ Experiments depend on these events, so their bytes are passed on untouched.
 """
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from urllib.parse import quote
 
 from isal import igzip_lib
@@ -56,12 +57,13 @@ class LaunchDarklyEventQueue:
     """LaunchDarkly's UsageQueue. Analytics events are batched by sender; diagnostics go singly."""
 
     interval = 5.0
+    minor_kinds: tuple[str, ...] = (_DIAGNOSTICS,)
 
     def __init__(self, base_url: str, token: str, config: Config) -> None:
         self._base_url = base_url
         self._token = token
         self._key_header = config.upstream.key_header
-        self._budget = ByteBudget(config.limits.usage_queue_bytes, minor_kinds=(_DIAGNOSTICS,))
+        self._budget = ByteBudget(config.limits.usage_queue_bytes, minor_kinds=self.minor_kinds)
         self._analytics: dict[EventSender, list[bytes]] = {}
         self._diagnostics: list[UsageBatch] = []
 
@@ -85,18 +87,17 @@ class LaunchDarklyEventQueue:
             kinds.append(_DIAGNOSTICS)
         return kinds
 
-    def take_batches(self, kind: str) -> list[UsageBatch]:
-        batches = []
+    def take_batches(self, kind: str) -> Iterator[UsageBatch]:
+        groups: list[Iterable[UsageBatch]] = []
         if kind == _DIAGNOSTICS:
-            batches = self._diagnostics
+            groups.append(self._diagnostics)
             self._diagnostics = []
 
         for sender in list(self._analytics):
             if _kind_of(sender) == kind:
-                batches += _analytics_batches(sender, self._analytics.pop(sender))
+                groups.append(_analytics_batches(sender, self._analytics.pop(sender)))
 
-        self._budget.move_to_batches(kind, batches)
-        return batches
+        return self._budget.move_to_batches(kind, chain.from_iterable(groups))
 
     def release(self, batch: UsageBatch) -> None:
         self._budget.release(batch)

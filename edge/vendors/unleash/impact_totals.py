@@ -102,7 +102,9 @@ class ImpactTotals:
         """Empties it. Each result is a JSON array of metrics for one batch, and its units."""
         families = list(self._families.values())
         self._families = {}
+        return self._arrays_of(families)
 
+    def _arrays_of(self, families: list[_Family]) -> Iterator[tuple[bytes, int]]:
         for first in range(_MAX_GROUPS):
             entries: list[tuple[bytes, int]] = []
             for family in families[first::_MAX_GROUPS]:

@@ -46,6 +46,7 @@ class UnleashUsageQueue:
     """Unleash's UsageQueue. It holds flag counts, SDKs' registrations and impact metrics."""
 
     interval = 60.0
+    minor_kinds: tuple[str, ...] = (_APPLICATIONS, IMPACT_METRICS)
 
     def __init__(
         self,
@@ -61,7 +62,7 @@ class UnleashUsageQueue:
         self._headers = headers
         self._environment = environment
         self._proxy = proxy
-        self._budget = ByteBudget(max_bytes, minor_kinds=(_APPLICATIONS, IMPACT_METRICS))
+        self._budget = ByteBudget(max_bytes, minor_kinds=self.minor_kinds)
         self._counts: dict[tuple[str, str, int], FlagCount] = {}
         """By app, flag and hour."""
         self._applications: dict[tuple[str, str], _Registration] = {}
@@ -92,14 +93,9 @@ class UnleashUsageQueue:
             kinds.append(IMPACT_METRICS)
         return kinds
 
-    def take_batches(self, kind: str) -> list[UsageBatch]:
-        batches = []
-        for array, units in self._take_arrays(kind):
-            body = encode({_APPLICATIONS: [], _COUNTS: [], kind: orjson.Fragment(array)})
-            batches.append(UsageBatch(kind=kind, path=_BULK_PATH, body=body, units=units))
-
-        self._budget.move_to_batches(kind, batches)
-        return batches
+    def take_batches(self, kind: str) -> Iterator[UsageBatch]:
+        batches = (_batch_of(kind, array, units) for array, units in self._take_arrays(kind))
+        return self._budget.move_to_batches(kind, batches)
 
     def release(self, batch: UsageBatch) -> None:
         self._budget.release(batch)
@@ -183,3 +179,8 @@ class UnleashUsageQueue:
             "variants": count.variants,
         }
         return encode(row), count.yes + count.no
+
+
+def _batch_of(kind: str, array: bytes, units: int) -> UsageBatch:
+    body = encode({_APPLICATIONS: [], _COUNTS: [], kind: orjson.Fragment(array)})
+    return UsageBatch(kind=kind, path=_BULK_PATH, body=body, units=units)
