@@ -3,6 +3,8 @@
 import asyncio
 import signal
 import socket
+from collections.abc import Awaitable, Callable
+from typing import Concatenate, ParamSpec, TypeVar
 
 from edge.app import runtime
 from edge.app.channel import Channel
@@ -12,9 +14,13 @@ from edge.engine.document import Document
 from edge.engine.scope import Scope
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
+from edge.errors import RefusalError
 from edge.metrics import Metrics
 from edge.server.sockets import Endpoint
 from edge.server.state import SyncControl
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class _SyncInMainProcess:
@@ -24,25 +30,36 @@ class _SyncInMainProcess:
         self._channel = channel
 
     async def report_usage(self, environment: str, usage: Usage) -> None:
-        await self._channel.call(SyncControl.report_usage, environment, usage)
+        await self._call(SyncControl.report_usage, environment, usage)
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
-        return await self._channel.call(SyncControl.check_token, token)
+        return await self._call(SyncControl.check_token, token)
 
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
-        return await self._channel.call(SyncControl.good_tokens)
+        return await self._call(SyncControl.good_tokens)
 
     async def refresh(self, environment: str) -> bool:
-        return await self._channel.call(SyncControl.refresh, environment)
+        return await self._call(SyncControl.refresh, environment)
 
     async def goals(self, environment: str, key: str) -> bytes:
-        return await self._channel.call(SyncControl.goals, environment, key)
+        return await self._call(SyncControl.goals, environment, key)
 
     async def statuses(self) -> dict[str, SyncStatus]:
-        return await self._channel.call(SyncControl.statuses)
+        return await self._call(SyncControl.statuses)
 
     async def total_metrics(self) -> Metrics:
-        return await self._channel.call(SyncControl.total_metrics)
+        return await self._call(SyncControl.total_metrics)
+
+    async def _call(
+        self,
+        method: Callable[Concatenate[SyncControl, Arguments], Awaitable[Result]],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Result:
+        try:
+            return await self._channel.call(method, *args, **kwargs)
+        except ConnectionError:
+            raise RefusalError(503, "the main process has ended; try again") from None
 
 
 class Worker:
@@ -123,4 +140,7 @@ def main(descriptor: int) -> None:
 async def _follow_main_process(descriptor: int) -> None:
     reader, writer = await asyncio.open_connection(sock=socket.socket(fileno=descriptor))
     channel = Channel[SyncControl](reader, writer)
-    await channel.serve(Worker(_SyncInMainProcess(channel)))
+    worker = Worker(_SyncInMainProcess(channel))
+    await channel.serve(worker)
+    # A main process that was killed has not asked for this.
+    await worker.stop()

@@ -206,6 +206,26 @@ async def test_workers_end_with_the_main_process(three_workers):
     await becomes(lambda: edge.code("/health"), None)
 
 
+async def test_a_worker_answers_what_has_begun_when_the_main_process_is_killed(
+    launch_process, connect, settings
+):
+    edge = await launch_process(settings(), server={"workers": 2})
+    [worker] = edge.workers()
+    idle, flags, metrics = [await connect_to(worker, edge, connect) for _ in range(3)]
+    flags.writer.write(FLAGS[:20])
+    metrics.writer.write(b"GET /metrics HTTP/1.1\r\n")
+    # This reply comes after the worker has read the other two.
+    await idle.ask()
+
+    edge.process.kill()
+    assert await idle.is_closed()
+    assert (await flags.ask(FLAGS[20:])).startswith("HTTP/1.1 200")
+    refusal = await metrics.ask(b"Host: x\r\n\r\n")
+    assert refusal.startswith("HTTP/1.1 503")
+    assert "the main process has ended" in refusal
+    assert "ERROR" not in edge.log
+
+
 async def test_a_revoked_token_loses_its_stream_on_a_worker(
     launch_process, connect, settings, stub
 ):
