@@ -1,6 +1,8 @@
-"""Lets a test make time pass, for an instance that runs in the test's own event loop."""
+"""Lets a test make time pass, for code that runs in the test's own event loop."""
 
 import asyncio
+import functools
+import selectors
 
 import pytest
 
@@ -28,3 +30,32 @@ class Clock:
 @pytest.fixture
 async def clock():
     return Clock(asyncio.get_running_loop())
+
+
+class JumpingLoop(asyncio.SelectorEventLoop):
+    """For code that does no I/O: where another loop would wait, its clock jumps."""
+
+    def __init__(self):
+        self.now = 0.0
+        selector = selectors.DefaultSelector()
+        selector.select = self._jump
+        super().__init__(selector)
+
+    def time(self):
+        return self.now
+
+    def _jump(self, timeout):
+        assert timeout is not None, "nothing is left that could wake the loop"
+        self.now += timeout
+        return []
+
+
+def in_jumping_loop(test):
+    """Runs an async test in a JumpingLoop, where each wait takes exactly as long as it says."""
+
+    @functools.wraps(test)
+    def run(*args, **kwargs):
+        with asyncio.Runner(loop_factory=JumpingLoop) as runner:
+            runner.run(test(*args, **kwargs))
+
+    return run

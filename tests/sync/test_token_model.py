@@ -5,7 +5,6 @@ upstream is a fake client, and the event loop's clock jumps instead of waiting.
 """
 
 import asyncio
-import selectors
 from types import SimpleNamespace
 from unittest import mock
 
@@ -25,28 +24,13 @@ from edge.sync.tasks import cancel_and_wait
 from edge.sync.tokens.validator import TokenValidator
 from edge.sync.tokens.verdicts import LAPSE_INTERVALS
 from edge.vendors.unleash.tokens import Validation
+from tests.support.clock import JumpingLoop
 
 OWN = "*:development.own"
 TOKENS = st.sampled_from([f"*:development.{name}" for name in "abc"])
 INTERVALS = (2, 6)
 # Time for the next tick, for a batch to go out, and for a worker to ask again.
 SLACK = 3
-
-
-class JumpingLoop(asyncio.SelectorEventLoop):
-    def __init__(self):
-        self.now = 0.0
-        selector = selectors.DefaultSelector()
-        selector.select = self._jump
-        super().__init__(selector)
-
-    def time(self):
-        return self.now
-
-    def _jump(self, timeout):
-        assert timeout is not None, "nothing is left that could wake the loop"
-        self.now += timeout
-        return []
 
 
 class Upstream:

@@ -198,3 +198,18 @@ def test_a_backup_does_not_change_a_scope_that_was_checked_here(verdicts):
     verdicts.now += 100
     verdicts.restore_one(OTHER_SCOPE, age=0)
     assert verdicts.save()[digest("t")] == SavedVerdict(SCOPE, age=0, unconfirmed_seconds=0)
+
+
+def test_only_good_tokens_that_were_met_here_are_listed(verdicts):
+    verdicts.record("lapsed", Outcome.CONFIRMED, SCOPE)
+    verdicts.note_reachable(LAPSE + 1)
+    verdicts.record("revoked", Outcome.REVOKED)
+    verdicts.restore_one(SCOPE, age=0, token="saved")
+    assert list(verdicts.good_tokens()) == []
+
+
+def test_a_made_up_token_that_turns_out_real_is_saved_as_good(verdicts):
+    verdicts.record("t", Outcome.INVALID)
+    verdicts.record("t", Outcome.CONFIRMED, SCOPE)
+    verdicts.restore(verdicts.save())
+    assert verdicts.last_known("t") == SCOPE
