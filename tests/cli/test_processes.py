@@ -3,6 +3,7 @@
 import asyncio
 import resource
 import signal
+import socket
 from collections import Counter
 from contextlib import suppress
 
@@ -59,8 +60,11 @@ class Connection:
 async def connect():
     writers = []
 
-    async def connect(edge):
-        reader, writer = await asyncio.open_connection("127.0.0.1", edge.port)
+    async def connect(edge, send=b""):
+        # In one step, as a server that is full closes a connection that stays silent.
+        sock = socket.create_connection(("127.0.0.1", edge.port), timeout=PATIENCE)
+        sock.sendall(send)
+        reader, writer = await asyncio.open_connection(sock=sock)
         writers.append(writer)
         return Connection(reader, writer)
 
@@ -276,8 +280,7 @@ async def test_streams_are_refused_before_descriptors_run_out(few_descriptors, c
     edge = few_descriptors
 
     async def open_stream():
-        connection = await connect(edge)
-        connection.writer.write(STREAM)
+        connection = await connect(edge, send=STREAM)
         status = (await connection.head())[9:12]
         if status == "503":
             assert b"open files" in await connection.reader.readuntil(b"}")
@@ -293,5 +296,5 @@ async def test_streams_are_refused_before_descriptors_run_out(few_descriptors, c
 async def test_idle_connections_make_room(few_descriptors, connect, stub, sent):
     edge = few_descriptors
     for _ in range(1200):
-        (await connect(edge)).writer.write(sent)
+        await connect(edge, send=sent)
     await assert_probes_and_sync_go_on(edge, stub)
