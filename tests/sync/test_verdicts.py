@@ -213,3 +213,17 @@ def test_a_made_up_token_that_turns_out_real_is_saved_as_good(verdicts):
     verdicts.record("t", Outcome.CONFIRMED, SCOPE)
     verdicts.restore(verdicts.save())
     assert verdicts.last_known("t") == SCOPE
+
+
+def test_a_made_up_token_that_turns_out_to_be_revoked_is_saved(verdicts):
+    verdicts.record("t", Outcome.INVALID)
+    revision = verdicts.revision
+    verdicts.record("t", Outcome.REVOKED)
+    assert verdicts.revision > revision
+
+
+def test_a_backup_cannot_undo_or_blur_a_refusal_that_was_heard_here(verdicts):
+    verdicts.record("t", Outcome.REVOKED)
+    verdicts.now += 100
+    assert verdicts.restore_one(None, age=0) is False
+    assert verdicts.ask("t") is BAD
