@@ -230,6 +230,24 @@ async def test_a_worker_answers_what_has_begun_when_the_main_process_is_killed(
     assert "ERROR" not in edge.log
 
 
+async def test_a_worker_leaves_signals_to_the_main_process(launch_process, connect, settings):
+    edge = await launch_process(settings(), server={"workers": 2})
+    [worker] = edge.workers()
+    connection = await connect_to(worker, edge, connect)
+    for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+        worker.send_signal(number)
+    assert (await connection.ask()).startswith("HTTP/1.1 200")
+
+
+async def test_a_reload_masks_the_new_secrets_in_the_log(launch_process, settings):
+    edge = await launch_process(settings())
+    edge.write_config(settings(backend_keys=["new-secret"]))
+    assert await edge.hang_up()
+    edge.write_config(settings(name="x-new-secret", backend_keys=["new-secret"]))
+    assert await edge.hang_up()
+    await eventually(lambda: "x-***: has 1 flags" in edge.log)
+
+
 async def test_a_revoked_token_loses_its_stream_on_a_worker(
     launch_process, connect, settings, stub
 ):

@@ -12,6 +12,7 @@ from aiohttp import web
 
 from tests.support.fixtures import Caller
 from tests.support.process import serving
+from tests.support.streams import HEARTBEAT
 from tests.support.tools import PATIENCE, becomes, free_port
 from tests.support.unleash import document, feature
 
@@ -135,3 +136,22 @@ async def test_slow_senders_are_closed(serve, clock, caplog):
     assert await edge.metric("edge_stalled_connections_total") >= 2
     assert await edge.enabled() == ["a"]
     assert "ERROR" not in caplog.text
+
+
+async def test_an_idle_stream_gets_heartbeats(serve):
+    edge = await serve(document(feature("a")), server={"heartbeat_interval": 0.01})
+    async with edge.stream("/changes", "web") as events:
+        await events.next()
+        assert await events.frame() == HEARTBEAT
+
+
+async def test_streams_are_limited_and_the_operations_port_is_apart(serve, session):
+    options = {"server": {"ops_port": 0}, "limits": {"streams": 1}, "ready": False}
+    edge = await serve(document(feature("a")), **options)
+    await Caller(session, f"http://127.0.0.1:{edge.edge.ops_port}").ready()
+    assert await edge.code("/ready") == 404
+
+    async with edge.stream("/changes", "web") as events:
+        await events.next()
+        refusal = await edge.get("/changes", "web")
+    assert (refusal.status, "limits.streams" in refusal.text) == (503, True)

@@ -9,11 +9,15 @@ import pytest
 import trustme
 from aiohttp import web
 
+from edge.app.config_changes import environments_with_new_results
+from edge.config.model import Config, EnvironmentSettings
+from edge.environment.usage import FlagCount, Usage
 from edge.errors import ConfigError
+from edge.sync.identity import backup_name_of
 from tests.support import launchdarkly as ld
 from tests.support.fixtures import Caller, environment
 from tests.support.stub import hydration
-from tests.support.tokens import validating
+from tests.support.tokens import TokenServer, validating
 from tests.support.tools import PATIENCE, becomes, eventually
 from tests.support.unleash import PRO, document, feature, report
 from tests.support.vendors import VENDORS, flags_on, upstream
@@ -322,3 +326,83 @@ async def test_addresses_and_turning_tls_on_wait_for_a_restart(start, stub, sess
     await edge.reload(upstream("unleash", stub), server={"ops_port": 0, "tls_cert": "absent.pem"})
     assert "server.ops_port and server.tls_cert will change only with a restart" in caplog.text
     assert await Caller(session, edge.url).code("/metrics") == 200
+
+
+async def test_a_worker_may_ask_about_an_environment_that_has_just_gone(start, stub):
+    sync = (await start(environment(url=stub.url))).edge.sync
+    count = FlagCount(flag="a", app="web", time=0, yes=1, no=0, variants={})
+    await sync.report_usage("gone", Usage([count]))
+    assert await sync.refresh("gone") is False
+    assert await sync.goals("gone", "web") == b"[]"
+
+
+async def test_usage_metrics_go_with_their_flag_or_environment(start, stub):
+    stub.document = document(feature("a"), feature("b"))
+    edge = await start(environment(url=stub.url))
+    await edge.post("/api/frontend/client/metrics", "web", report({"a": (1, 2), "b": (4, 8)}))
+    assert await edge.metric("edge_flag_usage_total") == 15
+
+    stub.document = document(feature("a"))
+    await becomes(lambda: edge.metric("edge_flag_usage_total"), 3)
+    await edge.reload(environment(url=stub.url, name="other"))
+    assert await edge.metric("edge_flag_usage_total") is None
+
+
+async def test_a_token_that_was_being_checked_while_its_upstream_changed_is_not_let_in(
+    start, stub, new_stub
+):
+    TokenServer(stub, {WEB: ("frontend", ["*"])})
+    edge = await start(environment(url=stub.url, validate_tokens=True))
+    [old_sync] = edge.edge.sync._syncs.values()
+    assert await old_sync.scope_of(WEB) is not None
+
+    is_checked, may_return = asyncio.Event(), asyncio.Event()
+
+    async def slow_scope_of(token, scope_of=old_sync.scope_of):
+        scope = await scope_of(token)
+        is_checked.set()
+        await may_return.wait()
+        return scope
+
+    old_sync.scope_of = slow_scope_of
+    request = asyncio.create_task(edge.enabled(key=WEB))
+    await is_checked.wait()
+    await edge.reload(environment(url=(await new_stub(document())).url, validate_tokens=True))
+    may_return.set()
+    assert await request == 503
+
+
+@pytest.mark.parametrize(
+    "plugin", [{"strategies": {"s": "module:function"}}, {"enrichers": ("module:function",)}]
+)
+def test_adding_or_removing_a_plugin_makes_clients_fetch_again(plugin):
+    without, with_plugin = (
+        Config(environments=(EnvironmentSettings(name="main", vendor="unleash", **settings),))
+        for settings in ({}, plugin)
+    )
+    assert environments_with_new_results(with_plugin, without) == ["main"]
+    assert environments_with_new_results(without, with_plugin) == ["main"]
+    assert environments_with_new_results(without, without) == []
+
+
+def test_tokens_for_several_projects_never_share_a_backup():
+    names = {
+        backup_name_of(EnvironmentSettings(name="main", vendor="unleash", token=token))
+        for token in ("[]:development.one", "[]:development.other")
+    }
+    assert len(names) == 2
+
+
+async def test_a_file_that_is_missing_fails_the_reload_and_not_a_later_call(start, stub):
+    edge = await start(environment(url=stub.url))
+    with pytest.raises(ConfigError, match="ca_file"):
+        await edge.reload(environment(url=stub.url), upstream={"ca_file": "missing.pem"})
+
+
+async def test_a_revocation_empties_what_the_process_remembers_of_tokens(start, stub):
+    TokenServer(stub, {WEB: ("frontend", ["*"])})
+    edge = (await start(environment(url=stub.url, validate_tokens=True))).edge
+    await edge.state.keys.access_for(WEB)
+    assert WEB in edge.state.keys.known
+    edge._forget_tokens()
+    assert WEB not in edge.state.keys.known

@@ -1,0 +1,41 @@
+"""A backup store when replicas write at once, and when it fails or hangs."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import pytest
+
+from edge.metrics import BACKUPS, Metrics
+from edge.sync.backup import Backup, dump, parse, store_calls
+from edge.sync.backup.store_calls import StoreCalls, StoreError
+from edge.sync.backup.stores import DirectoryStore
+
+
+def test_replicas_that_write_at_once_lose_nothing(tmp_path):
+    def add_one(_):
+        DirectoryStore(tmp_path).update("name", lambda stored: (stored or b"") + b"x")
+
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(add_one, range(64)))
+    assert DirectoryStore(tmp_path).read("name") == b"x" * 64
+
+
+def test_a_backup_that_was_copied_under_another_name_is_not_used():
+    data = dump(Backup("staging", as_of=0, parts=[], tokens={}))
+    with pytest.raises(ValueError, match="another environment"):
+        parse(data, "production")
+
+
+async def test_a_store_that_hangs_is_counted_each_time_and_logged_once(monkeypatch, caplog):
+    monkeypatch.setattr(store_calls, "STORE_TIMEOUT", 0.01)
+    released = threading.Event()
+    metrics = Metrics()
+    calls = StoreCalls(SimpleNamespace(read=lambda name: released.wait()), "main", metrics)
+    for _ in range(3):
+        with pytest.raises(StoreError):
+            await calls.read("name")
+    released.set()
+
+    assert metrics.values == {(BACKUPS, ("main", "read", "failed")): 3}
+    assert caplog.messages == ["main: the backup store failed to read: it does not answer"]
