@@ -1,5 +1,9 @@
 """The one exception family. Each message is for people, and says what to change."""
 
+import re
+
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+
 INTERNAL_FAULT = "Flag Edge met a fault of its own; its log has the details"
 """All that a caller is told of an exception that no one expected."""
 
@@ -24,6 +28,11 @@ class SyncError(EdgeError):
         self.status = status
         self.retry_after = retry_after
 
+    @property
+    def is_refusal(self) -> bool:
+        """Whether it is the token that the upstream objects to."""
+        return self.status in (401, 403)
+
 
 class UnreadableError(SyncError):
     """Data arrived, but it is not what it should be."""
@@ -40,3 +49,12 @@ class RefusalError(EdgeError):
     def __reduce__(self) -> tuple[type, tuple[int, str, str]]:
         """Lets it be pickled, to travel from the main process to a worker."""
         return type(self), (self.status, str(self), self.code)
+
+
+def printable(text: str) -> str:
+    """The text, with each control character and line break written as an escape."""
+    return _UNPRINTABLE.sub(_escape, text)
+
+
+def _escape(character: re.Match[str]) -> str:
+    return ascii(character[0]).strip("'")

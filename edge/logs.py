@@ -1,26 +1,17 @@
 """Log lines, as plain text or JSON. An entry is always one line, whatever text it quotes."""
 
 import logging
-import re
 import sys
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
 import orjson
 
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+from edge.errors import printable
+
 _MAX_MESSAGE_LENGTH = 4000
 # Masking a very short secret would blank out ordinary words.
 _MIN_SECRET_LENGTH = 8
-
-
-def printable(text: str) -> str:
-    """The text, with each control character and line break written as an escape."""
-    return _UNPRINTABLE.sub(_escape, text)
-
-
-def _escape(character: re.Match[str]) -> str:
-    return ascii(character[0]).strip("'")
 
 
 def masked(text: str, secrets: Iterable[str]) -> str:

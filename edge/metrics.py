@@ -69,6 +69,12 @@ PROBLEMS = Metric(
     labels=("environment",),
     help="Flags and rules that cannot be evaluated as written.",
 )
+UNSYNCED_PROJECTS = Metric(
+    "edge_unsynced_projects",
+    kind="gauge",
+    labels=("environment",),
+    help="Projects that SDKs' keys are for, and whose flags are not fetched.",
+)
 FLAG_USAGE = Metric(
     "edge_flag_usage_total",
     kind="counter",

@@ -3,12 +3,12 @@
 from edge import ops
 from edge.api import configcat, launchdarkly, ofrep, unleash
 from edge.config.model import Config, EnvironmentSettings, ServerSettings
+from edge.config.quirks import quirks_of
 from edge.environment.state import Environment
 from edge.metrics import Metrics
 from edge.ops import openapi
 from edge.plugins import Plugins
 from edge.plugins.code import PluginCode
-from edge.server.quirks import quirks_of
 from edge.server.routing import Api, Router
 from edge.sync.backup.stores import open_store
 from edge.transport import listener_tls, tls

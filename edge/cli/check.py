@@ -4,12 +4,12 @@ from pathlib import Path
 
 import click
 
-from edge import logs
 from edge.app import check_resources, new_environment
 from edge.config.model import EnvironmentSettings, Limits
 from edge.config.show import as_portable_toml, as_toml
 from edge.config.toml import LoadedConfig
 from edge.engine.snapshot import Snapshot
+from edge.errors import printable
 from edge.sync.files import read_flag_file
 from edge.vendors.registry import VENDORS
 
@@ -25,12 +25,12 @@ def check_and_print(loaded: LoadedConfig, *, portable: bool) -> None:
             notes.append(f"{settings.name}: {note}")
 
     if portable:
-        click.echo(as_portable_toml(config, loaded.variables))
+        click.echo(as_portable_toml(loaded))
     else:
         click.echo(as_toml(config))
 
     for note in notes:
-        click.echo(f"# {logs.printable(note)}")
+        click.echo(f"# {printable(note)}")
 
 
 def _check_environment(settings: EnvironmentSettings, limits: Limits) -> list[str]:
@@ -46,7 +46,7 @@ def _check_environment(settings: EnvironmentSettings, limits: Limits) -> list[st
 
     if settings.file:
         vendor = VENDORS[settings.vendor]
-        document = read_flag_file(Path(settings.file), vendor, limits.document_bytes)
+        document = read_flag_file(Path(settings.file), vendor, limits.document_bytes, notes.append)
         notes.append(f"{len(document.flags)} flags in {settings.file}")
 
         snapshot = Snapshot(document, environment.lower)

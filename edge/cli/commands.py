@@ -16,8 +16,8 @@ from edge.cli.check import check_and_print
 from edge.cli.demo import serve_demo
 from edge.cli.evaluate import evaluate_and_print
 from edge.cli.unleash_edge_modes import Loader
-from edge.config.foreign.detect import from_variables
-from edge.config.toml import LoadedConfig, load
+from edge.config.foreign import detect
+from edge.config.toml import LoadedConfig
 
 CommandT = TypeVar("CommandT", bound=Callable[..., None])
 
@@ -29,7 +29,7 @@ def _config_option(*, required: bool) -> Callable[[CommandT], CommandT]:
         required=required,
         type=click.Path(path_type=Path),
         metavar="FILE",
-        help="The TOML config file.",
+        help="Flag Edge's TOML file, Relay's .conf file, or the YAML file of ConfigCat's Proxy.",
     )
 
 
@@ -41,19 +41,20 @@ _from_env_option = click.option(
 
 
 def _choose_loader(path: Path | None, from_env: bool) -> Loader:
-    has_file = path is not None
-    if has_file == from_env:
-        raise click.UsageError("Give either --config FILE or --from-env.")
-
     # Unleash Edge's flags may come before any subcommand, so click has not refused them.
     stray_variables = unleash_edge_modes.variables_from_flags()
     if stray_variables:
         flag = unleash_edge_modes.flag_for(min(stray_variables))
         raise click.UsageError(f"{flag} is only for `edge` and `offline`.")
 
-    if path is None:
-        return lambda: from_variables(os.environ)
-    return lambda: load(path, os.environ)
+    if path is None and from_env:
+        return lambda: detect.from_variables(os.environ)
+
+    # Looked for once, so that a file which goes missing fails a reload and changes nothing.
+    file = path or detect.usual_file()
+    if file is None:
+        return lambda: detect.from_variables_of_any_tool(os.environ)
+    return lambda: detect.from_file(file, os.environ)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -73,8 +74,14 @@ def demo(port: int) -> None:
 @_config_option(required=False)
 @_from_env_option
 @click.option("--host", help="Listen on this interface, whatever the settings say.")
-def serve(path: Path | None, from_env: bool, host: str | None) -> None:
-    """Serve flags."""
+@click.option("--allow-missing-file", is_flag=True, help="Go on if FILE does not exist.")
+def serve(path: Path | None, from_env: bool, host: str | None, allow_missing_file: bool) -> None:
+    """Serve flags.
+
+    With no options, it looks for its settings where Flag Edge's image, or a replaced one, would.
+    """
+    if allow_missing_file and path and not path.exists():
+        path = None
     loader = _choose_loader(path, from_env)
 
     def load_with_host() -> LoadedConfig:
@@ -134,7 +141,7 @@ def evaluate(
     flag: str | None,
 ) -> None:
     """Evaluate every flag, or FLAG, once."""
-    loaded = load(path, os.environ)
+    loaded = detect.from_file(path, os.environ)
     evaluate_and_print(
         loaded.config,
         environment_name=environment,
@@ -152,7 +159,7 @@ def _add_probe_command(route: str, summary: str) -> None:
         "--edge-url",
         "-e",
         envvar="EDGE_URL",
-        help="[default: localhost, on 3063 or the variables' port]",
+        help="[default: the instance that runs beside it]",
     )
     @click.option(
         "--ca-certificate-file",
@@ -162,9 +169,8 @@ def _add_probe_command(route: str, summary: str) -> None:
         metavar="FILE",
     )
     def command(url: str | None, ca_file: str | None) -> None:
-        if not url:
-            url = probe.local_url(unleash_edge_modes.all_variables())
-        probe.fetch_and_print(url, route, ca_file)
+        given = {"EDGE_URL": url or "", "CA_CERTIFICATE_FILE": ca_file or ""}
+        probe.run(route, unleash_edge_modes.all_variables() | given)
 
 
 _add_probe_command("health", "Exit with 0 if a running instance is alive.")

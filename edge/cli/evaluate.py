@@ -16,7 +16,7 @@ from edge.engine.explain import Explanation
 from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Key
 from edge.engine.types import Decision
-from edge.errors import EdgeError
+from edge.errors import EdgeError, printable
 from edge.server.parsing import parse_object
 from edge.sync.sources import fetch_once
 
@@ -127,4 +127,4 @@ def _print_explanation(explanation: Explanation) -> None:
 
 
 def _print_line(text: str) -> None:
-    click.echo(logs.printable(text))
+    click.echo(printable(text))

@@ -2,13 +2,17 @@
 
 import asyncio
 import signal
+import socket
 from collections.abc import Callable
 from contextlib import suppress
 
 from edge.app import Edge, runtime
 from edge.app.reloader import Loader, Reloader, set_up_logs, watched_stamps
+from edge.cli import instances
 from edge.config.toml import LoadedConfig
 from edge.sync.tasks import cancel_and_wait
+
+_LOOPBACK_BY_WILDCARD = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def serve(loader: Loader, on_start: Callable[[int], None] | None = None) -> None:
@@ -31,6 +35,7 @@ async def _serve_until_stopped(
     stamps = watched_stamps(loaded)
     edge = Edge(loaded.config)
     await edge.start()
+    announcement = _announce(edge)
     reloader = Reloader(edge, loader, stamps=stamps, requested=reload_requested)
     reloading = asyncio.create_task(reloader.run())
     try:
@@ -45,3 +50,21 @@ async def _serve_until_stopped(
     finally:
         await cancel_and_wait([reloading])
         await edge.stop()
+        announcement.close()
+
+
+def _announce(edge: Edge) -> socket.socket:
+    """Probes are answered on the operations port if there is one, which never has TLS."""
+    server = edge.state.config.server
+    host = server.host
+    scheme = "http"
+    if edge.ops_port:
+        host = server.ops_host or host
+    elif server.tls_cert and not edge.tls_port:
+        scheme = "https"
+
+    host = _LOOPBACK_BY_WILDCARD.get(host or "*", host) or ""
+    if ":" in host:
+        host = f"[{host}]"
+    ports = [port for port in (edge.ops_port, edge.port, edge.tls_port) if port]
+    return instances.announce(f"{scheme}://{host}:{ports[0]}", ports)

@@ -19,13 +19,16 @@ Loader: TypeAlias = Callable[[], LoadedConfig]
 """Reads the settings. The server calls it again for each reload."""
 
 _FLAGS_WITHOUT_A_VALUE = {
+    "CONSUMPTION",
     "DELTA",
+    "DELTA_DIFF",
     "DISABLE_ALL_ENDPOINT",
     "DISABLE_FEATURES_ENDPOINT",
     "DISABLE_INSTANCE_DATA_ENDPOINT",
     "DISABLE_METRICS_BATCH_ENDPOINT",
     "DISABLE_METRICS_ENDPOINT",
     "DISABLE_TOKENS_ENDPOINT",
+    "DYNAMIC",
     "REDIRECT_HTTP_TO_HTTPS",
     "REDIS_SECURE",
     "S3_FORCE_PATH_STYLE",
@@ -33,12 +36,14 @@ _FLAGS_WITHOUT_A_VALUE = {
     "SENTRY_ENABLE_LOGS",
     "SKIP_SSL_VERIFICATION",
     "STREAMING",
+    "STRICT",
     "TLS_ENABLE",
     "TRUST_PROXY",
 }
 _COMMON_LETTERS = {
     "PORT": "p",
     "INTERFACE": "i",
+    "BASE_PATH": "b",
     "APP_NAME": "a",
     "LOG_FORMAT": "l",
     "WORKERS": "w",
@@ -78,6 +83,7 @@ _MODES = (
         own_options=unleash_edge.OFFLINE_ONLY,
         own_letters={
             "BOOTSTRAP_FILE": "b",
+            "TOKENS": "t",
             "CLIENT_TOKENS": "c",
             "FRONTEND_TOKENS": "f",
             "RELOAD_INTERVAL": "r",
@@ -89,6 +95,7 @@ _MODES = (
 def add_modes(group: click.Group, action: Callable[[Loader], None]) -> None:
     """Let the group take `[options] edge|offline [options]`, and run `action` on those settings."""
     group.params += _make_flags(unleash_edge.COMMON, _COMMON_LETTERS, hidden=True)
+    group.params.append(_markdown_help())
     for mode in _MODES:
         group.add_command(_make_command(mode, action))
 
@@ -128,7 +135,10 @@ def _make_command(mode: _Mode, action: Callable[[Loader], None]) -> click.Comman
     return click.Command(
         mode.name,
         callback=run,
-        params=_make_flags(mode.own_options + unleash_edge.COMMON, letters, hidden=False),
+        params=[
+            *_make_flags(mode.own_options + unleash_edge.COMMON, letters, hidden=False),
+            _markdown_help(),
+        ],
         help=f"As `unleash-edge {mode.name}`, with its flags and variables.",
     )
 
@@ -155,6 +165,19 @@ def _make_flags(
             )
             flags.append(flag)
     return flags
+
+
+def _markdown_help() -> click.Option:
+    """Edge prints its help for this flag. Ours is not in Markdown."""
+
+    def show_help(context: click.Context, _flag: click.Parameter, is_given: bool) -> None:
+        if is_given:
+            click.echo(context.get_help())
+            context.exit()
+
+    return click.Option(
+        ["--markdown-help"], is_flag=True, hidden=True, expose_value=False, callback=show_help
+    )
 
 
 def _record_flag(_: click.Context, flag: click.Parameter, value: bool | tuple[str, ...]) -> None:

@@ -16,6 +16,7 @@ from edge.config.checks import check_config
 from edge.config.model import Config, KeySettings, Settings
 from edge.config.schema import Setting, settings_of
 from edge.config.text import read_text
+from edge.dialects.unleash import is_gitlab
 from edge.errors import ConfigError
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -36,7 +37,7 @@ class Builder:
     def config(self, tables: Mapping[str, Any]) -> Config:
         config = self._build_table(Config, tables, prefix="")
         check_config(config)
-        return config
+        return _with_gitlab_app_names(config)
 
     def _build_table(self, table_type: type[SettingsT], given: Any, prefix: str) -> SettingsT:
         if table_type is KeySettings and not isinstance(given, dict):
@@ -136,6 +137,16 @@ class Builder:
                 f"{where}: {path} has {len(lines)} lines; it must hold the secret alone"
             )
         return lines[0]
+
+
+def _with_gitlab_app_names(config: Config) -> Config:
+    """At GitLab the app name says which flags an environment has, so each holds its own."""
+    environments = []
+    for settings in config.environments:
+        if is_gitlab(settings.url) and not settings.app_name:
+            settings = msgspec.structs.replace(settings, app_name=config.upstream.app_name)
+        environments.append(settings)
+    return msgspec.structs.replace(config, environments=tuple(environments))
 
 
 def _settings_by_file_name(settings: Mapping[str, Setting]) -> dict[str, Setting]:

@@ -11,9 +11,11 @@ from edge.config.model import (
     BackupSettings,
     Config,
     EnvironmentSettings,
+    KeySettings,
     ServerSettings,
     UpstreamSettings,
 )
+from edge.config.quirks import Quirks, quirks_of
 from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.errors import ConfigError
 
@@ -23,7 +25,7 @@ _SERVER_PREREQUISITES = {
     "ops_host": "ops_port",
 }
 _VENDOR_ONLY_SETTINGS = {
-    "unleash": ("more_tokens", "query", "strategies"),
+    "unleash": ("more_tokens", "spare_tokens", "app_name", "query", "strategies"),
     "launchdarkly": ("stream_url", "events_url", "goals_url"),
     "configcat": ("data_governance", "public_rules"),
 }
@@ -49,6 +51,12 @@ def _check_server(server: ServerSettings) -> None:
     _check_networks("server.allow_list", server.allow_list)
     _check_networks("server.deny_list", server.deny_list)
 
+    allows_any_origin = not server.allowed_origins or "*" in server.allowed_origins
+    if server.allow_credentials and allows_any_origin:
+        raise ConfigError(
+            "server.allow_credentials needs server.allowed_origins to list the origins, with no *"
+        )
+
     for name, prerequisite in _SERVER_PREREQUISITES.items():
         is_set = getattr(server, name) is not None
         if is_set and getattr(server, prerequisite) is None:
@@ -63,9 +71,15 @@ def _check_upstream(upstream: UpstreamSettings) -> None:
 
 def _check_backup(backup: BackupSettings) -> None:
     _check_url("backup.redis_url", backup.redis_url)
+    _check_url("backup.s3_url", backup.s3_url)
+    _check_cluster(backup)
 
-    if backup.directory and backup.redis_url:
-        raise ConfigError("backup.directory and backup.redis_url are both set; keep one")
+    stores = [name for name in ("directory", "redis_url", "s3_bucket") if getattr(backup, name)]
+    if len(stores) > 1:
+        raise ConfigError(f"backup.{stores[0]} and backup.{stores[1]} are both set; keep one")
+
+    if backup.s3_url and not backup.s3_bucket:
+        raise ConfigError("backup.s3_url needs backup.s3_bucket; set that too")
 
     if backup.redis_sentinels and not backup.redis_url:
         raise ConfigError(
@@ -77,6 +91,20 @@ def _check_backup(backup: BackupSettings) -> None:
         raise ConfigError(
             "backup.redis_ca_file needs a backup.redis_url that starts with rediss://"
         )
+
+
+def _check_cluster(backup: BackupSettings) -> None:
+    if not backup.redis_cluster:
+        if backup.redis_cluster_nodes:
+            raise ConfigError("backup.redis_cluster_nodes needs backup.redis_cluster = true")
+        return
+
+    if not backup.redis_url:
+        raise ConfigError("backup.redis_cluster needs backup.redis_url, with one node's address")
+    if backup.redis_sentinels:
+        raise ConfigError("backup.redis_cluster and backup.redis_sentinels are both set; keep one")
+    if urlsplit(backup.redis_url).path.strip("/0"):
+        raise ConfigError("backup.redis_url names a database, and a cluster has none; remove it")
 
 
 def _check_environments(config: Config) -> None:
@@ -95,7 +123,7 @@ def _check_environments(config: Config) -> None:
 
         _check_source(where, environment)
         _check_origins(f"{where}.allowed_origins", environment.allowed_origins)
-        _check_keys(where, environment, places_by_key)
+        _check_keys(where, environment, places_by_key, quirks_of(config.server.mimic))
         _check_vendor_only_settings(where, environment)
         _check_key_limits(where, environment)
         _check_features(where, environment)
@@ -125,21 +153,27 @@ def _check_source(where: str, environment: EnvironmentSettings) -> None:
 
 
 def _check_keys(
-    where: str, environment: EnvironmentSettings, places_by_key: dict[str, str]
+    where: str, environment: EnvironmentSettings, places_by_key: dict[str, str], quirks: Quirks
 ) -> None:
     """Check each key, and add it to `places_by_key`, which holds all the keys seen so far."""
+    # In secure mode a backend key signs contexts, so it cannot be public as well.
+    may_be_backend_too: tuple[KeySettings, ...] = ()
+    if quirks.allows_key_in_two_lists and not environment.secure_mode:
+        may_be_backend_too = environment.frontend_keys
+
     for role, keys in environment.keys.items():
         for index, key_settings in enumerate(keys):
             key = key_settings.key
             place = f"{where}.{role}_keys[{index}]"
 
-            if key in places_by_key:
+            is_second_use = role == "backend" and key_settings in may_be_backend_too
+            if key in places_by_key and not is_second_use:
                 raise ConfigError(
                     f"{place} is the same as {places_by_key[key]}; a key can have only one use"
                 )
             places_by_key[key] = place
 
-            if role != "backend" and key in environment.tokens:
+            if role != "backend" and key in environment.tokens and not quirks.allows_token_as_key:
                 raise ConfigError(
                     f"{place} is the upstream token, which is secret; use another key"
                 )
@@ -222,13 +256,13 @@ def _check_networks(where: str, networks: tuple[str, ...]) -> None:
 
 def _check_origins(where: str, origins: tuple[str, ...]) -> None:
     for origin in origins:
-        if not _is_valid_origin(origin):
+        if not is_valid_origin(origin):
             raise ConfigError(
                 f"{where}: {origin!r} must be a scheme and a host, like https://shop.example"
             )
 
 
-def _is_valid_origin(origin: str) -> bool:
+def is_valid_origin(origin: str) -> bool:
     if origin in ("*", "null"):
         return True
 

@@ -63,6 +63,9 @@ RedisUrl = Annotated[
         description="redis:// or rediss://host:port/db",
     ),
 ]
+Bucket = Annotated[
+    str, Meta(pattern=r"^(arn:\S+|[\w.-]+)\Z", description="a bucket's name, with no s3:// or /")
+]
 HostAndPort = Annotated[str, Meta(pattern=r"^\S+:[0-9]{1,5}\Z", description='"host:port"')]
 HeaderName = Annotated[
     str,
@@ -118,6 +121,7 @@ class ServerSettings(Settings, frozen=True, kw_only=True):
 
     key_header: HeaderName = "Authorization"
     allowed_origins: tuple[str, ...] = ()
+    allow_credentials: bool = False
     trusted_proxies: tuple[str, ...] = ()
 
     keepalive_timeout: Seconds = 620
@@ -131,6 +135,7 @@ class Limits(Settings, frozen=True, kw_only=True):
     """`[limits]`: how much a caller or an upstream can make Flag Edge read, hold or do."""
 
     request_line_bytes: Count = 32 * KIB
+    header_bytes: Count = 64 * KIB
     context_bytes: Count = 256 * KIB
     context_depth: Count = 32
     usage_bytes: Count = 16 * MIB
@@ -167,7 +172,14 @@ class BackupSettings(Settings, frozen=True, kw_only=True):
     redis_ca_file: FilePath | None = None
     redis_sentinels: tuple[HostAndPort, ...] = ()
     redis_sentinel_password: Secret | None = None
+    redis_cluster: bool = False
+    redis_cluster_nodes: tuple[HostAndPort, ...] = ()
     redis_prefix: str = "flag-edge:"
+
+    s3_bucket: Bucket | None = None
+    s3_prefix: str = "flag-edge/"
+    s3_url: Url | None = None
+    s3_path_style: bool = False
 
 
 class KeySettings(Settings, frozen=True, kw_only=True):
@@ -201,6 +213,8 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     goals_url: Url | None = None
     token: Secret | None = None
     more_tokens: tuple[Secret, ...] = ()
+    spare_tokens: tuple[Secret, ...] = ()
+    app_name: Name | None = None
     query: Query | None = None
 
     validate_tokens: bool = True

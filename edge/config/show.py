@@ -8,12 +8,16 @@ import orjson
 
 from edge.config.model import Config, Settings
 from edge.config.schema import settings_of
+from edge.config.toml import LoadedConfig
+from edge.dialects.unleash import token_scope
+from edge.errors import printable
 
 Conceal: TypeAlias = Callable[[str], str]
 """Takes a secret, or a URL that has one in it, and gives the text to print in its place."""
 
 # The secret is the password, or the user where there is no password.
 _URL_WITH_CREDENTIALS = re.compile(r"^\w+://(?:[^/:]*:)?(?P<secret>.+)@")
+_VARIABLE_NAME = re.compile(r"\w+", re.ASCII)
 
 
 def _mask(secret: str) -> str:
@@ -49,51 +53,77 @@ def secrets_of(config: Config) -> list[str]:
         return ""
 
     as_toml(config, collect)
-    return secrets
+    public_names = _public_names(config)
+    return [secret for secret in secrets if secret not in public_names]
 
 
-def as_portable_toml(config: Config, variables: Mapping[str, str]) -> str:
+def _public_names(config: Config) -> set[str]:
+    """The frontend keys that are only a name which logs show anyway, as ConfigCat's SDK ids are."""
+    names = set()
+    frontend_keys: set[str] = set()
+    for environment in config.environments:
+        names.add(environment.name)
+        for token in environment.tokens:
+            names.update(token_scope(token) or ())
+        frontend_keys.update(key.key for key in environment.frontend_keys)
+    return names & frontend_keys
+
+
+def as_portable_toml(loaded: LoadedConfig) -> str:
     """A config file that does the same, with each secret left to a variable.
 
-    A secret that is the whole of one of `variables` refers to that. Any other needs a new
-    variable, and a comment at the top of the file asks for it.
+    A secret that is the whole of the variable that it came from refers to that. Any other needs a
+    new variable, and a comment at the top of the file asks for it.
     """
-    names_by_secret = {value: name for name, value in variables.items()}
+    came_from_a_variable = {*loaded.secret_sources, *loaded.variables.values()}
+    plain_keys = _public_names(loaded.config) - came_from_a_variable
+    names_by_secret: dict[str, str] = {}
     lines: list[str] = []
 
     def refer_to_variable(secret: str) -> str:
-        if secret not in names_by_secret:
-            source = _variable_containing(secret, variables)
-            number = _position_in_list(secret, variables.get(source, ""))
-            while f"{source}_{number}" in names_by_secret.values():
-                number += 1
-            name = f"{source}_{number}"
-            names_by_secret[secret] = name
+        if secret in plain_keys:
+            return secret.replace("${", "$${")
 
-            if source not in variables:
-                source = "your settings"
-            lines.append(f"# Set {name} to the secret alone, from {source}.")
+        if secret not in names_by_secret:
+            source = loaded.secret_sources.get(secret) or _variable_holding(
+                secret, loaded.variables
+            )
+            name = source
+            if loaded.variables.get(source) != secret or not _VARIABLE_NAME.fullmatch(source):
+                taken = {*names_by_secret.values(), *loaded.variables}
+                name = _new_variable(secret, source, loaded.variables.get(source, ""), taken=taken)
+                origin = source if source in loaded.variables else "your settings"
+                lines.append(f"# Set {name} to the secret alone, from {printable(origin)}.")
+            names_by_secret[secret] = name
 
         return "${" + names_by_secret[secret] + "}"
 
-    text = as_toml(config, refer_to_variable, defaults=False)
+    text = as_toml(loaded.config, refer_to_variable, defaults=False)
     lines.append(text)
     return "\n".join(lines)
 
 
-def _variable_containing(secret: str, variables: Mapping[str, str]) -> str:
-    """The name of the first variable that has the secret in it, or else a stand-in name."""
+def _variable_holding(secret: str, variables: Mapping[str, str]) -> str:
+    """The name of the variable whose whole value is the secret, or else a stand-in name."""
     for name, value in variables.items():
-        if secret in value:
+        if secret == value:
             return name
     return "SECRET"
 
 
-def _position_in_list(secret: str, comma_separated: str) -> int:
-    for position, entry in enumerate(comma_separated.split(","), start=1):
-        if secret in entry:
-            return position
-    return 1
+def _new_variable(secret: str, source: str, source_value: str, *, taken: set[str]) -> str:
+    """Named after its source, and numbered by its place in that one's list."""
+    entries = [entry.strip() for entry in source_value.split(",")]
+    if secret in entries:
+        number = entries.index(secret) + 1
+    else:
+        places = (place for place, entry in enumerate(entries, start=1) if secret in entry)
+        number = next(places, 1)
+
+    stem = re.sub(r"\W", "_", source, flags=re.ASCII)
+    while f"{stem}_{number}" in taken:
+        number += 1
+    return f"{stem}_{number}"
 
 
 def _format_settings(table: Settings, conceal: Conceal, *, defaults: bool) -> list[str]:

@@ -32,6 +32,8 @@ class LoadedConfig:
     warnings: tuple[str, ...] = ()
     variables: Mapping[str, str] = field(default_factory=dict)
     """The variables that it may have drawn on."""
+    secret_sources: Mapping[str, str] = field(default_factory=dict)
+    """The variable that each secret came from, where a replaced tool's settings were read."""
 
     def with_host(self, host: str) -> "LoadedConfig":
         server = structs.replace(self.config.server, host=host)
@@ -40,7 +42,11 @@ class LoadedConfig:
 
 
 def load(path: Path, variables: Mapping[str, str]) -> LoadedConfig:
-    text = read_text(path)
+    return load_text(path, read_text(path), variables)
+
+
+def load_text(path: Path, text: str, variables: Mapping[str, str]) -> LoadedConfig:
+    """For a file that has been read already. A pipe can be read only once."""
     builder = Builder(path.absolute().parent)
 
     try:

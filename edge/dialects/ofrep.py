@@ -14,10 +14,11 @@ def _identity(shared: Attributes) -> str:
 SHARED = Dialect(name="ofrep", to_shared=dict, from_shared=dict, identity=_identity)
 
 
-def read(context: Json) -> tuple[Dialect, Attributes]:
+def read(context: Json, rules_dialect: Dialect = LAUNCHDARKLY) -> tuple[Dialect, Attributes]:
     """Check the "context" of a request, and give its dialect and its attributes.
 
     A context that has a `kind` is read as LaunchDarkly's, and its targetingKey becomes its key.
+    To another vendor's rules, a `kind` that LaunchDarkly would refuse is just an attribute.
     """
     if context is None:
         return SHARED, {}
@@ -32,4 +33,9 @@ def read(context: Json) -> tuple[Dialect, Attributes]:
     key = given.pop("targetingKey", None)
     if key and given["kind"] != "multi":
         given["key"] = key
-    return LAUNCHDARKLY, read_context(given)
+    try:
+        return LAUNCHDARKLY, read_context(given)
+    except ContextError:
+        if rules_dialect is LAUNCHDARKLY:
+            raise
+        return SHARED, context

@@ -1,14 +1,15 @@
-"""Unleash's form of a context, and of a token.
+"""Unleash's form of a context, of a token and of an app's registration.
 
 A context is kept flat: its standard fields and its properties are in one map.
 """
 
 import re
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from edge.dialects.base import Dialect
 from edge.dialects.javascript import as_text
-from edge.engine.types import Attributes
+from edge.engine.types import Attributes, Json
 from edge.errors import ContextError
 
 _TOKEN = re.compile(
@@ -16,6 +17,8 @@ _TOKEN = re.compile(
     r":([!-~]{1,255})"  # The environment: any visible ASCII.
     r"\.[!-\-/-~]{1,255}"  # The secret: visible ASCII, except ".".
 )
+_GITLAB_API = re.compile(r"/api/v4/feature_flags/unleash/[^/]+/*\Z")
+_DEFAULT_INTERVAL_MS = 15000
 
 
 class TokenScope(NamedTuple):
@@ -33,6 +36,21 @@ def token_scope(token: str) -> TokenScope | None:
 
     project, environment = found.groups()
     return TokenScope(project, environment)
+
+
+def is_gitlab(url: str | None) -> bool:
+    """Whether the URL is that of a GitLab project's flags, which speak a part of Unleash's API."""
+    return bool(url and _GITLAB_API.search(url))
+
+
+def registration_defaults() -> dict[str, Json]:
+    """The members, besides `appName`, without which some version of Unleash refuses an app."""
+    return {
+        "instanceId": "default",
+        "interval": _DEFAULT_INTERVAL_MS,
+        "strategies": [],
+        "started": datetime.now(UTC).isoformat(),
+    }
 
 
 def from_body(body: Attributes) -> Attributes:

@@ -11,6 +11,7 @@ from typing import Literal, TypeAlias
 import orjson
 import xxhash
 
+from edge.engine.json_text import mended
 from edge.engine.types import Json
 
 Section: TypeAlias = Literal["flags", "segments", "extras"]
@@ -32,7 +33,12 @@ def decode(data: bytes | memoryview | str) -> Json:
         # orjson reports that as a fault in the JSON.
         if "memory" in error.msg:
             raise MemoryError from None
-        raise
+
+        text = data.encode(errors="replace") if isinstance(data, str) else bytes(data)
+        repaired = mended(text)
+        if repaired == text:
+            raise
+    return decode(repaired)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ The vendor supplies the function that lowers one flag. This module notes which i
 reads, so that the next update redoes only the flags whose items have changed.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -111,17 +111,23 @@ class Lowering:
     """Lowers one document: its flags in order of name, then the segments that they refer to."""
 
     def __init__(
-        self, document: Document, lower: Lower, earlier: Mapping[Hashable, Lowered]
+        self,
+        document: Document,
+        lower: Lower,
+        earlier: Mapping[Hashable, Lowered],
+        names: Iterable[str] | None = None,
     ) -> None:
-        """`earlier` is the `parts` of the lowering before this one."""
+        """`earlier` is the `parts` of the lowering before this one. `names` picks some flags."""
         self.document = document
         self.parts: dict[Hashable, Lowered] = {}
         self.flags: dict[Key, Flag] = {}
         self._lower = lower
         self._earlier = earlier
 
+        if names is None:
+            names = document.flags
         # The list grows while it is read.
-        wanted = [Key(FLAG, name) for name in sorted(document.flags)]
+        wanted = [Key(FLAG, name) for name in sorted(names)]
         for key in wanted:
             if key not in self.flags:
                 flag = self._lower_flag(key)

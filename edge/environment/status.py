@@ -15,8 +15,12 @@ class SyncStatus:
     error: str | None = None
     error_at: float | None = None
     failing: bool = False
+    is_refused: bool = False
+    """Whether the upstream refuses one of its tokens."""
     since: float = 0
     """When it last began to fail, or to work."""
     backup_error: str | None = None
+    unsynced_projects: int = 0
+    """How many projects its SDKs' tokens are for, whose flags it does not fetch."""
     not_ready_reason: str = ""
     """Why this environment keeps the instance from being ready, if it does."""

@@ -67,6 +67,16 @@ class Dropped(NamedTuple):
     detail: str = ""
 
 
+class Reporter(NamedTuple):
+    """The Unleash SDK that sent a report. To Unleash, each report shows that it is still there."""
+
+    app: str
+    instance: str
+    sdk_version: str
+    sdk_type: str
+    projects: tuple[str, ...]
+
+
 class EventSender(NamedTuple):
     """Who sent some of LaunchDarkly's events. Those of one sender may travel in one batch."""
 
@@ -82,6 +92,7 @@ class Usage:
     counts: list[FlagCount] = field(default_factory=list)
 
     # From Unleash's SDKs.
+    reporter: Reporter | None = None
     applications: list[dict[str, Json]] = field(default_factory=list)
     impact_metrics: list[ImpactMetric] = field(default_factory=list)
     refused: list[Dropped] = field(default_factory=list)
@@ -107,7 +118,7 @@ class Usage:
         for events in _slices(self.events):
             yield Usage(sender=self.sender, events=events)
 
-        part = Usage()
+        part = Usage(reporter=self.reporter)
         entries = 0
         for metric in self.impact_metrics:
             part.impact_metrics.append(metric)

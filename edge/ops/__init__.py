@@ -1,8 +1,8 @@
 """Routes for the people and tools that run Flag Edge."""
 
+from edge.config.quirks import Quirks
 from edge.ops import admin, console, probes, prometheus
 from edge.ops.replaced_tools import configcat_proxy, ld_relay, unleash_edge, unleash_proxy
-from edge.server.quirks import Quirks
 from edge.server.routing import ADMIN, Api, Route
 
 _STATUS_HANDLERS = {

@@ -74,6 +74,7 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
         "age_seconds": age_seconds,
         "flags": flag_count,
         "problems": problem_counts,
+        "unsynced_projects": sync.unsynced_projects,
         "last_error": last_error,
         "backup_error": sync.backup_error,
     }

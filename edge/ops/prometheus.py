@@ -62,6 +62,7 @@ def _add_environment_gauges(
 
     totals.add(metrics.FLAGS, name, amount=flag_count)
     totals.add(metrics.PROBLEMS, name, amount=problem_count)
+    totals.add(metrics.UNSYNCED_PROJECTS, name, amount=sync.unsynced_projects)
     totals.add(metrics.DATA_AGE, name, amount=sync.age or 0)
     for source in metrics.SOURCES:
         amount = 1 if source == sync.source else 0

@@ -4,6 +4,7 @@ import hmac
 
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
+from edge.server.keys import Access
 from edge.server.routing import ADMIN, Guard, without_scheme
 
 
@@ -24,19 +25,32 @@ async def admit(exchange: Exchange, guard: Guard) -> None:
 
     keys = exchange.state.keys
     key = guard.find_key(exchange)
-    if not key:
-        raise _unknown_key(exchange, guard, f"a key is needed, in {guard.place}")
-    access = keys.known.get(key) or await keys.access_for(key)
-    if access is None:
-        raise _unknown_key(exchange, guard, "the key is not known; add it to an environment's keys")
+    access = keys.known.get(key) if key else None
+    if not key or access is None:
+        key, access = await _look_up(exchange, guard, key)
     exchange.key = key
     exchange.access = access
+    exchange.other_key_headers = guard.other_key_headers
 
     role = access.scope.role
-    if role not in guard.roles:
+    if role not in guard.roles and access.second_role not in guard.roles:
         needed = " or ".join(guard.roles)
         message = f"this is a {role} key; use a {needed} key here"
         raise RefusalError(guard.wrong_kind_status, message)
+
+
+async def _look_up(exchange: Exchange, guard: Guard, first_key: str | None) -> tuple[str, Access]:
+    """The first of the request's keys that opens something."""
+    headers = exchange.request.headers
+    given = [first_key, *(headers.get(name) for name in guard.other_key_headers)]
+    if not any(given):
+        raise _unknown_key(exchange, guard, f"a key is needed, in {guard.place}")
+
+    for key in filter(None, given):
+        access = await exchange.state.keys.access_for(key)
+        if access is not None:
+            return key, access
+    raise _unknown_key(exchange, guard, "the key is not known; add it to an environment's keys")
 
 
 def _unknown_key(exchange: Exchange, guard: Guard, message: str) -> RefusalError:

@@ -30,7 +30,8 @@ from edge.errors import RefusalError
 from edge.server.reply import Reply
 from edge.server.stalls import Progress, unsent_bytes
 
-MAX_HEADER_BYTES = 8190
+# Or a caller could have us hold a hundred headers, each as long as is allowed.
+MAX_HEAD_BYTES = 1024 * 1024
 SLICE_BYTES = 256 * 1024
 
 BODY_ERRORS = (web.RequestPayloadError, HttpProcessingError, ConnectionError)
@@ -48,7 +49,15 @@ _STATUSES_WITHOUT_BODY = (204, 304)
 class Connection(web.RequestHandler):
     """One caller's connection."""
 
-    __slots__ = ("_raw_transport", "has_received", "heard_at", "latest_body", "progress", "server")
+    __slots__ = (
+        "_head_bytes",
+        "_raw_transport",
+        "has_received",
+        "heard_at",
+        "latest_body",
+        "progress",
+        "server",
+    )
 
     has_received: bool
     heard_at: float
@@ -59,6 +68,7 @@ class Connection(web.RequestHandler):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         # aiohttp lets go of its own reference on closing, when there may still be bytes to send.
         self._raw_transport = cast(asyncio.Transport, transport)
+        self._head_bytes = 0
         self.has_received = False
         self.heard_at = time.monotonic()
         self.server.connections.add(self)
@@ -75,6 +85,13 @@ class Connection(web.RequestHandler):
         self.has_received = True
         self.heard_at = time.monotonic()
         super().data_received(data)
+
+        if self._messages or not self.progress.awaits_headers:
+            self._head_bytes = 0
+            return
+        self._head_bytes += len(data)
+        if self._head_bytes > MAX_HEAD_BYTES + self.max_line_size + self.max_field_size:
+            self.abort()
 
     def handle_error(
         self,
@@ -119,12 +136,15 @@ class Connection(web.RequestHandler):
             return RefusalError(status, "the request is not valid HTTP")
 
         limit = int(error.args[1])
+        if limit == self.max_line_size == self.max_field_size:
+            message = f"the URL or a header is longer than {limit} bytes; see [limits]"
+            return RefusalError(414, message)
         if limit == self.max_line_size:
             return RefusalError(
                 414,
                 f"the URL is longer than limits.request_line_bytes ({limit}); use a body instead",
             )
-        return RefusalError(431, f"a header is longer than {MAX_HEADER_BYTES} bytes")
+        return RefusalError(431, f"a header is longer than limits.header_bytes ({limit})")
 
 
 class HttpServer:
@@ -143,14 +163,16 @@ class HttpServer:
         self._on_request = on_request
         self._server = web.Server(cast(Any, self._handle), handler_cancellation=True)
 
-    def new_connection(self, *, keepalive_timeout: float, request_line_bytes: int) -> Connection:
+    def new_connection(
+        self, *, keepalive_timeout: float, request_line_bytes: int, header_bytes: int
+    ) -> Connection:
         connection = Connection(
             self._server,
             loop=asyncio.get_running_loop(),
             access_log=None,  # type: ignore[arg-type]
             keepalive_timeout=keepalive_timeout,
             max_line_size=request_line_bytes,
-            max_field_size=MAX_HEADER_BYTES,
+            max_field_size=header_bytes,
             auto_decompress=False,
         )
         connection.latest_body = EMPTY_PAYLOAD
@@ -198,10 +220,11 @@ class _Response:
         self.keep_alive = self.keep_alive and request.keep_alive and may_keep_alive
         head = _head(reply, is_http_1_1=is_http_1_1, keep_alive=self.keep_alive)
         body = reply.body
-        if request.method == "HEAD":
-            body = b""
 
-        if reply.frames:
+        if request.method == "HEAD":
+            transport.write(head)
+            await request.writer.drain()
+        elif reply.frames:
             transport.write(head)
             await self._send_frames(request, reply.frames, chunked=is_http_1_1)
         elif len(body) > SLICE_BYTES:

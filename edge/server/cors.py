@@ -19,6 +19,8 @@ def add_headers(exchange: Exchange, reply: Reply) -> None:
         return
 
     reply.add_header("Access-Control-Allow-Origin", origin)
+    if origin != "*" and exchange.state.config.server.allow_credentials:
+        reply.add_header("Access-Control-Allow-Credentials", "true")
     if request.method != "OPTIONS":
         reply.add_header("Access-Control-Expose-Headers", _EXPOSED_HEADERS)
         return

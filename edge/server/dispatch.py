@@ -46,6 +46,8 @@ class Dispatcher:
             if state.filters_addresses and not _is_probe(resource):
                 check_address(exchange)
             route = resource.routes.get(request.method) if resource else None
+            if route is None and resource and request.method == "HEAD":
+                route = resource.routes.get("GET")
             if route is None:
                 reply = _reply_without_route(exchange, resource)
             else:

@@ -9,6 +9,7 @@ from aiohttp import web
 
 from edge.dialects.base import Dialect
 from edge.engine.block import Renderer
+from edge.engine.json_text import mended
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Role
@@ -35,7 +36,7 @@ MIN_BYTES_PER_USAGE_ITEM = 16
 class Exchange:
     """A request together with what its key may see, and the steps that handlers share."""
 
-    __slots__ = ("access", "key", "params", "query", "request", "state")
+    __slots__ = ("access", "key", "other_key_headers", "params", "query", "request", "state")
 
     # These two are set once the route's guard has recognised the key.
     access: Access
@@ -48,6 +49,7 @@ class Exchange:
         self.state = state
         self.params = params
         self.query = parse_query(query) if query else {}
+        self.other_key_headers: tuple[str, ...] = ()
 
     @property
     def has_known_key(self) -> bool:
@@ -152,12 +154,12 @@ class Exchange:
         """Reports what `parse` makes of the body, which runs in a thread if that is large."""
 
         async def parse_and_report() -> None:
-            await self.report_usage(await parse_in_thread(partial(parse, body)))
+            await self.report_usage(await parse_in_thread(partial(_parse_leniently, parse, body)))
 
         if len(body) > LARGE_BYTES:
             await to_the_end(parse_and_report())
         else:
-            await self.report_usage(parse(body))
+            await self.report_usage(_parse_leniently(parse, body))
 
     async def report_usage(self, usage: Usage) -> None:
         """Hands usage to the sync. Other requests are answered between the parts of a large one."""
@@ -187,6 +189,18 @@ class Exchange:
         # Any number of contexts may be waiting their turn, and each holds memory meanwhile.
         self.state.capacity.check_memory(0, effect="large contexts are refused")
         return await evaluate_in_thread(work)
+
+
+def _parse_leniently(parse: Callable[[bytes], Usage], body: bytes) -> Usage:
+    try:
+        return parse(body)
+    except RefusalError as refusal:
+        if refusal.status != 400:
+            raise
+        repaired = mended(body)
+        if repaired == body:
+            raise
+    return parse(repaired)
 
 
 def _no_flags_yet() -> RefusalError:

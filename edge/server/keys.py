@@ -4,8 +4,7 @@ import hmac
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from edge.config.model import KeySettings
-from edge.dialects.unleash import UNLEASH, token_scope
+from edge.config.keys import projects_of
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.environment.state import Environment
@@ -18,31 +17,21 @@ class Access:
 
     environment: Environment
     scope: Scope
+    second_role: Role | None = None
+    """Some replaced tools let a backend key be listed as a frontend key too."""
 
 
 def listed_keys(environments: Iterable[Environment]) -> dict[str, Access]:
-    access_by_key = {}
+    access_by_key: dict[str, Access] = {}
     for environment in environments:
         for role, keys in environment.settings.keys.items():
             for key in keys:
-                scope = Scope(Role(role), _projects_of(key, environment))
+                scope = Scope(Role(role), projects_of(key, environment.settings))
                 scope = scope.narrowed(frozenset(key.flags), key.prefixes)
-                access_by_key[key.key] = Access(environment, scope)
+                earlier = access_by_key.get(key.key)
+                second_role = earlier.scope.role if earlier else None
+                access_by_key[key.key] = Access(environment, scope, second_role)
     return access_by_key
-
-
-def _projects_of(key: KeySettings, environment: Environment) -> frozenset[str] | None:
-    """None stands for every project."""
-    projects = key.projects
-    if not projects and environment.dialect is UNLEASH:
-        # A key in the form of an Unleash token names its own project.
-        stated = token_scope(key.key)
-        if stated:
-            projects = (stated.project,)
-
-    if not projects or "*" in projects:
-        return None
-    return frozenset(projects)
 
 
 def check_secure_hash(given: str, identity: str, signing_keys: tuple[str, ...]) -> None:

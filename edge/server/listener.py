@@ -151,4 +151,5 @@ class Listener:
         return self._http.new_connection(
             keepalive_timeout=config.server.keepalive_timeout,
             request_line_bytes=config.limits.request_line_bytes,
+            header_bytes=config.limits.header_bytes,
         )

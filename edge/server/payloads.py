@@ -1,5 +1,7 @@
 """Replies with an ETag, 304 and gzip."""
 
+from functools import lru_cache
+
 from aiohttp import hdrs
 from isal import igzip_lib
 from xxhash import xxh3_64_hexdigest
@@ -9,7 +11,6 @@ from edge.server.reply import JSON, Reply
 
 MIN_GZIP_BYTES = 1024
 _GZIP_LEVEL = 1
-_CACHE_HEADERS = "Cache-Control: private, no-cache\r\nVary: Origin, Accept-Encoding\r\n"
 
 
 class Payload:
@@ -55,7 +56,9 @@ def reply(
     `known_tag` is the caller's ETag where that does not come in If-None-Match.
     """
     request_headers = exchange.request.headers
-    headers = f'ETag: W/"{payload.tag}"\r\n{_CACHE_HEADERS}'
+    key_header = exchange.state.config.server.key_header
+    cache_headers = _cache_headers(key_header, exchange.other_key_headers)
+    headers = f'ETag: W/"{payload.tag}"\r\n{cache_headers}'
     if conditional and payload.tag in request_headers.get(hdrs.IF_NONE_MATCH, known_tag):
         return Reply(304, headers)
 
@@ -65,6 +68,13 @@ def reply(
         if encodings and _accepts_gzip(encodings):
             return Reply(200, f"{headers}Content-Encoding: gzip\r\n", payload.gzipped())
     return Reply(200, headers, payload.body)
+
+
+@lru_cache(maxsize=16)
+def _cache_headers(key_header: str, other_key_headers: tuple[str, ...]) -> str:
+    """A cache that ignores `private` must still not give one key's reply to another."""
+    varies_by = ", ".join(("Origin", "Accept-Encoding", key_header, *other_key_headers))
+    return f"Cache-Control: private, no-cache\r\nVary: {varies_by}\r\n"
 
 
 def _accepts_gzip(encodings: str) -> bool:

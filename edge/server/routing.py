@@ -43,6 +43,8 @@ class Guard:
 
     roles: tuple[Role, ...]
     find_key: Callable[[Exchange], str | None] = header_key
+    other_key_headers: tuple[str, ...] = ()
+    """Tried in turn if `find_key` gives no known key, as a gateway may use its header itself."""
     place: str = "the Authorization header"
     """Where the key goes, in words for an error."""
     unknown_status: int = 401

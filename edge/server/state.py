@@ -6,6 +6,7 @@ from ssl import SSLContext
 from typing import Protocol
 
 from edge.config.model import Config
+from edge.config.quirks import quirks_of
 from edge.engine.scope import Scope
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
@@ -16,7 +17,6 @@ from edge.server.capacity import Capacity
 from edge.server.hub import Caller, StreamHub
 from edge.server.known_keys import KnownKeys
 from edge.server.network import Networks
-from edge.server.quirks import quirks_of
 
 
 class SyncControl(Protocol):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from msgspec import structs
 
+from edge.config.keys import projects_of
 from edge.config.model import Config, EnvironmentSettings
 from edge.engine.scope import Scope
 from edge.environment.state import Environment
@@ -21,10 +22,12 @@ from edge.sync.client import UpstreamClient
 from edge.sync.flag_updater import FlagUpdater, Publish
 from edge.sync.goals import GoalsCache
 from edge.sync.identity import backup_name_of, upstream_of
+from edge.sync.refused_tokens import OwnTokens
 from edge.sync.sources import sources_for
 from edge.sync.tasks import Jobs
 from edge.sync.tokens.coverage import Coverage, coverage_of
 from edge.sync.tokens.validator import TokenValidator
+from edge.sync.usage.registration import keep_registered
 from edge.sync.usage.sender import UsageSender
 from edge.sync.watch import stamps_of
 from edge.vendors.base import Upstream
@@ -76,6 +79,8 @@ class EnvironmentSync:
         self._is_excused = False
         self._connection_inputs = _connection_inputs(config, self._settings)
         self._store_inputs: object = None
+        self._config = config
+        self._unsynced_projects: set[str] = set()
 
         self._follow_sources(config)
         if replaces is not None and replaces.environment is environment:
@@ -88,7 +93,9 @@ class EnvironmentSync:
 
     def configure(self, config: Config) -> None:
         """Takes on new settings. It reconnects only if they, or a certificate, call for that."""
+        self._config = config
         self._settings = self.environment.settings
+        self._unsynced_projects.clear()
 
         connection_inputs = _connection_inputs(config, self._settings)
         if connection_inputs != self._connection_inputs:
@@ -108,7 +115,8 @@ class EnvironmentSync:
             self._is_excused = True
 
     def status(self) -> SyncStatus:
-        status = self.flags.status()
+        self._review_unsynced_projects()
+        status = replace(self.flags.status(), unsynced_projects=len(self._unsynced_projects))
         if self.flags.is_live:
             self._is_excused = False
         if not self._is_excused:
@@ -125,6 +133,22 @@ class EnvironmentSync:
         if scope is not None:
             self.coverage().check(scope)
         return scope
+
+    def note_projects_of(self, scope: Scope) -> None:
+        """Warns, once, of each project for which a key that was let in gets no flags."""
+        coverage = self.coverage()
+        is_final = coverage.is_certain or (self.flags.is_live and self.flags.status().is_refused)
+        if not is_final:
+            return
+
+        for project in sorted(coverage.lacks(scope) - self._unsynced_projects):
+            self._unsynced_projects.add(project)
+            log.warning(
+                "%s: an SDK's key is for the project %r, which Flag Edge's own tokens do not "
+                "cover, so it gets none of those flags; add a backend token for that project",
+                self._settings.name,
+                project,
+            )
 
     def knows_as_good(self, token: str) -> bool:
         return self.tokens is not None and isinstance(self.tokens.verdicts.last_known(token), Scope)
@@ -160,8 +184,29 @@ class EnvironmentSync:
             self.usage_sender.drop_unsent()
         await self._client.close()
 
+    def _review_unsynced_projects(self) -> None:
+        if self.tokens is None:
+            return
+
+        # A token that was refused may have been accepted since.
+        coverage = self.coverage()
+        self._unsynced_projects = coverage.lacks(Scope(projects=frozenset(self._unsynced_projects)))
+        if coverage.projects is None:
+            return
+        for keys in self._settings.keys.values():
+            for key in keys:
+                self.note_projects_of(Scope(projects=projects_of(key, self._settings)))
+
     def _follow_sources(self, config: Config) -> None:
-        sources = sources_for(config, self._settings, self._client)
+        self._own_tokens = OwnTokens(on_change=lambda: self._configure_usage(self._upstream()))
+        snapshot = self.environment.snapshot
+        sources = sources_for(
+            config,
+            self._settings,
+            self._client,
+            own_tokens=self._own_tokens,
+            served=snapshot.document if snapshot else None,
+        )
         self.flags = FlagUpdater(
             self.environment, sources, publish=self._callbacks.publish, metrics=self._metrics
         )
@@ -179,7 +224,7 @@ class EnvironmentSync:
             # Its flags come from a file.
             return
 
-        upstream = VENDORS[settings.vendor].upstream(config, settings, settings.token)
+        upstream = self._upstream()
         self._configure_usage(upstream)
         self._configure_tokens(config, upstream)
         self._configure_backup(config)
@@ -187,7 +232,23 @@ class EnvironmentSync:
             self.goals = self.goals or GoalsCache(self._client, upstream.goals)
             self.goals.call_for = upstream.goals
 
+    def _upstream(self) -> Upstream:
+        """The calls that need any one token: the first, unless only others are accepted."""
+        settings = self._settings
+        accepted = self._own_tokens.accepted
+        token = settings.tokens[0]
+        if accepted and token not in accepted:
+            token = accepted[0]
+        return VENDORS[settings.vendor].upstream(self._config, settings, token)
+
     def _configure_usage(self, upstream: Upstream) -> None:
+        self._jobs.cancel("registration")
+        if upstream.registration and self._settings.forward_usage:
+            registering = keep_registered(
+                self._client, upstream.registration, is_live=lambda: self.flags.is_live
+            )
+            self._jobs.run("registration", registering)
+
         queue = upstream.usage_queue
         if queue is None:
             return
@@ -235,7 +296,10 @@ class EnvironmentSync:
             return
 
         self.backup_writer = BackupWriter(
-            self._store, backup_name_of(self._settings), flags=self.flags, tokens=self.tokens
+            self._store,
+            backup_name_of(self._settings),
+            flags=self.flags,
+            tokens=self.tokens,
         )
         self._jobs.run("backup", self.backup_writer.run())
 

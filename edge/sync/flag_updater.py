@@ -27,6 +27,9 @@ LONGEST_FILE_DELAY = 1
 HEALTHY_AFTER = 60
 SAME_DATE_SECONDS = 1
 
+# Marks a part that only stands in for the flags of a refused token, also in a backup.
+_INCOMPLETE = "incomplete"
+
 Publish: TypeAlias = Callable[[Environment, Document], Awaitable[bool]]
 """Puts a document into service, and says whether that changed anything."""
 
@@ -68,10 +71,12 @@ class FlagUpdater:
 
         While this is None, nothing is published before then.
         """
+        self._last_own_parts: dict[Source, Document] = {}
+        """For a source that is refused, the flags that it had from before a restart or reload."""
         self._answered: set[Source] = set()
         self._inherited = _InheritedFlags()
 
-        self._ongoing_errors: dict[Source, str] = {}
+        self._ongoing_errors: dict[Source, SyncError] = {}
         self._last_error: str | None = None
         self._last_error_at: float | None = None
         self._same_health_since = time.time()
@@ -127,6 +132,7 @@ class FlagUpdater:
             error=self._last_error,
             error_at=self._last_error_at,
             failing=bool(self._ongoing_errors),
+            is_refused=any(error.is_refusal for error in self._ongoing_errors.values()),
             since=self._same_health_since,
         )
 
@@ -162,12 +168,18 @@ class FlagUpdater:
     def have_parts(self) -> list[bool]:
         """For each source, whether flags of its own are being served."""
         is_publishing = self.parts() is not None or self._stand_ins is not None
-        return [is_publishing and source in self._parts for source in self._sources]
+        return [is_publishing and self._has_own_part(source) for source in self._sources]
 
     async def restore(self, parts: list[Document], confirmed_at: float) -> bool:
         """Serves a backup's part for each source that has not answered yet. Says if it did."""
         async with self._publishing:
-            if len(parts) != len(self._sources) or self.is_live:
+            if len(parts) != len(self._sources):
+                return False
+            # A token may have been refused before the backup was read.
+            for source, part in zip(self._sources, parts, strict=True):
+                if source.refusal and _INCOMPLETE not in part.extras:
+                    self._last_own_parts.setdefault(source, part)
+            if self.is_live:
                 return False
             # Our own backup comes back with a date that differs a little from ours.
             if confirmed_at <= self._inherited.confirmed_at + SAME_DATE_SECONDS:
@@ -186,6 +198,17 @@ class FlagUpdater:
             self._parts = restored
             self._inherited = _InheritedFlags("backup", confirmed_at, heard_at=confirmed_at)
         return True
+
+    def _has_own_part(self, source: Source) -> bool:
+        return source in self._parts and _INCOMPLETE not in self._parts[source].extras
+
+    def _part_while_refused(self, source: Source, spare_flags: Document) -> Document:
+        """Whatever flags it once had stay in use, under those that the spare tokens give."""
+        if source not in self._answered and self._has_own_part(source):
+            self._last_own_parts[source] = self._parts[source]
+
+        base = self._last_own_parts.get(source) or Document(extras={_INCOMPLETE: b"true"})
+        return Document.merged([base, spare_flags])
 
     async def _follow(self, source: Source) -> None:
         interval = self._environment.settings.poll_interval
@@ -216,6 +239,8 @@ class FlagUpdater:
     async def _accept(self, source: Source, document: Document) -> None:
         changed = False
         async with self._publishing:
+            if source.refusal:
+                document = self._part_while_refused(source, document)
             parts = self._parts | {source: document}
             if len(parts) == len(self._sources) or self._stand_ins is not None:
                 changed = await self._publish_merged(parts)
@@ -223,6 +248,10 @@ class FlagUpdater:
             self._answered.add(source)
 
         name = self.name
+        if source.refusal:
+            self._record_failure(source, source.refusal)
+            return
+
         self._metrics.add(SYNCS, name, "updated" if changed else "unchanged")
         recovered = self._ongoing_errors.pop(source, None) is not None
         if recovered:
@@ -258,12 +287,13 @@ class FlagUpdater:
         name = self.name
         message = str(error)
         self._metrics.add(SYNCS, name, _result_label(error))
-        if self._ongoing_errors.get(source) != message:
+        if str(self._ongoing_errors.get(source)) != message:
             log.warning("%s: sync failed and will be retried: %s", name, message)
 
         if not self._ongoing_errors:
             self._same_health_since = time.time()
-        self._ongoing_errors[source] = message
+        # A copy, as the error's traceback holds all of the failed update.
+        self._ongoing_errors[source] = SyncError(message, status=error.status)
         self._last_error = message
         self._last_error_at = time.time()
         return error.retry_after
@@ -272,6 +302,6 @@ class FlagUpdater:
 def _result_label(error: SyncError) -> str:
     if isinstance(error, UnreadableError):
         return "unreadable"
-    if error.status in (401, 403):
+    if error.is_refusal:
         return "refused"
     return "failed"

@@ -5,7 +5,7 @@ import hashlib
 import msgspec
 
 from edge.config.model import EnvironmentSettings
-from edge.dialects.unleash import token_scope
+from edge.dialects.unleash import is_gitlab, token_scope
 
 _BACKUP_NAME_LENGTH = 32
 
@@ -39,7 +39,11 @@ def _address(settings: EnvironmentSettings) -> str:
     """Neither the scheme, nor credentials, nor the way that the URL ends makes it another."""
     address = (settings.url or "").partition("://")[2]
     address = address.rpartition("@")[2]
-    return address.rstrip("/").removesuffix("/api")
+    address = address.rstrip("/").removesuffix("/api")
+    if is_gitlab(settings.url):
+        # There, the app name chooses the environment.
+        return f"{address} {settings.app_name}"
+    return address
 
 
 def _token_in_backup_name(token: str, vendor: str) -> object:

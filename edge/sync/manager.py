@@ -3,8 +3,10 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import replace
 
 from edge.config.model import Config
+from edge.config.quirks import Quirks, quirks_of
 from edge.engine.scope import Scope
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
@@ -30,12 +32,14 @@ class SyncManager:
         self._metrics = metrics
         self._sum_metrics = sum_metrics
         self._syncs: dict[str, EnvironmentSync] = {}
+        self._quirks = Quirks()
         self._stopping: set[asyncio.Task[None]] = set()
 
     def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
         """Starts, reconfigures and stops syncs to suit. It never ends readiness."""
         was_ready = self._is_ready()
         earlier_syncs = self._syncs
+        self._quirks = quirks_of(config.server.mimic)
 
         self._syncs = {}
         for name, environment in environments.items():
@@ -103,10 +107,14 @@ class SyncManager:
                 # Another environment, on the same server, may have its projects.
                 grant_without_flags = grant_without_flags or (name, scope)
             else:
+                sync.note_projects_of(scope)
                 return name, scope
 
         if refusal:
             raise refusal
+        if grant_without_flags and grant_without_flags[0] in self._syncs:
+            name, scope = grant_without_flags
+            self._syncs[name].note_projects_of(scope)
         return grant_without_flags
 
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
@@ -130,16 +138,24 @@ class SyncManager:
         return await sync.goals.get(key)
 
     async def statuses(self) -> dict[str, SyncStatus]:
-        statuses = {name: sync.status() for name, sync in self._syncs.items()}
         # Halfway through a reload, a worker may ask about an environment that has just gone.
-        return defaultdict(SyncStatus, statuses)
+        return defaultdict(SyncStatus, self._statuses())
 
     async def total_metrics(self) -> Metrics:
         self._forget_deleted_flags()
         return await self._sum_metrics()
 
+    def _statuses(self) -> dict[str, SyncStatus]:
+        statuses = {name: sync.status() for name, sync in self._syncs.items()}
+        has_any_flags = any(status.age is not None for status in statuses.values())
+        if self._quirks.goes_on_without_refused_tokens and has_any_flags:
+            for name, status in statuses.items():
+                if status.is_refused and status.age is None:
+                    statuses[name] = replace(status, not_ready_reason="")
+        return statuses
+
     def _is_ready(self) -> bool:
-        reasons = [sync.status().not_ready_reason for sync in self._syncs.values()]
+        reasons = [status.not_ready_reason for status in self._statuses().values()]
         return bool(self._syncs) and not any(reasons)
 
     def _has_flag(self, environment: str, flag: str) -> bool:

@@ -39,6 +39,7 @@ class RemoteSource:
     """A `Source` for one token at an upstream."""
 
     origin = "upstream"
+    refusal: SyncError | None = None
 
     def __init__(
         self,
@@ -283,7 +284,7 @@ class RemoteSource:
         return self._vendor.read(Unparsed(body))
 
     def _with_advice(self, error: SyncError) -> SyncError:
-        if error.status in (401, 403):
+        if error.is_refusal:
             advice = f"the token was refused: {self._upstream.token_advice}"
         elif error.status == 404 and self._settings.sync == "stream":
             advice = 'check url and token, or set sync = "auto"'

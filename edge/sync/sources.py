@@ -5,10 +5,15 @@ from contextlib import aclosing
 from pathlib import Path
 from typing import Protocol
 
+from msgspec import structs
+
 from edge.config.model import Config, EnvironmentSettings
+from edge.config.quirks import quirks_of
 from edge.engine.document import Document
+from edge.errors import SyncError
 from edge.sync.client import UpstreamClient
 from edge.sync.files import FileSource
+from edge.sync.refused_tokens import OwnTokens, SkippableSource
 from edge.sync.remote import RemoteSource
 from edge.vendors.registry import VENDORS
 
@@ -18,8 +23,12 @@ class Source(Protocol):
 
     origin: str
     """`upstream` or `file`."""
-    mode: str
-    """`starting`, `streaming`, `polling` or `watching`."""
+    refusal: SyncError | None
+    """Set while its documents only stand in for those of a token that is refused."""
+
+    @property
+    def mode(self) -> str:
+        """`starting`, `streaming`, `polling` or `watching`."""
 
     @property
     def confirmed_at(self) -> float:
@@ -37,17 +46,41 @@ class Source(Protocol):
 
 
 def sources_for(
-    config: Config, settings: EnvironmentSettings, client: UpstreamClient
+    config: Config,
+    settings: EnvironmentSettings,
+    client: UpstreamClient,
+    *,
+    own_tokens: OwnTokens | None = None,
+    served: Document | None = None,
 ) -> list[Source]:
+    """With `own_tokens`, a token that is refused may be skipped, if the settings allow that.
+
+    `served` are the flags in use before a reload.
+    """
     vendor = VENDORS[settings.vendor]
     if settings.file:
-        return [FileSource(Path(settings.file), vendor, config.limits.document_bytes)]
+        return [FileSource(Path(settings.file), vendor, config.limits.document_bytes, served)]
 
-    sources: list[Source] = []
-    for token in settings.tokens:
+    def remote_source(token: str, settings: EnvironmentSettings) -> RemoteSource:
         upstream = vendor.upstream(config, settings, token)
-        sources.append(RemoteSource(client, upstream, vendor=vendor, settings=settings))
-    return sources
+        return RemoteSource(client, upstream, vendor=vendor, settings=settings)
+
+    may_skip = quirks_of(config.server.mimic).goes_on_without_refused_tokens
+    if own_tokens is None or not (may_skip or settings.spare_tokens):
+        return [remote_source(token, settings) for token in settings.tokens]
+
+    polling = structs.replace(settings, sync="poll")
+    spares = {token: remote_source(token, polling) for token in settings.spare_tokens}
+    return [
+        SkippableSource(
+            token,
+            remote_source(token, settings),
+            spares=spares if token == settings.token else {},
+            own_tokens=own_tokens,
+            interval=settings.poll_interval,
+        )
+        for token in settings.tokens
+    ]
 
 
 async def fetch_once(config: Config, settings: EnvironmentSettings) -> Document:

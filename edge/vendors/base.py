@@ -139,6 +139,9 @@ class UsageQueue(Protocol):
     def call_for(self, batch: UsageBatch) -> Call:
         """The call that delivers a batch, under the present settings."""
 
+    def older_call_for(self, batch: UsageBatch) -> Call | None:
+        """The call to try if the upstream has no route for that of `call_for`."""
+
     def take_settings_from(self, other: "UsageQueue") -> None:
         """Keep what is queued, and go on with the settings of another queue of this vendor."""
 
@@ -169,6 +172,8 @@ class Upstream:
     """What to tell an operator whose token is refused."""
     stream: Stream | None = None
     usage_queue: UsageQueue | None = None
+    registration: Call | None = None
+    """The call that tells the upstream of this instance."""
     validation: TokenValidation | None = None
     relocate: Callable[[Document], bool] = lambda _document: False
     """Lets a polled document change `poll`. Says whether to download again at once."""
@@ -186,12 +191,16 @@ class Vendor:
     """Reads an upstream's reply. Raises one of UNREADABLE if it is not a flag document."""
     read_file: Callable[[Json], Document]
     """Like `read`, but also takes the shorter forms that the vendor allows in a file."""
+    find_file_mistakes: Callable[[Json], Iterable[str]]
+    """Describes what `read_file` skips in a file, and was likely meant to count."""
     lower: Lower
     """Turns one flag or segment of a document into a rule tree."""
     upstream: Callable[[Config, EnvironmentSettings, str], Upstream]
     """Describes an environment's calls, given its upstream token."""
     lower_with_strategies: Callable[[Mapping[str, Strategy]], Lower] | None = None
     """Gives a `lower` that also knows these custom strategies. Only Unleash has them."""
+    prepare_file: Callable[[Document, Document], Document] = lambda document, _served: document
+    """From a file's document, and the one that is being served, gives the next one to serve."""
 
 
 def join_into_arrays(

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import msgspec
 
 from edge.engine.document import decode
+from edge.engine.json_text import mended
 from edge.engine.types import Json
 
 Unparsed: TypeAlias = msgspec.Raw
@@ -44,10 +45,19 @@ def entries_unparsed(value: Json) -> Json:
     if not isinstance(value, Unparsed):
         return value
     try:
-        return _split(value)
+        return _split_leniently(value)
     except msgspec.ValidationError:
         return parsed(value)
     except RecursionError:
         raise ValueError("it is nested too deep") from None
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from None
+
+
+def _split_leniently(value: Unparsed) -> Json:
+    try:
+        return _split(value)
+    except msgspec.ValidationError:
+        raise
+    except ValueError:
+        return _split(mended(bytes(value)))

@@ -72,7 +72,7 @@ async def test_a_frontend_key_downloads_rules_only_where_that_is_switched_on(hos
     assert [await edge.code(path) for path in paths] == [200, 200 if public else 403, 403]
     answer = await edge.get(paths[0])
     assert answer.json == {
-        "p": {"u": stub.url, "r": 0, "s": "salt"},
+        "p": {"u": edge.url, "r": 0, "s": "salt"},
         "s": [],
         "f": {"a": setting(1)},
     }

@@ -91,6 +91,7 @@ def test_edges_tokens_become_environments():
     ],
 )
 def test_redis_keeps_its_tls_and_port(given, url):
+    given = given | {"USE_REDIS": "true"}
     assert [
         tool.load(base | given).config.backup.redis_url for tool, base in (TOOLS[0], TOOLS[2])
     ] == [url] * 2
@@ -121,7 +122,6 @@ def test_units_and_defaults():
         (PROXY | RELAY, "use a config file"),
         (PROXY | {"PORT": "x"}, r"server.port must be .* \(it comes from PORT\)"),
         (RELAY | {"HEARTBEAT_INTERVAL": "30"}, "HEARTBEAT_INTERVAL must be a duration"),
-        (RELAY | {"LD_MOBILE_KEY_Y": "m"}, "LD_ENV_Y is not"),
         (RELAY | {"TLS_ENABLED": "true"}, "TLS_CERT is needed"),
         ({"CONFIGCAT_SDKS": "x"}, "must be a JSON object"),
     ],

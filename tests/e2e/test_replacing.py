@@ -14,8 +14,17 @@ from tests.support import configcat, launchdarkly
 from tests.support.fixtures import Caller, environment
 from tests.support.process import flag_edge, serving
 from tests.support.tokens import validating
-from tests.support.tools import JS, becomes, eventually, free_port, npm_package, program, running
-from tests.support.unleash import document, feature, report
+from tests.support.tools import (
+    JS,
+    PATIENCE,
+    becomes,
+    eventually,
+    free_port,
+    npm_package,
+    program,
+    running,
+)
+from tests.support.unleash import document, feature, report, rollout
 from tests.support.unleash_server import BACKEND
 
 pytestmark = pytest.mark.slow
@@ -35,7 +44,38 @@ def launch(tmp_path, session):
     return launch
 
 
-async def test_as_unleash_edge_with_a_token_made_afterwards(unleash_server, launch, page):
+@pytest.fixture(params=["unleash_server", "old_unleash_server"])
+def any_unleash(request):
+    return request.getfixturevalue(request.param)
+
+
+async def test_apps_are_listed_as_if_they_had_reported_directly(any_unleash, launch):
+    port = free_port()
+    arguments = ["-p", port, "-i", "127.0.0.1", "edge", "-u", any_unleash.url, "-m", 1]
+    # The second token is one that Unleash has never heard of.
+    variables = {"TOKENS": f"{BACKEND},*:production.revoked"}
+    backend = any_unleash.new_token("client", project="default")
+    frontend = any_unleash.new_token("frontend", project="default")
+
+    async with launch(port, *arguments, variables=variables) as edge:
+        await edge.post("/api/client/register", backend, {"appName": "api", "instanceId": "i"})
+        sdk = {"Unleash-Sdk": "unleash-client-js:3.8.2"}
+        await edge.post("/api/frontend/client/metrics", frontend, report({}, app="phone"), sdk)
+
+        await eventually(
+            lambda: {"api", "phone", "unleash-edge"} <= any_unleash.applications().keys()
+        )
+        applications = any_unleash.applications()
+        for app in ("api", "phone"):
+            assert [usage["project"] for usage in applications[app]["usage"]] == ["default"]
+
+        first_seen = await eventually(lambda: any_unleash.last_seen("api"))
+        await edge.post("/api/client/metrics", backend, report({}, app="api"))
+        await eventually(lambda: any_unleash.last_seen("api") > first_seen)
+
+
+async def test_as_unleash_edge_with_a_token_made_afterwards(any_unleash, launch, page):
+    unleash_server = any_unleash
     port = free_port()
     arguments = ["-p", port, "-i", "127.0.0.1", "edge", "-u", unleash_server.url, "-m", 1]
     variables = {
@@ -46,13 +86,7 @@ async def test_as_unleash_edge_with_a_token_made_afterwards(unleash_server, laun
     async with launch(
         port, *arguments, variables=variables, probe="/internal-backstage/ready"
     ) as edge:
-        wanted = {
-            "tokenName": "late",
-            "type": "frontend",
-            "environment": "development",
-            "projects": ["*"],
-        }
-        token = unleash_server.admin("POST", "/api-tokens", wanted)["secret"]
+        token = unleash_server.new_token("frontend")
         await page.evaluate(START_SDK, [f"{edge.url}/api/proxy", token, "wishlist"])
         await expect(page.locator("#shown")).to_have_text("true")
         assert await page.evaluate("client.isEnabled('wishlist')") is True
@@ -60,7 +94,8 @@ async def test_as_unleash_edge_with_a_token_made_afterwards(unleash_server, laun
         assert await edge.code("/api/client/features", BACKEND) == 200
         await page.evaluate("() => { client.on('error', (error) => show(error.code)) }")
         unleash_server.admin("DELETE", f"/api-tokens/{token}")
-        await expect(page.locator("#shown")).to_have_text("403")
+        # Unleash 6 itself takes a deleted token for up to a minute.
+        await expect(page.locator("#shown")).to_have_text("403", timeout=(60 + PATIENCE) * 1000)
         assert flag_edge("ready", "-e", edge.url).returncode == 0
 
 
@@ -108,14 +143,16 @@ async def test_as_unleash_edge_offline(launch, tmp_path):
 async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session):
     npm_package("@unleash/proxy")
     case = cases.unleash("typical")
-    stub.document, ports = case.document, [free_port(), free_port()]
+    by_session = feature("by-session", rollout(100, stickiness="sessionId"), impressionData=False)
+    stub.document = case.document | {"features": [*case.document["features"], by_session]}
+    ports = [free_port(), free_port()]
     variables = {
         "UNLEASH_URL": f"{stub.url}/api",
         "UNLEASH_API_TOKEN": "t",
         "UNLEASH_PROXY_CLIENT_KEYS": "k",
         "ENABLE_ALL_ENDPOINT": "true",
     }
-    names = [it["name"] for it in case.document["features"][:20]] + ["unknown"]
+    names = [it["name"] for it in case.document["features"][:20]] + ["unknown", "by-session"]
     real = Caller(session, f"http://127.0.0.1:{ports[0]}")
     with running(
         [program("node"), JS / "unleash-proxy.cjs"],

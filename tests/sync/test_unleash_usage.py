@@ -28,8 +28,10 @@ async def test_reports_are_summed_and_flushed_at_shutdown(start, stub):
         ("made-up", 0, 2, "development"),
     ]
     assert all(row["timestamp"] for row in sent)
-    (application,) = [it for call in stub.calls("/bulk") for it in call.json["applications"]]
-    assert application.keys() >= {"appName", "instanceId", "environment", "started", "interval"}
+    applications = [it for call in stub.calls("/bulk") for it in call.json["applications"]]
+    assert [application["appName"] for application in applications] == ["web", "api"]
+    for application in applications:
+        assert application.keys() >= {"instanceId", "environment", "started", "interval"}
 
 
 async def test_thousands_of_reporters_a_size_cap_and_an_outage(start, stub):

@@ -29,7 +29,7 @@ def test_it_gives_the_same_document(vendor):
         b"7",
         b'{"features":[],"flags":{},"f":{}} x',
         b'{"features":7,"flags":7,"f":7}',
-        b'{"features":["\xff"],"flags":{"a":"\xff"},"f":{"a":"\xff"}}',
+        b'{"features":[\xff],"flags":{"a":\xff},"f":{"a":\xff}}',
         pytest.param(b'{"a":' + b"[" * 100_000, id="deep"),
     ],
 )

@@ -2,13 +2,7 @@
 
 from edge.api.configcat import download, refresh, values
 from edge.engine.tree import Role
-from edge.server.exchange import Exchange
 from edge.server.routing import Api, Guard, Route, path_key
-
-
-def _key_in_header(exchange: Exchange) -> str | None:
-    return exchange.request.headers.get("X-ConfigCat-SdkKey")
-
 
 _KEY_IN_PATH = Guard(
     roles=tuple(Role),
@@ -18,7 +12,8 @@ _KEY_IN_PATH = Guard(
 )
 _KEY_IN_HEADER = Guard(
     roles=tuple(Role),
-    find_key=_key_in_header,
+    find_key=lambda _exchange: None,
+    other_key_headers=("X-ConfigCat-SdkKey",),
     place="X-ConfigCat-SdkKey",
     unknown_status=404,
 )

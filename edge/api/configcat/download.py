@@ -1,5 +1,7 @@
 """The rules themselves, which every one of ConfigCat's own SDKs downloads."""
 
+from functools import lru_cache, partial
+
 import orjson
 
 from edge.dialects.configcat import CONFIGCAT
@@ -11,6 +13,8 @@ from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
 
 _NO_REDIRECT = 0
+# Each address has a copy of the whole config, and callers can make addresses up.
+_ADDRESSES_KEPT = 4
 
 
 async def config(exchange: Exchange) -> Reply:
@@ -23,18 +27,31 @@ async def config(exchange: Exchange) -> Reply:
             raise RefusalError(403, message)
 
     snapshot = exchange.native_snapshot(CONFIGCAT)
-    payload = snapshot.cached(config, lambda: _config_v6(snapshot.document))
+    build = partial(_config_v6, snapshot.document)
+    payload_for = snapshot.cached(config, lambda: lru_cache(_ADDRESSES_KEPT)(build))
+    payload = payload_for(_address_used(exchange))
 
     # The browser SDK sends its ETag in the query, to avoid a CORS preflight.
     known_tag = exchange.query.get("ccetag", "")
     return reply(exchange, payload, known_tag=known_tag)
 
 
-def _config_v6(document: Document) -> Payload:
+def _address_used(exchange: Exchange) -> str:
+    """Our address as the caller knows it. It goes back to that caller alone, so needs no trust."""
+    request = exchange.request
+    # Each proxy on the way adds to these lists, and the first entry is the caller's.
+    scheme = request.headers.get("X-Forwarded-Proto", request.scheme).partition(",")[0]
+    host = request.headers.get("X-Forwarded-Host", request.host).partition(",")[0]
+
+    address = f"{scheme.strip()}://{host.strip()}{exchange.state.base_path}"
+    return address.encode(errors="replace").decode()
+
+
+def _config_v6(document: Document, address: str = "") -> Payload:
     """The document in the form of ConfigCat's config_v6.json."""
-    # "r" is the redirect mode. If it were passed on as it came, it could send SDKs to
-    # ConfigCat's own servers, past this proxy.
-    preferences = {**as_json_fragments(document.extras), "r": _NO_REDIRECT}
+    # "r" is the redirect mode, and "u" is where to go. As they came, they could send SDKs to
+    # ConfigCat's own servers, past this proxy. Kotlin's SDK 3.0.0 goes to "u" in any mode.
+    preferences = {**as_json_fragments(document.extras), "r": _NO_REDIRECT, "u": address}
 
     # Flags refer to a segment by its index in this list.
     indexes = sorted(document.segments, key=int)

@@ -22,7 +22,7 @@ _MISSING_FLAG = Decision(None, "", Reason.ERROR)
 
 
 async def one_value(exchange: Exchange) -> Reply:
-    arguments = await exchange.context_body()
+    arguments = _with_lower_case_names(await exchange.context_body())
     name = _read_flag_name(exchange, arguments)
     context = _read_context(exchange, arguments)
 
@@ -34,7 +34,7 @@ async def one_value(exchange: Exchange) -> Reply:
 
 
 async def all_values(exchange: Exchange) -> Reply:
-    arguments = await exchange.context_body()
+    arguments = _with_lower_case_names(await exchange.context_body())
     context = _read_context(exchange, arguments)
 
     body = await _encode_all_results(exchange, context)
@@ -76,14 +76,19 @@ async def stream_all(exchange: Exchange) -> Reply:
 
 def key_in_data(exchange: Exchange) -> str | None:
     """The caller's SDK key, on the routes that have it among the arguments in the path."""
-    key = _arguments_in_path(exchange).get("sdkKey")
+    key = _arguments_in_path(exchange).get("sdkkey")
     if isinstance(key, str):
         return key
     return None
 
 
 def _arguments_in_path(exchange: Exchange) -> dict[str, Json]:
-    return exchange.encoded_context(exchange.params.get("data", ""))
+    return _with_lower_case_names(exchange.encoded_context(exchange.params.get("data", "")))
+
+
+def _with_lower_case_names(arguments: dict[str, Json]) -> dict[str, Json]:
+    """The Proxy takes "User" for "user", as Go does. The user's attributes keep their case."""
+    return {name.lower(): value for name, value in arguments.items()}
 
 
 def _read_context(exchange: Exchange, arguments: dict[str, Json]) -> Context:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from aiohttp import hdrs
+
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
 from edge.engine.document import encode
 from edge.engine.types import Context, Decision, Json, Reason
-from edge.errors import RefusalError
 from edge.server import hub
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
@@ -14,6 +15,9 @@ from edge.server.reply import Reply, json_reply
 # Streams send a ping, which makes the SDK fetch its flags again, and never a patch. An SDK ignores
 # a patch that does not raise the flag's version, and a result can change while the version stays.
 _PING_EVENT = hub.event(b" ", "ping")
+
+# The .NET client SDK sends If-None-Match, but after a ping it tries to parse even a 304's body.
+_DOTNET_AGENTS = ("DotnetClientSide/", "XamarinClient/")
 
 # The nearest of LaunchDarkly's reasons, for another vendor's decision.
 _REASONS = {
@@ -75,7 +79,8 @@ async def poll(exchange: Exchange) -> Reply:
 
     pieces = await exchange.render(context, renderer)
     body = enclose(b"{", pieces, b"}")
-    return reply(exchange, Payload(body))
+    takes_304 = not exchange.request.headers.get(hdrs.USER_AGENT, "").startswith(_DOTNET_AGENTS)
+    return reply(exchange, Payload(body), conditional=takes_304)
 
 
 async def stream(exchange: Exchange) -> Reply:
@@ -99,9 +104,8 @@ async def fall_back_to_fdv1(exchange: Exchange) -> Reply:
 async def _read_context(exchange: Exchange) -> Context:
     if "context" in exchange.params:
         sent = exchange.encoded_context(exchange.params["context"])
-    elif exchange.request.content_type == "application/json":
-        sent = await exchange.context_body()
     else:
-        raise RefusalError(415, "the Content-Type must be application/json")
+        # The iOS and Flutter SDKs do not say that it is JSON.
+        sent = await exchange.context_body()
 
     return exchange.context(LAUNCHDARKLY, read_context(sent))

@@ -8,32 +8,21 @@ from edge.server.routing import Api, Guard, Route, header_key
 _OTHER_KEY_HEADERS = ("X-API-Key", "X-ConfigCat-SdkId", "X-ConfigCat-SdkKey")
 
 
-def _key_in_headers(exchange: Exchange) -> str | None:
-    key = header_key(exchange)
-    if key:
-        return key
-
-    for name in _OTHER_KEY_HEADERS:
-        key = exchange.request.headers.get(name)
-        if key:
-            return key
-    return None
-
-
-def _key_in_query_or_headers(exchange: Exchange) -> str | None:
-    return exchange.query.get("key") or _key_in_headers(exchange)
+def _key_in_query_or_header(exchange: Exchange) -> str | None:
+    return exchange.query.get("key") or header_key(exchange)
 
 
 _ANY_KEY = Guard(
     roles=tuple(Role),
-    find_key=_key_in_headers,
+    other_key_headers=_OTHER_KEY_HEADERS,
     place="the Authorization or X-API-Key header",
 )
 # A browser's EventSource cannot send headers, so the stream takes its key in the URL.
 # A backend key is a secret and must stay out of URLs, so it does not open the stream.
 _PUBLIC_KEY = Guard(
     roles=(Role.FRONTEND, Role.MOBILE),
-    find_key=_key_in_query_or_headers,
+    find_key=_key_in_query_or_header,
+    other_key_headers=_OTHER_KEY_HEADERS,
     place="the query, as ?key=",
 )
 

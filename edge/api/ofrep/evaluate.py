@@ -54,7 +54,7 @@ def error_body(error: RefusalError, exchange: Exchange) -> dict[str, Json]:
 
 async def _read_context(exchange: Exchange) -> Context:
     body = await exchange.context_body()
-    dialect, attributes = ofrep.read(body.get("context"))
+    dialect, attributes = ofrep.read(body.get("context"), exchange.access.environment.dialect)
     return exchange.context(dialect, attributes)
 
 
@@ -73,6 +73,9 @@ def _result(name: str, decision: Decision) -> dict[str, Json]:
     # The Python provider insists on a variant, so even an empty one is sent.
     result["variant"] = decision.variant
     result["reason"] = decision.reason
+    # Go's provider takes DISABLED to mean "use your own default", and drops the value.
+    if decision.reason is Reason.DISABLED and decision.value is not None:
+        result["reason"] = Reason.STATIC
     return result
 
 

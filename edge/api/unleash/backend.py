@@ -60,7 +60,8 @@ def requested_scope(exchange: Exchange) -> Scope:
 
     # Only a key for all projects may choose some; any other key keeps its own.
     names_projects = exchange.query.get("project", "*") not in ("", "*")
-    if names_projects and scope.projects is None:
+    may_choose = scope.projects is None and not exchange.state.quirks.ignores_project_parameter
+    if names_projects and may_choose:
         projects = exchange.request.query.getall("project", ())
         scope = scope._replace(projects=frozenset(projects))
 

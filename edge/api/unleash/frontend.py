@@ -4,11 +4,13 @@ import orjson
 
 from edge.api.unleash import toggles
 from edge.dialects.unleash import UNLEASH, from_body, from_query
-from edge.engine.types import Context
+from edge.engine.types import Attributes, Context
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply
+
+_FIELDS = ("userId", "sessionId", "remoteAddress", "appName", "environment", "currentTime")
 
 
 async def enabled_toggles(exchange: Exchange) -> Reply:
@@ -44,9 +46,23 @@ async def toggles_reply(exchange: Exchange, context: Context, *, with_disabled: 
     return reply(exchange, Payload(body))
 
 
+def context_of(exchange: Exchange, attributes: Attributes, *, adds_session: bool = True) -> Context:
+    """`adds_session` is false where Unleash Proxy makes up no session id."""
+    if not exchange.state.quirks.contexts_as_unleash_proxy:
+        return exchange.context(UNLEASH, attributes)
+
+    for name in _FIELDS:
+        if attributes.get(name) == "":
+            del attributes[name]
+    context = exchange.context(UNLEASH, attributes)
+    if adds_session and exchange.access.environment.dialect is UNLEASH:
+        context.attributes.setdefault("sessionId", repr(context.random_number))
+    return context
+
+
 async def _read_context(exchange: Exchange) -> Context:
-    if exchange.request.method == "GET":
-        attributes = from_query(exchange.query)
-    else:
+    if exchange.request.method == "POST":
         attributes = from_body(await exchange.context_body())
-    return exchange.context(UNLEASH, attributes)
+    else:
+        attributes = from_query(exchange.query)
+    return context_of(exchange, attributes)

@@ -5,7 +5,7 @@ import time
 import orjson
 
 from edge.api.unleash import frontend, reports, toggles
-from edge.dialects.unleash import UNLEASH, from_body
+from edge.dialects.unleash import from_body
 from edge.engine.tree import FAILURE
 from edge.engine.types import Context, Json
 from edge.environment.usage import FlagCount, Usage
@@ -24,7 +24,7 @@ def listing_handler(*, with_disabled: bool) -> Handler:
     async def handle(exchange: Exchange) -> Reply:
         body = await exchange.context_body()
         names = body.pop("toggles", None)
-        context = exchange.context(UNLEASH, from_body(body))
+        context = frontend.context_of(exchange, from_body(body), adds_session=not names)
 
         if not names:
             return await frontend.toggles_reply(exchange, context, with_disabled=with_disabled)

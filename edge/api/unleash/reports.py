@@ -15,9 +15,10 @@ from msgspec import Meta, Raw, Struct
 from msgspec.json import Decoder
 
 from edge.api.unleash.impact_metrics import read_impact_metrics
-from edge.dialects.unleash import token_scope
+from edge.dialects.unleash import registration_defaults, token_scope
+from edge.engine.tree import Role
 from edge.engine.types import Json
-from edge.environment.usage import Dropped, FlagCount, Usage
+from edge.environment.usage import Dropped, FlagCount, Reporter, Usage
 from edge.errors import RefusalError
 from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
@@ -26,10 +27,10 @@ from edge.server.reply import Reply
 T = TypeVar("T")
 
 # Unleash's database takes no NUL character, and its columns have these sizes.
-_Name = Annotated[str, Meta(max_length=255, pattern=r"^[^\x00]*\Z")]
+_MAX_NAME_LENGTH = 255
+_Name = Annotated[str, Meta(max_length=_MAX_NAME_LENGTH, pattern=r"^[^\x00]*\Z")]
 _Count = Annotated[int, Meta(ge=0, lt=2**31)]
 
-_DEFAULT_INTERVAL_MS = 15000
 _MAX_ROW_AGE_SECONDS = 48 * 3600
 _SDK_TYPES = ("frontend", "backend")
 _ABSENT = Raw(b"null")
@@ -59,6 +60,8 @@ class _Bucket(Struct):
 
 class _SdkReport(Struct, rename="camel"):
     app_name: _Name
+    instance_id: Raw = _ABSENT
+    sdk_version: Raw = _ABSENT
     bucket: _Bucket | None = None
     impact_metrics: Raw = _ABSENT
 
@@ -75,15 +78,14 @@ class _Application(RepeatedStruct, rename="camel", omit_defaults=True):
     instance_id: _Name | None = None
     sdk_version: _Name | None = None
     sdk_type: _Name | None = None
+    projects: Annotated[list[_Name], Meta(max_length=1000)] | None = None
     strategies: Annotated[list[_Name], Meta(max_length=100)] | None = None
     interval: Annotated[float, Meta(ge=0, lt=2**53)] | None = None
     connect_via: Annotated[list[_Intermediary], Meta(max_length=10)] | None = None
 
     def for_upstream(self) -> dict[str, Json]:
         """The registration, with every member that Unleash's bulk route requires."""
-        members: dict[str, Json] = {"instanceId": "default", "interval": _DEFAULT_INTERVAL_MS}
-        members.update(msgspec.to_builtins(self))
-        members["started"] = datetime.now(UTC).isoformat()
+        members: dict[str, Json] = registration_defaults() | msgspec.to_builtins(self)
 
         # Unleash answers 400 to the whole batch for either of these.
         if self.sdk_type not in _SDK_TYPES:
@@ -109,17 +111,18 @@ class _BulkReport(Struct, rename="camel"):
 
 
 _VARIANTS = Decoder(dict[_Name, _Count] | None, strict=False)
+_NAME: Decoder[str] = Decoder(_Name)
 _SDK_REPORT = Decoder(_SdkReport, strict=False)
 _APPLICATION = Decoder(_Application, strict=False)
 _BULK_REPORT = Decoder(_BulkReport, strict=False)
 
 
 async def usage(exchange: Exchange) -> Reply:
-    return await _accept(exchange, _read_usage)
+    return await _accept(exchange, partial(_read_usage, exchange))
 
 
 async def registration(exchange: Exchange) -> Reply:
-    return await _accept(exchange, _read_registration)
+    return await _accept(exchange, partial(_read_registration, exchange))
 
 
 async def bulk(exchange: Exchange) -> Reply:
@@ -137,7 +140,7 @@ async def _accept(exchange: Exchange, read: Callable[[bytes], Usage]) -> Reply:
     return Reply(202)
 
 
-def _read_usage(body: bytes) -> Usage:
+def _read_usage(exchange: Exchange, body: bytes) -> Usage:
     report = _decode(body, _SDK_REPORT)
     now = time.time()
 
@@ -155,12 +158,51 @@ def _read_usage(body: bytes) -> Usage:
             counts.append(count)
 
     impact_metrics, refused = read_impact_metrics(report.impact_metrics)
-    return Usage(counts, impact_metrics=impact_metrics, refused=refused)
+    reporter = Reporter(
+        app=report.app_name,
+        instance=_name_in(report.instance_id) or "default",
+        sdk_version=_name_in(report.sdk_version) or _sdk_in_header(exchange),
+        sdk_type=_sdk_type_of(exchange),
+        projects=_projects_of(exchange),
+    )
+    return Usage(counts, reporter=reporter, impact_metrics=impact_metrics, refused=refused)
 
 
-def _read_registration(body: bytes) -> Usage:
+def _read_registration(exchange: Exchange, body: bytes) -> Usage:
     application = _decode(body, _APPLICATION)
+    application.projects = list(_projects_of(exchange))
     return Usage(applications=[application.for_upstream()])
+
+
+def _name_in(member: Raw) -> str:
+    """A member that only describes the sender is no reason to refuse its counts."""
+    if member is _ABSENT:
+        return ""
+    try:
+        return _NAME.decode(member)
+    except (ValueError, RecursionError):
+        return ""
+
+
+def _sdk_in_header(exchange: Exchange) -> str:
+    sdk = exchange.request.headers.get("Unleash-Sdk", "")
+    if sdk.isascii() and sdk.isprintable():
+        return sdk[:_MAX_NAME_LENGTH]
+    return ""
+
+
+def _sdk_type_of(exchange: Exchange) -> str:
+    if exchange.access.scope.role is Role.BACKEND:
+        return "backend"
+    return "frontend"
+
+
+def _projects_of(exchange: Exchange) -> tuple[str, ...]:
+    """Unleash files an app under the projects of its token."""
+    projects = exchange.access.scope.projects
+    if projects is None:
+        return ("*",)
+    return tuple(sorted(projects))
 
 
 def _read_bulk(body: bytes, *, key: str) -> Usage:

@@ -1,5 +1,6 @@
 """The variables of ConfigCat's Proxy. What it calls an SDK id is an environment's name here."""
 
+import re
 from typing import Any
 
 import orjson
@@ -9,19 +10,26 @@ from edge.config.foreign.table import (
     METRICS_ROUTES,
     Tool,
     check_tls_version,
+    copy_interval_to,
     copy_to,
     different,
     disable_routes,
     missing,
     same,
+    set_log_level,
+    usable_origins,
 )
-from edge.config.foreign.values import parse_bool, parse_log_level
+from edge.config.foreign.values import parse_bool
 from edge.errors import ConfigError
 
 _DEFAULT_DIAGNOSTICS_PORT = 8051
 _DEFAULT_POLL_SECONDS = 60
 
 _JSON_TYPE_NAMES: dict[type, str] = {dict: "object", list: "list"}
+_MEMBER_NAME = re.compile(r'"\w+"\s*:')
+
+_NO_SHARED_CACHE = "Each instance syncs for itself, or reads a file."
+_ROUTES_WITH_CORS = ("API", "SSE", "CDN_PROXY", "OFREP")
 
 
 def _parse_json(text: str, expected_type: type) -> Any:
@@ -47,10 +55,11 @@ def _set_default_attributes(draft: Draft, text: str) -> None:
 
 
 def _set_allowed_origins(draft: Draft, text: str) -> None:
-    origins = _parse_json(text, list)
-    first_origins = draft.section("server").setdefault("allowed_origins", origins)
-    if origins != first_origins:
+    origins = usable_origins(draft, _parse_json(text, list))
+    earlier_origins = draft.section("server").get("allowed_origins", origins)
+    if set(origins) != set(earlier_origins):
         raise ValueError("differs from another route's list; Flag Edge has one list for all")
+    draft.set("server.allowed_origins", origins)
 
 
 def _check_is_on(draft: Draft, text: str) -> None:
@@ -58,11 +67,17 @@ def _check_is_on(draft: Draft, text: str) -> None:
         raise ValueError("cannot be switched off")
 
 
+def _refuse_cache(draft: Draft, text: str) -> None:
+    if parse_bool(text):
+        raise draft.refusal(draft.current_variable, _NO_SHARED_CACHE)
+
+
 def _set_certificate(draft: Draft, text: str) -> None:
     if not draft.is_on("CONFIGCAT_TLS_ENABLED"):
         return
 
-    match _parse_json(text, list):
+    # Go reads the members' names in any case.
+    match _parse_json(_MEMBER_NAME.sub(lambda name: name[0].lower(), text), list):
         case [{"cert": cert, "key": key}]:
             draft.set("server.tls_cert", cert)
             draft.set("server.tls_key", key)
@@ -74,10 +89,11 @@ OPTIONS = (
     same("CONFIGCAT_SDKS", note="Each id is a frontend key, and each SDK key a backend key."),
     same("CONFIGCAT_<name>_BASE_URL", copy_to("this_environment.url")),
     same("CONFIGCAT_<name>_DATA_GOVERNANCE", copy_to("this_environment.data_governance")),
-    same("CONFIGCAT_<name>_POLL_INTERVAL", copy_to("this_environment.poll_interval")),
+    same("CONFIGCAT_<name>_POLL_INTERVAL", copy_interval_to("this_environment.poll_interval")),
     same("CONFIGCAT_<name>_WEBHOOK_SIGNING_KEY", copy_to("this_environment.webhook_secret")),
     same(
-        "CONFIGCAT_<name>_WEBHOOK_SIGNATURE_VALID_FOR", copy_to("this_environment.webhook_max_age")
+        "CONFIGCAT_<name>_WEBHOOK_SIGNATURE_VALID_FOR",
+        copy_interval_to("this_environment.webhook_max_age"),
     ),
     same(
         "CONFIGCAT_DEFAULT_USER_ATTRIBUTES CONFIGCAT_<name>_DEFAULT_USER_ATTRIBUTES",
@@ -93,8 +109,12 @@ OPTIONS = (
         "The metrics have Flag Edge's names. /health and /ready are there too.",
         copy_to("server.ops_port"),
     ),
-    same("CONFIGCAT_DIAG_ENABLED", disable_routes("/status", *METRICS_ROUTES, when=False)),
-    same("CONFIGCAT_DIAG_STATUS_ENABLED", disable_routes("/status", when=False)),
+    different(
+        "CONFIGCAT_DIAG_ENABLED",
+        "The port stays open, for /health and /ready.",
+        disable_routes(*METRICS_ROUTES, when=False),
+    ),
+    same("CONFIGCAT_DIAG_STATUS_ENABLED"),
     same(
         "CONFIGCAT_DIAG_METRICS_ENABLED CONFIGCAT_DIAG_METRICS_PROMETHEUS_ENABLED",
         disable_routes(*METRICS_ROUTES, when=False),
@@ -113,34 +133,38 @@ OPTIONS = (
         "False stops the start.",
         _check_is_on,
     ),
-    missing("CONFIGCAT_HTTP_*_ORIGINS_REGEX_*", "List the origins.", stops=True),
+    missing("CONFIGCAT_HTTP_*_ORIGINS_REGEX_PATTERNS", "List the origins.", stops=True),
     missing(
         "CONFIGCAT_HTTP_*_AUTH_*",
         "In a config file, give each environment keys that cannot be guessed.",
         stops=True,
     ),
     missing("CONFIGCAT_HTTP_*_HEADERS", "Add reply headers at your ingress."),
-    same("CONFIGCAT_HTTP_SSE_HEARTBEAT_INTERVAL", copy_to("server.heartbeat_interval")),
+    same("CONFIGCAT_HTTP_SSE_HEARTBEAT_INTERVAL", copy_interval_to("server.heartbeat_interval")),
     same("CONFIGCAT_HTTP_PROXY_URL", copy_to("upstream.proxy")),
-    same("CONFIGCAT_LOG_LEVEL", copy_to("server.log_level", parse_log_level)),
-    different(
-        "CONFIGCAT_TLS_ENABLED CONFIGCAT_TLS_CERTIFICATES",
-        "One certificate only.",
-        _set_certificate,
-    ),
+    same("CONFIGCAT_LOG_LEVEL", set_log_level),
+    different("CONFIGCAT_*_LOG_LEVEL", "There is one level for all parts."),
+    same("CONFIGCAT_TLS_ENABLED"),
+    different("CONFIGCAT_TLS_CERTIFICATES", "One certificate only.", _set_certificate),
     different(
         "CONFIGCAT_TLS_MIN_VERSION",
         "It is always 1.2; asking for 1.3 stops the start.",
-        check_tls_version,
+        check_tls_version("CONFIGCAT_TLS_ENABLED"),
     ),
-    missing("CONFIGCAT_CACHE_*_ENABLED", "Use a backup, in a config file.", stops=True),
     missing(
-        "CONFIGCAT_OFFLINE_ENABLED CONFIGCAT_<name>_OFFLINE_USE_CACHE",
-        "Each instance syncs for itself, or reads a file.",
+        "CONFIGCAT_CACHE_REDIS_ENABLED CONFIGCAT_CACHE_MONGODB_ENABLED "
+        "CONFIGCAT_CACHE_DYNAMODB_ENABLED",
+        "Use a backup, in a config file.",
         stops=True,
     ),
+    missing("CONFIGCAT_OFFLINE_ENABLED", _NO_SHARED_CACHE, stops=True),
+    different(
+        "CONFIGCAT_<name>_OFFLINE_USE_CACHE",
+        "With offline mode on, it stops the start.",
+        _refuse_cache,
+    ),
     missing(
-        "CONFIGCAT_PROFILE_KEY CONFIGCAT_PROFILE_SECRET",
+        "CONFIGCAT_PROFILE_KEY",
         "List the SDK keys in CONFIGCAT_SDKS.",
         stops=True,
     ),
@@ -149,15 +173,18 @@ OPTIONS = (
 )
 
 
-def _spell_environment(name: str) -> str:
+def spell_environment(name: str) -> str:
     return name.upper().replace("-", "_")
 
 
 def _add_environments_of_sdks(draft: Draft) -> None:
-    try:
-        sdk_keys_by_id = _parse_json(draft.variables.get("CONFIGCAT_SDKS", "{}"), dict)
-    except ValueError as error:
-        raise ConfigError(f"CONFIGCAT_SDKS {error}") from None
+    # The variable adds to the file's SDKs.
+    sdk_keys_by_id: dict[str, Any] = {}
+    for variables in (draft.file_variables, draft.real_variables):
+        try:
+            sdk_keys_by_id |= _parse_json(variables.get("CONFIGCAT_SDKS", "{}"), dict)
+        except ValueError as error:
+            raise ConfigError(f"CONFIGCAT_SDKS {error}") from None
 
     draft.section("server")["ops_port"] = _DEFAULT_DIAGNOSTICS_PORT
 
@@ -165,7 +192,7 @@ def _add_environments_of_sdks(draft: Draft) -> None:
     for sdk_id, sdk_key in sdk_keys_by_id.items():
         # Two ids may share an SDK key. A key selects one environment, so it goes to the first.
         backend_keys = []
-        if sdk_key and sdk_key not in earlier_keys:
+        if sdk_key and sdk_key not in earlier_keys and sdk_key != sdk_id:
             backend_keys.append(sdk_key)
         earlier_keys.append(sdk_key)
 
@@ -174,17 +201,56 @@ def _add_environments_of_sdks(draft: Draft) -> None:
             "poll_interval": _DEFAULT_POLL_SECONDS,
             "frontend_keys": [sdk_id],
             "public_rules": True,
-            "token": sdk_key,
-            "backend_keys": backend_keys,
         }
+        draft.set_in(sdk_id, "token", sdk_key, source="CONFIGCAT_SDKS")
+        draft.set_in(sdk_id, "backend_keys", backend_keys, source="CONFIGCAT_SDKS")
+
+    _forget_settings_of_what_is_off(draft)
+
+
+def _forget_settings_of_what_is_off(draft: Draft) -> None:
+    """The Proxy ignores them, and its chart writes some of them by default."""
+    prefixes = [f"CONFIGCAT_HTTP_{name}_" for name in (*_ROUTES_WITH_CORS, "WEBHOOK")]
+    off = [prefix for prefix in prefixes if _is_switched_off(draft, f"{prefix}ENABLED")]
+
+    # These are off unless they are switched on.
+    prefixes = [f"CONFIGCAT_{spell_environment(name)}_OFFLINE_" for name in draft.environments]
+    off += [prefix for prefix in prefixes if not draft.is_on(f"{prefix}ENABLED")]
+
+    for prefix in off:
+        for variable in list(draft.variables):
+            if variable.startswith(prefix) and variable != f"{prefix}ENABLED":
+                del draft.variables[variable]
+
+
+def _is_switched_off(draft: Draft, variable: str) -> bool:
+    return variable in draft.variables and not draft.is_on(variable)
+
+
+def _warn_if_origins_spread(draft: Draft) -> None:
+    source = draft.source_of("server", "allowed_origins", index=None)
+    for name in _ROUTES_WITH_CORS:
+        has_own_list = f"CONFIGCAT_HTTP_{name}_CORS_ALLOWED_ORIGINS" in draft.variables
+        is_served = not _is_switched_off(draft, f"CONFIGCAT_HTTP_{name}_ENABLED")
+        if draft.section("server").get("allowed_origins") and is_served and not has_own_list:
+            draft.warn(source, "also limits the routes that have no list of their own")
+            return
 
 
 def _finish(draft: Draft) -> None:
+    if not draft.environments:
+        raise ConfigError("there are no SDKs; set CONFIGCAT_SDKS, or list them under sdks:")
     if draft.is_on("CONFIGCAT_TLS_ENABLED"):
         draft.require("CONFIGCAT_TLS_CERTIFICATES")
+    _warn_if_origins_spread(draft)
+
+    switches = ("CONFIGCAT_DIAG_ENABLED", "CONFIGCAT_DIAG_STATUS_ENABLED")
+    is_status_off = any(_is_switched_off(draft, switch) for switch in switches)
+    if is_status_off and not draft.is_on("CONFIGCAT_HTTP_STATUS_ENABLED"):
+        draft.disable_routes(["/status"])
 
     for name, environment in draft.environments.items():
-        prefix = f"CONFIGCAT_{_spell_environment(name)}"
+        prefix = f"CONFIGCAT_{spell_environment(name)}"
         if draft.is_on(f"{prefix}_OFFLINE_ENABLED"):
             environment["file"] = draft.require(f"{prefix}_OFFLINE_LOCAL_FILE_PATH")
             environment["token"] = None
@@ -198,5 +264,5 @@ CONFIGCAT_PROXY = Tool(
     options=OPTIONS,
     find_environments=_add_environments_of_sdks,
     finish=_finish,
-    spell_environment=_spell_environment,
+    spell_environment=spell_environment,
 )

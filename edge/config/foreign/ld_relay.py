@@ -8,18 +8,25 @@ from edge.config.foreign.table import (
     METRICS_ROUTES,
     Tool,
     check_tls_version,
+    copy_interval_to,
+    copy_origins_to,
     copy_to,
     different,
     missing,
     same,
+    set_log_level,
 )
-from edge.config.foreign.values import build_redis_url, parse_bool, parse_list, parse_log_level
+from edge.config.foreign.values import build_redis_url, parse_bool, parse_list
 from edge.errors import ConfigError
 
 _DEFAULT_PROMETHEUS_PORT = 8031
 
-_SECONDS_PER_UNIT = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
-_AMOUNT_AND_UNIT = re.compile(r"([0-9]+(?:\.[0-9]+)?)(ms|s|m|h)")
+_SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 0.001, "s": 1, "m": 60, "h": 3600}
+_AMOUNT_AND_UNIT = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)(ns|us|µs|ms|s|m|h)")
+
+# Relay takes these for its default, which has moved from the second to the first.
+_DEFAULT_BASE_URIS = ("https://sdk.launchdarkly.com", "https://app.launchdarkly.com")
+_REDIS_VARIABLES = ("REDIS_URL", "REDIS_HOST")
 
 _VARIABLE_OF_AN_ENVIRONMENT = re.compile(
     r"LD_(?:MOBILE_KEY|CLIENT_SIDE_ID|SECURE_MODE|ALLOWED_ORIGIN)_(?P<environment>.+)"
@@ -27,12 +34,23 @@ _VARIABLE_OF_AN_ENVIRONMENT = re.compile(
 
 
 def _duration_to_seconds(text: str) -> float:
-    leftover = _AMOUNT_AND_UNIT.sub("", text)
-    if leftover:
+    leftover = _AMOUNT_AND_UNIT.sub("", text.removeprefix("+"))
+    if leftover and text != "0":
         raise ValueError("must be a duration with a unit, such as 500ms or 1m30s")
 
     parts = _AMOUNT_AND_UNIT.findall(text)
     return sum(float(amount) * _SECONDS_PER_UNIT[unit] for amount, unit in parts)
+
+
+def _warn_of_daemon_mode(draft: Draft, _prefix: str) -> None:
+    if draft.is_on("USE_REDIS"):
+        message = "is not written to, so SDKs that read Redis directly would keep old flags"
+        draft.warn(draft.current_variable, message)
+
+
+def _set_base_uri(draft: Draft, text: str) -> None:
+    if text.rstrip("/") not in _DEFAULT_BASE_URIS:
+        draft.set("every_environment.url", text)
 
 
 OPTIONS = (
@@ -43,25 +61,29 @@ OPTIONS = (
     different(
         "LD_ALLOWED_ORIGIN_<name>",
         "Another origin gets no CORS header.",
-        copy_to("this_environment.allowed_origins", parse_list),
+        copy_origins_to("this_environment.allowed_origins"),
     ),
     different("LD_ALLOWED_HEADER_<name>", "Every header is allowed."),
     missing("LD_TTL_<name>", "Replies carry an ETag, and must be revalidated."),
     missing("LD_LOG_LEVEL_<name>", "Use LOG_LEVEL."),
-    missing("LD_PROJ_KEY_<name> LD_FILTER_KEYS_*", "There are no payload filters.", stops=True),
+    same("LD_PROJ_KEY_<name>", note="As in Relay, it has no effect without filters."),
+    missing("LD_FILTER_KEYS_*", "There are no payload filters.", stops=True),
     same("PORT", copy_to("server.port")),
-    same("LOG_LEVEL", copy_to("server.log_level", parse_log_level)),
+    same("LOG_LEVEL", set_log_level),
     same("TLS_ENABLED TLS_CERT TLS_KEY"),
     different(
-        "TLS_MIN_VERSION", "It is always 1.2; asking for 1.3 stops the start.", check_tls_version
+        "TLS_MIN_VERSION",
+        "It is always 1.2; asking for 1.3 stops the start.",
+        check_tls_version("TLS_ENABLED"),
     ),
     same("STREAM_URI", copy_to("every_environment.stream_url")),
-    same("BASE_URI", copy_to("every_environment.url")),
+    same("BASE_URI", _set_base_uri),
     same("CLIENT_SIDE_BASE_URI", copy_to("every_environment.goals_url")),
     same("EVENTS_HOST", copy_to("every_environment.events_url")),
     different("USE_EVENTS", "When it is off, events get 202 and are discarded, not 503."),
     same(
-        "EVENTS_FLUSH_INTERVAL", copy_to("every_environment.usage_interval", _duration_to_seconds)
+        "EVENTS_FLUSH_INTERVAL",
+        copy_interval_to("every_environment.usage_interval", _duration_to_seconds),
     ),
     missing(
         "EVENTS_CAPACITY EVENTS_MAX_INBOUND_PAYLOAD_SIZE EVENTS_INLINE_USERS",
@@ -70,7 +92,7 @@ OPTIONS = (
     different(
         "HEARTBEAT_INTERVAL",
         "The default is 20s.",
-        copy_to("server.heartbeat_interval", _duration_to_seconds),
+        copy_interval_to("server.heartbeat_interval", _duration_to_seconds),
     ),
     missing("MAX_CLIENT_CONNECTION_TIME", "Streams stay open."),
     missing(
@@ -88,8 +110,9 @@ OPTIONS = (
     ),
     same("PROXY_URL PROXY_AUTH_USER PROXY_AUTH_PASSWORD"),
     different("PROXY_CA_CERTS", "One file only.", copy_to("upstream.ca_file")),
+    missing("PROXY_AUTH_DOMAIN", "It belongs to PROXY_AUTH_NTLM."),
     missing(
-        "PROXY_AUTH_NTLM PROXY_AUTH_DOMAIN",
+        "PROXY_AUTH_NTLM",
         "A forward proxy can have Basic authentication only.",
         stops=True,
     ),
@@ -99,9 +122,13 @@ OPTIONS = (
     ),
     same("REDIS_USERNAME", copy_to("backup.redis_username")),
     same("REDIS_PASSWORD", copy_to("backup.redis_password")),
-    different("LD_PREFIX_<name>", "Each environment has a key of its own anyway."),
+    different("LD_PREFIX_<name>", "With Redis, it logs a warning.", _warn_of_daemon_mode),
     missing("CACHE_TTL", "Flags are always served from memory."),
-    missing("USE_DYNAMODB CONSUL_HOST", "Use Redis.", stops=True),
+    missing("USE_DYNAMODB", "Use Redis.", stops=True),
+    missing(
+        "USE_CONSUL CONSUL_HOST",
+        "Nothing is written to Consul; use Redis. USE_CONSUL with CONSUL_HOST stops the start.",
+    ),
     missing("DYNAMODB_* CONSUL_TOKEN* LD_TABLE_NAME_<name>", "Use Redis."),
     missing("BIG_SEGMENTS_*", "Big segments have no store."),
     missing(
@@ -117,22 +144,29 @@ OPTIONS = (
 
 
 def _add_declared_environments(draft: Draft) -> None:
+    earlier_keys = set()
     for variable, sdk_key in draft.variables.items():
         if variable.startswith("LD_ENV_"):
             name = variable.removeprefix("LD_ENV_")
-            draft.environments[name] = {
-                "vendor": "launchdarkly",
-                "token": sdk_key,
-                "backend_keys": [sdk_key],
-            }
+            draft.environments[name] = {"vendor": "launchdarkly"}
+            draft.set_in(name, "token", sdk_key, source=variable)
+            # Two environments may share an SDK key. A key selects one, so it goes to the first.
+            if sdk_key not in earlier_keys:
+                draft.set_in(name, "backend_keys", [sdk_key], source=variable)
+            earlier_keys.add(sdk_key)
 
     for variable in draft.variables:
         match = _VARIABLE_OF_AN_ENVIRONMENT.fullmatch(variable)
         if match and match["environment"] not in draft.environments:
-            raise ConfigError(f"{variable} is set, but LD_ENV_{match['environment']} is not")
+            draft.warn(variable, f"has no effect, as LD_ENV_{match['environment']} is not set")
 
 
 def _finish(draft: Draft) -> None:
+    if not draft.environments:
+        raise ConfigError('there are no environments; set LD_ENV_<name>, or add [Environment "x"]')
+    if draft.is_on("USE_CONSUL") and "CONSUL_HOST" in draft.variables:
+        raise draft.refusal("CONSUL_HOST", "Use Redis.")
+
     shared = draft.every_environment
     shared["forward_usage"] = draft.is_on("USE_EVENTS")
     if "url" in shared:
@@ -141,8 +175,8 @@ def _finish(draft: Draft) -> None:
         shared.setdefault("events_url", "https://events.launchdarkly.com")
 
     if draft.is_on("TLS_ENABLED"):
-        draft.set("server.tls_cert", draft.require("TLS_CERT"))
-        draft.set("server.tls_key", draft.require("TLS_KEY"))
+        draft.copy_required("TLS_CERT", "server.tls_cert")
+        draft.copy_required("TLS_KEY", "server.tls_key")
 
     _set_up_metrics(draft)
     _set_redis_url(draft)
@@ -152,7 +186,7 @@ def _finish(draft: Draft) -> None:
 def _set_up_metrics(draft: Draft) -> None:
     if draft.is_on("USE_PROMETHEUS"):
         port = draft.variables.get("PROMETHEUS_PORT", _DEFAULT_PROMETHEUS_PORT)
-        draft.set("server.ops_port", port)
+        draft.set("server.ops_port", port, source="PROMETHEUS_PORT")
         draft.set("server.public_status", value=True)
     else:
         draft.disable_routes(METRICS_ROUTES)
@@ -160,16 +194,24 @@ def _set_up_metrics(draft: Draft) -> None:
 
 def _set_redis_url(draft: Draft) -> None:
     variables = draft.variables
-    address = variables.get("REDIS_URL") or variables.get("REDIS_HOST")
-    if not draft.is_on("USE_REDIS") and not address:
+    given = [name for name in _REDIS_VARIABLES if name in variables]
+    if not draft.is_on("USE_REDIS"):
+        if given and "USE_REDIS" not in variables:
+            draft.warn(given[0], "has no effect without USE_REDIS, as in Relay")
         return
 
-    url = build_redis_url(
-        address=address or "localhost",
-        port=variables.get("REDIS_PORT"),
-        secure=draft.is_on("REDIS_TLS"),
-    )
-    draft.set("backup.redis_url", url)
+    source = given[0] if given else "REDIS_PORT"
+    address = variables[source] if given else "localhost"
+    port = variables.get("REDIS_PORT", "")
+    # Docker's links and Kubernetes' services set this form, and Relay takes its host too.
+    if port.startswith("tcp://") and source != "REDIS_URL":
+        source = "REDIS_PORT"
+        address = port.removeprefix("tcp://")
+    elif port and not port.startswith("tcp://") and not port.isdecimal():
+        raise ConfigError(f"{draft.describe('REDIS_PORT')} must be a number, or tcp://host:port")
+
+    url = build_redis_url(address, port, secure=draft.is_on("REDIS_TLS"))
+    draft.set("backup.redis_url", url, source=source)
 
 
 def _set_forward_proxy(draft: Draft) -> None:
@@ -181,7 +223,7 @@ def _set_forward_proxy(draft: Draft) -> None:
     password = quote(draft.variables.get("PROXY_AUTH_PASSWORD", ""), safe="")
     if user:
         url = url.replace("://", f"://{user}:{password}@", 1)
-    draft.set("upstream.proxy", url)
+    draft.set("upstream.proxy", url, source="PROXY_URL")
 
 
 RELAY = Tool(

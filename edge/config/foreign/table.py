@@ -14,8 +14,15 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from edge.config.build import Builder
-from edge.config.foreign.draft import Draft
-from edge.config.foreign.values import parse_bool
+from edge.config.checks import is_valid_origin
+from edge.config.foreign.draft import Draft, ToolFile
+from edge.config.foreign.values import (
+    is_off,
+    parse_bool,
+    parse_list,
+    parse_log_level,
+    parse_seconds,
+)
 from edge.config.toml import LoadedConfig
 from edge.errors import ConfigError
 
@@ -39,7 +46,11 @@ METRICS_ROUTES = [
 ]
 
 # The builder's errors begin with a place, such as "server.port" or "environments[0].url".
-_SETTING_IN_ERROR = re.compile(r"\S+?\.(?P<name>\w+)")
+_PLACE_IN_ERROR = re.compile(r"(?P<section>\w+)(?:\[(?P<index>[0-9]+)\])?\.(?P<name>\w+)")
+# Kubernetes sets these in every pod, for each service nearby, such as one named configcat-proxy.
+_SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_[0-9]+_(TCP|UDP)")
+# An origin that no page can have, as an empty list would allow them all.
+_NO_ORIGIN = "https://none.invalid"
 
 
 @dataclass(frozen=True)
@@ -91,9 +102,55 @@ def disable_routes(*routes: str, when: bool) -> Apply:
     return apply
 
 
-def check_tls_version(draft: Draft, text: str) -> None:
-    if text not in ("1.0", "1.1", "1.2"):
-        raise ValueError("can be at most 1.2, which is the lowest that Flag Edge accepts")
+def copy_interval_to(path: str, to_seconds: Callable[[str], float] = parse_seconds) -> Apply:
+    """Like `copy_to`, but zero leaves the default, as nothing here can be done without a pause."""
+
+    def apply(draft: Draft, text: str) -> None:
+        seconds = to_seconds(text)
+        if seconds != 0:
+            draft.set(path, seconds)
+
+    return apply
+
+
+def copy_origins_to(path: str, parse: Callable[[str], list[str]] = parse_list) -> Apply:
+    def apply(draft: Draft, text: str) -> None:
+        draft.set(path, usable_origins(draft, parse(text)))
+
+    return apply
+
+
+def usable_origins(draft: Draft, origins: list[str]) -> list[str]:
+    """The tools start with an origin such as `localhost:3000`, which no browser ever sends."""
+    usable = []
+    for origin in origins:
+        if isinstance(origin, str) and is_valid_origin(origin):
+            usable.append(origin)
+        else:
+            advice = "which matches no page; write a scheme and a host, like https://shop.example"
+            draft.warn(draft.current_variable, f"has {origin!r}, {advice}")
+
+    if origins and not usable:
+        return [_NO_ORIGIN]
+    return usable
+
+
+def check_tls_version(switch: str) -> Apply:
+    """`switch` is the variable that turns TLS on."""
+
+    def apply(draft: Draft, text: str) -> None:
+        if draft.is_on(switch) and text == "1.3":
+            raise ValueError("can be at most 1.2, which is the lowest that Flag Edge accepts")
+
+    return apply
+
+
+def set_log_level(draft: Draft, text: str) -> None:
+    level = parse_log_level(text)
+    if level in ("debug", "info", "warning", "error"):
+        draft.set("server.log_level", level)
+    else:
+        draft.warn(draft.current_variable, "is not a log level, and has no effect")
 
 
 @dataclass(frozen=True)
@@ -122,22 +179,29 @@ class Tool:
     spell_environment: Callable[[str], str] = str
     """Gives an environment's name as it is written within a variable's name."""
 
-    def load(self, variables: Mapping[str, str]) -> LoadedConfig:
-        draft = Draft(_without_blanks(variables))
+    def load(self, variables: Mapping[str, str], file: ToolFile | None = None) -> LoadedConfig:
+        """Where both give a setting, the variable wins over the file."""
+        draft = Draft(variables, file)
         draft.sections["server"] = {"port": self.default_port, "mimic": self.mimic}
 
         try:
             self.find_environments(draft)
             matches = self._match_variables(draft)
-            warnings = _apply_options(draft, matches)
+            _apply_options(draft, matches)
             self.finish(draft)
             config = Builder(Path.cwd()).config(draft.as_tables())
         except ConfigError as error:
             message = _with_source_variable(str(error), draft)
             raise ConfigError(f"as {self.title}: {message}") from None
 
-        used_variables = {name: draft.variables[name] for name in matches}
-        return LoadedConfig(config, warnings=tuple(warnings), variables=used_variables)
+        used_names = matches.keys() & draft.real_variables.keys()
+        return LoadedConfig(
+            config,
+            files=(file.path,) if file else (),
+            warnings=tuple(draft.warnings),
+            variables={name: draft.real_variables[name] for name in used_names},
+            secret_sources=draft.secret_sources,
+        )
 
     def _match_variables(self, draft: Draft) -> dict[str, _Match]:
         """Each of the tool's variables that is set, in the order of the options."""
@@ -162,52 +226,44 @@ class Tool:
         return patterns
 
 
-def _without_blanks(variables: Mapping[str, str]) -> dict[str, str]:
-    """The values stripped of whitespace. A variable that is then empty counts as not set."""
-    stripped = {}
-    for name, value in variables.items():
-        if value.strip():
-            stripped[name] = value.strip()
-    return stripped
-
-
 def _compile_wildcards(name: str) -> re.Pattern[str]:
     return re.compile(re.escape(name).replace(r"\*", ".*"))
 
 
-def _apply_options(draft: Draft, matches: Mapping[str, _Match]) -> list[str]:
-    """Put each variable into the draft, and return warnings about those that are not supported."""
-    warnings = []
+def _apply_options(draft: Draft, matches: Mapping[str, _Match]) -> None:
+    """Put each variable into the draft, and warn of those that are not supported."""
     for variable, match in matches.items():
         draft.current_variable = variable
         draft.current_environment = match.environment
         option = match.option
         text = draft.variables[variable]
 
-        # Switching off what Flag Edge lacks needs no warning.
-        if option.status == "missing" and text.lower() != "false":
-            if option.stops:
-                raise ConfigError(
-                    f"{variable} is not supported, and going on without it is not safe. "
-                    f"{option.note}"
-                )
-            warnings.append(f"{variable} is not supported, and has no effect. {option.note}")
-        elif option.apply:
+        if option.apply:
             try:
                 option.apply(draft, text)
             except ValueError as error:
-                raise ConfigError(f"{variable} {error}") from None
+                raise ConfigError(f"{draft.describe(variable)} {error}") from None
+        elif option.status == "missing" and _asks_for_something(variable, text):
+            if option.stops:
+                raise draft.refusal(variable, option.note)
+            draft.warn(variable, f"is not supported, and has no effect. {option.note}")
+    draft.current_variable = ""
 
-    return warnings
+
+def _asks_for_something(variable: str, text: str) -> bool:
+    """Switching off what Flag Edge lacks needs no warning, and nor does a variable not for it."""
+    is_service_link = text.startswith("tcp://") or _SERVICE_LINK.search(variable)
+    return not is_off(text) and text not in ("[]", "{}") and not is_service_link
 
 
 def _with_source_variable(message: str, draft: Draft) -> str:
     """Add to an error about a setting the variable that the setting came from, if it is known."""
-    setting = _SETTING_IN_ERROR.match(message)
-    if not setting:
+    place = _PLACE_IN_ERROR.match(message)
+    if not place:
         return message
 
-    variable = draft.variables_by_setting.get(setting["name"])
+    index = int(place["index"]) if place["index"] else None
+    variable = draft.source_of(place["section"], place["name"], index)
     if not variable:
         return message
-    return f"{message} (it comes from {variable})"
+    return f"{message} (it comes from {draft.describe(variable)})"

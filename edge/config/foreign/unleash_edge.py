@@ -4,36 +4,49 @@ Each variable is also a command-line flag: UPSTREAM_URL is --upstream-url. Which
 value, and which have a short form, is in edge/cli/unleash_edge_modes.py.
 """
 
+from urllib.parse import urlsplit
+
 from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     ALL_NETWORKS,
     METRICS_ROUTES,
     ROUTES_THAT_SHOW_DISABLED_FLAGS,
     Tool,
+    copy_interval_to,
+    copy_origins_to,
     copy_to,
     different,
     disable_routes,
     missing,
     same,
+    set_log_level,
 )
-from edge.config.foreign.values import build_redis_url, parse_bool, parse_list
+from edge.config.foreign.values import build_redis_url, for_all_projects, parse_bool, parse_list
 from edge.dialects.unleash import token_scope
 from edge.errors import ConfigError
 
 _DEFAULT_PORT = 3063
 _DEFAULT_TLS_PORT = 3043
 _DEFAULT_TOKEN_RECHECK_SECONDS = 3600
+_DEFAULT_REDIS_PORT = 6379
+
+_NO_TOKENS = (
+    "TOKENS is needed, and is not set. Edge 19 could take tokens from its callers (its dynamic "
+    "mode); like Edge 20, Flag Edge cannot. Make a backend token in Unleash for each environment, "
+    "and list them in TOKENS"
+)
+_TOKEN_FORM = "the form <project>:<environment>.<secret>"
 
 
 def _parse_interface(text: str) -> str | None:
     # Edge's way to say "every interface", which here is to name no host.
     if text in ("::", "[::]"):
         return None
-    return text
+    return text.strip("[]")
 
 
 def _parse_log_format(text: str) -> str:
-    if text == "json":
+    if text.lower() == "json":
         return "json"
     return "text"
 
@@ -57,9 +70,11 @@ def _set_both_key_headers(draft: Draft, header_name: str) -> None:
     draft.set("upstream.key_header", header_name)
 
 
-def _check_redis_mode(draft: Draft, text: str) -> None:
-    if text.lower() != "single":
-        raise ValueError("must be single; Redis Cluster is not supported")
+def _as_listed_key(key: str) -> str | dict[str, object]:
+    """A `[]:` token does not say which projects it is for. Edge then shows it all of them."""
+    if key.startswith("[]:"):
+        return for_all_projects(key)
+    return key
 
 
 def _add_pretrusted_tokens(draft: Draft, text: str) -> None:
@@ -71,13 +86,37 @@ def _add_pretrusted_tokens(draft: Draft, text: str) -> None:
         else:
             key, _, environment = entry.rpartition("@")
 
-        if not key or environment not in draft.environments:
-            raise ValueError(
-                "must each be a token, or <key>@<environment>, of an environment that TOKENS covers"
-            )
+        if not key:
+            raise ValueError("must each be a token, or <key>@<environment>")
+        if environment not in draft.environments:
+            message = f"has a key for {environment!r}, which TOKENS does not cover; it is refused"
+            draft.warn("PRETRUSTED_TOKENS", message)
+            continue
 
-        frontend_keys = draft.environments[environment].setdefault("frontend_keys", [])
-        frontend_keys.append(key)
+        keys = [*draft.environments[environment].get("frontend_keys", ()), _as_listed_key(key)]
+        draft.set_in(environment, "frontend_keys", keys, source="PRETRUSTED_TOKENS")
+
+
+def _parse_offline_keys(text: str) -> list[str | dict[str, object]]:
+    return [_as_listed_key(key) for key in parse_list(text)]
+
+
+def _set_old_offline_tokens(draft: Draft, text: str) -> None:
+    """Edge 20 ignores it offline, so beside that one's lists it must give no key more rights."""
+    if draft.variables.keys() & {"CLIENT_TOKENS", "FRONTEND_TOKENS"}:
+        draft.warn("TOKENS", "has no effect offline, beside CLIENT_TOKENS or FRONTEND_TOKENS")
+        return
+    draft.set("every_environment.frontend_keys", _parse_offline_keys(text))
+    draft.set("every_environment.backend_keys", _parse_offline_keys(text))
+
+
+def _set_log_level(draft: Draft, text: str) -> None:
+    """Of directives such as `warn,unleash_edge=debug`, the one for Edge itself wins."""
+    levels = {}
+    for directive in parse_list(text):
+        module, _, level = directive.rpartition("=")
+        levels[module] = level
+    set_log_level(draft, levels.get("unleash_edge") or levels.get("") or "info")
 
 
 COMMON = (
@@ -93,10 +132,9 @@ COMMON = (
     same("TLS_ENABLE TLS_SERVER_KEY TLS_SERVER_CERT TLS_SERVER_PORT"),
     missing(
         "REDIRECT_HTTP_TO_HTTPS",
-        "In a config file, leave out tls_port to serve TLS alone.",
-        stops=True,
+        "With TLS_ENABLE, it stops the start. In a config file, leave out tls_port for TLS alone.",
     ),
-    same("CORS_ORIGIN", copy_to("server.allowed_origins", parse_list)),
+    same("CORS_ORIGIN", copy_origins_to("server.allowed_origins")),
     missing(
         "CORS_ALLOWED_HEADERS CORS_EXPOSED_HEADERS CORS_METHODS CORS_MAX_AGE",
         "An allowed origin gets what SDKs need.",
@@ -108,7 +146,8 @@ COMMON = (
         "pretty is the same as plain.",
         copy_to("server.log_format", _parse_log_format),
     ),
-    missing("RUST_LOG", "The level is info; a config file can change it."),
+    different("RUST_LOG", "One level is taken from it. The default is info.", _set_log_level),
+    missing("CLIENT_ID", "Metrics have no such label."),
     different("TRUST_PROXY PROXY_TRUSTED_SERVERS", "X-Forwarded-For is read before Forwarded."),
     same("TOKEN_HEADER", _set_both_key_headers),
     same("EDGE_AUTH_HEADER", copy_to("server.key_header")),
@@ -133,24 +172,27 @@ COMMON = (
     missing("WORKERS EDGE_REQUEST_TIMEOUT EDGE_KEEPALIVE_TIMEOUT", "Edge ignores it too."),
     missing(
         "SENTRY_DSN SENTRY_TRACING_RATE SENTRY_DEBUG SENTRY_ENABLE_LOGS DATADOG_URL "
-        "OTEL_EXPORTER_OTLP_ENDPOINT OTEL_EXPORTER_OTLP_PROTOCOL",
+        "OTEL_EXPORTER_OTLP_ENDPOINT OTEL_EXPORTER_OTLP_PROTOCOL OTEL_COLLECTOR_URL",
         "There is no tracing.",
     ),
 )
 
 EDGE_ONLY = (
     same("UPSTREAM_URL", copy_to("every_environment.url")),
-    same("TOKENS"),
+    different("TOKENS", "It is needed, as in Edge 20."),
+    same("STRICT", note="Flag Edge is always strict."),
+    missing("DYNAMIC", "Only the projects and environments of TOKENS are served."),
     same("PRETRUSTED_TOKENS", _add_pretrusted_tokens),
     same("CUSTOM_CLIENT_HEADERS", copy_to("upstream.headers", _parse_headers)),
     different(
         "FEATURES_REFRESH_INTERVAL_SECONDS",
         "Used only if the upstream cannot stream.",
-        copy_to("every_environment.poll_interval"),
+        copy_interval_to("every_environment.poll_interval"),
     ),
-    same("METRICS_INTERVAL_SECONDS", copy_to("every_environment.usage_interval")),
+    same("METRICS_INTERVAL_SECONDS", copy_interval_to("every_environment.usage_interval")),
     same(
-        "TOKEN_REVALIDATION_INTERVAL_SECONDS", copy_to("every_environment.token_recheck_interval")
+        "TOKEN_REVALIDATION_INTERVAL_SECONDS",
+        copy_interval_to("every_environment.token_recheck_interval"),
     ),
     same("UPSTREAM_REQUEST_TIMEOUT", copy_to("upstream.connect_timeout")),
     different("UPSTREAM_SOCKET_TIMEOUT", "The default is 30.", copy_to("upstream.timeout")),
@@ -159,8 +201,9 @@ EDGE_ONLY = (
     same("UPSTREAM_CERTIFICATE_FILE", copy_to("upstream.ca_file")),
     same("PKCS8_CLIENT_CERTIFICATE_FILE PEM_CERT_FILE", copy_to("upstream.client_cert")),
     same("PKCS8_CLIENT_KEY_FILE", copy_to("upstream.client_key")),
+    missing("PKCS12_PASSPHRASE", "It belongs to PKCS12_IDENTITY_FILE."),
     missing(
-        "PKCS12_IDENTITY_FILE PKCS12_PASSPHRASE",
+        "PKCS12_IDENTITY_FILE",
         "Convert it with openssl pkcs12 -nodes, and set PEM_CERT_FILE.",
         stops=True,
     ),
@@ -170,31 +213,37 @@ EDGE_ONLY = (
         copy_to("backup.directory"),
     ),
     different("REDIS_URL", "Edge's own keys are not read."),
-    same("REDIS_HOST REDIS_PORT REDIS_SECURE REDIS_SCHEME"),
+    same("REDIS_HOST REDIS_PORT REDIS_SECURE REDIS_MODE"),
+    different("REDIS_SCHEME", "A Unix socket stops the start."),
     same("REDIS_USERNAME", copy_to("backup.redis_username")),
     same("REDIS_PASSWORD", copy_to("backup.redis_password")),
-    different("REDIS_MODE", "cluster stops the start.", _check_redis_mode),
     missing(
         "REDIS_READ_CONNECTION_TIMEOUT_MILLISECONDS REDIS_WRITE_CONNECTION_TIMEOUT_MILLISECONDS",
         "It is 2 s.",
     ),
-    missing("S3_BUCKET_NAME S3_FORCE_PATH_STYLE", "Use a backup folder or Redis.", stops=True),
+    different("S3_BUCKET_NAME", "Edge's own objects are not read.", copy_to("backup.s3_bucket")),
+    same("S3_FORCE_PATH_STYLE", copy_to("backup.s3_path_style", parse_bool)),
     missing(
         "PROMETHEUS_REMOTE_WRITE_URL PROMETHEUS_PUSH_INTERVAL "
         "PROMETHEUS_USERNAME PROMETHEUS_PASSWORD PROMETHEUS_USER_ID",
         "Scrape /metrics instead.",
     ),
     missing("EDGE_DEFER_TOKEN_VALIDATION", "A new token's first request waits for its check."),
-    missing(
-        "UNLEASH_CLIENT_SECRET DESIRED_ENVIRONMENTS DESIRED_PROJECTS", "Use TOKENS.", stops=True
-    ),
+    missing("UNLEASH_CLIENT_SECRET DESIRED_ENVIRONMENTS DESIRED_PROJECTS", "Use TOKENS."),
+    missing("CONSUMPTION DELTA_DIFF EC2_INSTANCE_ID", "It is for Unleash's hosted service."),
+    different("HOSTNAME", "It is accepted, and metrics have no such label."),
     different("STREAMING DELTA", "Flag Edge always streams where it can, and always serves both."),
 )
 
 OFFLINE_ONLY = (
     same("BOOTSTRAP_FILE", copy_to("every_environment.file")),
-    same("CLIENT_TOKENS", copy_to("every_environment.backend_keys", parse_list)),
-    same("FRONTEND_TOKENS", copy_to("every_environment.frontend_keys", parse_list)),
+    same("CLIENT_TOKENS", copy_to("every_environment.backend_keys", _parse_offline_keys)),
+    same("FRONTEND_TOKENS", copy_to("every_environment.frontend_keys", _parse_offline_keys)),
+    same(
+        "TOKENS",
+        _set_old_offline_tokens,
+        note="Offline, as in Edge 19: for every SDK. It counts only without the two above.",
+    ),
     different("RELOAD_INTERVAL", "The file is always reloaded when it changes."),
 )
 
@@ -202,68 +251,103 @@ OFFLINE_ONLY = (
 def _add_environments_of_tokens(draft: Draft) -> None:
     draft.require("UPSTREAM_URL")
     draft.set("every_environment.token_recheck_interval", _DEFAULT_TOKEN_RECHECK_SECONDS)
-    _set_redis_url(draft)
+    _set_redis(draft)
 
-    for name, tokens in _tokens_by_environment(draft.require("TOKENS")).items():
-        first_token, *more_tokens = _needed_tokens(tokens)
-        draft.environments[name] = {
-            "vendor": "unleash",
-            "token": first_token,
-            "more_tokens": more_tokens,
-        }
+    for name, tokens in _tokens_by_environment(draft).items():
+        # A token for every project makes the others needless, for as long as it is accepted.
+        for_all = [token for token in tokens if token.startswith("*:")]
+        first_token = (for_all or tokens)[0]
+        others = [token for token in tokens if token != first_token]
+
+        draft.environments[name] = {"vendor": "unleash"}
+        draft.set_in(name, "token", first_token, source="TOKENS")
+        draft.set_in(name, "spare_tokens" if for_all else "more_tokens", others, source="TOKENS")
 
 
-def _tokens_by_environment(text: str) -> dict[str, list[str]]:
+def _tokens_by_environment(draft: Draft) -> dict[str, list[str]]:
+    if "TOKENS" not in draft.variables:
+        raise ConfigError(_NO_TOKENS)
+
     grouped: dict[str, list[str]] = {}
-    for token in parse_list(text):
+    for number, token in enumerate(parse_list(draft.variables["TOKENS"]), start=1):
         scope = token_scope(token)
         if scope is None:
-            raise ConfigError("TOKENS must each have the form <project>:<environment>.<secret>")
-        grouped.setdefault(scope.environment, []).append(token)
+            draft.warn("TOKENS", f"must have {_TOKEN_FORM}, so entry {number} is left out")
+        else:
+            grouped.setdefault(scope.environment, []).append(token)
+
+    if not grouped:
+        raise ConfigError(f"TOKENS must each have {_TOKEN_FORM}")
     return grouped
 
 
-def _needed_tokens(tokens: list[str]) -> list[str]:
-    # A token for every project makes the others needless.
-    for token in tokens:
-        if token.startswith("*:"):
-            return [token]
-    return tokens
-
-
-def _set_redis_url(draft: Draft) -> None:
+def _set_redis(draft: Draft) -> None:
     variables = draft.variables
-    address = variables.get("REDIS_URL") or variables.get("REDIS_HOST")
-    if not address:
+    source = "REDIS_URL" if "REDIS_URL" in variables else "REDIS_HOST"
+    addresses = parse_list(variables.get(source, ""))
+    if not addresses:
         return
 
     scheme = variables.get("REDIS_SCHEME", "redis").lower()
     if scheme not in ("redis", "tcp", "rediss", "tls"):
         raise ConfigError("REDIS_SCHEME must be redis or rediss")
+    mode = variables.get("REDIS_MODE", "single").lower()
+    if mode not in ("single", "cluster"):
+        raise ConfigError("REDIS_MODE must be single or cluster")
+
+    port = variables.get("REDIS_PORT")
+    if mode == "cluster":
+        draft.set("backup.redis_cluster", value=True, source="REDIS_MODE")
+        draft.set("backup.redis_cluster_nodes", list(map(_node_of, addresses[1:])), source=source)
+        # Each node's URL has its own port.
+        if source == "REDIS_URL":
+            port = None
 
     secure = draft.is_on("REDIS_SECURE") or scheme in ("rediss", "tls")
-    url = build_redis_url(address, variables.get("REDIS_PORT"), secure=secure)
-    draft.set("backup.redis_url", url)
+    draft.set("backup.redis_url", build_redis_url(addresses[0], port, secure=secure), source=source)
+
+
+def _node_of(address: str) -> str:
+    try:
+        url = urlsplit(build_redis_url(address, port=None, secure=False))
+        return f"{url.hostname}:{url.port or _DEFAULT_REDIS_PORT}"
+    except ValueError:
+        raise ConfigError("REDIS_URL must list the nodes as redis://host:port") from None
 
 
 def _add_offline_environment(draft: Draft) -> None:
     draft.require("BOOTSTRAP_FILE")
-    if "FRONTEND_TOKENS" not in draft.variables:
+    if draft.variables.keys().isdisjoint({"FRONTEND_TOKENS", "TOKENS"}):
         draft.require("CLIENT_TOKENS")
     draft.environments["offline"] = {"vendor": "unleash"}
 
 
 def _finish(draft: Draft) -> None:
     draft.section("upstream").setdefault("app_name", "unleash-edge")
+    _keep_one_store(draft)
 
     if draft.is_on("TRUST_PROXY"):
         proxies = parse_list(draft.variables.get("PROXY_TRUSTED_SERVERS", ""))
-        draft.set("server.trusted_proxies", proxies or ALL_NETWORKS)
+        draft.set("server.trusted_proxies", proxies or ALL_NETWORKS, source="PROXY_TRUSTED_SERVERS")
 
     if draft.is_on("TLS_ENABLE"):
-        draft.set("server.tls_cert", draft.require("TLS_SERVER_CERT"))
-        draft.set("server.tls_key", draft.require("TLS_SERVER_KEY"))
-        draft.set("server.tls_port", draft.variables.get("TLS_SERVER_PORT", _DEFAULT_TLS_PORT))
+        if draft.is_on("REDIRECT_HTTP_TO_HTTPS"):
+            advice = "In a config file, leave out tls_port to serve TLS alone."
+            raise draft.refusal("REDIRECT_HTTP_TO_HTTPS", advice)
+        draft.copy_required("TLS_SERVER_CERT", "server.tls_cert")
+        draft.copy_required("TLS_SERVER_KEY", "server.tls_key")
+        tls_port = draft.variables.get("TLS_SERVER_PORT", _DEFAULT_TLS_PORT)
+        draft.set("server.tls_port", tls_port, source="TLS_SERVER_PORT")
+
+
+def _keep_one_store(draft: Draft) -> None:
+    """Of several, Edge takes the first in this order."""
+    backup = draft.section("backup")
+    stores = [name for name in ("redis_url", "s3_bucket", "directory") if name in backup]
+    for name in stores[1:]:
+        del backup[name]
+        variable = draft.source_of("backup", name, index=None)
+        draft.warn(variable, "has no effect, as another backup store is set")
 
 
 EDGE = Tool(

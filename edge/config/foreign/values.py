@@ -5,6 +5,8 @@ A bad value raises a ValueError, whose message is worded to follow the variable'
 
 import re
 
+from edge.dialects.unleash import token_scope
+
 _TRUE_WORDS = ("true", "1", "yes", "on", "t", "y")
 _FALSE_WORDS = ("false", "0", "no", "off", "f", "n")
 
@@ -14,6 +16,7 @@ _LOG_LEVEL_ALIASES = {
     "fatal": "error",
     "none": "error",
     "off": "error",
+    "silent": "error",
 }
 
 _TRAILING_PORT = re.compile(r":[0-9]+$")
@@ -26,6 +29,24 @@ def parse_bool(text: str) -> bool:
     if word in _FALSE_WORDS:
         return False
     raise ValueError("must be true or false")
+
+
+def is_off(text: str) -> bool:
+    return text.lower() in _FALSE_WORDS
+
+
+def parse_seconds(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError("must be a number of seconds") from None
+
+
+def for_all_projects(key: str) -> str | dict[str, object]:
+    """A key as a config file would list it, if what looks like its project is to mean nothing."""
+    if token_scope(key) is None:
+        return key
+    return {"key": key, "projects": ["*"]}
 
 
 def parse_list(text: str) -> list[str]:

@@ -2,7 +2,13 @@
 
 import ssl
 
-from redis.exceptions import AuthenticationError, NoPermissionError, ReadOnlyError, RedisError
+from redis.exceptions import (
+    AuthenticationError,
+    MovedError,
+    NoPermissionError,
+    ReadOnlyError,
+    RedisError,
+)
 
 from edge.config.model import BackupSettings
 
@@ -37,6 +43,8 @@ def describe_for_master(error: RedisError, settings: BackupSettings) -> str:
         )
     elif isinstance(error, ReadOnlyError):
         advice = "unless a failover is under way, point backup.redis_url at the master"
+    elif isinstance(error, MovedError) and not settings.redis_cluster:
+        advice = "this is a cluster; set backup.redis_cluster = true"
     elif settings.redis_sentinels:
         advice = _tls_advice(error, on_mismatch=_ANNOUNCE_NAMES)
     else:

@@ -1,4 +1,4 @@
-"""Backups in Redis, reached directly or through Sentinel. It is imported only when it is used.
+"""Backups in Redis, alone, through Sentinel or as a cluster. It is imported only when used.
 
 Each call opens a connection and closes it again. Calls are rare, about one a minute while nothing
 changes. A connection that was kept would stay with the old master after a failover, and would
@@ -13,7 +13,13 @@ from urllib.parse import unquote, urlsplit
 
 import redis
 from redis.backoff import NoBackoff
-from redis.exceptions import AuthenticationError, NoPermissionError, RedisError
+from redis.cluster import ClusterNode, RedisCluster
+from redis.exceptions import (
+    AuthenticationError,
+    NoPermissionError,
+    RedisClusterException,
+    RedisError,
+)
 from redis.retry import Retry
 
 from edge.config.model import BackupSettings
@@ -57,7 +63,7 @@ class RedisStore:
         key = self._settings.redis_prefix + name
 
         def write(client: Any) -> None:
-            with client.pipeline() as transaction:
+            with client.pipeline(transaction=True) as transaction:
                 # If another replica writes in between, this raises. The next attempt starts afresh.
                 transaction.watch(key)
                 data = change(transaction.get(key))
@@ -74,7 +80,7 @@ class RedisStore:
         failures = []
         for login in self._logins:
             try:
-                with _client(self._settings, address, login, database=self._database) as client:
+                with self._connect(address, login) as client:
                     result = operation(client)
             except RedisError as error:
                 failures.append(redis_errors.describe_for_master(error, self._settings))
@@ -87,6 +93,12 @@ class RedisStore:
             return result
 
         raise RedisStoreError(failures)
+
+    def _connect(self, address: _Address, login: _Login) -> Any:
+        if self._settings.redis_cluster:
+            more_addresses = map(_parse_address, self._settings.redis_cluster_nodes)
+            return _cluster_client(self._settings, [address, *more_addresses], login)
+        return _client(self._settings, address, login, database=self._database)
 
     def _master(self) -> _Address:
         if self._sentinels:
@@ -111,10 +123,7 @@ class _Sentinels:
         self._master_name = urlsplit(settings.redis_url or "").netloc.rpartition("@")[2]
         self._last_master: _Address | None = None
 
-        self._addresses = []
-        for sentinel in settings.redis_sentinels:
-            host, _, port = sentinel.rpartition(":")
-            self._addresses.append(_Address(host.strip("[]"), int(port)))
+        self._addresses = [_parse_address(sentinel) for sentinel in settings.redis_sentinels]
 
     def find_master(self) -> _Address:
         login = _Login(username=None, password=self._settings.redis_sentinel_password)
@@ -156,28 +165,49 @@ def _logins(settings: BackupSettings) -> list[_Login]:
     return _with_first(first, [second])
 
 
+def _parse_address(host_and_port: str) -> _Address:
+    host, _, port = host_and_port.rpartition(":")
+    return _Address(host.strip("[]"), int(port))
+
+
 def _client(settings: BackupSettings, address: _Address, login: _Login, database: int = 0) -> Any:
-    excluded_checks = []
+    options = _connection_options(settings, login)
+    return redis.Redis(host=address.host, port=address.port, db=database, **options)
+
+
+def _cluster_client(settings: BackupSettings, addresses: list[_Address], login: _Login) -> Any:
+    """Asks the first node that answers which node has which keys."""
+    try:
+        return RedisCluster(
+            startup_nodes=[ClusterNode(host, port) for host, port in addresses],  # type: ignore[no-untyped-call]
+            # Only the node that has this backup needs to be up.
+            require_full_coverage=False,
+            **_connection_options(settings, login),
+        )
+    except RedisClusterException as error:
+        if isinstance(error.__cause__, RedisError):
+            raise error.__cause__ from None
+        raise RedisError(str(error)) from None
+
+
+def _connection_options(settings: BackupSettings, login: _Login) -> dict[str, Any]:
+    options: dict[str, Any] = {
+        "username": login.username,
+        "password": login.password,
+        "socket_timeout": TIMEOUT,
+        "socket_connect_timeout": TIMEOUT,
+        # The caller tries again. Retries here would use up its time, and hide the cause.
+        "retry": Retry(NoBackoff(), retries=0),
+    }
+    if not (settings.redis_url or "").startswith("rediss:"):
+        return options
+
+    options |= {"ssl": True, "ssl_ca_certs": settings.redis_ca_file, "ssl_check_hostname": True}
     if settings.redis_ca_file:
         # From Python 3.13 on, this refuses a CA made with OpenSSL's defaults, for lack of optional
         # extensions. The signatures, the dates and the host name are checked all the same.
-        excluded_checks.append(ssl.VERIFY_X509_STRICT)
-
-    return redis.Redis(
-        host=address.host,
-        port=address.port,
-        db=database,
-        username=login.username,
-        password=login.password,
-        socket_timeout=TIMEOUT,
-        socket_connect_timeout=TIMEOUT,
-        # The caller tries again. Retries here would use up its time, and hide the cause.
-        retry=Retry(NoBackoff(), retries=0),
-        ssl=(settings.redis_url or "").startswith("rediss:"),
-        ssl_ca_certs=settings.redis_ca_file,
-        ssl_check_hostname=True,
-        ssl_exclude_verify_flags=excluded_checks,
-    )
+        options["ssl_exclude_verify_flags"] = [ssl.VERIFY_X509_STRICT]
+    return options
 
 
 def _with_first(first: T, items: list[T]) -> list[T]:

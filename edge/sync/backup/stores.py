@@ -19,7 +19,7 @@ _FILE_MODE = 0o640
 class Store(Protocol):
     """Holds one backup for each name. Replicas may share it.
 
-    It keeps nothing open between calls, so it can be dropped at any time.
+    It needs no closing, so it can be dropped at any time.
     """
 
     def read(self, name: str) -> bytes | None: ...
@@ -32,9 +32,23 @@ def open_store(settings: BackupSettings) -> Store | None:
     """Connects to nothing yet."""
     if settings.directory:
         return DirectoryStore(Path(settings.directory))
-    if not settings.redis_url:
-        return None
+    if settings.redis_url:
+        return _open_redis(settings)
+    if settings.s3_bucket:
+        return _open_s3(settings)
+    return None
 
+
+def _open_s3(settings: BackupSettings) -> Store:
+    try:
+        from edge.sync.backup.s3_store import S3Store
+    except ImportError:
+        message = "backup.s3_bucket needs the botocore package; install flag-edge[s3]"
+        raise ConfigError(message) from None
+    return S3Store(settings)
+
+
+def _open_redis(settings: BackupSettings) -> Store:
     try:
         from edge.sync.backup.redis_store import RedisStore
     except ImportError:

@@ -38,6 +38,12 @@ class Coverage(NamedTuple):
             "this token covers projects that Flag Edge's own tokens do not; add it to more_tokens",
         )
 
+    def lacks(self, scope: Scope) -> set[str]:
+        """The projects that a token names, and whose flags are not here so far."""
+        if self.projects is None or scope.projects is None:
+            return set()
+        return set(scope.projects) - self.projects
+
     def has_none_of(self, scope: Scope) -> bool:
         if self.projects is None or scope.projects is None:
             return False

@@ -240,7 +240,7 @@ class UsageSender:
     async def _post(self, delivery: Delivery) -> None:
         failure = None
         try:
-            await self._client.fetch(self._queue.call_for(delivery.batch))
+            await self._send(delivery.batch)
         except SyncError as error:
             failure = error
         except Exception as error:
@@ -258,6 +258,15 @@ class UsageSender:
         else:
             self._on_failure(delivery, failure)
         self._start_posts()
+
+    async def _send(self, batch: UsageBatch) -> None:
+        try:
+            await self._client.fetch(self._queue.call_for(batch))
+        except SyncError as error:
+            older_call = self._queue.older_call_for(batch)
+            if error.status != 404 or older_call is None:
+                raise
+            await self._client.fetch(older_call)
 
     def _on_success(self, delivery: Delivery) -> None:
         self._successes[delivery.batch.kind] += 1

@@ -8,6 +8,7 @@ VENDOR = Vendor(
     dialect=CONFIGCAT,
     read=document.read,
     read_file=document.read_file,
+    find_file_mistakes=document.find_file_mistakes,
     lower=settings.lower,
     upstream=upstream.describe,
 )

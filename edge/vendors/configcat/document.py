@@ -4,11 +4,20 @@ A config has three members: `f` for its settings (ConfigCat's word for flags), `
 segments, and `p` for its preferences. Rules refer to a segment by its position in `s`.
 """
 
+from collections.abc import Iterator
+
 from edge.engine.document import Document, encode
 from edge.engine.types import Json
 from edge.vendors.configcat.values import SETTING_TYPES
+from edge.vendors.misspellings import ANY_NAME, find_misspellings, members
 from edge.vendors.shapes import expect, optional, optional_list
 from edge.vendors.unparsed import opened, parsed
+
+_USER_CONDITION = members("a c s d l")
+_CONDITION = members("", u=_USER_CONDITION, s=members("s c"), p=members("f c v"))
+_RULE = members("", c=_CONDITION, s=members("v i"), p=members("p v i"))
+_SETTING = members("t v i a", r=_RULE, p=members("p v i"))
+_FILE = members("flags p", f={ANY_NAME: _SETTING}, s=members("n", r=_USER_CONDITION))
 
 
 def read(payload: Json) -> Document:
@@ -44,6 +53,10 @@ def read_file(payload: Json) -> Document:
     values = expect(payload["flags"], dict, "'flags'")
     settings = {key: _fixed_setting(key, value) for key, value in values.items()}
     return read({"f": settings})
+
+
+def find_file_mistakes(payload: Json) -> Iterator[str]:
+    return find_misspellings(payload, _FILE)
 
 
 def _fixed_setting(key: str, value: Json) -> Json:

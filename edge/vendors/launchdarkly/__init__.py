@@ -2,12 +2,14 @@
 
 from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.vendors.base import Vendor
-from edge.vendors.launchdarkly import document, flags, upstream
+from edge.vendors.launchdarkly import document, flag_file, flags, upstream
 
 VENDOR = Vendor(
     dialect=LAUNCHDARKLY,
     read=document.read,
-    read_file=document.read_file,
+    read_file=flag_file.read_file,
+    find_file_mistakes=flag_file.find_mistakes,
+    prepare_file=flag_file.prepare_to_serve,
     lower=flags.lower,
     upstream=upstream.describe,
 )

@@ -38,49 +38,6 @@ def read(payload: Json) -> Document:
     return Document(encoded["flags"], encoded["segments"], extras=tombstones)
 
 
-def read_file(payload: Json) -> Document:
-    """Also takes `flagValues`, which gives flags as bare values, and items without a version."""
-    expect(payload, dict, "the file")
-    if payload.keys().isdisjoint({"flags", "flagValues", "segments"}):
-        raise ValueError("it has none of flags, flagValues and segments")
-
-    flags: dict[str, Json] = optional(payload, "flags", {})
-    segments: dict[str, Json] = optional(payload, "segments", {})
-    flag_values: dict[str, Json] = optional(payload, "flagValues", {})
-
-    duplicates = flags.keys() & flag_values.keys()
-    if duplicates:
-        raise ValueError(f"{min(duplicates)!r} is in both flags and flagValues")
-
-    fixed_flags = {key: _fixed_flag(value) for key, value in flag_values.items()}
-    completed = {
-        "flags": _with_keys_and_versions(flags | fixed_flags),
-        "segments": _with_keys_and_versions(segments),
-    }
-    return read(completed)
-
-
-def _with_keys_and_versions(items: dict[str, Json]) -> dict[str, Json]:
-    completed = {}
-    for key, item in items.items():
-        if isinstance(item, dict):
-            completed[key] = {"key": key, "version": 1} | item
-        else:
-            completed[key] = item
-    return completed
-
-
-def _fixed_flag(value: Json) -> Json:
-    """A flag that gives everyone this value, and that every kind of key can see."""
-    return {
-        "on": True,
-        "variations": [value],
-        "fallthrough": {"variation": 0},
-        "salt": "",
-        "clientSideAvailability": {"usingEnvironmentId": True, "usingMobileKey": True},
-    }
-
-
 def apply(document: Document | None, event: str, data: str) -> Document | None:
     """The document after a stream event, or None if the event is to be ignored."""
     if event not in ("put", "patch", "delete"):

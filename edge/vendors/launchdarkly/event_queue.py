@@ -102,6 +102,9 @@ class LaunchDarklyEventQueue:
     def release(self, batch: UsageBatch) -> None:
         self._budget.release(batch)
 
+    def older_call_for(self, batch: UsageBatch) -> Call | None:
+        return None
+
     def call_for(self, batch: UsageBatch) -> Call:
         headers = dict(batch.headers)
         headers["Content-Type"] = "application/json"

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from edge.dialects.unleash import UNLEASH
 from edge.plugins import Strategy
 from edge.vendors.base import Vendor
-from edge.vendors.unleash import document, upstream
+from edge.vendors.unleash import document, flag_file, upstream
 from edge.vendors.unleash.flags import Lowerer
 from edge.vendors.unleash.strategies import Strategies
 
@@ -18,7 +18,8 @@ def _new_lowerer(custom_strategies: Mapping[str, Strategy]) -> Lowerer:
 VENDOR = Vendor(
     dialect=UNLEASH,
     read=document.read,
-    read_file=document.read_file,
+    read_file=flag_file.read_file,
+    find_file_mistakes=flag_file.find_mistakes,
     lower=_new_lowerer(custom_strategies={}),
     lower_with_strategies=_new_lowerer,
     upstream=upstream.describe,

@@ -5,13 +5,10 @@ import logging
 from edge.engine.document import Document, encode
 from edge.engine.types import Json
 from edge.vendors.base import NoStreamError
-from edge.vendors.shapes import expect, optional, optional_list, required
+from edge.vendors.shapes import expect, optional_list, required
 from edge.vendors.unparsed import Unparsed, opened, parsed
 
 log = logging.getLogger(__name__)
-
-# Unleash's weights are in tenths of a percent.
-_FULL_WEIGHT = 1000
 
 _COLLECTIONS = ("features", "segments", "events")
 
@@ -22,39 +19,6 @@ def read(payload: Json) -> Document:
     if "events" in payload:
         return _apply_deltas(Document(), required(payload, "events", list))
     return Document(_read_features(payload), _read_segments(payload))
-
-
-def read_file(payload: Json) -> Document:
-    """Also takes Unleash Edge's short form.
-
-    That form is `{"<flag>": {"enabled": true, "variant": "<name>"}}`.
-    """
-    if not _is_short_form(payload):
-        return read(payload)
-
-    features = [_feature_from_short_form(name, entry) for name, entry in payload.items()]
-    return read({"features": features})
-
-
-def _is_short_form(payload: Json) -> bool:
-    if not isinstance(payload, dict):
-        return False
-    return all(isinstance(entry, dict) and "enabled" in entry for entry in payload.values())
-
-
-def _feature_from_short_form(name: str, entry: Json) -> Json:
-    variants = []
-    variant_name = optional(entry, "variant", "")
-    if variant_name:
-        variants.append({"name": variant_name, "weight": _FULL_WEIGHT})
-
-    return {
-        "name": name,
-        "enabled": required(entry, "enabled", bool),
-        "project": "default",
-        "strategies": [],
-        "variants": variants,
-    }
 
 
 def apply(document: Document | None, event: str, data: str) -> Document | None:

@@ -47,14 +47,20 @@ class Validation:
         for entry in required(reply, "tokens", list):
             token_type = required(entry, "type", str).lower()
             role = _ROLES_BY_TOKEN_TYPE.get(token_type)
-            if role is None or entry.get("environment") != self._environment:
+            token = required(entry, "token", str)
+            if role is None or not self._is_of_our_environment(token, entry):
                 continue
 
             projects = frozenset(optional_texts(entry, "projects"))
-            token = required(entry, "token", str)
             if _ALL_PROJECTS in projects:
                 scopes[token] = Scope(role, projects=None)
             else:
                 scopes[token] = Scope(role, projects)
 
         return scopes
+
+    def _is_of_our_environment(self, token: str, entry: Json) -> bool:
+        # Up to 7.4, Unleash does not say. The token's own text does, as it is part of the secret.
+        if entry.get("environment") is None:
+            return self.concerns(token)
+        return bool(entry["environment"] == self._environment)

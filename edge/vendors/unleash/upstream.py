@@ -1,13 +1,15 @@
-"""The calls to an Unleash server."""
+"""The calls to an Unleash server, or to GitLab's feature flags, which have a part of its API."""
 
 import socket
 import uuid
 
 from edge import __version__
 from edge.config.model import Config, EnvironmentSettings
-from edge.dialects.unleash import token_scope
+from edge.dialects.unleash import is_gitlab, registration_defaults, token_scope
+from edge.engine.document import encode
 from edge.vendors.base import Call, Stream, Upstream
 from edge.vendors.unleash import document
+from edge.vendors.unleash.gitlab_queue import GitLabUsageQueue
 from edge.vendors.unleash.tokens import Validation
 from edge.vendors.unleash.usage_queue import UnleashUsageQueue
 
@@ -15,49 +17,86 @@ CLIENT_SPEC = "6.1.0"
 # Unleash's streams send a heartbeat every 30 s.
 IDLE_TIMEOUT = 75
 
+_SDK = f"flag-edge:{__version__}"
+_JSON = {"Content-Type": "application/json"}
+
 
 def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstream:
+    if is_gitlab(settings.url):
+        return _describe_gitlab(config, settings, token)
+
     base_url = (settings.url or "").rstrip("/").removesuffix("/api")
+    app_name = settings.app_name or config.upstream.app_name
     instance_id = config.upstream.instance_id or socket.gethostname()
-    headers = {
-        config.upstream.key_header: token,
-        "Unleash-AppName": config.upstream.app_name,
-        "Unleash-InstanceId": instance_id,
-        "Unleash-Connection-Id": str(uuid.uuid4()),
-        "Unleash-Sdk": f"flag-edge:{__version__}",
-        "Unleash-Client-Spec": CLIENT_SPEC,
-    }
+    proxy = {"appName": app_name, "instanceId": instance_id}
+    headers = _headers(config, token, app_name=app_name, instance_id=instance_id)
 
     environment = settings.name
     stated_scope = token_scope(token)
     if stated_scope:
         environment = stated_scope.environment
 
-    poll_url = f"{base_url}/api/client/features"
-    if settings.query:
-        poll_url += f"?{settings.query}"
-        # Unleash's stream takes no filter.
-        stream = None
-    else:
+    # Unleash's stream takes no filter.
+    stream = None
+    if not settings.query:
         stream_call = Call(f"{base_url}/api/client/streaming", headers)
         stream = Stream(stream_call, document.apply, IDLE_TIMEOUT)
 
-    interval_ms = round(settings.poll_interval * 1000)
-    poll_headers = headers | {"Unleash-Interval": str(interval_ms)}
-
-    usage_headers = headers | {"Content-Type": "application/json"}
     usage_queue = UnleashUsageQueue(
         base_url=base_url,
-        headers=usage_headers,
+        headers=headers | _JSON,
         environment=environment,
-        proxy={"appName": config.upstream.app_name, "instanceId": instance_id},
+        proxy=proxy,
         max_bytes=config.limits.usage_queue_bytes,
     )
+    registration = encode(registration_defaults() | proxy | {"sdkVersion": _SDK})
 
     return Upstream(
-        poll=Call(poll_url, poll_headers),
+        poll=_poll(f"{base_url}/api", headers, settings),
         stream=stream,
         validation=Validation(base_url, environment, config.upstream.key_header),
         usage_queue=usage_queue,
+        registration=Call(f"{base_url}/api/client/register", headers | _JSON, registration),
         token_advice="it must be a backend (client) token, not a frontend or admin one",
     )
+
+
+def _describe_gitlab(config: Config, settings: EnvironmentSettings, token: str) -> Upstream:
+    """GitLab's secret is the instance id, and the app name chooses one of its environments."""
+    api_url = (settings.url or "").rstrip("/")
+    app_name = settings.app_name or config.upstream.app_name
+    instance_id = config.upstream.instance_id or token
+    headers = _headers(config, token, app_name=app_name, instance_id=instance_id)
+
+    usage_queue = GitLabUsageQueue(
+        base_url=api_url,
+        headers=headers | _JSON,
+        environment=app_name,
+        proxy={"appName": app_name, "instanceId": instance_id},
+        max_bytes=config.limits.usage_queue_bytes,
+    )
+    return Upstream(
+        poll=_poll(api_url, headers, settings),
+        usage_queue=usage_queue,
+        token_advice="it must be the instance ID on the project's feature flags page in GitLab",
+    )
+
+
+def _headers(config: Config, token: str, *, app_name: str, instance_id: str) -> dict[str, str]:
+    return {
+        config.upstream.key_header: token,
+        "Unleash-AppName": app_name,
+        "Unleash-InstanceId": instance_id,
+        "Unleash-Connection-Id": str(uuid.uuid4()),
+        "Unleash-Sdk": _SDK,
+        "Unleash-Client-Spec": CLIENT_SPEC,
+    }
+
+
+def _poll(api_url: str, headers: dict[str, str], settings: EnvironmentSettings) -> Call:
+    url = f"{api_url}/client/features"
+    if settings.query:
+        url += f"?{settings.query}"
+
+    interval_ms = round(settings.poll_interval * 1000)
+    return Call(url, headers | {"Unleash-Interval": str(interval_ms)})

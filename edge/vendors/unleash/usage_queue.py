@@ -1,8 +1,7 @@
 """Sums SDKs' usage by app, flag and hour, as Unleash's bulk route takes it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
-from typing import NamedTuple
 
 import orjson
 
@@ -17,6 +16,7 @@ from edge.vendors.base import (
     UsageQueue,
     join_into_arrays,
 )
+from edge.vendors.unleash.applications import APPLICATIONS, Applications
 from edge.vendors.unleash.impact_totals import IMPACT_METRICS, ImpactTotals
 
 # The server refuses bodies above 100 kB.
@@ -28,25 +28,21 @@ _MAX_VARIANTS = 50
 
 _SECONDS_PER_HOUR = 3600
 _BULK_PATH = "/api/client/metrics/bulk"
+# Early releases of Unleash 5 take the same body here, and only here.
+_OLD_BULK_PATH = "/edge/metrics"
 
 # Each kind is a member of the body. It is sent alone, because one entry that the server refuses
 # fails its whole batch.
-_COUNTS = "metrics"
-_APPLICATIONS = "applications"
+COUNTS = "metrics"
 
 _NO_APP_NAME = "Unleash ignores a report with an empty appName; set one in the SDK"
-
-
-class _Registration(NamedTuple):
-    latest: bytes
-    times_reported: int
 
 
 class UnleashUsageQueue:
     """Unleash's UsageQueue. It holds flag counts, SDKs' registrations and impact metrics."""
 
     interval = 60.0
-    minor_kinds: tuple[str, ...] = (_APPLICATIONS, IMPACT_METRICS)
+    minor_kinds: tuple[str, ...] = (APPLICATIONS, IMPACT_METRICS)
 
     def __init__(
         self,
@@ -61,19 +57,17 @@ class UnleashUsageQueue:
         self._base_url = base_url
         self._headers = headers
         self._environment = environment
-        self._proxy = proxy
         self._budget = ByteBudget(max_bytes, minor_kinds=self.minor_kinds)
         self._counts: dict[tuple[str, str, int], FlagCount] = {}
         """By app, flag and hour."""
-        self._applications: dict[tuple[str, str], _Registration] = {}
-        """By app name and instance id."""
+        self._applications = Applications(self._budget, environment=environment, proxy=proxy)
         self._impact_totals = ImpactTotals(self._budget, max_batch_bytes=MAX_BATCH_BYTES)
 
     def take_settings_from(self, other: UsageQueue) -> None:
         assert isinstance(other, UnleashUsageQueue)
         self._base_url = other._base_url
         self._headers = other._headers
-        self._proxy = other._proxy
+        self._applications.proxy = other._applications.proxy
         self._budget.limit = other._budget.limit
 
     def add(self, usage: Usage) -> list[Dropped]:
@@ -81,21 +75,22 @@ class UnleashUsageQueue:
         outcomes += map(self._add_count, usage.counts)
         outcomes += map(self._add_application, usage.applications)
         outcomes += map(self._impact_totals.add, usage.impact_metrics)
+        if usage.reporter and usage.reporter.app:
+            self._applications.note_seen(usage.reporter)
         return [dropped for dropped in outcomes if dropped is not None]
 
     def queued_kinds(self) -> list[str]:
         kinds = []
         if self._counts:
-            kinds.append(_COUNTS)
-        if self._applications:
-            kinds.append(_APPLICATIONS)
+            kinds.append(COUNTS)
+        if not self._applications.is_empty():
+            kinds.append(APPLICATIONS)
         if not self._impact_totals.is_empty():
             kinds.append(IMPACT_METRICS)
         return kinds
 
     def take_batches(self, kind: str) -> Iterator[UsageBatch]:
-        batches = (_batch_of(kind, array, units) for array, units in self._take_arrays(kind))
-        return self._budget.move_to_batches(kind, batches)
+        return self._budget.move_to_batches(kind, self._make_batches(kind))
 
     def release(self, batch: UsageBatch) -> None:
         self._budget.release(batch)
@@ -103,16 +98,26 @@ class UnleashUsageQueue:
     def call_for(self, batch: UsageBatch) -> Call:
         return Call(self._base_url + batch.path, self._headers, batch.body)
 
+    def older_call_for(self, batch: UsageBatch) -> Call | None:
+        # That route refuses a call which carries a token of ours.
+        headers = {"Content-Type": "application/json"}
+        return Call(self._base_url + _OLD_BULK_PATH, headers, batch.body)
+
+    def _make_batches(self, kind: str) -> Iterator[UsageBatch]:
+        return (_batch_of(kind, array, units) for array, units in self._take_arrays(kind))
+
+    def _take_counts(self) -> Iterable[FlagCount]:
+        counts = self._counts.values()
+        self._counts = {}
+        return counts
+
     def _take_arrays(self, kind: str) -> Iterator[tuple[bytes, int]]:
-        if kind == _COUNTS:
-            rows = map(self._row_and_units, self._counts.values())
-            self._counts = {}
+        if kind == COUNTS:
+            rows = map(self._row_and_units, self._take_counts())
             return join_into_arrays(rows, MAX_BATCH_BYTES)
 
-        if kind == _APPLICATIONS:
-            registrations = self._applications.values()
-            self._applications = {}
-            return join_into_arrays(registrations, MAX_BATCH_BYTES)
+        if kind == APPLICATIONS:
+            return join_into_arrays(self._applications.take_all(), MAX_BATCH_BYTES)
 
         return self._impact_totals.take_arrays()
 
@@ -142,29 +147,13 @@ class UnleashUsageQueue:
         return None
 
     def _reserve_for_counts(self, text: str) -> bool:
-        return self._budget.reserve(_COUNTS, len(orjson.dumps(text)) + _ENTRY_BYTES)
+        return self._budget.reserve(COUNTS, len(orjson.dumps(text)) + _ENTRY_BYTES)
 
     def _add_application(self, application: dict[str, Json]) -> Dropped | None:
-        """Keep an SDK's registration, in place of any earlier one."""
         if not application["appName"]:
             return Dropped(1, _NO_APP_NAME)
-
-        key = (application["appName"], application["instanceId"])
-        proxies = list(application.get("connectVia") or ())
-        proxies.append(self._proxy)
-        entry = encode(application | {"environment": self._environment, "connectVia": proxies})
-
-        earlier = self._applications.get(key)
-        if earlier is None:
-            growth = len(entry) + _ENTRY_BYTES
-            times_reported = 1
-        else:
-            growth = len(entry) - len(earlier.latest)
-            times_reported = earlier.times_reported + 1
-
-        if not self._budget.reserve(_APPLICATIONS, growth):
+        if not self._applications.register(application):
             return Dropped(1, QUEUE_IS_FULL)
-        self._applications[key] = _Registration(entry, times_reported)
         return None
 
     def _row_and_units(self, count: FlagCount) -> tuple[bytes, int]:
@@ -182,5 +171,5 @@ class UnleashUsageQueue:
 
 
 def _batch_of(kind: str, array: bytes, units: int) -> UsageBatch:
-    body = encode({_APPLICATIONS: [], _COUNTS: [], kind: orjson.Fragment(array)})
+    body = encode({APPLICATIONS: [], COUNTS: [], kind: orjson.Fragment(array)})
     return UsageBatch(kind=kind, path=_BULK_PATH, body=body, units=units)

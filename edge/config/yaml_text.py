@@ -1,6 +1,8 @@
 """YAML, read as the JSON that it stands for."""
 
 import re
+from collections import Counter
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -40,16 +42,18 @@ for _type, _pattern in _PLAIN_TYPES.items():
     )
 
 
-def parse(text: str) -> Json:
-    """Raises ValueError."""
+def parse(text: str) -> tuple[Json, list[str]]:
+    """Also gives the keys that a mapping has more than once. Raises ValueError."""
     try:
         loader = _Loader(text)
         node = loader.get_single_node()
         if node is None:
-            return None
+            return None, []
         if _expanded_size(node, known_sizes={}) > _MAX_VALUES:
             raise ValueError(f"its aliases expand to more than {_MAX_VALUES} values")
-        return loader.construct_document(node)
+        # Before merge keys are resolved, as a key may override one that was merged in.
+        repeated_keys = list(_repeated_keys(node, seen=set()))
+        return loader.construct_document(node), repeated_keys
     except yaml.MarkedYAMLError as error:
         message = str(error.problem)
         if error.problem_mark:
@@ -72,3 +76,17 @@ def _expanded_size(node: yaml.Node, known_sizes: dict[int, int]) -> int:
             children = chain.from_iterable(node.value)
         known_sizes[id(node)] = 1 + sum(_expanded_size(child, known_sizes) for child in children)
     return known_sizes[id(node)]
+
+
+def _repeated_keys(node: yaml.Node, seen: set[int]) -> Iterator[str]:
+    if isinstance(node, yaml.ScalarNode) or id(node) in seen:
+        return
+    seen.add(id(node))
+
+    children = node.value
+    if isinstance(node, yaml.MappingNode):
+        children = [value for _, value in node.value]
+        counts = Counter(key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode))
+        yield from (key for key, count in counts.items() if count > 1 and key != "<<")
+    for child in children:
+        yield from _repeated_keys(child, seen)

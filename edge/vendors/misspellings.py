@@ -1,0 +1,59 @@
+"""Finds misspelt members in a flag file.
+
+Readers skip a member that they do not know, as vendors keep adding new ones. So `constraint` for
+`constraints` turns a flag on for everyone. Only a name that is close to a known one is reported.
+"""
+
+from collections.abc import Iterator
+from difflib import get_close_matches
+from functools import lru_cache
+from typing import TypeAlias
+
+from edge.engine.types import Json
+
+Shape: TypeAlias = dict[str, "Shape"]
+"""An object's members, each with the shape of its value or of its list's entries.
+
+An empty shape is not looked into. `ANY_NAME` stands for members that the user names.
+"""
+
+ANY_NAME = "*"
+_LEAST_SIMILARITY = 0.75
+
+
+def members(names: str, **nested: Shape) -> Shape:
+    """The shape of an object. `names` has spaces between the members that are not looked into."""
+    return {name: {} for name in names.split()} | nested
+
+
+def find_misspellings(value: Json, shape: Shape, where: str = "") -> Iterator[str]:
+    if isinstance(value, list):
+        for index, entry in enumerate(value):
+            yield from find_misspellings(entry, shape, f"{where}[{_label(entry, index)}]")
+    if not shape or not isinstance(value, dict):
+        return
+
+    for name, member in value.items():
+        place = f"{where}.{name}".removeprefix(".")
+        member_shape = shape.get(name, shape.get(ANY_NAME))
+        if member_shape:
+            yield from find_misspellings(member, member_shape, place)
+        elif member_shape is None:
+            meant = _nearest(name, tuple(shape))
+            if meant:
+                yield f"{place} is ignored; did you mean {meant}?"
+
+
+def _label(entry: Json, index: int) -> str:
+    if isinstance(entry, dict) and isinstance(entry.get("name"), str):
+        return repr(entry["name"])
+    return str(index)
+
+
+@lru_cache(maxsize=256)
+def _nearest(name: str, known_names: tuple[str, ...]) -> str | None:
+    by_lower_case = {known.lower(): known for known in known_names}
+    matches = get_close_matches(name.lower(), by_lower_case, n=1, cutoff=_LEAST_SIMILARITY)
+    if not matches:
+        return None
+    return by_lower_case[matches[0]]
