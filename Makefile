@@ -6,7 +6,7 @@ PEERS := tests/e2e/js
 # Tests spend much of their time waiting, so this many processes suit even two cores.
 PARALLEL := --numprocesses 3 --dist loadfile
 
-.PHONY: run quick test lint bench chaos soak fuzz peers
+.PHONY: run quick test image-test lint bench chaos soak fuzz peers
 .PHONY: lowest newest always
 
 run: .venv/installed
@@ -21,6 +21,10 @@ test: .venv/installed-dev peers
 # The quick tests and some more, on the lowest dependencies allowed or on the newest Python.
 lowest newest: %: .venvs/%/installed
 	.venvs/$@/bin/pytest -p no:cacheprovider -m "not slow or on_all_versions" $(ARGS)
+
+# It builds the image with buildah, on a base that mmdebstrap makes, and so needs root.
+image-test: .venv/installed-dev
+	$(BIN)/pytest --forbid-skips tests/image/image_tests.py $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -71,8 +75,12 @@ $(BIN)/python:
 	@$(PYTHON) .ci/newest_python.py > $@.found
 	@cmp -s $@.found $@ || cp $@.found $@
 
-# The vendors' JavaScript SDKs and servers. Without npm, the tests that need them skip.
+# The vendors' SDKs and servers. Without npm or Go, the tests that need them skip.
 peers: $(if $(shell command -v npm),$(PEERS)/node_modules/.package-lock.json)
+peers: $(if $(shell command -v go),.tools/go-sdks)
+
+.tools/go-sdks: $(wildcard tests/e2e/go/*)
+	cd tests/e2e/go && go build -buildvcs=false -o $(CURDIR)/$@ .
 
 $(PEERS)/node_modules/.package-lock.json: $(PEERS)/package-lock.json
 	cd $(PEERS) && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
