@@ -230,6 +230,18 @@ async def test_a_worker_answers_what_has_begun_when_the_main_process_is_killed(
     assert "ERROR" not in edge.log
 
 
+async def test_what_a_worker_has_counted_outlasts_it(launch_process, connect, settings):
+    edge = await launch_process(settings(), server={"workers": 2})
+    [worker] = edge.workers()
+    await connect_to(worker, edge, connect)
+    counted = await edge.metric("edge_requests_total", route="/api/frontend")
+
+    worker.kill()
+    await eventually(lambda: "is being replaced" in edge.log)
+    await edge.until_serving(2)
+    assert await edge.metric("edge_requests_total", route="/api/frontend") == counted
+
+
 async def test_a_worker_leaves_signals_to_the_main_process(launch_process, connect, settings):
     edge = await launch_process(settings(), server={"workers": 2})
     [worker] = edge.workers()

@@ -114,7 +114,9 @@ async def _at_least_twice(edge):
 
 
 async def test_slow_senders_are_closed(serve, clock, caplog):
-    edge = await serve(document(feature("a")), server={"stall_timeout": 400})
+    # Or the end of the keep-alive would close them too.
+    server = {"stall_timeout": 400, "keepalive_timeout": 10**6}
+    edge = await serve(document(feature("a")), server=server)
     port = edge.edge.port
 
     async def after_two_timeouts(answer):

@@ -4,12 +4,14 @@ import asyncio
 import os
 import ssl
 import sys
+from types import SimpleNamespace
 
 import pytest
 import trustme
 from aiohttp import web
 
 from edge.app.config_changes import environments_with_new_results
+from edge.app.worker import Worker
 from edge.config.model import Config, EnvironmentSettings
 from edge.environment.usage import FlagCount, Usage
 from edge.errors import ConfigError
@@ -405,4 +407,19 @@ async def test_a_revocation_empties_what_the_process_remembers_of_tokens(start, 
     await edge.state.keys.access_for(WEB)
     assert WEB in edge.state.keys.known
     edge._forget_tokens()
+
+
+async def test_a_revocation_is_passed_to_every_worker_at_once(start, stub):
+    edge = (await start(environment(url=stub.url))).edge
+    worker = Worker(edge.sync)
+    worker._process, worker._has_started = edge, True
+    calls = []
+    handle = SimpleNamespace(begin_call=calls.append)
+    edge.workers._workers = [handle]
+    edge._forget_tokens()
+    edge.workers._workers = set()
+
+    edge.state.keys.known[WEB] = edge.state.keys.listed["web"]
+    [method] = calls
+    await method(worker)
     assert WEB not in edge.state.keys.known

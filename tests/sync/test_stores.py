@@ -6,10 +6,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from edge.config.model import BackupSettings
 from edge.metrics import BACKUPS, Metrics
 from edge.sync.backup import Backup, dump, parse, store_calls
 from edge.sync.backup.store_calls import StoreCalls, StoreError
-from edge.sync.backup.stores import DirectoryStore
+from edge.sync.backup.stores import DirectoryStore, open_store
+from tests.support.fixtures import environment
+from tests.support.tools import becomes
+from tests.support.unleash import document, feature
 
 
 def test_replicas_that_write_at_once_lose_nothing(tmp_path):
@@ -39,3 +43,33 @@ async def test_a_store_that_hangs_is_counted_each_time_and_logged_once(monkeypat
 
     assert metrics.values == {(BACKUPS, ("main", "read", "failed")): 3}
     assert caplog.messages == ["main: the backup store failed to read: it does not answer"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "logins"),
+    [
+        ({"redis_url": "redis://:url@r", "redis_username": "me"}, [("me", "url")]),
+        (
+            {"redis_url": "redis://:url@r", "redis_username": "me", "redis_password": "set"},
+            [("me", "set"), ("me", "url")],
+        ),
+    ],
+)
+def test_redis_logins_fill_each_others_gaps(settings, logins):
+    store = open_store(BackupSettings(**settings))
+    assert store._logins == logins
+    assert store._master() == ("r", 6379)
+
+
+async def test_the_backup_is_read_only_once_and_left_alone_when_it_is_turned_off(start, stub):
+    def calls(operation):
+        return edge.metric(BACKUPS.name, operation=operation)
+
+    edge = await start(environment(url=stub.url), backup={"directory": "state"})
+    await becomes(lambda: calls("write"), 1)
+    stub.document = document(feature("a"))
+    await becomes(lambda: calls("write"), 2)
+    assert await calls("read") == 1
+
+    await edge.reload(environment(url=stub.url))
+    assert "backup" not in edge.edge.sync._syncs["main"]._jobs._running

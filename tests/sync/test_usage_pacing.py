@@ -127,6 +127,15 @@ async def test_a_stop_tries_every_batch_if_the_upstream_has_just_worked():
 
 
 @in_jumping_loop
+async def test_a_stop_tries_the_usage_that_an_outage_has_kept_in_the_queue():
+    async with running_rig() as rig:
+        rig.error_for = lambda body: SyncError("no route")
+        await rig.report_in_each_round(10)
+        await rig.sender.flush()
+        assert any(b"round9" in body for body in rig.posts)
+
+
+@in_jumping_loop
 async def test_a_stop_waits_for_a_slow_post():
     async with running_rig() as rig:
         rig.seconds_per_post = 4
