@@ -155,13 +155,6 @@ class Instance:
                 connection.close()
 
 
-def has_ended(process):
-    try:
-        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
 def _suspend(process):
     process.suspend()
     deadline = time.monotonic() + PATIENCE

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from tests.support.fixtures import environment
-from tests.support.process import flag_edge
+from tests.support.process import flag_edge, has_ended
 from tests.support.stub import hydration
 from tests.support.tokens import TokenServer
 from tests.support.tools import PATIENCE, becomes, eventually, free_port
@@ -200,7 +200,7 @@ async def test_a_worker_that_hangs_cannot_delay_the_exit(three_workers, stub):
     edge.process.terminate()
     await becomes(edge.process.poll, 0)
     assert "a worker has not answered for 2 s" in edge.log
-    assert not worker.is_running()
+    assert has_ended(worker)
     assert [row["yes"] for call in stub.calls("/bulk") for row in call.json["metrics"]] == [7]
 
 

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from tests.support.fixtures import TOKEN, Caller
-from tests.support.process import serving
+from tests.support.process import has_ended, serving
 from tests.support.stub import delta, hydration
 from tests.support.tokens import checks_of, validating
 from tests.support.tools import PATIENCE, becomes, eventually, free_port, replace_text
@@ -106,5 +106,5 @@ async def test_counts_cover_all_a_dead_worker_is_replaced_and_all_drain(three_wo
     await becomes(lambda: everywhere(lambda: edge.code("/ready")), {"503"})
     process.terminate()
     await becomes(process.poll, 0)
-    assert not survivor.is_running()
+    assert has_ended(survivor)
     assert sum(row["yes"] for call in stub.calls("/bulk") for row in call.json["metrics"]) == TIMES

@@ -52,6 +52,13 @@ def serving(log, *arguments, variables=None, **options):
         yield process
 
 
+def has_ended(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def toml(tables):
     """Writes tables like those that the `start` fixture takes."""
 

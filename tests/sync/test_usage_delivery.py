@@ -19,6 +19,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.on_all_versions]
 
 INTERVAL = 0.02
 NEVER = 10**6
+# A backend SDK's report would also bring a post for the list of apps.
+UNLEASH_REPORTS = "/api/frontend/client/metrics"
 
 
 class Rig:
@@ -45,7 +47,7 @@ class Rig:
     async def report(self, name, units=1):
         if self.vendor == "unleash":
             body = report({name: (units, 0)})
-            answer = await self.edge.post("/api/client/metrics", "server", body)
+            answer = await self.edge.post(UNLEASH_REPORTS, "web", body)
         else:
             answer = await self.edge.post("/bulk", "server", [{"key": name}] * units)
         assert answer.status == 202
@@ -63,7 +65,7 @@ class Rig:
             # Written as JSON, each of these characters takes six bytes.
             variants = {f"{number}".ljust(255, "\x01"): 0 for number in range(40)}
             body["bucket"]["toggles"][name]["variants"] = variants
-            await self.edge.post("/api/client/metrics", "server", body)
+            await self.edge.post(UNLEASH_REPORTS, "web", body)
 
     async def posts_arrive(self, count):
         wanted = len(self.posts) + count
@@ -93,7 +95,7 @@ class Rig:
         }
 
     def _respond(self, seen):
-        if seen.method != "POST":
+        if seen.method != "POST" or seen.path.endswith("/register"):
             return None
         self.posts.append(seen)
         answer = self.answer(seen)

@@ -4,8 +4,8 @@ import time
 from email.utils import parsedate_to_datetime
 
 from tests.chaos.callers import PIPELINE_DEPTH
-from tests.chaos.replica import has_ended
 from tests.chaos.report import Verdict
+from tests.support.process import has_ended
 from tests.support.vendors import VENDORS
 
 CLOCK_STEPS = [600, 3600, 86_400, 365 * 86_400]

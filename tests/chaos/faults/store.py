@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tests.chaos.faults.upstream import outage
-from tests.chaos.replica import has_ended
 from tests.chaos.report import Verdict
 from tests.chaos.stores import holds
+from tests.support.process import has_ended
 from tests.support.small_disk import fill
 from tests.support.tools import eventually
 
