@@ -230,7 +230,8 @@ class _Response:
         elif len(body) > SLICE_BYTES:
             await self._send_in_slices(request, body, before=head)
         else:
-            transport.writelines((head, body))
+            # From Python 3.12, asyncio's own transport spins for ever on an empty last piece.
+            transport.writelines((head, body) if body else (head,))
             if connection.writing_paused:
                 await request.writer.drain()
 
@@ -267,9 +268,9 @@ class _Response:
 
             end = start + SLICE_BYTES
             pieces: list[bytes | memoryview] = [view[start:end]]
-            if start == 0:
+            if before and start == 0:
                 pieces.insert(0, before)
-            if end >= len(body):
+            if after and end >= len(body):
                 pieces.append(after)
             transport.writelines(pieces)
 

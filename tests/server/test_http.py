@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edge.server.aiohttp_internals import SLICE_BYTES
 from edge.server.parsing import parse_query
 from tests.support.tools import PATIENCE
 from tests.support.unleash import PRO, constraint, document, feature, when
@@ -165,3 +166,23 @@ async def test_less_common_http_on_a_connection_that_stays_healthy(serve, clock)
     writer.write(b"{}")
     assert await reader.readline() == b"HTTP/1.1 200 OK\r\n"
     writer.close()
+
+
+async def test_no_write_ends_in_an_empty_piece(serve, monkeypatch):
+    """From Python 3.12, asyncio's own transport would try for ever to send such a piece."""
+    transport_class = asyncio.selector_events._SelectorSocketTransport
+    last_pieces = []
+
+    def writelines(transport, pieces):
+        last_pieces.append(pieces[-1])
+        transport.write(b"".join(pieces))
+
+    monkeypatch.setattr(transport_class, "writelines", writelines)
+    edge = await serve(document(feature("x" * SLICE_BYTES)))
+
+    sliced = await edge.get("/api/frontend", "web", {"Accept-Encoding": "identity"})
+    unchanged = await edge.get("/api/frontend", "web", {"If-None-Match": sliced.headers["ETag"]})
+
+    assert (sliced.status, unchanged.status) == (200, 304)
+    assert len(last_pieces) >= 3
+    assert all(last_pieces)
