@@ -62,8 +62,9 @@ async def explain(exchange: Exchange) -> Reply:
 
 async def overview(exchange: Exchange) -> Reply:
     """What `/status` has, with each environment's version, streams, usage and recent changes."""
-    report = await probes.status_report(exchange.state)
     totals = await exchange.state.sync.total_metrics()
+    # Nothing is awaited after the report, or a reload could remove an environment that it names.
+    report = await probes.status_report(exchange.state)
     descriptions = report["environments"]
 
     for name, description in descriptions.items():
