@@ -156,7 +156,8 @@ def _make_flags(
             takes_value = variable not in _FLAGS_WITHOUT_A_VALUE
             flag = click.Option(
                 spellings,
-                is_flag=not takes_value,
+                # To click, False would mean that the value may be left out.
+                is_flag=None if takes_value else True,
                 multiple=takes_value,
                 expose_value=False,
                 callback=_record_flag,

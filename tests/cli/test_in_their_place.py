@@ -120,6 +120,13 @@ def test_edges_command_lines(line):
     assert result.exit_code == 0, result.output
 
 
+@pytest.mark.parametrize("line", ["--port", "edge --port", "offline --port 1 --tokens"])
+def test_a_flag_without_its_value_is_named(line):
+    result = CliRunner().invoke(commands, ["check", *line.split()])
+    assert result.exit_code == 2
+    assert f"'{line.split()[-1]}' requires an argument" in result.output
+
+
 @pytest.mark.parametrize(
     ("given", "own"),
     [
