@@ -16,7 +16,8 @@ def is_token_check(seen):
 
 
 def is_usage(seen):
-    return seen.method == "POST" and not is_token_check(seen)
+    is_registration = seen.path == "/api/client/register"
+    return seen.method == "POST" and not is_token_check(seen) and not is_registration
 
 
 class Upstream:
