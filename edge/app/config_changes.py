@@ -50,9 +50,7 @@ def environments_with_new_results(new: Config, old: Config) -> list[str]:
         if before is None:
             continue
         # Plug-ins are loaded anew, and there is no telling what they will now do.
-        has_plugins = (
-            settings.strategies or settings.enrichers or before.strategies or before.enrichers
-        )
+        has_plugins = settings.has_plugins or before.has_plugins
         if has_plugins or has_new_addresses or settings.attributes != before.attributes:
             names.append(settings.name)
     return names

@@ -38,7 +38,6 @@ class ServingProcess:
 
         state = self.state
         jobs = [
-            state.hub.push_changes(),
             state.keys.renew_tokens(),
             state.close_streams_without_access(),
             self._send_heartbeats(),

@@ -259,6 +259,10 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
         return self.tokens + backend_keys
 
     @property
+    def has_plugins(self) -> bool:
+        return bool(self.strategies or self.enrichers)
+
+    @property
     def keys(self) -> dict[str, tuple[KeySettings, ...]]:
         """The listed keys, by role."""
         return {

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
 from edge.engine.types import Attributes, Json
 
@@ -13,6 +14,10 @@ def _iso_time(seconds: float) -> str:
 
 def _whole_context(attributes: Attributes) -> Attributes:
     return attributes
+
+
+def _no_attributes(_path: Any) -> Attributes:
+    return {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,8 @@ class Dialect:
     """Turns Unix seconds into a date as the rules read it."""
     subject: Callable[[Attributes], Attributes] = _whole_context
     """Gives the flat part of a context that describes the user."""
+    empty_context: Callable[[Any], Attributes] = _no_attributes
+    """Given an attribute's path, it gives an empty context whose subject could have it."""
     term: str = "condition"
     """The vendor's word for a test of one attribute."""
     reserved: tuple[str, ...] = ()

@@ -115,6 +115,13 @@ def _subject(members: Attributes) -> Attributes:
     return subject
 
 
+def _empty_context(path: tuple[str, ...] | None) -> Attributes:
+    if path is None:
+        return {}
+    kind = path[0]
+    return {kind: {}}
+
+
 def _to_shared(members: Attributes) -> Attributes:
     subject = _subject(members)
     if not subject:
@@ -144,6 +151,7 @@ LAUNCHDARKLY = Dialect(
     from_shared=_from_shared,
     identity=canonical_key,
     subject=_subject,
+    empty_context=_empty_context,
     term="clause",
     reserved=("key", "kind", SECONDARY),
 )

@@ -23,28 +23,25 @@ the rules. The fallback counts as a last rule with no conditions. Here are three
     5     checkout  country in DE                         invoice
     6     checkout  otherwise                             classic
     7     discount  seats >= 100                          large
-    8     discount  seats >= 10 and seats < 50            small
+    8     discount  seats < 50 and seats >= 10            small
     9     discount  otherwise                             none
 
 The second rule of `checkout` is a split, so it has a slot for each of its decisions. It hashes the
 user to a bucket from 0 to 99, and the first bound above the bucket picks the decision. From 50 up
 there is none, and the rule is skipped.
 
-A flag that refers to another flag has one more slot, its first, for the answer if the reference
-fails. No rule leads there, only a step.
-
 
 Masks
 -----
 
 A *mask* is an integer in which bit n stands for slot n. Masks are written here in binary, with
-slot 0 on the right and a gap between flags. The compiler makes three:
+slot 0 on the right and a gap between flags. The compiler makes these:
 
                       discount  checkout   banner
     slot              9 8 7     6 5 4 3 2  1 0
     rule_starts       1 1 1     1 1 0 1 1  1 1     each rule's first slot, which stands for it
     flag_starts       0 0 1     0 0 0 0 1  0 1     each flag's first slot
-    needs_steps       0 0 0     0 0 0 1 0  0 0     rules that masks alone cannot settle
+    rollouts          0 0 0     0 0 0 1 0  0 0     the rules that hash the user
 
 
 Columns and layers
@@ -78,68 +75,89 @@ A rule is *standing* if no layer of any column rules it out:
     standing          1 0 0     1 0 0 1 0  1 1     rule_starts, with the four masks above cleared
 
 
+Rounds
+------
+
+A column cannot hash a user. A *round* (rounds.py) does that, in one loop, for all the rollouts that
+hash the same attribute in the same way. It takes only the rules that stand, and that come before
+any rule which is sure to win. For each it gives the bits to flip in `standing`: a percentage that
+the user is not in clears the rule's bit, and a split moves that to the slot of the user's decision.
+
+The rule in slot 3 hashes the user. Bucket 83 is past both bounds, so its bit is only cleared:
+
+    slot              9 8 7     6 5 4 3 2  1 0
+    flips             0 0 0     0 0 0 1 0  0 0
+    hashed            1 0 0     1 0 0 0 0  1 1     standing ^ flips
+
+
 The subtraction
 ---------------
 
-In each flag the first standing rule wins, and that is the flag's lowest set bit. Subtracting 1
-from a number clears its lowest set bit, sets the zeros below it, and leaves the bits above it
-alone. Subtracting `flag_starts` does that to every flag at once. A flag's last rule has no
+In each flag the first rule that still stands wins, and that is the flag's lowest set bit.
+Subtracting 1 from a number clears its lowest set bit, sets the zeros below it, and leaves the bits
+above it alone. Subtracting `flag_starts` does that to every flag at once. A flag's last rule has no
 conditions and always stands, so no flag ever borrows from its neighbour.
 
     slot              9 8 7     6 5 4 3 2  1 0
-    standing          1 0 0     1 0 0 1 0  1 1
+    hashed            1 0 0     1 0 0 0 0  1 1
     flag_starts       0 0 1     0 0 0 0 1  0 1
-    difference        0 1 1     1 0 0 0 1  1 0     standing - flag_starts
-    first             1 0 0     0 0 0 1 0  0 1     standing & ~difference: the bits it cleared
+    difference        0 1 1     0 1 1 1 1  1 0     hashed - flag_starts
+    chosen            1 0 0     1 0 0 0 0  0 1     hashed & ~difference: the bits it cleared
 
-
-Steps
------
-
-A column cannot hash a user, or ask for another flag's decision. Such work is compiled into a short
-chain of *steps* (steps.py), which is taken only if its rule is the first one standing.
-
-    slot              9 8 7     6 5 4 3 2  1 0
-    undecided         0 0 0     0 0 0 1 0  0 0     first & needs_steps
-    decided           1 0 0     0 0 0 0 0  0 1     the rest of first
-
-So `banner` and `discount` are done. The step of slot 3 hashes the user. Bucket 83 is past both
-bounds, so the next step looks for a standing rule from slot 5 on, and finds slot 6. That rule needs
-no steps, so it is the answer. Now every flag has exactly one bit:
-
-    chosen            1 0 0     1 0 0 0 0  0 1
+Now every flag has exactly one bit.
 
 
 The reply
 ---------
 
-Ahead of the request, each slot's decision is rendered to the bytes that an SDK will be sent. A
-flag that the caller may not see gets empty bytes. `chosen` is cut into bytes, lowest first, and
-each byte is looked up in a table of its eight slots (byte_tables.py), which gives the renderings
-of the set bits already joined. If a slot is rendered as `flag=decision;`, the lookups are:
+Ahead of the request, each slot's decision is rendered to the bytes that an SDK will be sent.
+`chosen` is cut into bytes, lowest first, and each byte is looked up in a table of its eight slots
+(byte_tables.py), which gives the renderings of the set bits already joined. If a slot is rendered
+as `flag=decision;`, the lookups are:
 
     byte 0, slots 7 to 0    01000001    banner=nordic;checkout=classic;
     byte 1, slots 9 to 8    00000010    discount=none;
 
 Joined, they are the reply. Only `checkout` needed any work of its own.
 
-This module builds the slots, masks and steps, and column.py the columns. evaluation.py takes a
-context as far as `chosen`, and `Snapshot.render` does the last lookups.
+A caller that may see only some flags has a mask of their slots. Rounds leave the other slots out,
+and so does `chosen`.
+
+
+Stages
+------
+
+A rule may refer to another flag: a parent, a prerequisite or a segment. Such flags are decided
+first, in *stages* (stages.py), each of which needs only the ones before it. A stage takes the
+rounds and the subtraction for its own slots. Each slot that it chooses then rules out the rules
+that do not accept that decision, just as a value does in a column.
+
+If such a flag is not one of the block's own, the block has a copy of it in its last slots. So no
+block ever needs another.
+
+A flag is left *uncompiled* if it rests on one that could not be staged, such as a faulty one. It
+has a single slot, and reader.py gives its decision.
+
+
+This module builds the slots and masks, and column.py the columns. evaluation.py takes a context as
+far as `chosen`, and view.py does the last lookups.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Iterable
+from functools import reduce
+from itertools import chain
+from operator import or_
+from typing import Any, NamedTuple, TypeAlias
 
-from edge.engine.byte_tables import byte_tables
+from edge.engine.byte_tables import ByteTable, byte_tables
 from edge.engine.column import Column
 from edge.engine.cost import Cost
-from edge.engine.steps import FindNextRule, FollowReference, PickByBucket, RunTests, Step
+from edge.engine.rendering import Renderer, Rendering
+from edge.engine.rounds import RoundPlanner
+from edge.engine.stages import Stages
 from edge.engine.tree import (
-    FLAG,
     Attribute,
-    Bucket,
-    Condition,
     Fixed,
     Flag,
     Group,
@@ -149,20 +167,17 @@ from edge.engine.tree import (
     Share,
     Split,
     Test,
+    tests_of,
 )
 from edge.engine.types import Context, Decision
+from edge.engine.visibility import Visibility
 
-MAX_INDEXED_SLOTS = 8192
-"""Rules in later slots run their tests as steps, not in columns.
+MAX_RULES = 8192
+"""Of a block's own flags. A flag that has more by itself is left uncompiled.
 
 Each test in a column holds a mask as wide as its block. Without a limit, memory would grow with the
 square of the number of rules.
 """
-
-_NO_SLOT = -1
-
-Renderer: TypeAlias = Callable[[str, Decision], bytes]
-"""Writes a flag's name and decision as they appear in a reply."""
 
 _BoundColumn: TypeAlias = tuple[Callable[[Context, Any], Any], Hashable, Callable[[Any], int]]
 """An attribute's `reader` and `path`, and its column's `ruled_out`.
@@ -172,160 +187,107 @@ attributes.
 """
 
 
+class Stage(NamedTuple):
+    """The slots of some flags, and tables of the rules that each of those slots rules out."""
+
+    slots: int
+    tables: list[ByteTable[int, int]]
+
+
 class Block:
     """Some consecutive flags, compiled. Snapshots share a block while none of its flags changes."""
 
-    def __init__(self, flags: tuple[Flag, ...]) -> None:
+    def __init__(self, flags: tuple[Flag, ...], staged_flags: Stages) -> None:
         self.flags = flags
-        self.slots_by_flag: dict[Key, range] = {}
-        # Both lists have an item for each slot. A slot that needs no steps is its own step.
+        self.staged_flags = staged_flags
+        # Both lists have an item for each slot.
         self.decisions: list[Decision] = []
-        self.steps: list[Step] = []
-        # The attributes that buckets hash, numbered, so that a request reads each only once.
-        self.bucket_attributes: dict[Attribute, int] = {}
-        self.renderings: dict[Renderer, list[bytes]] = {}
+        self.flag_at: list[Flag] = []
+        self.renderings: dict[Renderer, Rendering] = {}
         self.costs: defaultdict[Attribute, Cost] = defaultdict(Cost)
+        self.uncompiled = 0
 
-        self._rules_by_test: defaultdict[Test | Group, int] = defaultdict(int)
+        self._slots: dict[Key, range] = {}
         self._rule_slots: list[int] = []
-        for flag in flags:
-            self._add_flag(flag)
+        self._rules_by_test: defaultdict[Test | Group, int] = defaultdict(int)
+        self._references: list[tuple[int, Ref]] = []
+        self._planner = RoundPlanner()
+        self._add_flags()
 
         self.width = len(self.decisions)
-        flag_slots = [slots.start for slots in self.slots_by_flag.values()]
-        slots_with_steps = [slot for slot, step in enumerate(self.steps) if step != slot]
         self.rule_starts = self._mask_of(self._rule_slots)
-        self.flag_starts = self._mask_of(flag_slots)
-        self.needs_steps = self._mask_of(slots_with_steps)
-
-        self.step_tables = byte_tables(self.steps, tuple)
+        self.flag_starts = self._mask_of(slots.start for slots in self._slots.values())
         self.columns = self._build_columns()
+        self.rounds = self._planner.build(self.width)
+        self.stages = self._build_stages()
+        self.may_inherit_remark = self._slots_of(self._own_flags_that_may_inherit_a_remark())
+
+        own_slots = [self._slots[flag.key] for flag in flags]
+        self.visibility = Visibility(flags, own_slots)
+        self._own_width = own_slots[-1].stop
 
         # Only compiling needs these, and a block lives long.
-        del self._rules_by_test, self._rule_slots
+        del self._slots, self._rule_slots, self._rules_by_test, self._references, self._planner
 
-    def rendered(self, render: Renderer) -> list[bytes]:
-        """Each slot's decision as `render` writes it. Segments are never served, so get b""."""
+    def rendering(self, render: Renderer) -> Rendering:
+        """The slots of its own flags, as `render` writes them."""
         if render not in self.renderings:
-            self.renderings[render] = self._render_slots(render)
+            names = [flag.key.name for flag in self.flag_at[: self._own_width]]
+            self.renderings[render] = Rendering(
+                render,
+                list(zip(names, self.decisions, strict=False)),
+                uncompiled=self.uncompiled,
+                may_inherit_remark=self.may_inherit_remark,
+            )
         return self.renderings[render]
 
-    def _render_slots(self, render: Renderer) -> list[bytes]:
-        pieces = []
-        for key, slots in self.slots_by_flag.items():
-            for slot in slots:
-                if key.kind == FLAG:
-                    pieces.append(render(key.name, self.decisions[slot]))
-                else:
-                    pieces.append(b"")
-        return pieces
+    def _add_flags(self) -> None:
+        staged = {flag.key: flag for flag in chain.from_iterable(self.staged_flags)}
+        for flag in self.flags:
+            is_compilable = len(flag.rules) <= MAX_RULES or flag.key in staged
+            if is_compilable and all(key in staged for key in flag.references):
+                self._add_flag(flag, _reachable_rules(flag))
+            else:
+                self.uncompiled |= 1 << len(self.decisions)
+                self._add_flag(flag, [_fallback_rule(flag)])
 
-    def _add_flag(self, flag: Flag) -> None:
+        for flag in staged.values():
+            if flag.key not in self._slots:
+                self._add_flag(flag, _reachable_rules(flag))
+
+    def _add_flag(self, flag: Flag, rules: list[Rule]) -> None:
         first_slot = len(self.decisions)
+        for rule in rules:
+            self._add_rule(rule, slot=len(self.decisions))
+            self.decisions += rule.decisions()
 
-        # The failure has a slot but no rule, so only a step can choose it.
-        failure_slot = _NO_SLOT
-        if any(flag.references()):
-            failure_slot = self._add_slots([flag.failure])
+        slots = range(first_slot, len(self.decisions))
+        self._slots[flag.key] = slots
+        self.flag_at += [flag] * len(slots)
 
-        rules_with_slots = []
-        for rule in _reachable_rules(flag):
-            slot = self._add_slots(_decisions_of(rule))
-            rules_with_slots.append((rule, slot))
-        self.slots_by_flag[flag.key] = range(first_slot, len(self.decisions))
+    def _add_rule(self, rule: Rule, slot: int) -> None:
+        self._rule_slots.append(slot)
 
-        # Last rule first, because a rule's steps lead on to the rule after it.
-        next_rule: Step = failure_slot
-        for rule, slot in reversed(rules_with_slots):
-            first_step, is_in_columns = self._compile_rule(
-                rule, slot=slot, next_rule=next_rule, flag_key=flag.key, failure_slot=failure_slot
-            )
-            self._rule_slots.append(slot)
-            self.steps[slot] = first_step
-
-            # A rule that is in no column always stands, so there is no need to search for it.
-            next_rule = first_step
-            if is_in_columns:
-                next_rule = FindNextRule(slot)
-
-    def _compile_rule(
-        self, rule: Rule, *, slot: int, next_rule: Step, flag_key: Key, failure_slot: int
-    ) -> tuple[Step, bool]:
-        """Give the rule's first step, and whether any of its tests went into the columns."""
-        step: Step = slot
-        if isinstance(rule.outcome, Split):
-            split = rule.outcome
-            split_slots = range(slot, slot + len(split.bounds))
-            step = self._pick_by_bucket(split.bucket, split.bounds, (*split_slots, next_rule))
-
-        indexable_count = 0
-        if slot < MAX_INDEXED_SLOTS:
-            indexable_count = len(_conditions_before_reference(rule))
-
-        # Last condition first, because each step leads on to the one after it.
-        is_in_columns = False
-        for position in reversed(range(len(rule.conditions))):
-            condition = rule.conditions[position]
+        shares = []
+        for condition in rule.conditions:
             match condition:
-                case Test() | Group() if position < indexable_count:
-                    self._rules_by_test[condition] |= 1 << slot
-                    is_in_columns = True
                 case Test() | Group():
-                    step = RunTests(_tests_of(condition), then=step, otherwise=next_rule)
-                    for test in step.tests:
-                        self.costs[test.attribute].add_passes(2)
-                        self.costs[test.attribute].add_lookup([test.matcher])
-                case Share(bucket, below):
-                    step = self._pick_by_bucket(bucket, (below,), (step, next_rule))
+                    self._rules_by_test[condition] |= 1 << slot
+                case Share():
+                    shares.append(condition)
                 case Ref():
-                    step = FollowReference(
-                        flag_key=flag_key,
-                        ref=condition,
-                        then=step,
-                        otherwise=next_rule,
-                        failure_slot=failure_slot,
-                    )
-                case Fixed(holds=False):
-                    step = next_rule
+                    self._references.append((slot, condition))
 
-        return step, is_in_columns
-
-    def _add_slots(self, decisions: Sequence[Decision]) -> int:
-        """Add a slot for each decision, and give the number of the first."""
-        first_slot = len(self.decisions)
-        self.decisions.extend(decisions)
-        self.steps.extend(range(first_slot, len(self.decisions)))
-        return first_slot
-
-    def _pick_by_bucket(
-        self, bucket: Bucket, bounds: tuple[float, ...], targets: tuple[Step, ...]
-    ) -> PickByBucket:
-        next_number = len(self.bucket_attributes)
-        attribute_number = self.bucket_attributes.setdefault(bucket.attribute, next_number)
-        self.costs[bucket.attribute].add_hash()
-
-        return (
-            attribute_number,
-            bucket.hash,
-            bucket.salt,
-            bucket.seed,
-            bucket.scale,
-            bucket.missing,
-            bounds,
-            targets,
-        )
-
-    def _mask_of(self, slots: list[int]) -> int:
-        # Built as text, because setting bits one by one would copy the whole integer each time.
-        digits = bytearray(b"0" * self.width)
-        for slot in slots:
-            digits[-1 - slot] = ord("1")
-        return int(digits, base=2)
+        self._planner.add_shares(slot, shares)
+        if isinstance(rule.outcome, Split):
+            self._planner.add_split(slot, rule.outcome)
+        for bucket in rule.buckets():
+            self.costs[bucket.attribute].add_hash()
 
     def _build_columns(self) -> list[_BoundColumn]:
         by_attribute: defaultdict[Attribute, dict[Test, int]] = defaultdict(dict)
         for condition, rules in self._rules_by_test.items():
-            for test in _tests_of(condition):
+            for test in tests_of(condition):
                 rules_by_test = by_attribute[test.attribute]
                 rules_by_test[test] = rules_by_test.get(test, 0) | rules
 
@@ -334,6 +296,37 @@ class Block:
             column = Column(rules_by_test, self.width, self.costs[attribute])
             columns.append((attribute.reader, attribute.path, column.ruled_out))
         return columns
+
+    def _build_stages(self) -> list[Stage]:
+        if not self.staged_flags:
+            return []
+
+        ruled_out_by_slot = [0] * self.width
+        for rule_slot, reference in self._references:
+            for slot in self._slots[reference.key]:
+                if not reference.accepts(self.decisions[slot]):
+                    ruled_out_by_slot[slot] |= 1 << rule_slot
+
+        tables = byte_tables(ruled_out_by_slot, _union)
+        return [Stage(self._slots_of(flags), tables) for flags in self.staged_flags]
+
+    def _own_flags_that_may_inherit_a_remark(self) -> list[Flag]:
+        may_have_remark: set[Key] = set()
+        for flag in chain.from_iterable(self.staged_flags):
+            has_own = any(decision.remark for decision in flag.decisions())
+            if has_own or not may_have_remark.isdisjoint(flag.references):
+                may_have_remark.add(flag.key)
+        return [flag for flag in self.flags if not may_have_remark.isdisjoint(flag.references)]
+
+    def _slots_of(self, flags: Iterable[Flag]) -> int:
+        return self._mask_of(slot for flag in flags for slot in self._slots[flag.key])
+
+    def _mask_of(self, slots: Iterable[int]) -> int:
+        # Built as text, because setting bits one by one would copy the whole integer each time.
+        digits = bytearray(b"0" * self.width)
+        for slot in slots:
+            digits[-1 - slot] = ord("1")
+        return int(digits, base=2)
 
 
 def _reachable_rules(flag: Flag) -> list[Rule]:
@@ -346,36 +339,20 @@ def _reachable_rules(flag: Flag) -> list[Rule]:
         if not rule.conditions and isinstance(rule.outcome, Decision):
             return rules
 
-    rules.append(Rule(label="", conditions=(), outcome=flag.fallback))
+    rules.append(_fallback_rule(flag))
     return rules
 
 
+def _fallback_rule(flag: Flag) -> Rule:
+    return Rule(label="", conditions=(), outcome=flag.fallback)
+
+
 def _never_holds(rule: Rule) -> bool:
-    for condition in _conditions_before_reference(rule):
+    for condition in rule.conditions:
         if isinstance(condition, Fixed) and not condition.holds:
             return True
     return False
 
 
-def _conditions_before_reference(rule: Rule) -> tuple[Condition, ...]:
-    """The conditions that may be checked in any order.
-
-    Following a reference can fail the whole flag. If a later condition ruled the rule out first,
-    the reference would not be followed, and the failure would be missed.
-    """
-    for position, condition in enumerate(rule.conditions):
-        if isinstance(condition, Ref):
-            return rule.conditions[:position]
-    return rule.conditions
-
-
-def _decisions_of(rule: Rule) -> Sequence[Decision]:
-    if isinstance(rule.outcome, Split):
-        return rule.outcome.decisions
-    return (rule.outcome,)
-
-
-def _tests_of(condition: Test | Group) -> tuple[Test, ...]:
-    if isinstance(condition, Group):
-        return condition.tests
-    return (condition,)
+def _union(masks: list[int]) -> int:
+    return reduce(or_, masks, 0)

@@ -3,13 +3,17 @@
 That is much faster than a loop over the slots. "The reply" in block.py has an example.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
+from operator import getitem
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
 Combined = TypeVar("Combined")
 
 SLOTS_PER_BYTE = 8
+# Whole flags give at most 36 different bytes. A caller's filters could give all 256.
+MAX_BYTES_KEPT = 48
 
 
 class ByteTable(dict[int, Combined], Generic[Item, Combined]):
@@ -31,6 +35,8 @@ class ByteTable(dict[int, Combined], Generic[Item, Combined]):
                 selected.append(item)
 
         combined = self._combine(selected)
+        if len(self) >= MAX_BYTES_KEPT:
+            self.clear()
         self[byte] = combined
         return combined
 
@@ -44,3 +50,17 @@ def byte_tables(
         items_of_byte = items[start : start + SLOTS_PER_BYTE]
         tables.append(ByteTable(items_of_byte, combine))
     return tables
+
+
+def look_up(tables: Sequence[ByteTable[Item, Combined]], mask: int) -> Iterator[Combined]:
+    """What each byte of the mask stands for, unless it is zero. Iterators keep the loop in C."""
+    mask_bytes = mask.to_bytes(len(tables), "little")
+    return map(getitem, compress(tables, mask_bytes), mask_bytes.replace(b"\0", b""))
+
+
+def set_bits(mask: int) -> Iterator[int]:
+    """The position of each set bit, lowest first."""
+    while mask:
+        lowest = mask & -mask
+        yield lowest.bit_length() - 1
+        mask ^= lowest

@@ -15,7 +15,9 @@ from edge.engine.tree import Parser, Test
 
 MAX_LAYERS = 4
 MAX_INDEXED_ITEMS = 256
-MAX_CACHED_VALUES = 1024
+# A column keeps the answers for one value for each slot of its block, within these bounds.
+LEAST_CACHED_VALUES = 32
+MOST_CACHED_VALUES = 1024
 MAX_CACHED_TEXT_LENGTH = 64
 
 Lookup: TypeAlias = Callable[[Any], int]
@@ -45,6 +47,7 @@ class Column:
         # Most attributes (country, plan, version) have few values, so their answers are kept.
         # One with many values, such as an id, only fills the cache and empties it again.
         self._cache: dict[str, int] = {}
+        self._cache_size = min(max(width, LEAST_CACHED_VALUES), MOST_CACHED_VALUES)
 
     def ruled_out(self, raw: Any) -> int:
         if raw is None:
@@ -61,7 +64,7 @@ class Column:
             failed |= index.ruled_out(raw)
 
         if is_text and len(raw) <= MAX_CACHED_TEXT_LENGTH:
-            if len(self._cache) >= MAX_CACHED_VALUES:
+            if len(self._cache) >= self._cache_size:
                 self._cache.clear()
             self._cache[raw] = failed
         return failed

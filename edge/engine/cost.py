@@ -13,7 +13,7 @@ from typing import Any
 import orjson
 
 from edge.engine.matchers import Contains, EndsWith, Predicate, StartsWith
-from edge.engine.tree import Attribute
+from edge.engine.tree import Attribute, Flag
 from edge.engine.types import Context
 
 COSTLY_NANOSECONDS = 10_000_000
@@ -66,6 +66,19 @@ class Cost:
         extra_entries = max(0, text.count(b",") - _ORDINARY_ENTRIES)
         extra_bytes = max(0, len(text) - _ORDINARY_BYTES)
         return extra_entries * self.per_entry + extra_bytes * self.per_byte
+
+
+def costs_of_reading(flags: Iterable[Flag]) -> dict[Attribute, Cost]:
+    """What the slow reader may take for these flags. It runs each test by itself."""
+    costs: defaultdict[Attribute, Cost] = defaultdict(Cost)
+    for flag in flags:
+        for test in flag.tests():
+            costs[test.attribute].add_passes(2)
+            costs[test.attribute].add_lookup([test.matcher])
+        for rule in flag.rules:
+            for bucket in rule.buckets():
+                costs[bucket.attribute].add_hash()
+    return costs
 
 
 class CostEstimate:

@@ -35,8 +35,6 @@ class Lowered:
     result: Any
     reads: _Reads
     problems: tuple[Problem, ...]
-    digest: int
-    """A hash of `reads`."""
 
     def is_current(self, document: Document) -> bool:
         """Whether all that was read is still the same in this document."""
@@ -93,9 +91,7 @@ class DocumentView:
     def finish(self, result: object) -> Lowered:
         """Pack the result together with what was read and reported on the way to it."""
         distinct_problems = tuple(dict.fromkeys(self._problems))
-        # Bytes remember their hash, so a segment that many flags share is hashed once.
-        digest = hash(tuple(self._reads.items()))
-        return Lowered(result=result, reads=self._reads, problems=distinct_problems, digest=digest)
+        return Lowered(result=result, reads=self._reads, problems=distinct_problems)
 
     def _read(self, section: Section, key: str) -> bytes | None:
         item = self._lowering.document.section(section).get(key)
@@ -132,7 +128,7 @@ class Lowering:
             if key not in self.flags:
                 flag = self._lower_flag(key)
                 self.flags[key] = flag
-                wanted.extend(flag.references())
+                wanted.extend(flag.references)
 
     def reuse_or_build(self, key: Hashable, build: Callable[[DocumentView], object]) -> Lowered:
         """Give the part with this key. It is built only if there is no current one."""

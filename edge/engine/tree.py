@@ -9,8 +9,8 @@ compiler uses them as keys.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple, TypeAlias
 
@@ -151,6 +151,16 @@ class Rule:
     conditions: tuple[Condition, ...]
     outcome: Decision | Split
 
+    def decisions(self) -> tuple[Decision, ...]:
+        if isinstance(self.outcome, Split):
+            return self.outcome.decisions
+        return (self.outcome,)
+
+    def buckets(self) -> Iterator[Bucket]:
+        for part in (*self.conditions, self.outcome):
+            if isinstance(part, Share | Split):
+                yield part.bucket
+
 
 class Role(StrEnum):
     """The kind of key that a caller has. A flag may be hidden from some kinds."""
@@ -175,10 +185,44 @@ class Flag:
     """The decision when a reference meets a cycle or a fatal decision."""
     project: str = "default"
     hidden_from: tuple[Role, ...] = ()
+    references: tuple[Key, ...] = field(init=False)
+    """The key of each flag or segment that the rules refer to."""
 
-    def references(self) -> Iterator[Key]:
-        """The key of each flag or segment that the rules refer to, as often as they do."""
+    def __post_init__(self) -> None:
+        keys = [condition.key for condition in self.conditions() if isinstance(condition, Ref)]
+        object.__setattr__(self, "references", tuple(dict.fromkeys(keys)))
+
+    def conditions(self) -> Iterator[Condition]:
         for rule in self.rules:
-            for condition in rule.conditions:
-                if isinstance(condition, Ref):
-                    yield condition.key
+            yield from rule.conditions
+
+    def tests(self) -> Iterator[Test]:
+        """Its own, and those of its groups."""
+        for condition in self.conditions():
+            if isinstance(condition, Test | Group):
+                yield from tests_of(condition)
+
+    def decisions(self) -> Iterator[Decision]:
+        """All that its rules and its fallback can give."""
+        for rule in self.rules:
+            yield from rule.decisions()
+        yield self.fallback
+
+
+def tests_of(condition: Test | Group) -> tuple[Test, ...]:
+    if isinstance(condition, Group):
+        return condition.tests
+    return (condition,)
+
+
+def with_all_they_rest_on(keys: Iterable[Key], flags: Mapping[Key, Flag]) -> dict[Key, Flag]:
+    """These flags, and every flag and segment that they refer to, directly or not."""
+    reached = {key: flags[key] for key in keys}
+    # The list grows while it is read.
+    unread = list(reached.values())
+    for flag in unread:
+        for key in flag.references:
+            if key not in reached:
+                reached[key] = flags[key]
+                unread.append(flags[key])
+    return reached

@@ -7,18 +7,17 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 
-from edge import memory
 from edge.config.model import MIB, EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
 from edge.engine.explain import Explainer
-from edge.engine.lowering import DocumentView, Lower
+from edge.engine.lowering import Lower
 from edge.engine.snapshot import Snapshot
-from edge.engine.tree import Flag, Key
+from edge.engine.tree import Attribute
 from edge.engine.types import Attributes, Context
 from edge.environment.attributes import apply_attribute_settings
+from edge.environment.compiling import compile_snapshot
 from edge.plugins import Enricher
 
 log = logging.getLogger(__name__)
@@ -26,8 +25,6 @@ log = logging.getLogger(__name__)
 VERSIONS_KEPT = 16
 # Versions share their unchanged items. This bounds the rest, for when every flag keeps changing.
 MAX_REPLACED_BYTES = 8 * MIB
-
-FLAGS_PER_MEMORY_CHECK = 32
 
 
 @dataclass(frozen=True)
@@ -57,8 +54,6 @@ class Environment:
         self.lower = lower
         self.snapshot: Snapshot | None = None
         self.history: deque[Version] = deque(maxlen=VERSIONS_KEPT)
-        self.refetch_count = 0
-        """Rises when clients must fetch their results again, though the flags are the same."""
         self._enrichers = enrichers
 
     async def prepare_to_update(self, running: "Environment") -> None:
@@ -95,10 +90,16 @@ class Environment:
         return True
 
     def context(
-        self, dialect: Dialect, attributes: Attributes, address: str | None = None
+        self,
+        dialect: Dialect,
+        attributes: Attributes,
+        address: str | None = None,
+        *,
+        now: float | None = None,
     ) -> Context:
         """Puts a caller's attributes, which are in `dialect`, in the form that our rules read."""
-        now = time.time()
+        if now is None:
+            now = time.time()
         own_dialect = self.dialect
         sent = attributes
         if dialect is not own_dialect:
@@ -121,6 +122,13 @@ class Environment:
                     subject[name] = value
 
         return Context(attributes, now, random.random())
+
+    def empty_context(self, attribute: Attribute, now: float) -> Context:
+        """A context from a caller who sent nothing. If the attribute is the clock, it has that."""
+        attributes = self.dialect.empty_context(attribute.path)
+        settings = self.settings.attributes
+        apply_attribute_settings(attributes, settings, sent={}, dialect=self.dialect, now=now)
+        return Context(attributes, now, random_number=0)
 
     def explainer(self, snapshot: Snapshot, context: Context) -> Explainer:
         subject = self.dialect.subject(context.attributes)
@@ -145,25 +153,8 @@ class Environment:
             logged_problems = set(previous.problems)
             replaced_bytes = previous.document.bytes_not_in(document)
 
-        snapshot = _compile_within_memory(document, self.lower, previous)
+        snapshot = compile_snapshot(document, self.lower, previous)
         for problem in snapshot.problems:
             if problem not in logged_problems:
                 log.warning("%s: %s", self.name, problem)
         return snapshot, replaced_bytes
-
-
-def _compile_within_memory(document: Document, lower: Lower, previous: Snapshot | None) -> Snapshot:
-    """Checks the memory as it goes, since a document's size says little about its compiled size."""
-    lowered_counts = count()
-
-    def check_memory() -> None:
-        # A backup, or a reply with all the rules, will need a copy of the document.
-        memory.require(document.size, spare=memory.SPARED_BY_UPDATES)
-
-    def check_and_lower(key: Key, view: DocumentView) -> Flag:
-        if next(lowered_counts) % FLAGS_PER_MEMORY_CHECK == 0:
-            check_memory()
-        return lower(key, view)
-
-    memory.release_freed()
-    return Snapshot(document, check_and_lower, previous, before_block=check_memory)

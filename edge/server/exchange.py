@@ -8,12 +8,14 @@ from typing import TypeVar
 from aiohttp import web
 
 from edge.dialects.base import Dialect
-from edge.engine.block import Renderer
 from edge.engine.json_text import mended
+from edge.engine.rendering import Renderer
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Role
 from edge.engine.types import Attributes, Context, Decision, Json
+from edge.engine.view import View
+from edge.environment.compiling import open_view
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
 from edge.server.bodies import LARGE_BYTES, read_body
@@ -24,6 +26,8 @@ from edge.server.network import client_address
 from edge.server.parsing import from_base64, parse_object, parse_query
 from edge.server.reply import Reply
 from edge.server.state import ServerState
+from edge.server.stored_context import StoredContext, storable_text
+from edge.server.stream import Interest, Results
 
 T = TypeVar("T")
 
@@ -105,34 +109,68 @@ class Exchange:
     async def render(self, context: Context, render: Renderer) -> list[bytes]:
         """Evaluates every flag that the caller may see and has asked for."""
         snapshot = self.snapshot
-        scope = self.access.scope
+        view = self._view(snapshot)
         only = self.name_filter
+        if only is not None:
+            view = view.only(only)
 
         if self._needs_thread(snapshot, context):
-            return await self._in_thread(partial(snapshot.render, context, scope, render, only))
-        return snapshot.render(context, scope, render, only)
+            return await self._in_thread(partial(view.render, context, render))
+        return view.render(context, render)
 
     async def decide(self, names: list[str], context: Context) -> list[Decision | None]:
         """Evaluates some flags. Gives None for one that is unknown, or hidden from the caller."""
         snapshot = self.snapshot
-        flags = [snapshot.find(name, self.access.scope) for name in names]
-        evaluation = snapshot.evaluate(context)
-
-        def decide_each() -> list[Decision | None]:
-            return [evaluation.decision(flag.key) if flag else None for flag in flags]
+        view = self._view(snapshot).only(NameFilter(names=frozenset(names)))
 
         if self._needs_thread(snapshot, context):
-            return await self._in_thread(decide_each)
-        return decide_each()
+            decisions = await self._in_thread(partial(view.decisions, context))
+        else:
+            decisions = view.decisions(context)
+        return [decisions.get(name) for name in names]
 
-    def stream(self, produce: Producer) -> Reply:
-        """An event stream, which lasts for as long as the key keeps its access."""
+    def interest_in_results(
+        self,
+        dialect: Dialect,
+        attributes: Attributes,
+        *,
+        render: Renderer,
+        only: NameFilter | None,
+    ) -> Interest:
+        """For a stream that needs to hear only of changes to this context's results.
+
+        It refuses a context that `context` would refuse.
+        """
+        text = storable_text(attributes)
+        self.context(dialect, attributes)
+
+        scope = self.access.scope
+        if only is not None:
+            scope = scope.narrowed(only.names, only.prefixes)
+        if text is None:
+            return Interest(scope)
+
+        stored = StoredContext(
+            text,
+            dialect=dialect,
+            environment=self.access.environment,
+            request=self.request,
+            state=self.state,
+        )
+        return Interest(scope, Results(stored, render))
+
+    def stream(self, produce: Producer, interest: Interest | None = None) -> Reply:
+        """An event stream, which lasts for as long as the key keeps its access.
+
+        `produce` is called at once. Later it is called for changes that meet the interest or,
+        without one, for each new document.
+        """
         if self.access.environment.snapshot is None:
             raise _no_flags_yet()
 
         state = self.state
         state.capacity.check_room_for_stream(state.hub.stream_count, state.config.limits)
-        return state.hub.open(Caller(self.key, self.access), produce)
+        return state.hub.open(Caller(self.key, self.access), produce, interest)
 
     def encoded_context(self, text: str) -> dict[str, Json]:
         """Reads a JSON object that came in the URL, in base64."""
@@ -178,6 +216,10 @@ class Exchange:
     async def body(self, limit_name: str) -> bytes:
         state = self.state
         return await read_body(self.request, state.config, limit_name, capacity=state.capacity)
+
+    def _view(self, snapshot: Snapshot) -> View:
+        scope = self.access.scope
+        return snapshot.views.in_use.get(scope) or open_view(snapshot, scope)
 
     def _needs_thread(self, snapshot: Snapshot, context: Context) -> bool:
         # Custom strategies are promised the event loop, and need not be safe in a thread.

@@ -1,4 +1,4 @@
-"""Every open event stream, of every api, and how each hears of a change."""
+"""Every open event stream, of every api."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable
@@ -10,16 +10,14 @@ from edge.engine.snapshot import Snapshot
 from edge.environment.state import Environment
 from edge.errors import RefusalError
 from edge.server.keys import Access
+from edge.server.pusher import Pusher
 from edge.server.reply import Reply
+from edge.server.stream import Interest, Stream, wake_in_turns
 
 Producer: TypeAlias = Callable[[Snapshot], bytes | Awaitable[bytes]]
 """Gives what one client must be sent to catch up with a snapshot, which may be nothing."""
 
 HEARTBEAT = b":\n\n"
-# Streams are woken in groups, so that requests are answered in between.
-WAKE_GROUP_SIZE = 100
-# Changes that follow each other within this time reach a stream as one.
-MERGE_SECONDS = 0.05
 
 _HEADERS = (
     "Content-Type: text/event-stream\r\n"
@@ -36,23 +34,15 @@ class Caller(NamedTuple):
     access: Access
 
 
-class _Stream:
-    __slots__ = ("is_behind", "is_closed", "needs_heartbeat", "waiter")
+class _Lane(NamedTuple):
+    """Streams that share a pusher. Comparing contexts takes time, and no other stream waits."""
 
-    def __init__(self) -> None:
-        self.is_closed = False
-        self.is_behind = True
-        self.needs_heartbeat = True
-        # A bare future, as an Event would add to the memory of each of many thousand streams.
-        self.waiter: asyncio.Future[None] | None = None
-
-    def wake(self) -> None:
-        if self.waiter and not self.waiter.done():
-            self.waiter.set_result(None)
+    environment: Environment
+    has_contexts: bool
 
 
 class StreamHub:
-    """Holds the open streams, and wakes them for changes and heartbeats.
+    """Holds the open streams, and has them woken for changes and heartbeats.
 
     Nothing is queued for a client. A change only marks it as behind, and when it can take more, it
     is sent what is current then. So a slow reader costs no memory, and holds up no other.
@@ -60,34 +50,31 @@ class StreamHub:
 
     def __init__(self) -> None:
         self.stream_count = 0
-        self._streams: dict[Caller, set[_Stream]] = {}
-        self._changed: set[Environment] = set()
-        self._has_changes = asyncio.Event()
+        self._streams: dict[Caller, set[Stream]] = {}
+        self._pushers: dict[_Lane, Pusher] = {}
         self._is_closed = False
         # What streams are told of. It trails an environment until every worker has caught up.
         self._announced: WeakKeyDictionary[Environment, Snapshot | None] = WeakKeyDictionary()
 
-    def open(self, caller: Caller, produce: Producer) -> Reply:
+    def open(self, caller: Caller, produce: Producer, interest: Interest | None) -> Reply:
         if self._is_closed:
             raise RefusalError(503, "this instance is shutting down")
-        return Reply(200, _HEADERS, frames=self._frames(caller, produce))
+        return Reply(200, _HEADERS, frames=self._frames(caller, produce, Stream(interest)))
 
     def callers(self) -> list[Caller]:
         return list(self._streams)
 
     def count(self, environment: Environment) -> int:
-        return len(self._streams_of({environment}))
+        return sum(len(pusher.streams) for pusher in self._pushers_of(environment))
 
     def announce(self, environment: Environment, *, refetch: bool = False) -> None:
         """Has the environment's streams brought up to its current snapshot.
 
         With `refetch`, clients that fetch their results are told to, though no flag has changed.
         """
-        if refetch:
-            environment.refetch_count += 1
         self._announced[environment] = environment.snapshot
-        self._changed.add(environment)
-        self._has_changes.set()
+        for pusher in self._pushers_of(environment):
+            pusher.announce(environment.snapshot, refetch=refetch)
 
     def close_streams_of(self, caller: Caller) -> None:
         for stream in self._streams.get(caller, ()):
@@ -100,42 +87,17 @@ class StreamHub:
         for caller in self._streams:
             self.close_streams_of(caller)
 
-    async def push_changes(self) -> None:
-        """Runs until it is cancelled."""
-        while True:
-            await self._has_changes.wait()
-            self._has_changes.clear()
-            changed = self._changed
-            self._changed = set()
-
-            await self._wake(self._streams_of(changed), for_change=True)
-            await asyncio.sleep(MERGE_SECONDS)
-
     async def send_heartbeat(self) -> None:
         streams = list(chain.from_iterable(self._streams.values()))
-        await self._wake(streams, for_change=False)
+        await wake_in_turns(streams, _ask_for_heartbeat)
 
-    def _streams_of(self, environments: set[Environment]) -> list[_Stream]:
-        found: list[_Stream] = []
-        for caller, streams in self._streams.items():
-            if caller.access.environment in environments:
-                found += streams
-        return found
+    def _pushers_of(self, environment: Environment) -> list[Pusher]:
+        return [pusher for lane, pusher in self._pushers.items() if lane.environment is environment]
 
-    async def _wake(self, streams: list[_Stream], *, for_change: bool) -> None:
-        for number, stream in enumerate(streams, start=1):
-            if for_change:
-                stream.is_behind = True
-            else:
-                stream.needs_heartbeat = True
-            stream.wake()
-            if number % WAKE_GROUP_SIZE == 0:
-                await asyncio.sleep(0)
-
-    async def _frames(self, caller: Caller, produce: Producer) -> AsyncGenerator[bytes]:
-        stream = _Stream()
-        self._streams.setdefault(caller, set()).add(stream)
-        self.stream_count += 1
+    async def _frames(
+        self, caller: Caller, produce: Producer, stream: Stream
+    ) -> AsyncGenerator[bytes]:
+        self._add(caller, stream)
         try:
             while not self._is_closed and not stream.is_closed:
                 # Made first, so that it is also woken while a producer is awaited.
@@ -153,19 +115,47 @@ class StreamHub:
             # New settings, such as secure mode, refuse its context. It is told why on reconnecting.
             return
         finally:
-            self.stream_count -= 1
-            self._streams[caller].remove(stream)
-            if not self._streams[caller]:
-                del self._streams[caller]
+            self._remove(caller, stream)
+
+    def _add(self, caller: Caller, stream: Stream) -> None:
+        self.stream_count += 1
+        self._streams.setdefault(caller, set()).add(stream)
+
+        lane = _lane_of(caller, stream)
+        if lane not in self._pushers:
+            self._pushers[lane] = Pusher(lane.environment, self._announced.get(lane.environment))
+        self._pushers[lane].streams.add(stream)
+
+    def _remove(self, caller: Caller, stream: Stream) -> None:
+        stream.is_closed = True
+        self.stream_count -= 1
+        self._streams[caller].remove(stream)
+        if not self._streams[caller]:
+            del self._streams[caller]
+
+        lane = _lane_of(caller, stream)
+        self._pushers[lane].streams.remove(stream)
+        if not self._pushers[lane].streams:
+            self._pushers.pop(lane).stop()
 
     def _catch_up(
-        self, stream: _Stream, environment: Environment, produce: Producer
+        self, stream: Stream, environment: Environment, produce: Producer
     ) -> bytes | Awaitable[bytes]:
         snapshot = self._announced.get(environment)
         if not stream.is_behind or snapshot is None:
             return b""
         stream.is_behind = False
         return produce(snapshot)
+
+
+def _lane_of(caller: Caller, stream: Stream) -> _Lane:
+    has_context = stream.interest is not None and stream.interest.results is not None
+    return _Lane(caller.access.environment, has_context)
+
+
+def _ask_for_heartbeat(stream: Stream) -> bool:
+    stream.needs_heartbeat = True
+    return True
 
 
 def event(data: bytes, name: str = "", event_id: object = None) -> bytes:
@@ -178,16 +168,6 @@ def event(data: bytes, name: str = "", event_id: object = None) -> bytes:
     return b"%bdata: %b\n\n" % (fields.encode(), data)
 
 
-def when_changed(access: Access, frame: bytes) -> Producer:
-    """Sends the frame on connecting, and after each change that the key can see."""
-    last_fingerprint = None
-
-    def produce(snapshot: Snapshot) -> bytes:
-        nonlocal last_fingerprint
-        fingerprint = (snapshot.fingerprint(access.scope), access.environment.refetch_count)
-        if fingerprint == last_fingerprint:
-            return b""
-        last_fingerprint = fingerprint
-        return frame
-
-    return produce
+def repeating(frame: bytes) -> Producer:
+    """Sends the frame on connecting, and after each change that concerns the client."""
+    return lambda _snapshot: frame

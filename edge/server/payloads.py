@@ -24,6 +24,9 @@ class Payload:
         self.tag = xxh3_64_hexdigest(body)
         self._gzipped: bytes | None = None
 
+    def __len__(self) -> int:
+        return len(self.body)
+
     def gzipped(self) -> bytes:
         if self._gzipped is None:
             self._gzipped = igzip_lib.compress(self.body, _GZIP_LEVEL, igzip_lib.COMP_GZIP)

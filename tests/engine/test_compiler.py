@@ -1,102 +1,88 @@
 """The compiler against the slow reader, on trees that no vendor shapes."""
 
-import operator
 import random
 
 import pytest
 
-from edge.engine import block, snapshot, tree
-from edge.engine.document import Document
-from edge.engine.matchers import Compare, Contains, EndsWith, OneOf, Predicate, StartsWith
+from edge.engine import block, layout, stages, views
+from edge.engine.reader import Reader
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
-from edge.engine.types import Decision, Reason
+from edge.engine.types import Context
 from edge.vendors.registry import VENDORS
+from tests.support import trees
 from tests.support.engine import compiled, decide
 from tests.support.unleash import constraint, document, feature, when
 
-WORDS = ["", "a", "ab", "b", "ba", "abc", "c"]
-ATTRIBUTES = [
-    tree.Attribute(name, lambda context, path: context.attributes.get(path), name) for name in "xy"
-]
-HASHED = tree.Attribute("x", lambda context, _: str(context.attributes["x"] or "").encode() or None)
-RELATIONS = [operator.lt, operator.le, operator.eq, operator.ge, operator.gt]
+
+def spelled(name, decision):
+    return repr((name, decision)).encode()
 
 
-def each(raw):
-    return None if raw == "c" else raw if isinstance(raw, list) else [raw]
+def value_alone(name, decision):
+    return repr((name, decision.value)).encode()
 
 
-def random_test(rng):
-    items = tuple(rng.sample(WORDS, rng.randint(0, 3)))
-    shapes = [
-        OneOf(frozenset(items)),
-        StartsWith(items),
-        EndsWith(items),
-        Contains(items),
-        Predicate(str.isalpha),
-    ]
-    matcher = rng.choice(
-        [*shapes, *(Compare(rng.choice(RELATIONS), rng.choice(WORDS)) for _ in range(3))]
-    )
-    return tree.Test(
-        rng.choice(ATTRIBUTES), each, matcher, "", (), rng.random() < 0.5, rng.random() < 0.5
-    )
-
-
-def random_flags(rng, count):
-    shared = [random_test(rng) for _ in range(3)]
-    group = tree.Group("group", tuple(shared[:2]))
-    bucket = tree.Bucket(
-        HASHED, lambda data, seed: sum(data) + seed, b"salt", 1, 4, rng.choice([0, tree.NO_BUCKET])
-    )
-
-    def decision():
-        remark = "caveat" if rng.random() < 0.05 else ""
-        return Decision(
-            rng.randrange(1000), "", Reason.STATIC, fatal=rng.random() < 0.03, remark=remark
-        )
-
-    def condition():
-        reference = tree.Ref(
-            tree.Key(tree.FLAG, str(rng.randrange(count))), lambda it: it.value % 2 == 0, ""
-        )
-        others = [
-            rng.choice(shared),
-            group,
-            tree.Share(bucket, 2),
-            reference,
-            tree.Fixed(rng.random() < 0.7, ""),
-        ]
-        return random_test(rng) if rng.random() < 0.6 else rng.choice(others)
-
-    def rule():
-        split = tree.Split(bucket, (1, 1, 3), (decision(), decision(), decision()))
-        conditions = tuple(condition() for _ in range(rng.choice([0, 1, 1, 2, 3, 12])))
-        return tree.Rule("", conditions, rng.choice([decision(), decision(), split]))
-
-    keys = [tree.Key(tree.FLAG, str(number)) for number in range(count)]
-    return {
-        key: tree.Flag(key, tuple(rule() for _ in range(rng.randint(0, 4))), decision())
-        for key in keys
-    }
-
-
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(120))
 def test_the_compiler_agrees_with_the_slow_reader(seed, monkeypatch):
+    is_faulty = seed % 3 == 0
+    has_tight_limits = seed % 4 == 0
     if seed % 2:
-        monkeypatch.setattr(snapshot, "FLAGS_PER_BLOCK", 7)
-        monkeypatch.setattr(block, "MAX_INDEXED_SLOTS", 20)
+        monkeypatch.setattr(layout, "FLAGS_PER_BLOCK", 7)
+    if has_tight_limits:
+        monkeypatch.setattr(block, "MAX_RULES", 3)
+        monkeypatch.setattr(stages, "MAX_STAGES", 2)
+        monkeypatch.setattr(stages, "MAX_STAGED_RULES", 15)
     rng = random.Random(seed)
-    flags = random_flags(rng, 20)
-    built = Snapshot(Document({key.name: b"" for key in flags}), lambda key, _: flags[key])
+    built = trees.snapshot_of(trees.random_flags(rng, 20, faulty=is_faulty))
+
+    # Or the reader would only be compared with itself.
+    if not is_faulty and not has_tight_limits:
+        assert not any(part.uncompiled for part in built._blocks)
+
     seen = set()
-    for _ in range(40):
-        context = {
-            name: rng.choice([None, *WORDS, rng.sample(WORDS, rng.randint(0, 3))]) for name in "xy"
-        }
-        seen.add(tuple(it.value for it in decide(built, context).values()))
+    for _ in range(25):
+        attributes = trees.random_attributes(rng)
+        decisions = decide(built, attributes)
+        seen.add(tuple(decision.value for decision in decisions.values()))
+
+        # This leaves remarks out, so the reader is not asked about them.
+        pieces = built.render(Context(attributes, 0, 0), Scope(), value_alone)
+        assert b"".join(pieces) == b"".join(value_alone(*item) for item in decisions.items())
     assert len(seen) > 1
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_every_scope_and_filter_gets_what_it_sees_and_no_more(seed, monkeypatch):
+    monkeypatch.setattr(layout, "FLAGS_PER_BLOCK", [7, 512][seed % 2])
+    monkeypatch.setattr(views, "LEAST_FLAGS_SPARED", 1)
+    rng = random.Random(seed)
+    built = trees.snapshot_of(trees.random_flags(rng, 25, faulty=seed % 3 == 0))
+
+    def check(scope):
+        context = Context(trees.random_attributes(rng), 0, 0)
+        only = trees.random_filter(rng)
+        reader = Reader(built.flags, context)
+        seen = [flag for flag in built.flags.values() if scope.sees(flag)]
+        expected = {flag.key.name: reader.trace(flag.key).decision for flag in seen}
+        admitted = {name: expected[name] for name in expected if only.admits(name)}
+
+        whole = built.views.get(scope)
+        assert list(whole.flags()) == seen
+        for view, decisions in ((whole, expected), (whole.only(only), admitted)):
+            assert view.decisions(context) == decisions
+            pieces = view.render(context, spelled)
+            assert b"".join(pieces) == b"".join(spelled(*item) for item in decisions.items())
+
+    compiled_apart = 0
+    for _ in range(20):
+        scope = trees.random_scope(rng)
+        check(scope)
+        if built.views.reserve(scope):
+            built.views.compile(scope, before_block=lambda: None)
+            compiled_apart += 1
+            check(scope)
+    assert compiled_apart
 
 
 def test_a_change_redoes_only_what_rests_on_it():
@@ -113,7 +99,7 @@ def test_a_change_redoes_only_what_rests_on_it():
 
 
 def test_a_new_flag_disturbs_one_block(monkeypatch):
-    monkeypatch.setattr(snapshot, "FLAGS_PER_BLOCK", 8)
+    monkeypatch.setattr(layout, "FLAGS_PER_BLOCK", 8)
     flags = [feature(f"f{n:02}", enabled=n % 3 == 0) for n in range(40)]
     old = compiled("unleash", document(*flags))
     new = Snapshot(

@@ -5,6 +5,7 @@ The flags, the context and the expected numbers are all read from that text.
 
 import operator
 import re
+from itertools import groupby
 from typing import NamedTuple
 
 import pytest
@@ -15,7 +16,6 @@ from edge.engine.matchers import Compare, OneOf
 from edge.engine.reader import Reader
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
-from edge.engine.steps import FindNextRule
 from edge.engine.types import Context, Decision, Reason
 
 TEXT = block.__doc__
@@ -152,8 +152,8 @@ def render(name, decision):
     return f"{name}={decision.value};".encode()
 
 
-def as_mask(mask_bytes):
-    return int.from_bytes(mask_bytes, "little")
+def chosen_slots(compiled, context):
+    return evaluation.chosen_slots(compiled, context, compiled.visibility.seen_by(Scope()))
 
 
 @pytest.fixture
@@ -170,17 +170,16 @@ def compiled(snapshot):
 
 def test_the_slots(compiled):
     actual = []
-    for key, slots in compiled.slots_by_flag.items():
-        for slot in slots:
-            actual.append((slot, key.name, compiled.decisions[slot].value))
+    for slot, flag in enumerate(compiled.flag_at):
+        actual.append((slot, flag.key.name, compiled.decisions[slot].value))
 
     assert actual == [(row.slot, row.flag, row.decision) for row in documented_slots()]
 
 
 def test_the_headings_of_the_masks(compiled):
     groups = []
-    for slots in reversed(compiled.slots_by_flag.values()):
-        groups.append(" ".join(str(slot) for slot in reversed(slots)))
+    for _, slots in groupby(reversed(range(compiled.width)), key=compiled.flag_at.__getitem__):
+        groups.append(" ".join(map(str, slots)))
 
     for heading in table_rows(r"slot +(\d.*)"):
         assert re.split(r"  +", heading) == groups
@@ -191,7 +190,7 @@ def test_every_mask(snapshot, compiled, monkeypatch):
     actual = {
         "rule_starts": compiled.rule_starts,
         "flag_starts": compiled.flag_starts,
-        "needs_steps": compiled.needs_steps,
+        "rollouts": compiled.rounds[0].rules,
     }
 
     for reader, name, ruled_out in compiled.columns:
@@ -203,23 +202,21 @@ def test_every_mask(snapshot, compiled, monkeypatch):
         else:
             actual[name] = mask
 
-    # The evaluator is caught between the subtraction and the steps.
-    take_steps = evaluation._BlockRun.take_steps
+    # The evaluator is caught on either side of its rounds.
+    take_rounds = evaluation._take_rounds
 
-    def record_then_take_steps(run, first_steps, waiting):
-        first_steps = list(first_steps)
-        actual["standing"] = run._standing
-        actual["decided"] = as_mask(run.chosen)
-        actual["undecided"] = sum(1 << compiled.steps.index(step) for step in first_steps)
-        take_steps(run, first_steps, waiting)
+    def record_rounds(block, context, standing, slots):
+        actual["standing"] = standing
+        actual["hashed"] = take_rounds(block, context, standing, slots)
+        return actual["hashed"]
 
-    monkeypatch.setattr(evaluation._BlockRun, "take_steps", record_then_take_steps)
-    actual["chosen"] = as_mask(snapshot.evaluate(context).decide_all())
-    actual["first"] = actual["decided"] | actual["undecided"]
-    actual["difference"] = actual["standing"] - compiled.flag_starts
+    monkeypatch.setattr(evaluation, "_take_rounds", record_rounds)
+    actual["chosen"] = chosen_slots(compiled, context)
+    actual["flips"] = actual["standing"] ^ actual["hashed"]
+    actual["difference"] = actual["hashed"] - compiled.flag_starts
 
     assert actual == documented_masks()
-    assert actual["first"] == actual["standing"] & ~actual["difference"]
+    assert actual["chosen"] == actual["hashed"] & ~actual["difference"]
 
 
 def test_where_a_layer_lies(compiled):
@@ -243,22 +240,20 @@ def test_the_notes_beside_the_layers():
             assert build_test(text).holds(context) == (verdict == "passes")
 
 
-def test_the_steps(compiled):
-    slot, bucket = numbers_in("The step of slot # hashes the user. Bucket # is past both bounds")
-    search_from, found = numbers_in("a standing rule from slot # on, and finds slot #")
+def test_the_round(compiled):
+    slot, bucket = numbers_in("The rule in slot # hashes the user. Bucket # is past both bounds")
     (skipped_from,) = numbers_in("From # up there is none, and the rule is skipped")
-    *_, bounds, targets = compiled.steps[slot]
+    (only_round,) = compiled.rounds
 
     assert bucket == int(documented_context().attributes["bucket"])
-    assert bucket >= skipped_from == bounds[-1]
-    assert targets[-1] == FindNextRule(search_from)
-    assert compiled.steps[found] == found
-    assert documented_masks()["chosen"] == documented_masks()["decided"] | 1 << found
+    assert bucket >= skipped_from
+    assert only_round.flips(1 << slot, b"%d" % skipped_from) == 1 << slot
+    assert only_round.flips(1 << slot, b"%d" % (skipped_from - 1)) == 0b11 << slot
 
 
 def test_the_reply(snapshot, compiled):
     context = documented_context()
-    chosen = snapshot.evaluate(context).decide_all()
+    chosen = chosen_slots(compiled, context).to_bytes(2, "little")
     pieces = snapshot.render(context, Scope(), render)
 
     actual = []

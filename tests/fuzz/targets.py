@@ -102,7 +102,6 @@ def serve(vendor, document):
         decide(snapshot, context.attributes)
         for render in RENDERERS:
             snapshot.render(context, Scope(), render)
-    snapshot.fingerprint(Scope())
     if vendor == "unleash":
         bodies = [backend._features(snapshot, Scope(), inline).body for inline in (True, False)]
     elif vendor == "launchdarkly":

@@ -4,11 +4,13 @@ A request's arguments are a JSON object, with the "user" and, for one flag, its 
 the body or, for a stream, in base64 in the `{data}` part of the path.
 """
 
+import random
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 from edge.dialects.configcat import CONFIGCAT, read_user
 from edge.engine.document import encode
+from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context, Decision, Json, Reason
 from edge.errors import RefusalError
@@ -62,7 +64,8 @@ async def stream_one(exchange: Exchange) -> Reply:
         (decision,) = await exchange.decide([name], context)
         return _encode_result(decision or _MISSING_FLAG)
 
-    return _open_stream(exchange, arguments, evaluate)
+    only = NameFilter(names=frozenset({name}))
+    return _open_stream(exchange, arguments, evaluate=evaluate, only=only)
 
 
 async def stream_all(exchange: Exchange) -> Reply:
@@ -71,7 +74,7 @@ async def stream_all(exchange: Exchange) -> Reply:
     async def evaluate(context: Context) -> bytes:
         return await _encode_all_results(exchange, context)
 
-    return _open_stream(exchange, arguments, evaluate)
+    return _open_stream(exchange, arguments, evaluate=evaluate, only=exchange.name_filter)
 
 
 def key_in_data(exchange: Exchange) -> str | None:
@@ -128,10 +131,16 @@ async def _encode_all_results(exchange: Exchange, context: Context) -> bytes:
 
 
 def _open_stream(
-    exchange: Exchange, arguments: dict[str, Json], evaluate: Callable[[Context], Awaitable[bytes]]
+    exchange: Exchange,
+    arguments: dict[str, Json],
+    *,
+    evaluate: Callable[[Context], Awaitable[bytes]],
+    only: NameFilter | None,
 ) -> Reply:
     """A stream that sends what `evaluate` gives: at once, and then whenever that changes."""
-    first_draw = _read_context(exchange, arguments).random_number
+    user = read_user(arguments.get("user"))
+    interest = exchange.interest_in_results(CONFIGCAT, user, render=_render, only=only)
+    first_draw = random.random()
     last_sent_hash = None
 
     async def produce(_: Snapshot) -> bytes:
@@ -147,4 +156,4 @@ def _open_stream(
         last_sent_hash = data_hash
         return hub.event(data)
 
-    return exchange.stream(produce)
+    return exchange.stream(produce, interest)

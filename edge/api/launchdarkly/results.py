@@ -6,15 +6,16 @@ from aiohttp import hdrs
 
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
 from edge.engine.document import encode
-from edge.engine.types import Context, Decision, Json, Reason
+from edge.engine.types import Attributes, Decision, Json, Reason
 from edge.server import hub
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply, json_reply
+from edge.server.stream import Interest
 
 # Streams send a ping, which makes the SDK fetch its flags again, and never a patch. An SDK ignores
 # a patch that does not raise the flag's version, and a result can change while the version stays.
-_PING_EVENT = hub.event(b" ", "ping")
+_PINGS = hub.repeating(hub.event(b" ", "ping"))
 
 # The .NET client SDK sends If-None-Match, but after a ping it tries to parse even a 304's body.
 _DOTNET_AGENTS = ("DotnetClientSide/", "XamarinClient/")
@@ -34,6 +35,7 @@ class ResultRenderer:
     """Writes a decision as one member of the reply's object, with a comma before it."""
 
     with_reasons: bool
+    with_version: bool = True
 
     def __call__(self, name: str, decision: Decision) -> bytes:
         result: dict[str, Json] = {"value": decision.value}
@@ -41,6 +43,9 @@ class ResultRenderer:
             result.update(decision.native)
         else:
             result.update(_details_from_other_vendor(decision))
+
+        if not self.with_version:
+            del result["version"]
 
         reason = result.pop("reason")
         if self.with_reasons or "trackReason" in result:
@@ -53,6 +58,10 @@ class ResultRenderer:
 
 WITHOUT_REASONS = ResultRenderer(with_reasons=False)
 WITH_REASONS = ResultRenderer(with_reasons=True)
+
+# Any edit raises a flag's version for everyone, so a stream does not count that as a new result.
+_COMPARED_WITHOUT_REASONS = ResultRenderer(with_reasons=False, with_version=False)
+_COMPARED_WITH_REASONS = ResultRenderer(with_reasons=True, with_version=False)
 
 
 def _details_from_other_vendor(decision: Decision) -> dict[str, Json]:
@@ -71,10 +80,10 @@ def _details_from_other_vendor(decision: Decision) -> dict[str, Json]:
 
 
 async def poll(exchange: Exchange) -> Reply:
-    context = await _read_context(exchange)
+    context = exchange.context(LAUNCHDARKLY, await _read_attributes(exchange))
 
     renderer = WITHOUT_REASONS
-    if exchange.query.get("withReasons") == "true":
+    if _wants_reasons(exchange):
         renderer = WITH_REASONS
 
     pieces = await exchange.render(context, renderer)
@@ -84,14 +93,20 @@ async def poll(exchange: Exchange) -> Reply:
 
 
 async def stream(exchange: Exchange) -> Reply:
-    # Pings do not depend on the context, but a bad context or secure-mode hash is still refused.
-    await _read_context(exchange)
-    return await pings(exchange)
+    """Pings when this context's results change."""
+    renderer = _COMPARED_WITHOUT_REASONS
+    if _wants_reasons(exchange):
+        renderer = _COMPARED_WITH_REASONS
+
+    interest = exchange.interest_in_results(
+        LAUNCHDARKLY, await _read_attributes(exchange), render=renderer, only=exchange.name_filter
+    )
+    return exchange.stream(_PINGS, interest)
 
 
 async def pings(exchange: Exchange) -> Reply:
-    producer = hub.when_changed(exchange.access, _PING_EVENT)
-    return exchange.stream(producer)
+    """Pings when any flag that the key sees changes."""
+    return exchange.stream(_PINGS, Interest(exchange.access.scope))
 
 
 async def fall_back_to_fdv1(exchange: Exchange) -> Reply:
@@ -101,11 +116,15 @@ async def fall_back_to_fdv1(exchange: Exchange) -> Reply:
     return response
 
 
-async def _read_context(exchange: Exchange) -> Context:
+def _wants_reasons(exchange: Exchange) -> bool:
+    return exchange.query.get("withReasons") == "true"
+
+
+async def _read_attributes(exchange: Exchange) -> Attributes:
     if "context" in exchange.params:
         sent = exchange.encoded_context(exchange.params["context"])
     else:
         # The iOS and Flutter SDKs do not say that it is JSON.
         sent = await exchange.context_body()
 
-    return exchange.context(LAUNCHDARKLY, read_context(sent))
+    return read_context(sent)

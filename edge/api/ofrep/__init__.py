@@ -44,7 +44,7 @@ API = Api(
             summary="One flag's value",
         ),
         Route(
-            "GET",
+            "GET POST",
             changes.PATH,  # /changes
             changes.stream,
             guard=_PUBLIC_KEY,

@@ -9,6 +9,7 @@ from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply
+from edge.server.stream import Interest
 
 _FIELDS = ("userId", "sessionId", "remoteAddress", "appName", "environment", "currentTime")
 
@@ -51,13 +52,49 @@ def context_of(exchange: Exchange, attributes: Attributes, *, adds_session: bool
     if not exchange.state.quirks.contexts_as_unleash_proxy:
         return exchange.context(UNLEASH, attributes)
 
-    for name in _FIELDS:
-        if attributes.get(name) == "":
-            del attributes[name]
+    _drop_empty_fields(attributes)
     context = exchange.context(UNLEASH, attributes)
     if adds_session and exchange.access.environment.dialect is UNLEASH:
         context.attributes.setdefault("sessionId", repr(context.random_number))
     return context
+
+
+async def interest_of(exchange: Exchange) -> Interest:
+    """For a stream: the results of the context that it sent, or else all that its key sees."""
+    every_change = Interest(exchange.access.scope)
+    if exchange.request.method == "POST":
+        attributes = from_body(await exchange.context_body())
+    elif _has_context(exchange.query):
+        # A rule must not take our `key` for an attribute of that name.
+        query = dict(exchange.query)
+        query.pop("key", None)
+        attributes = from_query(query)
+    else:
+        return every_change
+    if not attributes:
+        return every_change
+
+    if exchange.state.quirks.contexts_as_unleash_proxy:
+        _drop_empty_fields(attributes)
+        if "sessionId" not in attributes:
+            # Each of its requests gets one at random, so its results cannot be known.
+            return every_change
+
+    renderer = toggles.RENDERERS[False, exchange.state.quirks.toggles_as_unleash_edge]
+    return exchange.interest_in_results(
+        UNLEASH, attributes, render=renderer, only=exchange.name_filter
+    )
+
+
+def _has_context(query: dict[str, str]) -> bool:
+    """Other names are no sign of one: stream libraries add their own, to defeat caches."""
+    return any(name in _FIELDS or name.startswith("properties[") for name in query)
+
+
+def _drop_empty_fields(attributes: Attributes) -> None:
+    for name in _FIELDS:
+        if attributes.get(name) == "":
+            del attributes[name]
 
 
 async def _read_context(exchange: Exchange) -> Context:

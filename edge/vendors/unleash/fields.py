@@ -58,13 +58,15 @@ def _read_text(context: Context, name: str) -> str | None:
 def _read_time_or_now(context: Context, name: str) -> str:
     given = _read_text(context, name)
     if given is None:
-        return _iso_time(int(context.now))
+        return _iso_time(int(context.now * 10))
     return given
 
 
 @lru_cache(maxsize=1)
-def _iso_time(seconds: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
+def _iso_time(tenths_of_seconds: int) -> str:
+    """Fine enough for a release to be on time, and coarse enough for requests to share it."""
+    seconds, tenths = divmod(tenths_of_seconds, 10)
+    return time.strftime(f"%Y-%m-%dT%H:%M:%S.{tenths}Z", time.gmtime(seconds))
 
 
 def one_of_test(field: Attribute, values: tuple[str, ...]) -> Test:

@@ -1,0 +1,141 @@
+"""What a new snapshot, or the passing of time, changes: which flags, and for whom.
+
+Only the changed flags are evaluated, once as they were and once as they are. So finding out whether
+a context is affected costs a small part of what a request does.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Set
+from typing import NamedTuple
+
+from edge.engine.block import Block
+from edge.engine.layout import compile_blocks
+from edge.engine.rendering import Renderer
+from edge.engine.scope import Scope
+from edge.engine.snapshot import Snapshot
+from edge.engine.tree import FLAG, Flag, Key, with_all_they_rest_on
+from edge.engine.types import Context
+from edge.engine.view import View
+
+MAX_COMPARED_FLAGS = 1024
+"""Evaluating more twice would save little over a request, and hold two more copies of them."""
+
+ContextAt = Callable[[float], Context]
+"""Builds one caller's context, as it would be at a Unix time."""
+
+
+class Moment(NamedTuple):
+    """The flags that were served at a Unix time."""
+
+    snapshot: Snapshot
+    time: float
+
+
+class _Side:
+    """The changed flags as they were before the change, or as they are after it."""
+
+    def __init__(self, moment: Moment, keys: list[Key]) -> None:
+        snapshot = moment.snapshot
+        # It keeps nothing else of the snapshot, which may be large.
+        self.flags = [snapshot.flags[key] for key in keys if key in snapshot.flags]
+        self.all_flags = with_all_they_rest_on((flag.key for flag in self.flags), snapshot.flags)
+        self.cost = snapshot.cost
+        self.time = moment.time
+        self.blocks: list[Block] = []
+
+
+class Change:
+    """A step from one moment to another."""
+
+    def __init__(self, keys: Set[Key], *, before: Moment, after: Moment) -> None:
+        """`keys` are the flags and segments that are not the same on both sides."""
+        affected = _with_dependents(keys, after.snapshot.flags)
+        served = sorted(key for key in affected if key.kind == FLAG)
+        self.flag_count = len(served)
+        self._before = _Side(before, served)
+        self._after = _Side(after, served)
+        self._is_compiled = False
+
+    def compile(self, renderers: Set[Renderer], before_block: Callable[[], None]) -> None:
+        """Prepares for comparing contexts, if that is worth it. It may run in a thread."""
+        if self.flag_count > MAX_COMPARED_FLAGS:
+            return
+
+        blocks: list[Block] = []
+        for side in (self._before, self._after):
+            blocks = side.blocks = compile_blocks(side.flags, side.all_flags, blocks, before_block)
+            for block in blocks:
+                for render in renderers:
+                    block.rendering(render)
+        self._is_compiled = True
+
+    def is_seen_by(self, scope: Scope) -> bool:
+        """Whether the scope sees any of the flags, before or after."""
+        return any(map(scope.sees, self._before.flags)) or any(map(scope.sees, self._after.flags))
+
+    def comparison_for(self, scope: Scope) -> "Comparison | None":
+        """None if it has not been compiled."""
+        if not self._is_compiled:
+            return None
+        return Comparison(self._before, self._after, scope)
+
+
+class Comparison:
+    """A change, as one scope sees it."""
+
+    def __init__(self, before: _Side, after: _Side, scope: Scope) -> None:
+        self._before = before
+        self._after = after
+        self._view_before = View.of(before.blocks, scope, before.all_flags)
+        self._view_after = View.of(after.blocks, scope, after.all_flags)
+
+    def may_affect(self, context_at: ContextAt, render: Renderer) -> bool:
+        """Whether the context's results differ, as `render` writes them. In doubt, they do."""
+        before = after = _WatchedContext(context_at(self._before.time))
+        if self._after.time != self._before.time:
+            after = _WatchedContext(context_at(self._after.time))
+        if self._before.cost.is_high_for(before) or self._after.cost.is_high_for(after):
+            return True
+
+        old_results = b"".join(self._view_before.render(before, render))
+        new_results = b"".join(self._view_after.render(after, render))
+        return old_results != new_results or before.has_drawn or after.has_drawn
+
+
+class _WatchedContext(Context):
+    """Notes when its random number is read. Then nobody knows what its caller was last served."""
+
+    __slots__ = ("has_drawn",)
+
+    def __init__(self, context: Context) -> None:
+        self.attributes = context.attributes
+        self.now = context.now
+        self.has_drawn = False
+
+    @property
+    def random_number(self) -> float:  # type: ignore[override]
+        self.has_drawn = True
+        return 0.0
+
+
+def changed_keys(old: Snapshot, new: Snapshot) -> set[Key]:
+    """What was added, edited or removed. A snapshot takes all else over from the one before it."""
+    edited = {key for key, flag in new.flags.items() if old.flags.get(key) is not flag}
+    return edited | (old.flags.keys() - new.flags.keys())
+
+
+def _with_dependents(keys: Set[Key], flags: Mapping[Key, Flag]) -> set[Key]:
+    dependents: defaultdict[Key, list[Key]] = defaultdict(list)
+    for flag in flags.values():
+        for key in flag.references:
+            dependents[key].append(flag.key)
+
+    reached = set(keys)
+    # The list grows while it is read.
+    unread = list(keys)
+    for key in unread:
+        for dependent in dependents.get(key, ()):
+            if dependent not in reached:
+                reached.add(dependent)
+                unread.append(dependent)
+    return reached

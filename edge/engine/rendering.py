@@ -1,0 +1,37 @@
+"""A block's decisions, written ahead of any request as the bytes that an SDK will be sent."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+from edge.engine.byte_tables import byte_tables, set_bits
+from edge.engine.types import Decision
+
+Renderer: TypeAlias = Callable[[str, Decision], bytes]
+"""Writes a flag's name and decision as they appear in a reply."""
+
+
+class Rendering:
+    """What one renderer makes of each slot."""
+
+    __slots__ = ("by_slot", "left_to_reader", "tables")
+
+    def __init__(
+        self,
+        render: Renderer,
+        slots: Sequence[tuple[str, Decision]],
+        *,
+        uncompiled: int,
+        may_inherit_remark: int,
+    ) -> None:
+        """`slots` has a flag's name and a decision for each slot. The last two are masks."""
+        self.by_slot = [render(name, decision) for name, decision in slots]
+        self.tables = byte_tables(self.by_slot, b"".join)
+
+        # Most replies leave remarks out, and then it does not matter which a flag has inherited.
+        self.left_to_reader = uncompiled
+        for slot in set_bits(may_inherit_remark):
+            name, decision = slots[slot]
+            with_other_remark = replace(decision, remark=f"not {decision.remark}")
+            if render(name, with_other_remark) != self.by_slot[slot]:
+                self.left_to_reader |= 1 << slot

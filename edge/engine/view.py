@@ -1,0 +1,100 @@
+"""Evaluates some of a snapshot's flags, such as those that one key may see."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from operator import getitem
+from typing import TypeAlias
+
+from edge.engine.block import Block
+from edge.engine.byte_tables import SLOTS_PER_BYTE, set_bits
+from edge.engine.evaluation import chosen_slots
+from edge.engine.reader import Reader
+from edge.engine.rendering import Renderer
+from edge.engine.scope import NameFilter, Scope
+from edge.engine.tree import Flag, Key
+from edge.engine.types import Context, Decision
+
+_Part: TypeAlias = tuple[Block, int]
+"""A block, and a mask of the slots that are wanted of it."""
+
+
+class View:
+    """Some flags, in order of name. Blocks that hold none of them are never run."""
+
+    __slots__ = ("_all_flags", "parts")
+
+    def __init__(self, parts: Sequence[_Part], all_flags: Mapping[Key, Flag]) -> None:
+        """`all_flags` has the flags of the blocks, and all that those rest on."""
+        self.parts = [(block, wanted) for block, wanted in parts if wanted]
+        self._all_flags = all_flags
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block], scope: Scope, all_flags: Mapping[Key, Flag]) -> "View":
+        """The flags of these blocks that the scope sees."""
+        return cls([(block, block.visibility.seen_by(scope)) for block in blocks], all_flags)
+
+    def only(self, name_filter: NameFilter) -> "View":
+        parts = []
+        for block, wanted in self.parts:
+            parts.append((block, wanted & block.visibility.admitted_by(name_filter)))
+        return View(parts, self._all_flags)
+
+    def flag_count(self) -> int:
+        return sum((wanted & block.flag_starts).bit_count() for block, wanted in self.parts)
+
+    def flags(self) -> Iterator[Flag]:
+        for block, wanted in self.parts:
+            for slot in set_bits(wanted & block.flag_starts):
+                yield block.flag_at[slot]
+
+    def decisions(self, context: Context) -> dict[str, Decision]:
+        """Each flag's decision, by name."""
+        reader = Reader(self._all_flags, context)
+        decisions = {}
+        for block, wanted in self.parts:
+            chosen = chosen_slots(block, context, wanted)
+            for slot in set_bits(chosen):
+                decisions[block.flag_at[slot].key.name] = block.decisions[slot]
+            for slot in set_bits(chosen & (block.uncompiled | block.may_inherit_remark)):
+                key = block.flag_at[slot].key
+                decisions[key.name] = reader.trace(key).decision
+        return decisions
+
+    def render(self, context: Context, render: Renderer) -> list[bytes]:
+        """The decisions as `render` writes them.
+
+        The pieces are for joining: one may hold several flags, or none. "The reply" in block.py
+        shows why.
+        """
+        pieces: list[bytes] = []
+        reader = None
+        for block, wanted in self.parts:
+            # Looking first saves a call on nearly every request.
+            rendering = block.renderings.get(render) or block.rendering(render)
+            tables = rendering.tables
+            chosen = chosen_slots(block, context, wanted)
+
+            if chosen & rendering.left_to_reader:
+                reader = reader or Reader(self._all_flags, context)
+                pieces += _render_with_reader(block, chosen, render=render, reader=reader)
+            else:
+                pieces += map(getitem, tables, chosen.to_bytes(len(tables), "little"))
+        return pieces
+
+
+def _render_with_reader(
+    block: Block, chosen: int, *, render: Renderer, reader: Reader
+) -> list[bytes]:
+    """A piece for each byte of the mask, where some slots could not be rendered in advance."""
+    rendering = block.rendering(render)
+    mask_bytes = chosen.to_bytes(len(rendering.tables), "little")
+    pieces = list(map(getitem, rendering.tables, mask_bytes))
+
+    from_reader = {}
+    for slot in set_bits(chosen & rendering.left_to_reader):
+        key = block.flag_at[slot].key
+        from_reader[slot] = render(key.name, reader.trace(key).decision)
+
+    for number in {slot // SLOTS_PER_BYTE for slot in from_reader}:
+        slots = [number * SLOTS_PER_BYTE + bit for bit in set_bits(mask_bytes[number])]
+        pieces[number] = b"".join(from_reader.get(slot, rendering.by_slot[slot]) for slot in slots)
+    return pieces

@@ -1,0 +1,56 @@
+"""Runs the compiler within the memory that is left, for a new document or for a new key."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import count
+
+from edge import memory
+from edge.engine.document import Document
+from edge.engine.lowering import DocumentView, Lower
+from edge.engine.scope import Scope
+from edge.engine.snapshot import Snapshot
+from edge.engine.tree import Flag, Key
+from edge.engine.view import View
+
+log = logging.getLogger(__name__)
+
+FLAGS_PER_MEMORY_CHECK = 32
+
+# Only one, as it takes turns with the event loop at the interpreter.
+_view_compiler = ThreadPoolExecutor(max_workers=1, thread_name_prefix="view")
+
+
+def compile_snapshot(document: Document, lower: Lower, previous: Snapshot | None) -> Snapshot:
+    """Checks the memory as it goes, since a document's size says little about its compiled size."""
+    lowered_counts = count()
+    # A backup, or a reply with all the rules, will need a copy of the document.
+    check_memory = partial(memory.require, document.size, spare=memory.SPARED_BY_UPDATES)
+
+    def check_and_lower(key: Key, view: DocumentView) -> Flag:
+        if next(lowered_counts) % FLAGS_PER_MEMORY_CHECK == 0:
+            check_memory()
+        return lower(key, view)
+
+    memory.release_freed()
+    return Snapshot(document, check_and_lower, previous, before_block=check_memory)
+
+
+def open_view(snapshot: Snapshot, scope: Scope) -> View:
+    """A view that can be used at once. If a faster one is worth having, that follows shortly."""
+    view = snapshot.views.get(scope)
+    if snapshot.views.reserve(scope):
+        _view_compiler.submit(_compile_view, snapshot, scope)
+    return view
+
+
+def require_spare_memory() -> None:
+    """For work that only saves time, which must leave as much free as callers do."""
+    memory.require(0, spare=memory.SPARED_BY_CALLERS)
+
+
+def _compile_view(snapshot: Snapshot, scope: Scope) -> None:
+    try:
+        snapshot.views.compile(scope, before_block=require_spare_memory)
+    except MemoryError:
+        log.debug("a key's flags are not compiled apart, as %s", memory.describe_shortage())

@@ -1,0 +1,126 @@
+"""Decides which of an environment's streams a change concerns, and wakes those."""
+
+import asyncio
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from edge.engine.change import Change, Comparison
+from edge.engine.rendering import Renderer
+from edge.engine.scope import Scope
+from edge.engine.snapshot import Snapshot
+from edge.environment.change_feed import ChangeFeed, News
+from edge.environment.compiling import require_spare_memory
+from edge.environment.state import Environment
+from edge.server.stream import Interest, Stream, wake_in_turns
+
+log = logging.getLogger(__name__)
+
+# Changes that follow each other within this time reach a stream as one.
+MERGE_SECONDS = 0.05
+# The clock is looked at this often. A timer for the next date would miss a clock that is set.
+CLOCK_SECONDS = 0.1
+
+
+class Pusher:
+    """Looks after some streams of one environment, in a task of its own, until it is stopped."""
+
+    def __init__(self, environment: Environment, announced: Snapshot | None) -> None:
+        self.streams: set[Stream] = set()
+        self._environment = environment
+        self._feed = ChangeFeed(environment, announced)
+        self._has_snapshot = asyncio.Event()
+        self._task = asyncio.create_task(self._run())
+
+    def announce(self, snapshot: Snapshot | None, *, refetch: bool) -> None:
+        with self._telling_everyone_on_failure():
+            self._feed.add_snapshot(snapshot, for_everyone=refetch)
+        self._has_snapshot.set()
+
+    def stop(self) -> None:
+        self._task.cancel()
+
+    async def _run(self) -> None:
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(CLOCK_SECONDS):
+                    await self._has_snapshot.wait()
+            self._has_snapshot.clear()
+
+            with self._telling_everyone_on_failure():
+                self._feed.follow_clock()
+                if self._feed.news:
+                    await self._push(self._feed.take_news())
+                    await asyncio.sleep(MERGE_SECONDS)
+
+    @contextmanager
+    def _telling_everyone_on_failure(self) -> Iterator[None]:
+        """Such as for lack of memory. That costs requests, but no change is missed."""
+        try:
+            yield
+        except Exception as error:
+            # The exception's own message could quote a context.
+            fault = type(error).__name__
+            name = self._environment.name
+            log.warning("%s: all streams are told to fetch again, after a %s", name, fault)
+            self._feed.news = News(is_for_everyone=True)
+
+    async def _push(self, news: News) -> None:
+        streams = list(self.streams)
+
+        # There is no telling what a plug-in gave when a client last fetched.
+        renderers = _renderers_of(streams)
+        if renderers and news.changes and not self._environment.settings.has_plugins:
+            await asyncio.to_thread(_compile, news.changes, renderers)
+
+        await wake_in_turns(streams, _Sorter(news).mark_if_behind)
+
+
+class _Sorter:
+    """Goes through the streams for one piece of news. Those of one scope share the work."""
+
+    def __init__(self, news: News) -> None:
+        self._news = news
+        self._comparisons: dict[Scope, list[Comparison | None]] = {}
+
+    def mark_if_behind(self, stream: Stream) -> bool:
+        if stream.is_closed:
+            return False
+
+        if self._news.is_for_everyone or stream.is_behind:
+            is_behind = True
+        elif stream.interest is None:
+            is_behind = self._news.has_new_document
+        else:
+            is_behind = self._concerns(stream.interest)
+
+        stream.is_behind = is_behind
+        return is_behind
+
+    def _concerns(self, interest: Interest) -> bool:
+        scope, results = interest
+        comparisons = self._comparisons.get(scope)
+        if comparisons is None:
+            seen = [change for change in self._news.changes if change.is_seen_by(scope)]
+            comparisons = [change.comparison_for(scope) for change in seen]
+            self._comparisons[scope] = comparisons
+
+        for comparison in comparisons:
+            if results is None or comparison is None:
+                return True
+            if comparison.may_affect(results.context_at, results.render):
+                return True
+        return False
+
+
+def _renderers_of(streams: list[Stream]) -> set[Renderer]:
+    renderers = set()
+    for stream in streams:
+        if stream.interest and stream.interest.results:
+            renderers.add(stream.interest.results.render)
+    return renderers
+
+
+def _compile(changes: list[Change], renderers: set[Renderer]) -> None:
+    for change in changes:
+        change.compile(renderers, before_block=require_spare_memory)

@@ -1,0 +1,49 @@
+"""The context of an open stream, kept so that it can be evaluated at each change."""
+
+import orjson
+from aiohttp import web
+
+from edge.dialects.base import Dialect
+from edge.engine.document import encode
+from edge.engine.types import Attributes, Context
+from edge.environment.state import Environment
+from edge.server.network import client_address
+from edge.server.state import ServerState
+
+MAX_STORED_BYTES = 8 * 1024
+
+
+def storable_text(attributes: Attributes) -> bytes | None:
+    """The attributes as JSON, which takes least memory; or None if they are too large to keep."""
+    try:
+        text = encode(attributes)
+    except orjson.JSONEncodeError:
+        return None
+    if len(text) > MAX_STORED_BYTES:
+        return None
+    return text
+
+
+class StoredContext:
+    """Builds the context afresh each time, as a request would, so that it follows the settings."""
+
+    __slots__ = ("_dialect", "_environment", "_request", "_state", "_text")
+
+    def __init__(
+        self,
+        text: bytes,
+        *,
+        dialect: Dialect,
+        environment: Environment,
+        request: web.BaseRequest,
+        state: ServerState,
+    ) -> None:
+        self._text = text
+        self._dialect = dialect
+        self._environment = environment
+        self._request = request
+        self._state = state
+
+    def __call__(self, now: float) -> Context:
+        address = client_address(self._request, self._state.trusted_proxies)
+        return self._environment.context(self._dialect, orjson.loads(self._text), address, now=now)
