@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from urllib.parse import urlencode
 
@@ -24,6 +24,8 @@ class Case:
     """Reduces a reply to what every contender must agree on."""
     key: str = FRONTEND_KEY
     token: str = UPSTREAM_TOKEN
+    more_keys: tuple = ()
+    """Requests take these and `key` in turn."""
 
 
 def unleash(name):
@@ -45,8 +47,8 @@ def unleash(name):
     return Case(name, "unleash", document, requests, "/api/frontend", answers)
 
 
-def launchdarkly():
-    document, users = workloads.generate("typical")
+def launchdarkly(workload="typical"):
+    document, users = workloads.generate(workload)
     key = "0123456789abcdef01234567"
     contexts = ({"kind": "user", **translate.typed(user, "key", translate.NOW)} for user in users)
     requests = [("GET", f"/sdk/evalx/{key}/contexts/<<{_compact(it)}>>", "") for it in contexts]
@@ -87,6 +89,11 @@ def configcat():
     )
 
 
+def configcat_hashed():
+    case = configcat()
+    return replace(case, name="configcat-hashed", document=translate.hashed(case.document))
+
+
 def ofrep():
     document, users = workloads.generate("typical")
     route = "/ofrep/v1/evaluate/flags"
@@ -104,5 +111,6 @@ def _compact(value):
 CASES = {name: partial(unleash, name) for name in workloads.SHAPES} | {
     "launchdarkly": launchdarkly,
     "configcat": configcat,
+    "configcat-hashed": configcat_hashed,
     "ofrep": ofrep,
 }

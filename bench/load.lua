@@ -1,5 +1,5 @@
--- wrk script. Arguments: a file of requests (method, path and body, split by tabs), the first lap's
--- number, then headers. Text between << and >> in a path is sent as base64url.
+-- wrk script. Arguments: a file of requests (method, path, body and key, split by tabs), the first
+-- lap's number, then headers. Text between << and >> in a path is sent as base64url.
 local lines, sent, first_lap, headers = {}, 0, 0, {}
 local alphabet = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
 
@@ -30,7 +30,8 @@ function request()
   local lap = first_lap + math.floor(sent / #lines)
   local line = lines[sent % #lines + 1]:gsub("LAP", lap > 0 and lap .. "." or "")
   sent = sent + 1
-  local method, path, body = line:match("([^\t]*)\t([^\t]*)\t(.*)")
+  local method, path, body, key = line:match("([^\t]*)\t([^\t]*)\t([^\t]*)\t(.*)")
+  headers["Authorization"] = key
   return wrk.format(method, (path:gsub("<<(.*)>>", base64url)), headers, body ~= "" and body or nil)
 end
 

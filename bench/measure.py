@@ -11,7 +11,7 @@ from pathlib import Path
 from bench.servers import LOAD_CORE, headers_for
 
 CONNECTIONS = 32
-ROUNDS = 3
+ROUNDS = 5
 _laps = itertools.count(0, 100)
 
 
@@ -25,11 +25,13 @@ class Result:
     replies: int
 
 
-async def load(server, case, folder, seconds, headers=None, connections=CONNECTIONS):
+async def load(server, case, folder, seconds, headers=None):
     script = folder / f"{server.port}.requests"
-    script.write_text(
-        "".join("\t".join(it).replace(*server.launch.paths, 1) + "\n" for it in case.requests)
-    )
+    lines = []
+    for request, key in zip(case.requests, itertools.cycle([case.key, *case.more_keys])):
+        lines.append("\t".join([*request, key]).replace(*server.launch.paths, 1) + "\n")
+    script.write_text("".join(lines))
+
     sent = [f"{name}: {value}" for name, value in (headers_for(case) | (headers or {})).items()]
     command = [
         "taskset",
@@ -37,7 +39,7 @@ async def load(server, case, folder, seconds, headers=None, connections=CONNECTI
         LOAD_CORE,
         "wrk",
         "-t1",
-        f"-c{connections}",
+        f"-c{CONNECTIONS}",
         f"-d{seconds}s",
         "--timeout",
         "30s",

@@ -4,33 +4,18 @@ import asyncio
 import copy
 import statistics
 import time
-from contextlib import asynccontextmanager
 from dataclasses import replace
 from functools import partial
 
-from bench import cases, servers
+from bench import cases
 from bench.costly import costly_request
-from bench.measure import alternate, load
-from bench.throughput import stage
+from bench.measure import CONNECTIONS, alternate, load
+from bench.push import PUSH_SCENARIOS, new_flag
+from bench.shapes import SHAPE_SCENARIOS
+from bench.throughput import streamed
 from bench.workloads import LAP
 from tests.support.stub import delta, hydration
-from tests.support.tools import eventually
 from tests.support.unleash import constraint, feature, when
-
-STREAMS = 10_000
-
-
-@asynccontextmanager
-async def streamed(case, session, folder):
-    async with stage(case, session, folder) as (upstream, start):
-        upstream.greeting = lambda _: hydration(case.document)
-        yield upstream, await start(servers.flag_edge, upstream=upstream.url, folder=folder)
-
-
-def new_flag(number):
-    return delta(
-        number + 2, {"type": "feature-updated", "feature": feature(f"a-new-flag-{number}")}
-    )
 
 
 async def unchanged_poll(session, folder, seconds):
@@ -81,49 +66,6 @@ async def level_memory(session, folder, seconds):
     )
 
 
-class _Listener(asyncio.Protocol):
-    def __init__(self, request, arrivals):
-        self.request, self.arrivals = request, arrivals
-
-    def connection_made(self, transport):
-        transport.write(self.request)
-
-    def data_received(self, data):
-        self.arrivals += [time.perf_counter()] * data.count(b"refetchEvaluation")
-
-
-async def streams(session, folder, seconds):
-    case, arrivals, transports, delays = cases.unleash("typical"), [], [], []
-    request = (
-        f"GET /changes?key={case.key} HTTP/1.1\r\nHost: x\r\nAccept: text/event-stream\r\n\r\n"
-    ).encode()
-    async with streamed(case, session, folder) as (upstream, server):
-        before, loop = server.megabytes(), asyncio.get_running_loop()
-        for _ in range(STREAMS // 500):
-            opening = (
-                loop.create_connection(
-                    lambda: _Listener(request, arrivals), "127.0.0.1", server.port
-                )
-                for _ in range(500)
-            )
-            transports.extend(transport for transport, _ in await asyncio.gather(*opening))
-            await eventually(lambda: len(arrivals) == len(transports))
-        for number in range(3):
-            arrivals.clear()
-            began = time.perf_counter()
-            upstream.push(new_flag(number))
-            await eventually(lambda: len(arrivals) == STREAMS)
-            delays.append(arrivals[-1] - began)
-            await asyncio.sleep(0.2)
-        each = (server.megabytes() - before) * 1000 / STREAMS
-        for transport in transports:
-            transport.close()
-    return (
-        f"{STREAMS:,} open streams",
-        f"{each:.1f} KB each; all told of a change in {max(delays):.2f} s, at worst of 3",
-    )
-
-
 async def streamed_change(session, folder, seconds):
     case, delays = cases.unleash("large"), []
     async with streamed(case, session, folder) as (upstream, server):
@@ -160,25 +102,42 @@ async def full_reload(session, folder, seconds):
         flag["description"] = "Every flag differs, so nothing is reused."
     frame = hydration(document | {"features": [*document["features"], feature("reloaded")]}, 2)
     async with streamed(case, session, folder) as (upstream, server):
-        run = partial(load, server, case, folder, connections=4)
+        run = partial(load, server, case, folder)
         await run(1)
-        calm = await run(2)
+        calm = await run(5)
         asyncio.get_running_loop().call_later(0.7, upstream.push, frame)
         busy = await run(5)
         assert b'"reloaded"' in (await server.ask(session, case, case.requests[0]))[0]
     return (
-        "A full reload of `large`, under 4 busy connections",
+        f"A full reload of `large`, under {CONNECTIONS} busy connections",
         f"the slowest request took {busy.max_ms:.0f} ms ({calm.max_ms:.0f} ms with no reload)",
+    )
+
+
+async def cold_start(session, folder, seconds):
+    medians = {}
+    for name in ("typical", "large"):
+        case = cases.unleash(name)
+        tries = []
+        for _ in range(3):
+            async with streamed(case, session, folder) as (_, server):
+                tries.append(server.seconds_to_start)
+        medians[name] = statistics.median(tries)
+    return (
+        "From launch to the first flags",
+        f"{medians['typical']:.2f} s on `typical`, and {medians['large']:.2f} s on `large`",
     )
 
 
 SCENARIOS = {
     it.__name__.replace("_", "-"): it
     for it in (
+        *SHAPE_SCENARIOS,
         unchanged_poll,
         long_list,
         level_memory,
-        streams,
+        cold_start,
+        *PUSH_SCENARIOS,
         streamed_change,
         full_reload,
         costly_request,

@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 import sys
+import time
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
@@ -35,16 +36,21 @@ class Server:
     launch: Launch
     port: int
     process: psutil.Process
+    seconds_to_start: float = 0
+    """From its launch to its first answer."""
 
     @property
     def url(self):
         return f"http://127.0.0.1:{self.port}"
 
     def cpu_seconds(self):
-        return sum(self.process.cpu_times()[:2])
+        return sum(sum(process.cpu_times()[:2]) for process in self.processes())
 
     def megabytes(self):
-        return self.process.memory_info().rss / 1e6
+        return sum(process.memory_info().rss for process in self.processes()) / 1e6
+
+    def processes(self):
+        return [self.process, *self.process.children()]
 
     async def ask(self, session, case, request, headers=None):
         method, path, body = (part.replace(LAP, "") for part in request)
@@ -71,7 +77,7 @@ def flag_edge(case, port, upstream, folder, **server):
         "vendor": case.vendor,
         "url": upstream,
         "token": case.token,
-        "frontend_keys": [case.key],
+        "frontend_keys": [case.key, *case.more_keys],
     }
     tables = {
         "[server]": {"host": "127.0.0.1", "port": port, "drain_delay": 0, **server},
@@ -158,6 +164,7 @@ async def started(describe, case, session, folder):
     }
     log = folder / f"{port}.log"
     command = ["taskset", "-c", SERVER_CORE, *launch.command]
+    began = time.perf_counter()
     with (
         log.open("wb") as output,
         running(command, env=variables, cwd=ROOT, stdout=output, stderr=output) as process,
@@ -170,9 +177,10 @@ async def started(describe, case, session, folder):
             try:
                 return await server.ask(session, case, case.requests[0])
             except aiohttp.ClientError:
-                await asyncio.sleep(0.1)
+                await asyncio.sleep(0.01)
 
         await eventually(answers, timeout=60)
+        server.seconds_to_start = time.perf_counter() - began
         try:
             yield server
         finally:

@@ -9,7 +9,7 @@ from functools import partial
 from bench import servers
 from bench.measure import alternate, load
 from tests.support.launchdarkly import put
-from tests.support.stub import Stub
+from tests.support.stub import Stub, hydration
 from tests.support.tokens import validating
 
 COMPARED_REQUESTS = 50
@@ -35,6 +35,16 @@ async def stage(case, session, folder):
         yield upstream, start
 
 
+@asynccontextmanager
+async def streamed(case, session, folder, **server):
+    """Flag Edge on the case's flags, and its upstream, which can push changes to Unleash's."""
+    async with stage(case, session, folder) as (upstream, start):
+        if case.vendor == "unleash":
+            upstream.greeting = lambda _: hydration(case.document)
+        ours = await start(servers.flag_edge, upstream=upstream.url, folder=folder, **server)
+        yield upstream, ours
+
+
 async def compare(case, options, session, folder):
     """Gives the mean reply size, and a Result for each contender, plain and with gzip."""
     async with stage(case, session, folder) as (upstream, start):
@@ -43,6 +53,7 @@ async def compare(case, options, session, folder):
         describe, command = {
             "launchdarkly": (servers.ld_relay, options.ld_relay),
             "configcat": (servers.configcat_proxy, options.configcat_proxy),
+            "configcat-hashed": (servers.configcat_proxy, options.configcat_proxy),
             "ofrep": (None, None),
         }.get(case.name, (servers.unleash_edge, options.unleash_edge))
         if command:

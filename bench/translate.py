@@ -1,6 +1,8 @@
 """A workload in the other vendors' forms: the same flags, rules, operands and rollouts."""
 
+import copy
 from datetime import datetime
+from hashlib import sha256
 from zlib import crc32
 
 _LAUNCHDARKLY_OPERATORS = {
@@ -181,3 +183,34 @@ def configcat(document):
         "s": segments,
         "f": {it["name"]: setting(it) for it in document["features"]},
     }
+
+
+_HASHED_COMPARATORS = {0: 16, 1: 17, 32: 24, 33: 25}
+
+
+def hashed(config):
+    """A ConfigCat config whose lists of ids and of email endings are confidential."""
+    config = copy.deepcopy(config)
+
+    def hide(condition, owner):
+        if condition["a"] not in ("Identifier", "email"):
+            return
+        if condition["c"] not in _HASHED_COMPARATORS:
+            return
+        condition["c"] = _HASHED_COMPARATORS[condition["c"]]
+
+        digests = []
+        for text in condition["l"]:
+            digest = sha256((text + config["p"]["s"] + owner).encode()).hexdigest()
+            digests.append(f"{len(text)}_{digest}" if condition["a"] == "email" else digest)
+        condition["l"] = digests
+
+    for segment in config["s"]:
+        for condition in segment["r"]:
+            hide(condition, segment["n"])
+    for key, setting in config["f"].items():
+        for rule in setting.get("r", ()):
+            for condition in rule["c"]:
+                if "u" in condition:
+                    hide(condition["u"], key)
+    return config
