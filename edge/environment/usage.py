@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from msgspec import Struct
@@ -18,17 +19,33 @@ ENTRIES_PER_PART = 500
 
 
 class FlagCount(Struct, gc=False):
-    """How often one app found one flag on (`yes`) and off (`no`), at a Unix time.
+    """How often one flag was on (`yes`) and off (`no`), and how often it gave each variant.
 
     One report can hold so many that the garbage collector would stall requests to look at them.
     """
 
-    flag: str
+    yes: int = 0
+    no: int = 0
+    variants: dict[str, int] | None = None
+
+
+class AppCounts(Struct, gc=False):
+    """What one app counted, at a Unix time."""
+
     app: str
     time: float
-    yes: int
-    no: int
-    variants: dict[str, int]
+    by_flag: dict[str, FlagCount]
+
+    def add(self, flag: str, count: FlagCount) -> None:
+        total = self.by_flag.setdefault(flag, count)
+        if total is count:
+            return
+
+        total.yes += count.yes
+        total.no += count.no
+        variants = total.variants = total.variants or {}
+        for name, times in (count.variants or {}).items():
+            variants[name] = variants.get(name, 0) + times
 
 
 Labels = tuple[tuple[str, str], ...]
@@ -89,7 +106,7 @@ class EventSender(NamedTuple):
 class Usage:
     """One report. Each vendor's usage queue takes the parts that its upstream understands."""
 
-    counts: list[FlagCount] = field(default_factory=list)
+    counts: list[AppCounts] = field(default_factory=list)
 
     # From Unleash's SDKs.
     reporter: Reporter | None = None
@@ -104,12 +121,13 @@ class Usage:
     diagnostic: bytes = b""
 
     def is_large(self) -> bool:
-        entries = len(self.counts) + len(self.applications) + len(self.events) + len(self.refused)
-        return entries + sum(map(_entries_in, self.impact_metrics)) > ENTRIES_PER_PART
+        entries = len(self.applications) + len(self.events) + len(self.refused)
+        entries += sum(map(_flags_in, self.counts)) + sum(map(_entries_in, self.impact_metrics))
+        return entries > ENTRIES_PER_PART
 
     def in_parts(self) -> Iterator["Usage"]:
         """The same usage, as reports that are each quick to queue. A diagnostic is never large."""
-        for counts in _slices(self.counts):
+        for counts in _slices_of_counts(self.counts):
             yield Usage(counts=counts)
         for applications in _slices(self.applications):
             yield Usage(applications=applications)
@@ -127,6 +145,26 @@ class Usage:
                 yield part
                 part = Usage()
                 entries = 0
+        yield part
+
+
+def _flags_in(counts: AppCounts) -> int:
+    return len(counts.by_flag)
+
+
+def _slices_of_counts(all_counts: list[AppCounts]) -> Iterator[list[AppCounts]]:
+    part: list[AppCounts] = []
+    room = ENTRIES_PER_PART
+    for counts in all_counts:
+        remaining = iter(counts.by_flag.items())
+        while by_flag := dict(islice(remaining, room)):
+            part.append(AppCounts(counts.app, counts.time, by_flag))
+            room -= len(by_flag)
+            if not room:
+                yield part
+                part = []
+                room = ENTRIES_PER_PART
+    if part:
         yield part
 
 

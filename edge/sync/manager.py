@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Container, Mapping
 from dataclasses import replace
 
 from edge.config.model import Config
@@ -12,9 +12,10 @@ from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.metrics import FLAG_USAGE, Metrics
+from edge.metrics import Metrics
 from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks
 from edge.sync.goals import NO_GOALS
+from edge.sync.usage.flag_totals import FlagTotals
 
 
 class SyncManager:
@@ -32,6 +33,7 @@ class SyncManager:
         self._metrics = metrics
         self._sum_metrics = sum_metrics
         self._syncs: dict[str, EnvironmentSync] = {}
+        self._flag_totals = FlagTotals()
         self._quirks = Quirks()
         self._stopping: set[asyncio.Task[None]] = set()
 
@@ -76,12 +78,8 @@ class SyncManager:
         if sync is None:
             return
 
-        for count in usage.counts:
-            # Callers can make names up, so only real flags become labels.
-            if self._has_flag(environment, count.flag):
-                labels = (environment, count.flag)
-                self._metrics.add(FLAG_USAGE, *labels, "true", amount=count.yes)
-                self._metrics.add(FLAG_USAGE, *labels, "false", amount=count.no)
+        for counts in usage.counts:
+            self._flag_totals.add(environment, counts, _flag_names(sync))
         sync.add_usage(usage)
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
@@ -142,8 +140,10 @@ class SyncManager:
         return defaultdict(SyncStatus, self._statuses())
 
     async def total_metrics(self) -> Metrics:
-        self._forget_deleted_flags()
-        return await self._sum_metrics()
+        totals = await self._sum_metrics()
+        self._flag_totals.keep_only({name: _flag_names(sync) for name, sync in self._syncs.items()})
+        self._flag_totals.add_to(totals)
+        return totals
 
     def _statuses(self) -> dict[str, SyncStatus]:
         statuses = {name: sync.status() for name, sync in self._syncs.items()}
@@ -158,15 +158,9 @@ class SyncManager:
         reasons = [status.not_ready_reason for status in self._statuses().values()]
         return bool(self._syncs) and not any(reasons)
 
-    def _has_flag(self, environment: str, flag: str) -> bool:
-        sync = self._syncs.get(environment)
-        if sync is None or sync.environment.snapshot is None:
-            return False
-        return flag in sync.environment.snapshot.document.flags
 
-    def _forget_deleted_flags(self) -> None:
-        for metric, labels in list(self._metrics.values):
-            if metric is FLAG_USAGE:
-                environment, flag, _enabled = labels
-                if not self._has_flag(environment, flag):
-                    del self._metrics.values[metric, labels]
+def _flag_names(sync: EnvironmentSync) -> Container[str]:
+    snapshot = sync.environment.snapshot
+    if snapshot is None:
+        return ()
+    return snapshot.document.flags

@@ -13,7 +13,7 @@ from aiohttp import web
 from edge.app.config_changes import environments_with_new_results
 from edge.app.worker import Worker
 from edge.config.model import Config, EnvironmentSettings
-from edge.environment.usage import FlagCount, Usage
+from edge.environment.usage import AppCounts, FlagCount, Usage
 from edge.errors import ConfigError
 from edge.sync.identity import backup_name_of
 from tests.support import launchdarkly as ld
@@ -332,7 +332,7 @@ async def test_addresses_and_turning_tls_on_wait_for_a_restart(start, stub, sess
 
 async def test_a_worker_may_ask_about_an_environment_that_has_just_gone(start, stub):
     sync = (await start(environment(url=stub.url))).edge.sync
-    count = FlagCount(flag="a", app="web", time=0, yes=1, no=0, variants={})
+    count = AppCounts("web", 0, {"a": FlagCount(yes=1)})
     await sync.report_usage("gone", Usage([count]))
     assert await sync.refresh("gone") is False
     assert await sync.goals("gone", "web") == b"[]"

@@ -1,3 +1,4 @@
+import pytest
 from aiohttp import web
 
 from tests.support.fixtures import environment
@@ -125,3 +126,33 @@ async def test_an_odd_registration_does_not_cost_the_others(start, unleash_serve
 
     await edge.edge.stop()
     assert totals(edge) == {"sent": 3, "dropped": 0}
+
+
+@pytest.mark.parametrize(
+    ("toggles", "status"),
+    [
+        ({"a": {"yes": "2", "variants": {"v": 2}}, "b": {"no": 1, "variants": None}}, 202),
+        (None, 202),
+        ({"a\0": {"yes": 1}}, 400),
+        ({"a" * 256: {"yes": 1}}, 400),
+        ({"a": {"yes": -1}}, 400),
+        ({"a": {"variants": {"v\0": 1}}}, 400),
+        ({"a": {"variants": {"v": 2**31}}}, 400),
+    ],
+)
+async def test_small_and_large_reports_are_read_alike(start, stub, toggles, status):
+    edge = await start(environment(url=stub.url))
+    answers = []
+    for app, padding in (("small", ""), ("large", "x" * 100_000)):
+        body = {"appName": app, "bucket": {"toggles": toggles}, "padding": padding}
+        answer = await edge.post(METRICS, "web", body)
+        answers.append((answer.status, answer.body))
+    assert answers == [(status, answers[0][1])] * 2
+
+    await edge.edge.stop()
+    sent = {"small": [], "large": []}
+    for row in rows(stub.calls("/bulk")):
+        sent[row["appName"]].append((row["featureName"], row["yes"], row["no"], row["variants"]))
+    assert sent["small"] == sent["large"]
+    if status == 202 and toggles:
+        assert sent["small"] == [("a", 2, 0, {"v": 2}), ("b", 0, 1, {})]

@@ -4,7 +4,7 @@ import asyncio
 import math
 from contextlib import asynccontextmanager
 
-from edge.environment.usage import FlagCount, Usage
+from edge.environment.usage import AppCounts, FlagCount, Usage
 from edge.errors import SyncError
 from edge.metrics import USAGE, Metrics
 from edge.sync.tasks import cancel_and_wait
@@ -39,7 +39,7 @@ class Rig:
             raise error
 
     def report(self, flag):
-        self.sender.add(Usage([FlagCount(flag=flag, app="web", time=0, yes=1, no=0, variants={})]))
+        self.sender.add(Usage([AppCounts("web", 0, {flag: FlagCount(yes=1)})]))
 
     def report_batches(self, count):
         for number in range(count):

@@ -4,9 +4,7 @@ import asyncio
 from contextlib import suppress
 from types import SimpleNamespace
 
-from msgspec.structs import replace
-
-from edge.environment.usage import Dropped, FlagCount, ImpactMetric, ImpactSample, Usage
+from edge.environment.usage import AppCounts, Dropped, FlagCount, ImpactMetric, ImpactSample, Usage
 from edge.metrics import USAGE, Metrics
 from edge.sync.usage.sender import UsageSender
 from edge.vendors.unleash.usage_queue import UnleashUsageQueue
@@ -21,8 +19,8 @@ def sender_with(fetch, max_bytes=9999):
     return UsageSender("main", client=client, queue=queue, interval=999, metrics=metrics), metrics
 
 
-def three_counts():
-    return Usage([FlagCount(flag="a", app="web", time=0, yes=3, no=0, variants={})])
+def three_counts(flags=("a",)):
+    return Usage([AppCounts("web", 0, {flag: FlagCount(yes=3) for flag in flags})])
 
 
 async def test_a_post_that_outlives_the_stop_is_counted_once():
@@ -68,7 +66,7 @@ async def test_an_unexpected_error_does_not_strand_a_batch():
 async def test_a_stop_while_batches_are_being_made_counts_them_all():
     sender, metrics = sender_with(None, max_bytes=10**7)
     flags = [f"{number:0255}" for number in range(2000)]
-    sender.add(Usage([replace(three_counts().counts[0], flag=flag) for flag in flags]))
+    sender.add(three_counts(flags))
 
     flushing = asyncio.create_task(sender.flush())
     await asyncio.sleep(0)
@@ -82,7 +80,7 @@ async def test_a_stop_while_batches_are_being_made_counts_them_all():
 def test_the_parts_of_a_report_hold_it_all_and_are_small():
     samples = [ImpactSample((), (1,))] * 99
     usage = Usage(
-        counts=three_counts().counts * 501,
+        counts=three_counts().counts * 501 + three_counts(map(str, range(1001))).counts,
         applications=[{}] * 501,
         impact_metrics=[ImpactMetric("m", "help", "gauge", samples)] * 11,
         refused=[Dropped(1, "cause")] * 501,
@@ -92,5 +90,7 @@ def test_the_parts_of_a_report_hold_it_all_and_are_small():
     parts = list(usage.in_parts())
     assert [part for part in parts if part.is_large()] == []
     assert {part.sender for part in parts if part.events} == {"sender"}
-    for name in ("counts", "applications", "impact_metrics", "refused", "events"):
+    flags = [flag for part in parts for counts in part.counts for flag in counts.by_flag]
+    assert flags == ["a"] * 501 + list(map(str, range(1001)))
+    for name in ("applications", "impact_metrics", "refused", "events"):
         assert [entry for part in parts for entry in getattr(part, name)] == getattr(usage, name)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import msgspec
 
-from edge.environment.usage import EventSender, FlagCount, Usage
+from edge.environment.usage import AppCounts, EventSender, FlagCount, Usage
 from edge.errors import RefusalError
 from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
@@ -102,7 +102,7 @@ def _read_analytics(exchange: Exchange, body: bytes) -> Usage:
 
     counts = _flag_counts(events)
     sender = _sender(exchange, _ANALYTICS_HEADERS)
-    return Usage(counts, sender=sender, events=events)
+    return Usage([counts], sender=sender, events=events)
 
 
 def _sender(exchange: Exchange, header_names: tuple[str, ...]) -> EventSender:
@@ -115,9 +115,9 @@ def _sender(exchange: Exchange, header_names: tuple[str, ...]) -> EventSender:
     return EventSender(exchange.access.scope.role, exchange.key, tuple(headers))
 
 
-def _flag_counts(events: list[bytes]) -> list[FlagCount]:
+def _flag_counts(events: list[bytes]) -> AppCounts:
     """How often each flag was on and off, according to the summary events among these."""
-    counts = []
+    counts = AppCounts(APP_NAME, time.time(), by_flag={})
     for event in events:
         # Most events are of other kinds, and this spares parsing them.
         if b'"summary"' not in event:
@@ -128,12 +128,12 @@ def _flag_counts(events: list[bytes]) -> list[FlagCount]:
             continue
 
         for name, flag_summary in summary.features.items():
-            counts.append(_flag_count(name, flag_summary))
+            counts.add(name, _flag_count(flag_summary))
 
     return counts
 
 
-def _flag_count(name: str, summary: _FlagSummary) -> FlagCount:
+def _flag_count(summary: _FlagSummary) -> FlagCount:
     """False and null count as off, and any other value as on."""
     on = 0
     off = 0
@@ -143,4 +143,4 @@ def _flag_count(name: str, summary: _FlagSummary) -> FlagCount:
         else:
             on += counter.count
 
-    return FlagCount(flag=name, app=APP_NAME, time=time.time(), yes=on, no=off, variants={})
+    return FlagCount(yes=on, no=off)

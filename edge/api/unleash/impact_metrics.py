@@ -82,10 +82,13 @@ class _HistogramSample(RepeatedStruct):
     labels: _LabelValues | None = None
 
 
+_ENTRIES = msgspec.json.Decoder(list[Raw] | None)
+
+
 def read_impact_metrics(member: Raw) -> tuple[list[ImpactMetric], list[Dropped]]:
     """The good metrics in a report's `impactMetrics`, and what is wrong with the others."""
     try:
-        entries = msgspec.json.decode(member, type=list[Raw] | None)
+        entries = _ENTRIES.decode(member)
     except ValueError:
         return [], [Dropped(1, _BAD_METRIC, "impactMetrics must be an array")]
 

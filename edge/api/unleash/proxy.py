@@ -8,7 +8,7 @@ from edge.api.unleash import frontend, reports, toggles
 from edge.dialects.unleash import from_body
 from edge.engine.tree import FAILURE
 from edge.engine.types import Context, Json
-from edge.environment.usage import FlagCount, Usage
+from edge.environment.usage import AppCounts, FlagCount, Usage
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, reply
@@ -59,7 +59,7 @@ async def _named_toggles_reply(exchange: Exchange, context: Context, names: list
     decisions = await exchange.decide(names, context)
 
     results = []
-    counts = []
+    counts = AppCounts(app_name, time.time(), by_flag={})
     for name, decision in zip(names, decisions, strict=True):
         if decision is None:
             results.append(toggles.toggle(name, FAILURE))
@@ -69,13 +69,13 @@ async def _named_toggles_reply(exchange: Exchange, context: Context, names: list
         results.append(toggle)
 
         variants = {toggle["variant"]["name"]: 1}
-        count = FlagCount(flag=name, app=app_name, time=time.time(), yes=0, no=0, variants=variants)
+        count = FlagCount(variants=variants)
         if toggle["enabled"]:
             count.yes = 1
         else:
             count.no = 1
-        counts.append(count)
+        counts.add(name, count)
 
-    await exchange.report_usage(Usage(counts))
+    await exchange.report_usage(Usage([counts]))
     body = orjson.dumps({"toggles": results})
     return reply(exchange, Payload(body))

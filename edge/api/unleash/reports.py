@@ -6,9 +6,10 @@ Unleash refuse a whole batch.
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
 
 import msgspec
 from msgspec import Meta, Raw, Struct
@@ -18,17 +19,21 @@ from edge.api.unleash.impact_metrics import read_impact_metrics
 from edge.dialects.unleash import registration_defaults, token_scope
 from edge.engine.tree import Role
 from edge.engine.types import Json
-from edge.environment.usage import Dropped, FlagCount, Reporter, Usage
+from edge.environment.usage import AppCounts, Dropped, FlagCount, Reporter, Usage
 from edge.errors import RefusalError
+from edge.server.bodies import LARGE_BYTES
 from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
 
 T = TypeVar("T")
+Toggles = TypeVar("Toggles")
 
 # Unleash's database takes no NUL character, and its columns have these sizes.
 _MAX_NAME_LENGTH = 255
 _Name = Annotated[str, Meta(max_length=_MAX_NAME_LENGTH, pattern=r"^[^\x00]*\Z")]
+_NameWithoutNul = Annotated[str, Meta(max_length=_MAX_NAME_LENGTH)]
+_ESCAPED_NUL = rb"\u0000"
 _Count = Annotated[int, Meta(ge=0, lt=2**31)]
 
 _MAX_ROW_AGE_SECONDS = 48 * 3600
@@ -47,22 +52,30 @@ class _Counts(RepeatedStruct):
     no: _Count = 0
     variants: Raw = _ABSENT
 
-    def variant_counts(self) -> dict[str, int]:
-        """They are parsed in one call, which holds up all else, and so they must be few."""
+    def parsed(self) -> FlagCount:
+        """The variants are parsed in one call, which holds up all else, and so they must be few."""
         if len(self.variants) > _MAX_VARIANTS_BYTES:
             raise RefusalError(413, f"one flag's variants take over {_MAX_VARIANTS_BYTES} bytes")
-        return _decode(self.variants, _VARIANTS) or {}
+        return FlagCount(self.yes, self.no, _decode(self.variants, _VARIANTS))
 
 
-class _Bucket(Struct):
-    toggles: dict[_Name, _Counts] | None = None
+class _SmallCounts(FlagCount, gc=False):
+    """The same, in a report that may be parsed in one call. That is several times as fast."""
+
+    yes: _Count = 0
+    no: _Count = 0
+    variants: dict[_NameWithoutNul, _Count] | None = None
 
 
-class _SdkReport(Struct, rename="camel"):
+class _Bucket(Struct, Generic[Toggles]):
+    toggles: Toggles | None = None
+
+
+class _SdkReport(Struct, Generic[Toggles], rename="camel"):
     app_name: _Name
     instance_id: Raw = _ABSENT
     sdk_version: Raw = _ABSENT
-    bucket: _Bucket | None = None
+    bucket: _Bucket[Toggles] | None = None
     impact_metrics: Raw = _ABSENT
 
 
@@ -112,7 +125,8 @@ class _BulkReport(Struct, rename="camel"):
 
 _VARIANTS = Decoder(dict[_Name, _Count] | None, strict=False)
 _NAME: Decoder[str] = Decoder(_Name)
-_SDK_REPORT = Decoder(_SdkReport, strict=False)
+_SDK_REPORT = Decoder(_SdkReport[dict[_Name, _Counts]], strict=False)
+_SMALL_SDK_REPORT = Decoder(_SdkReport[dict[_NameWithoutNul, _SmallCounts]], strict=False)
 _APPLICATION = Decoder(_Application, strict=False)
 _BULK_REPORT = Decoder(_BulkReport, strict=False)
 
@@ -141,21 +155,8 @@ async def _accept(exchange: Exchange, read: Callable[[bytes], Usage]) -> Reply:
 
 
 def _read_usage(exchange: Exchange, body: bytes) -> Usage:
-    report = _decode(body, _SDK_REPORT)
-    now = time.time()
-
-    counts = []
-    if report.bucket and report.bucket.toggles:
-        for name, reported in report.bucket.toggles.items():
-            count = FlagCount(
-                flag=name,
-                app=report.app_name,
-                time=now,
-                yes=reported.yes,
-                no=reported.no,
-                variants=reported.variant_counts(),
-            )
-            counts.append(count)
+    report, by_flag = _decode_sdk_report(body)
+    counts = [AppCounts(report.app_name, time.time(), by_flag)]
 
     impact_metrics, refused = read_impact_metrics(report.impact_metrics)
     reporter = Reporter(
@@ -166,6 +167,25 @@ def _read_usage(exchange: Exchange, body: bytes) -> Usage:
         projects=_projects_of(exchange),
     )
     return Usage(counts, reporter=reporter, impact_metrics=impact_metrics, refused=refused)
+
+
+def _decode_sdk_report(body: bytes) -> tuple[_SdkReport[Any], dict[str, FlagCount]]:
+    # JSON has only one way to write a NUL, so one search spares a pattern for each name.
+    if len(body) <= LARGE_BYTES and _ESCAPED_NUL not in body:
+        # What is wrong with a report is put into words below.
+        with suppress(ValueError, RecursionError):
+            report = _SMALL_SDK_REPORT.decode(body)
+            return report, _toggles_of(report)
+
+    large_report = _decode(body, _SDK_REPORT)
+    by_flag = {name: counts.parsed() for name, counts in _toggles_of(large_report).items()}
+    return large_report, by_flag
+
+
+def _toggles_of(report: _SdkReport[Any]) -> dict[str, Any]:
+    if report.bucket is None:
+        return {}
+    return report.bucket.toggles or {}
 
 
 def _read_registration(exchange: Exchange, body: bytes) -> Usage:
@@ -212,22 +232,19 @@ def _read_bulk(body: bytes, *, key: str) -> Usage:
 
     impact_metrics, refused = read_impact_metrics(report.impact_metrics)
 
-    counts = []
+    by_app_and_time: dict[tuple[str, float], AppCounts] = {}
     for row in report.metrics:
         # A token that names its environment cannot report for another.
         if key_scope is not None and row.environment not in (None, key_scope.environment):
             refused.append(Dropped(row.yes + row.no, _OTHER_ENVIRONMENT))
             continue
-        count = FlagCount(
-            flag=row.feature_name,
-            app=row.app_name,
-            time=_plausible_time(row.timestamp, now),
-            yes=row.yes,
-            no=row.no,
-            variants=row.variant_counts(),
-        )
-        counts.append(count)
 
+        group = (row.app_name, _plausible_time(row.timestamp, now))
+        if group not in by_app_and_time:
+            by_app_and_time[group] = AppCounts(*group, by_flag={})
+        by_app_and_time[group].add(row.feature_name, row.parsed())
+
+    counts = list(by_app_and_time.values())
     applications = [application.for_upstream() for application in report.applications]
     return Usage(counts, applications=applications, impact_metrics=impact_metrics, refused=refused)
 

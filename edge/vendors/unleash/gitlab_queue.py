@@ -1,15 +1,15 @@
 """Usage for GitLab, which has no bulk route. It gets each app's report as an SDK would send it."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import islice
 
 from edge.engine.document import encode
-from edge.environment.usage import Dropped, FlagCount, Usage
+from edge.environment.usage import AppCounts, Dropped, Usage
 from edge.vendors.base import Call, UsageBatch
 from edge.vendors.unleash.applications import APPLICATIONS
-from edge.vendors.unleash.usage_queue import COUNTS, UnleashUsageQueue
+from edge.vendors.unleash.usage_queue import COUNTS, UnleashUsageQueue, units_of
 
 _FLAGS_PER_REPORT = 500
 _NO_IMPACT_METRICS = "GitLab takes no impact metrics"
@@ -36,25 +36,22 @@ class GitLabUsageQueue(UnleashUsageQueue):
             for entry, units in self._applications.take_all()
         )
 
-    def _reports(self, counts: Iterable[FlagCount]) -> Iterator[UsageBatch]:
-        by_app_and_hour = defaultdict(list)
-        for count in counts:
-            by_app_and_hour[count.app, count.time].append(count)
+    def _reports(self, all_counts: Iterable[AppCounts]) -> Iterator[UsageBatch]:
+        for counts in all_counts:
+            remaining = iter(counts.by_flag.items())
+            while by_flag := dict(islice(remaining, _FLAGS_PER_REPORT)):
+                yield self._report(AppCounts(counts.app, counts.time, by_flag))
 
-        for group in by_app_and_hour.values():
-            for start in range(0, len(group), _FLAGS_PER_REPORT):
-                yield self._report(group[start : start + _FLAGS_PER_REPORT])
-
-    def _report(self, counts: list[FlagCount]) -> UsageBatch:
+    def _report(self, counts: AppCounts) -> UsageBatch:
         toggles = {}
-        for count in counts:
-            toggles[count.flag] = {"yes": count.yes, "no": count.no, "variants": count.variants}
+        for flag, count in counts.by_flag.items():
+            toggles[flag] = {"yes": count.yes, "no": count.no, "variants": count.variants or {}}
 
-        hour = datetime.fromtimestamp(counts[0].time, UTC)
+        hour = datetime.fromtimestamp(counts.time, UTC)
         body = {
-            "appName": counts[0].app,
+            "appName": counts.app,
             "instanceId": self._applications.proxy["instanceId"],
             "bucket": {"start": hour, "stop": datetime.now(UTC), "toggles": toggles},
         }
-        units = sum(count.yes + count.no for count in counts)
+        units = units_of(counts.by_flag.values())
         return UsageBatch(kind=COUNTS, path="/client/metrics", body=encode(body), units=units)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
+from itertools import chain
 
 import orjson
 
 from edge.engine.document import encode
 from edge.engine.types import Json
-from edge.environment.usage import Dropped, FlagCount, Usage
+from edge.environment.usage import AppCounts, Dropped, FlagCount, Usage
 from edge.vendors.base import (
     QUEUE_IS_FULL,
     ByteBudget,
@@ -58,8 +59,8 @@ class UnleashUsageQueue:
         self._headers = headers
         self._environment = environment
         self._budget = ByteBudget(max_bytes, minor_kinds=self.minor_kinds)
-        self._counts: dict[tuple[str, str, int], FlagCount] = {}
-        """By app, flag and hour."""
+        self._counts: dict[tuple[str, int], AppCounts] = {}
+        """By app and hour."""
         self._applications = Applications(self._budget, environment=environment, proxy=proxy)
         self._impact_totals = ImpactTotals(self._budget, max_batch_bytes=MAX_BATCH_BYTES)
 
@@ -72,7 +73,7 @@ class UnleashUsageQueue:
 
     def add(self, usage: Usage) -> list[Dropped]:
         outcomes: list[Dropped | None] = list(usage.refused)
-        outcomes += map(self._add_count, usage.counts)
+        outcomes += map(self._add_counts, usage.counts)
         outcomes += map(self._add_application, usage.applications)
         outcomes += map(self._impact_totals.add, usage.impact_metrics)
         if usage.reporter and usage.reporter.app:
@@ -106,14 +107,14 @@ class UnleashUsageQueue:
     def _make_batches(self, kind: str) -> Iterator[UsageBatch]:
         return (_batch_of(kind, array, units) for array, units in self._take_arrays(kind))
 
-    def _take_counts(self) -> Iterable[FlagCount]:
+    def _take_counts(self) -> Iterable[AppCounts]:
         counts = self._counts.values()
         self._counts = {}
         return counts
 
     def _take_arrays(self, kind: str) -> Iterator[tuple[bytes, int]]:
         if kind == COUNTS:
-            rows = map(self._row_and_units, self._take_counts())
+            rows = chain.from_iterable(map(self._rows_and_units, self._take_counts()))
             return join_into_arrays(rows, MAX_BATCH_BYTES)
 
         if kind == APPLICATIONS:
@@ -121,30 +122,45 @@ class UnleashUsageQueue:
 
         return self._impact_totals.take_arrays()
 
-    def _add_count(self, count: FlagCount) -> Dropped | None:
-        """Add a count to its hour's total."""
-        if not count.app:
-            return Dropped(count.yes + count.no, _NO_APP_NAME)
+    def _add_counts(self, counts: AppCounts) -> Dropped | None:
+        """Add an app's counts to its totals for the hour."""
+        if not counts.by_flag:
+            return None
+        if not counts.app:
+            return Dropped(units_of(counts.by_flag.values()), _NO_APP_NAME)
 
-        hour = int(count.time // _SECONDS_PER_HOUR * _SECONDS_PER_HOUR)
-        key = (count.app, count.flag, hour)
-        total = self._counts.get(key)
-        if total is None:
-            if not self._reserve_for_counts(count.app + count.flag):
-                return Dropped(count.yes + count.no, QUEUE_IS_FULL)
-            total = FlagCount(flag=count.flag, app=count.app, time=hour, yes=0, no=0, variants={})
-            self._counts[key] = total
+        hour = int(counts.time // _SECONDS_PER_HOUR * _SECONDS_PER_HOUR)
+        totals = self._counts.get((counts.app, hour)) or AppCounts(counts.app, hour, by_flag={})
+        by_flag = totals.by_flag
 
-        total.yes += count.yes
-        total.no += count.no
+        left_out = []
+        for flag, count in counts.by_flag.items():
+            total = by_flag.get(flag)
+            if total is None:
+                if not self._reserve_for_counts(counts.app + flag):
+                    left_out.append(count)
+                    continue
+                total = by_flag[flag] = FlagCount()
 
-        # A variant that does not fit loses no unit, as its evaluations are among `yes` and `no`.
-        for name, times in count.variants.items():
-            if name in total.variants:
-                total.variants[name] += times
-            elif len(total.variants) < _MAX_VARIANTS and self._reserve_for_counts(name):
-                total.variants[name] = times
+            total.yes += count.yes
+            total.no += count.no
+            if count.variants:
+                self._add_variants(total, count.variants)
+
+        if by_flag:
+            self._counts[counts.app, hour] = totals
+        if left_out:
+            return Dropped(units_of(left_out), QUEUE_IS_FULL)
         return None
+
+    def _add_variants(self, total: FlagCount, added: dict[str, int]) -> None:
+        """One that does not fit loses no unit, as its evaluations are among `yes` and `no`."""
+        variants = total.variants = total.variants or {}
+        for name, times in added.items():
+            if name in variants:
+                variants[name] += times
+            elif len(variants) < _MAX_VARIANTS and self._reserve_for_counts(name):
+                variants[name] = times
 
     def _reserve_for_counts(self, text: str) -> bool:
         return self._budget.reserve(COUNTS, len(orjson.dumps(text)) + _ENTRY_BYTES)
@@ -156,18 +172,23 @@ class UnleashUsageQueue:
             return Dropped(1, QUEUE_IS_FULL)
         return None
 
-    def _row_and_units(self, count: FlagCount) -> tuple[bytes, int]:
-        row = {
-            "featureName": count.flag,
-            "appName": count.app,
-            "environment": self._environment,
-            # Without this, the server loses other senders' rows too.
-            "timestamp": datetime.fromtimestamp(count.time, UTC),
-            "yes": count.yes,
-            "no": count.no,
-            "variants": count.variants,
-        }
-        return encode(row), count.yes + count.no
+    def _rows_and_units(self, counts: AppCounts) -> Iterator[tuple[bytes, int]]:
+        for flag, count in counts.by_flag.items():
+            row = {
+                "featureName": flag,
+                "appName": counts.app,
+                "environment": self._environment,
+                # Without this, the server loses other senders' rows too.
+                "timestamp": datetime.fromtimestamp(counts.time, UTC),
+                "yes": count.yes,
+                "no": count.no,
+                "variants": count.variants or {},
+            }
+            yield encode(row), count.yes + count.no
+
+
+def units_of(counts: Iterable[FlagCount]) -> int:
+    return sum(count.yes + count.no for count in counts)
 
 
 def _batch_of(kind: str, array: bytes, units: int) -> UsageBatch:
