@@ -97,7 +97,7 @@ def add_modes(group: click.Group, action: Callable[[Loader], None]) -> None:
     group.params += _make_flags(unleash_edge.COMMON, _COMMON_LETTERS, hidden=True)
     group.params.append(_markdown_help())
     for mode in _MODES:
-        group.add_command(_make_command(mode, action))
+        group.add_command(_ModeCommand(mode, action))
 
 
 def variables_from_flags() -> dict[str, str]:
@@ -121,26 +121,34 @@ def _variable_for(flag: str) -> str:
     return flag.removeprefix("--").upper().replace("-", "_")
 
 
-def _make_command(mode: _Mode, action: Callable[[Loader], None]) -> click.Command:
-    def run() -> None:
-        variables = all_variables()
-        action(lambda: mode.tool.load(variables))
+class _ModeCommand(click.Command):
+    """Makes its many flags only when they are needed, as a server keeps them for good."""
 
+    def __init__(self, mode: _Mode, action: Callable[[Loader], None]) -> None:
+        def run() -> None:
+            variables = all_variables()
+            action(lambda: mode.tool.load(variables))
+
+        help_text = f"As `unleash-edge {mode.name}`, with its flags and variables."
+        super().__init__(mode.name, callback=run, help=help_text)
+        self._mode = mode
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        self.params = self.params or _flags_of(self._mode)
+        return super().get_params(ctx)
+
+
+def _flags_of(mode: _Mode) -> list[click.Parameter]:
     # The mode's own letters win: -p is --port before `edge`, and --pretrusted-tokens after it.
     letters = dict(mode.own_letters)
     for variable, letter in _COMMON_LETTERS.items():
         if letter not in mode.own_letters.values():
             letters[variable] = letter
 
-    return click.Command(
-        mode.name,
-        callback=run,
-        params=[
-            *_make_flags(mode.own_options + unleash_edge.COMMON, letters, hidden=False),
-            _markdown_help(),
-        ],
-        help=f"As `unleash-edge {mode.name}`, with its flags and variables.",
-    )
+    return [
+        *_make_flags(mode.own_options + unleash_edge.COMMON, letters, hidden=False),
+        _markdown_help(),
+    ]
 
 
 def _make_flags(

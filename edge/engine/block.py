@@ -197,7 +197,8 @@ class Stage(NamedTuple):
 class Block:
     """Some consecutive flags, compiled. Snapshots share a block while none of its flags changes."""
 
-    def __init__(self, flags: tuple[Flag, ...], staged_flags: Stages) -> None:
+    def __init__(self, flags: tuple[Flag, ...], staged_flags: Stages, cached_values: int) -> None:
+        """Each column keeps the answers for up to `cached_values` values."""
         self.flags = flags
         self.staged_flags = staged_flags
         # Both lists have an item for each slot.
@@ -217,7 +218,7 @@ class Block:
         self.width = len(self.decisions)
         self.rule_starts = self._mask_of(self._rule_slots)
         self.flag_starts = self._mask_of(slots.start for slots in self._slots.values())
-        self.columns = self._build_columns()
+        self.columns = self._build_columns(cached_values)
         self.rounds = self._planner.build(self.width)
         self.stages = self._build_stages()
         self.may_inherit_remark = self._slots_of(self._own_flags_that_may_inherit_a_remark())
@@ -284,7 +285,7 @@ class Block:
         for bucket in rule.buckets():
             self.costs[bucket.attribute].add_hash()
 
-    def _build_columns(self) -> list[_BoundColumn]:
+    def _build_columns(self, cached_values: int) -> list[_BoundColumn]:
         by_attribute: defaultdict[Attribute, dict[Test, int]] = defaultdict(dict)
         for condition, rules in self._rules_by_test.items():
             for test in tests_of(condition):
@@ -293,7 +294,12 @@ class Block:
 
         columns: list[_BoundColumn] = []
         for attribute, rules_by_test in by_attribute.items():
-            column = Column(rules_by_test, self.width, self.costs[attribute])
+            column = Column(
+                rules_by_test,
+                width=self.width,
+                cost=self.costs[attribute],
+                cached_values=cached_values,
+            )
             columns.append((attribute.reader, attribute.path, column.ruled_out))
         return columns
 

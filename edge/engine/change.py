@@ -6,7 +6,7 @@ a context is affected costs a small part of what a request does.
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Set
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from edge.engine.block import Block
 from edge.engine.layout import compile_blocks
@@ -20,7 +20,10 @@ from edge.engine.view import View
 MAX_COMPARED_FLAGS = 1024
 """Evaluating more twice would save little over a request, and hold two more copies of them."""
 
-ContextAt = Callable[[float], Context]
+MAX_NANOSECONDS = 500_000
+"""A context that may take longer is not compared, as all the others would wait for it."""
+
+ContextAt: TypeAlias = Callable[[float], Context]
 """Builds one caller's context, as it would be at a Unix time."""
 
 
@@ -63,7 +66,10 @@ class Change:
 
         blocks: list[Block] = []
         for side in (self._before, self._after):
-            blocks = side.blocks = compile_blocks(side.flags, side.all_flags, blocks, before_block)
+            blocks = compile_blocks(
+                side.flags, side.all_flags, previous=blocks, before_block=before_block
+            )
+            side.blocks = blocks
             for block in blocks:
                 for render in renderers:
                     block.rendering(render)
@@ -94,7 +100,9 @@ class Comparison:
         before = after = _WatchedContext(context_at(self._before.time))
         if self._after.time != self._before.time:
             after = _WatchedContext(context_at(self._after.time))
-        if self._before.cost.is_high_for(before) or self._after.cost.is_high_for(after):
+        if self._before.cost.is_high_for(before, MAX_NANOSECONDS):
+            return True
+        if self._after.cost.is_high_for(after, MAX_NANOSECONDS):
             return True
 
         old_results = b"".join(self._view_before.render(before, render))

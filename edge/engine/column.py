@@ -15,9 +15,7 @@ from edge.engine.tree import Parser, Test
 
 MAX_LAYERS = 4
 MAX_INDEXED_ITEMS = 256
-# A column keeps the answers for one value for each slot of its block, within these bounds.
-LEAST_CACHED_VALUES = 32
-MOST_CACHED_VALUES = 1024
+MAX_CACHED_VALUES = 1024
 MAX_CACHED_TEXT_LENGTH = 64
 
 Lookup: TypeAlias = Callable[[Any], int]
@@ -27,7 +25,9 @@ Lookup: TypeAlias = Callable[[Any], int]
 class Column:
     """Turns a value of one attribute into a mask of the rules that the value rules out."""
 
-    def __init__(self, rules_by_test: Mapping[Test, int], width: int, cost: Cost) -> None:
+    def __init__(
+        self, rules_by_test: Mapping[Test, int], *, width: int, cost: Cost, cached_values: int
+    ) -> None:
         """`width` is the number of slots in the block, and so the size of a layer.
 
         What the column will take for a value is added to `cost`.
@@ -47,7 +47,7 @@ class Column:
         # Most attributes (country, plan, version) have few values, so their answers are kept.
         # One with many values, such as an id, only fills the cache and empties it again.
         self._cache: dict[str, int] = {}
-        self._cache_size = min(max(width, LEAST_CACHED_VALUES), MOST_CACHED_VALUES)
+        self._cached_values = cached_values
 
     def ruled_out(self, raw: Any) -> int:
         if raw is None:
@@ -64,7 +64,7 @@ class Column:
             failed |= index.ruled_out(raw)
 
         if is_text and len(raw) <= MAX_CACHED_TEXT_LENGTH:
-            if len(self._cache) >= self._cache_size:
+            if len(self._cache) >= self._cached_values:
                 self._cache.clear()
             self._cache[raw] = failed
         return failed
@@ -75,9 +75,14 @@ class _TestIndex:
 
     def __init__(self, parse: Parser, rules_by_test: Mapping[Test, int], width: int) -> None:
         self._parse = parse
-        self._unindexed: list[tuple[Test, int]] = []
+        # For each test that no lookup answers: its matcher's function, `negate`, and its rules.
+        self._unindexed: list[tuple[Callable[[Any], bool], bool, int]] = []
         self._must_match = 0
         self.ruled_out_if_unusable = 0
+
+        # One pass reads the value, and one parses it.
+        self.cost = Cost()
+        self.cost.add_passes(2)
 
         rules_by_layer = [0] * MAX_LAYERS
         by_matcher_type: defaultdict[type[Matcher], list[tuple[Any, int]]] = defaultdict(list)
@@ -87,7 +92,8 @@ class _TestIndex:
 
             layer = _first_free_layer(rules_by_layer, rules)
             if layer is None or not _is_worth_indexing(test.matcher):
-                self._unindexed.append((test, rules))
+                self._unindexed.append((test.matcher.matches, test.negate, rules))
+                self.cost.add_lookup([test.matcher])
                 continue
 
             rules_by_layer[layer] |= rules
@@ -100,13 +106,6 @@ class _TestIndex:
         for matcher_type, matchers in by_matcher_type.items():
             build_lookup = _LOOKUP_BUILDERS[matcher_type]
             self._lookups.append(build_lookup(matchers))
-
-        # One pass reads the value, and one parses it.
-        self.cost = Cost()
-        self.cost.add_passes(2)
-        for test, _ in self._unindexed:
-            self.cost.add_lookup([test.matcher])
-        for matchers in by_matcher_type.values():
             self.cost.add_lookup([matcher for matcher, _ in matchers])
 
     def ruled_out(self, raw: Any) -> int:
@@ -122,8 +121,9 @@ class _TestIndex:
         # A plain test fails if it did not match, and a negated test fails if it did.
         failed = matched ^ self._must_match
 
-        for test, rules in self._unindexed:
-            if not test.holds_for(values):
+        for matches, negate, rules in self._unindexed:
+            is_match = matches(values[0]) if len(values) == 1 else any(map(matches, values))
+            if is_match == negate:
                 failed |= rules
         return failed
 

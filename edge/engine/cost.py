@@ -92,7 +92,7 @@ class CostEstimate:
                 self._total.add(cost)
                 self._by_attribute[attribute].add(cost)
 
-    def is_high_for(self, context: Context) -> bool:
+    def is_high_for(self, context: Context, limit: int = COSTLY_NANOSECONDS) -> bool:
         try:
             text = orjson.dumps(context.attributes)
         except orjson.JSONEncodeError:
@@ -101,7 +101,7 @@ class CostEstimate:
         # Most contexts are cheap even if every test were to read all of them.
         if len(text) <= _ORDINARY_BYTES and text.count(b",") <= _ORDINARY_ENTRIES:
             return False
-        if self._total.nanoseconds_for(text) <= COSTLY_NANOSECONDS:
+        if self._total.nanoseconds_for(text) <= limit:
             return False
 
         nanoseconds = 0
@@ -110,6 +110,6 @@ class CostEstimate:
             # What a rollout hashes is read as bytes.
             text = value if isinstance(value, bytes) else orjson.dumps(value, default=str)
             nanoseconds += cost.nanoseconds_for(text)
-            if nanoseconds > COSTLY_NANOSECONDS:
+            if nanoseconds > limit:
                 return True
         return False

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from edge.engine.block import MAX_RULES, Block
+from edge.engine.column import MAX_CACHED_VALUES
 from edge.engine.stages import plan_stages
 from edge.engine.tree import Flag, Key
 
@@ -12,8 +13,10 @@ FLAGS_PER_BLOCK = 512
 def compile_blocks(
     flags: Iterable[Flag],
     all_flags: Mapping[Key, Flag],
-    previous: Sequence[Block] = (),
-    before_block: Callable[[], None] = lambda: None,
+    *,
+    previous: Sequence[Block],
+    before_block: Callable[[], None],
+    cached_values: int = MAX_CACHED_VALUES,
 ) -> list[Block]:
     """Compile flags that are in order of name. `all_flags` has what they refer to.
 
@@ -31,7 +34,7 @@ def compile_blocks(
         block = reusable.get((block_flags, stages))
         if block is None:
             before_block()
-            block = Block(block_flags, stages)
+            block = Block(block_flags, stages, cached_values)
             # Render now for the apis in use, so that the first request after a change need not.
             for render in renderers:
                 block.rendering(render)

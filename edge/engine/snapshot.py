@@ -70,7 +70,7 @@ class Snapshot:
 
         served = [flag for flag in self.flags.values() if flag.key.kind == FLAG]
         self._blocks: list[Block] = compile_blocks(
-            served, self.flags, previous_blocks, before_block
+            served, self.flags, previous=previous_blocks, before_block=before_block
         )
         self.cost = self._estimate_cost()
         self.schedule = Schedule(self.flags.values())

@@ -66,10 +66,8 @@ class Test:
         raw = self.attribute.read(context)
         if raw is None:
             return self.otherwise
-        return self.holds_for(self.parse(raw))
 
-    def holds_for(self, values: Sequence[Any] | None) -> bool:
-        """Whether the test holds, given what `parse` made of the attribute."""
+        values = self.parse(raw)
         if values is None:
             return self.otherwise
         return any(map(self.matcher.matches, values)) != self.negate

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from edge.engine.block import Block
 from edge.engine.cache import Cache
+from edge.engine.column import MAX_CACHED_VALUES
 from edge.engine.layout import compile_blocks
 from edge.engine.scope import Scope
 from edge.engine.tree import Flag, Key
@@ -77,8 +78,15 @@ class Views:
         if previous is not None:
             previous_blocks = [block for block, _ in previous.parts]
 
-        flags = self.on_shared_blocks(scope).flags()
-        blocks = compile_blocks(flags, self._all_flags, previous_blocks, before_block)
+        flags = list(self.on_shared_blocks(scope).flags())
+        blocks = compile_blocks(
+            flags,
+            self._all_flags,
+            previous=previous_blocks,
+            before_block=before_block,
+            # So that the columns' caches follow the budget too, however many views there are.
+            cached_values=min(len(flags) + VIEW_OVERHEAD, MAX_CACHED_VALUES),
+        )
         view = View.of(blocks, scope, self._all_flags)
 
         self._compiled[scope] = view

@@ -4,12 +4,15 @@ Making a mask takes time for each project, name and prefix that is asked for, an
 flag. So a filter that no caller has sent before needs no cache.
 """
 
-from bisect import bisect_left, bisect_right
+import sys
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
 
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.tree import Flag, Role
+
+_LAST_CHARACTER = chr(sys.maxunicode)
 
 
 class Visibility:
@@ -50,7 +53,12 @@ class Visibility:
 
     def _starting_with(self, prefix: str) -> int:
         first = bisect_left(self._names, prefix)
-        end = bisect_right(self._names, prefix, lo=first, key=lambda name: name[: len(prefix)])
+
+        # Those that start with "ab" end where "ac" would be.
+        stem = prefix.rstrip(_LAST_CHARACTER)
+        end = len(self._names)
+        if stem:
+            end = bisect_left(self._names, stem[:-1] + chr(ord(stem[-1]) + 1))
         return self._between(first, end)
 
     def _between(self, first: int, end: int) -> int:

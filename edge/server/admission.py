@@ -11,8 +11,8 @@ from edge.server.routing import ADMIN, Guard, without_scheme
 def check_address(exchange: Exchange) -> None:
     state = exchange.state
     peer = exchange.request.remote
-    is_denied = peer in state.denied_networks
-    is_allowed = not state.allowed_networks or peer in state.allowed_networks
+    is_denied = state.denied_networks.has_peer(peer)
+    is_allowed = not state.allowed_networks or state.allowed_networks.has_peer(peer)
     if is_denied or not is_allowed:
         raise RefusalError(403, "this address is kept out by server.allow_list or server.deny_list")
 

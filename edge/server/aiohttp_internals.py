@@ -211,6 +211,9 @@ class _Response:
     async def prepare(self, request: web.BaseRequest) -> None:
         """Sends the whole reply."""
         reply = self._reply
+        # aiohttp keeps this object until the next request, so each idle caller would hold a body.
+        del self._reply
+
         connection = self._connection
         transport = connection.open_transport()
         connection.progress.writes += 1

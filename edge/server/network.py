@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from aiohttp import web
@@ -10,35 +11,44 @@ _FORWARDED_FOR = re.compile(r'(?:^|;)\s*for="?([^";\s]*)', re.IGNORECASE)
 
 
 class Networks:
-    """A list of addresses and ranges, for use with `in`. It is false when it is empty."""
+    """A list of addresses and ranges. It is false when it is empty."""
 
     def __init__(self, networks: Iterable[str]) -> None:
         self._networks = [ip_network(network, strict=False) for network in networks]
+        # The same few proxies make nearly every connection.
+        self.has_peer = lru_cache(maxsize=256)(self._has_peer)
 
     def __bool__(self) -> bool:
         return bool(self._networks)
 
-    def __contains__(self, text: str | None) -> bool:
+    def has(self, address: IPv4Address | IPv6Address) -> bool:
+        for network in self._networks:
+            if address in network:
+                return True
+        return False
+
+    def _has_peer(self, text: str | None) -> bool:
         address = _parse_address(text or "")
-        if address is None:
-            return False
-        return any(address in network for network in self._networks)
+        return address is not None and self.has(address)
 
 
 def client_address(request: web.BaseRequest, trusted: Networks) -> str | None:
     """The nearest hop that is not a trusted proxy. Anything further left, the caller can forge."""
-    address = request.remote
-    if not trusted or address not in trusted:
-        return address
+    peer = request.remote
+    if not trusted or not trusted.has_peer(peer):
+        return peer
 
+    address = None
     for hop in reversed(_forwarded_hops(request)):
-        parsed = _parse_address(hop)
-        if parsed is None:
+        address = _parse_address(hop)
+        if address is None:
             return None
-        address = str(parsed)
-        if address not in trusted:
+        if not trusted.has(address):
             break
-    return address
+
+    if address is None:
+        return peer
+    return str(address)
 
 
 def _forwarded_hops(request: web.BaseRequest) -> list[str]:

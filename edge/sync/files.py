@@ -11,7 +11,6 @@ from itertools import chain, islice
 from pathlib import Path
 
 from edge import memory
-from edge.config import yaml_text
 from edge.config.text import read_text
 from edge.engine.document import Document, decode
 from edge.engine.lowering import UNREADABLE, Lowering, describe_error
@@ -81,6 +80,9 @@ def _parse_file(path: Path, limit: int) -> tuple[Json, list[str]]:
         if not text.strip():
             raise ValueError("it is empty")
         if language == "YAML":
+            # Only those who have such a file spend memory on its parser.
+            from edge.config import yaml_text
+
             memory.require(len(text) * _YAML_GROWTH, spare=memory.SPARED_BY_UPDATES)
             return yaml_text.parse(text)
         memory.require(len(text) * _JSON_GROWTH, spare=memory.SPARED_BY_UPDATES)

@@ -5,9 +5,9 @@ import re
 import struct
 from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import TypeAlias
 
-import re2
 from semver import Version
 
 VersionKey: TypeAlias = tuple[int, int, int, bool, tuple[tuple[int, int | str], ...]]
@@ -28,6 +28,12 @@ def version_key(text: str) -> VersionKey | None:
     """A strict SemVer 2 version, as a tuple that sorts in order of precedence."""
     if len(text) > _MAX_VERSION_LENGTH or not text.isascii() or text.endswith("\n"):
         return None
+    return _parse_version(text)
+
+
+# Parsing takes as long as the rest of a small evaluation, and each block would do it anew.
+@lru_cache(maxsize=2048)
+def _parse_version(text: str) -> VersionKey | None:
     try:
         version = Version.parse(text)
     except ValueError:
@@ -75,6 +81,9 @@ def unix_nanoseconds(found: re.Match[str] | None) -> int | None:
 
 def compile_search(pattern: str, *, ignore_case: bool = False) -> Callable[[str], bool] | None:
     """An unanchored search that takes linear time, or None if the pattern is invalid."""
+    # Most flag sets have no pattern, and are spared its memory.
+    import re2
+
     options = re2.Options()
     options.log_errors = False
     options.never_capture = True

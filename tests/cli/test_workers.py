@@ -11,7 +11,7 @@ from tests.support.process import has_ended, serving
 from tests.support.stub import delta, hydration
 from tests.support.tokens import checks_of, validating
 from tests.support.tools import PATIENCE, becomes, eventually, free_port, replace_text
-from tests.support.unleash import document, feature, report
+from tests.support.unleash import constraint, document, feature, report, when
 
 pytestmark = pytest.mark.slow
 
@@ -52,6 +52,25 @@ async def three_workers(tmp_path, stub):
 
 async def everywhere(ask):
     return {str(it) for it in await asyncio.gather(*(ask() for _ in range(TIMES)))}
+
+
+async def test_every_worker_tells_the_streams_whose_results_change(three_workers, stub):
+    edge, _ = three_workers
+    async with AsyncExitStack() as stack:
+        streams = {}
+        for number in range(TIMES):
+            path = f"/changes?userId=u{number}"
+            streams[f"u{number}"] = await stack.enter_async_context(edge.stream(path, "web"))
+        await asyncio.gather(*(events.next() for events in streams.values()))
+
+        for number, user in enumerate(streams, start=2):
+            flag = feature(user, when(constraint("userId", "IN", [user])))
+            stub.push(delta(number, {"type": "feature-updated", "feature": flag}))
+
+            # If a worker is late, all streams are told, and so an earlier event may be waiting.
+            assert await streams[user].next()
+            while user not in await edge.enabled(f"userId={user}"):
+                assert await streams[user].next()
 
 
 async def test_a_refetch_never_lands_on_old_flags(three_workers, stub):

@@ -140,7 +140,7 @@ def tokens(data):
     if stated := unleash.token_scope(text):
         assert text.startswith(f"{stated.project}:{stated.environment}.")
         digest(text)
-    Networks(["10.0.0.0/8"]).__contains__(text)
+    Networks(["10.0.0.0/8"]).has_peer(text)
     with suppress(*UNREADABLE):
         hash(tuple(Validation("", "development", "").read(orjson.loads(data)).values()))
 

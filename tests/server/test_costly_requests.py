@@ -8,6 +8,7 @@ import msgspec
 import pytest
 import re2
 
+from edge.api.unleash import reports
 from tests.support import launchdarkly as ld
 from tests.support.tools import eventually
 from tests.support.unleash import constraint, document, feature, report, when
@@ -138,13 +139,15 @@ async def test_a_custom_strategy_is_never_run_in_a_thread(serve, tmp_path):
 
 
 async def test_a_large_usage_report(edge, gate, monkeypatch):
-    decode = msgspec.json.decode
+    def gated(decode):
+        def gated_decode(*arguments, **options):
+            gate.wait()
+            return decode(*arguments, **options)
 
-    def gated_decode(data, **options):
-        gate.wait()
-        return decode(data, **options)
+        return gated_decode
 
-    monkeypatch.setattr(msgspec.json, "decode", gated_decode)
+    monkeypatch.setattr(msgspec.json, "decode", gated(msgspec.json.decode))
+    monkeypatch.setattr(reports, "_decode", gated(reports._decode))
     for path, body in {
         "/api/frontend/client/metrics": report({f"f{n}": (1, 0) for n in range(5000)}),
         "/events/bulk/web": [{"kind": "custom", "key": "k"}] * 5000,

@@ -1,4 +1,5 @@
 import asyncio
+import tracemalloc
 from urllib.parse import parse_qsl
 
 import pytest
@@ -7,8 +8,8 @@ from hypothesis import strategies as st
 
 from edge.server.aiohttp_internals import SLICE_BYTES
 from edge.server.parsing import parse_query
-from tests.support.tools import PATIENCE
-from tests.support.unleash import PRO, constraint, document, feature, when
+from tests.support.tools import PATIENCE, becomes
+from tests.support.unleash import PRO, constraint, document, feature, variant, when
 
 FLAGS = document(feature("pro", PRO), *(feature(f"flag-{n}") for n in range(30)))
 SHOP = "https://shop.example"
@@ -186,3 +187,18 @@ async def test_no_write_ends_in_an_empty_piece(serve, monkeypatch):
     assert (sliced.status, unchanged.status) == (200, 304)
     assert len(last_pieces) >= 3
     assert all(last_pieces)
+
+
+async def test_an_idle_connection_holds_no_reply(serve):
+    size = 1_000_000
+    large = when(variants=[variant("v", kind="string", value="x" * size)])
+    edge = await serve(document(feature("f", large)))
+    await edge.enabled()
+
+    tracemalloc.start()
+    try:
+        await asyncio.gather(*(edge.enabled() for _ in range(20)))
+        await becomes(lambda: tracemalloc.get_traced_memory()[0] < 5 * size, True)
+    finally:
+        tracemalloc.stop()
+    assert len(edge.edge.listeners[0]._http.connections) >= 20

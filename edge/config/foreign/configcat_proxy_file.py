@@ -7,7 +7,6 @@ from pathlib import Path
 
 import orjson
 
-from edge.config import yaml_text
 from edge.config.foreign.configcat_proxy import spell_environment
 from edge.config.foreign.draft import ToolFile
 from edge.engine.types import Json
@@ -20,6 +19,9 @@ _OTHER_SPELLINGS = {"heart_beat_interval": "HEARTBEAT_INTERVAL"}
 
 
 def read(path: Path, text: str) -> ToolFile:
+    # Only those who have such a file spend memory on its parser.
+    from edge.config import yaml_text
+
     try:
         options, repeated_keys = yaml_text.parse(text)
     except ValueError as error:
