@@ -35,6 +35,7 @@ class Edge(ServingProcess):
         self.sync = SyncManager(callbacks, metrics=metrics, sum_metrics=self._sum_metrics)
         super().__init__(setup, self.sync, metrics)
         self.workers = WorkerPool(self.state, setup.sources)
+        self._half_published: set[str] = set()
         self._late_announcements: set[asyncio.Task[None]] = set()
 
         # The system picks these where the config says 0.
@@ -83,16 +84,21 @@ class Edge(ServingProcess):
         await self.sync.stop(deadline - time.monotonic())
 
     async def _publish(self, environment: Environment, document: Document) -> bool:
-        if environment.serves(document):
+        name = environment.name
+        # Then some processes may be serving flags that others are not, and no stream has heard of.
+        has_failed_before = name in self._half_published
+        if environment.serves(document) and not has_failed_before:
             return False
 
         async with self.workers.change_lock:
-            _, late_calls = await asyncio.gather(
+            self._half_published.add(name)
+            has_changed, late_calls = await asyncio.gather(
                 environment.update(document),
-                self.workers.call_all(Worker.update, environment.name, document),
+                self.workers.call_all(Worker.update, name, document),
             )
-            await self._announce([environment.name], refetch=False, late_calls=late_calls)
-        return True
+            await self._announce([name], refetch=has_failed_before, late_calls=late_calls)
+            self._half_published.discard(name)
+        return has_changed
 
     async def _announce(
         self, names: Collection[str], *, refetch: bool, late_calls: LateCalls | None = None

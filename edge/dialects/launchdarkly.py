@@ -115,9 +115,7 @@ def _subject(members: Attributes) -> Attributes:
     return subject
 
 
-def _empty_context(path: tuple[str, ...] | None) -> Attributes:
-    if path is None:
-        return {}
+def _empty_context(path: tuple[str, ...]) -> Attributes:
     kind = path[0]
     return {kind: {}}
 

@@ -135,8 +135,8 @@ that do not accept that decision, just as a value does in a column.
 If such a flag is not one of the block's own, the block has a copy of it in its last slots. So no
 block ever needs another.
 
-A flag is left *uncompiled* if it rests on one that could not be staged, such as a faulty one. It
-has a single slot, and reader.py gives its decision.
+A flag is left *uncompiled* if it rests on one that could not be staged, such as one in a cycle.
+It has a single slot, and reader.py gives its decision.
 
 
 This module builds the slots and masks, and column.py the columns. evaluation.py takes a context as
@@ -155,10 +155,10 @@ from edge.engine.column import Column
 from edge.engine.cost import Cost
 from edge.engine.rendering import Renderer, Rendering
 from edge.engine.rounds import RoundPlanner
+from edge.engine.rules import accepts, fallback_rule, rules_to_compile, slots_before_reference
 from edge.engine.stages import Stages
 from edge.engine.tree import (
     Attribute,
-    Fixed,
     Flag,
     Group,
     Key,
@@ -172,11 +172,11 @@ from edge.engine.tree import (
 from edge.engine.types import Context, Decision
 from edge.engine.visibility import Visibility
 
-MAX_RULES = 8192
-"""Of a block's own flags. A flag that has more by itself is left uncompiled.
+MAX_SLOTS = 8192
+"""A flag that has more is left uncompiled.
 
 Each test in a column holds a mask as wide as its block. Without a limit, memory would grow with the
-square of the number of rules.
+square of the number of slots.
 """
 
 _BoundColumn: TypeAlias = tuple[Callable[[Context, Any], Any], Hashable, Callable[[Any], int]]
@@ -206,12 +206,15 @@ class Block:
         self.flag_at: list[Flag] = []
         self.renderings: dict[Renderer, Rendering] = {}
         self.costs: defaultdict[Attribute, Cost] = defaultdict(Cost)
+        # Both are masks of slots, for which the slow reader may have to be asked.
         self.uncompiled = 0
+        self.may_inherit_remark = 0
 
         self._slots: dict[Key, range] = {}
         self._rule_slots: list[int] = []
         self._rules_by_test: defaultdict[Test | Group, int] = defaultdict(int)
         self._references: list[tuple[int, Ref]] = []
+        self._may_have_remark: set[Key] = set()
         self._planner = RoundPlanner()
         self._add_flags()
 
@@ -221,11 +224,8 @@ class Block:
         self.columns = self._build_columns(cached_values)
         self.rounds = self._planner.build(self.width)
         self.stages = self._build_stages()
-        self.may_inherit_remark = self._slots_of(self._own_flags_that_may_inherit_a_remark())
-
-        own_slots = [self._slots[flag.key] for flag in flags]
-        self.visibility = Visibility(flags, own_slots)
-        self._own_width = own_slots[-1].stop
+        self.may_inherit_remark &= (1 << self._own_width) - 1
+        self.visibility = Visibility(flags, [self._slots[flag.key] for flag in flags])
 
         # Only compiling needs these, and a block lives long.
         del self._slots, self._rule_slots, self._rules_by_test, self._references, self._planner
@@ -243,18 +243,32 @@ class Block:
         return self.renderings[render]
 
     def _add_flags(self) -> None:
-        staged = {flag.key: flag for flag in chain.from_iterable(self.staged_flags)}
+        # In order of stage, as a flag takes failures and remarks over from those that it refers to.
+        rules_by_key: dict[Key, list[Rule]] = {}
+        may_be_fatal: set[Key] = set()
+        staged_flags = list(chain.from_iterable(self.staged_flags))
+        for flag in staged_flags:
+            rules = rules_by_key[flag.key] = rules_to_compile(flag, may_be_fatal)
+            decisions = [decision for rule in rules for decision in rule.decisions()]
+            if any(decision.fatal for decision in decisions):
+                may_be_fatal.add(flag.key)
+            has_remark = any(decision.remark for decision in decisions)
+            if has_remark or not self._may_have_remark.isdisjoint(flag.references):
+                self._may_have_remark.add(flag.key)
+
         for flag in self.flags:
-            is_compilable = len(flag.rules) <= MAX_RULES or flag.key in staged
-            if is_compilable and all(key in staged for key in flag.references):
-                self._add_flag(flag, _reachable_rules(flag))
+            if flag.key in rules_by_key:
+                self._add_flag(flag, rules_by_key[flag.key])
+            elif flag.size <= MAX_SLOTS and all(key in rules_by_key for key in flag.references):
+                self._add_flag(flag, rules_to_compile(flag, may_be_fatal))
             else:
                 self.uncompiled |= 1 << len(self.decisions)
-                self._add_flag(flag, [_fallback_rule(flag)])
+                self._add_flag(flag, [fallback_rule(flag)])
 
-        for flag in staged.values():
+        self._own_width = len(self.decisions)
+        for flag in staged_flags:
             if flag.key not in self._slots:
-                self._add_flag(flag, _reachable_rules(flag))
+                self._add_flag(flag, rules_by_key[flag.key])
 
     def _add_flag(self, flag: Flag, rules: list[Rule]) -> None:
         first_slot = len(self.decisions)
@@ -265,6 +279,10 @@ class Block:
         slots = range(first_slot, len(self.decisions))
         self._slots[flag.key] = slots
         self.flag_at += [flag] * len(slots)
+
+        if not self._may_have_remark.isdisjoint(flag.references):
+            start = first_slot + slots_before_reference(flag, rules, self._may_have_remark)
+            self.may_inherit_remark |= (1 << slots.stop) - (1 << start)
 
     def _add_rule(self, rule: Rule, slot: int) -> None:
         self._rule_slots.append(slot)
@@ -310,19 +328,11 @@ class Block:
         ruled_out_by_slot = [0] * self.width
         for rule_slot, reference in self._references:
             for slot in self._slots[reference.key]:
-                if not reference.accepts(self.decisions[slot]):
+                if not accepts(reference, self.decisions[slot]):
                     ruled_out_by_slot[slot] |= 1 << rule_slot
 
         tables = byte_tables(ruled_out_by_slot, _union)
         return [Stage(self._slots_of(flags), tables) for flags in self.staged_flags]
-
-    def _own_flags_that_may_inherit_a_remark(self) -> list[Flag]:
-        may_have_remark: set[Key] = set()
-        for flag in chain.from_iterable(self.staged_flags):
-            has_own = any(decision.remark for decision in flag.decisions())
-            if has_own or not may_have_remark.isdisjoint(flag.references):
-                may_have_remark.add(flag.key)
-        return [flag for flag in self.flags if not may_have_remark.isdisjoint(flag.references)]
 
     def _slots_of(self, flags: Iterable[Flag]) -> int:
         return self._mask_of(slot for flag in flags for slot in self._slots[flag.key])
@@ -333,31 +343,6 @@ class Block:
         for slot in slots:
             digits[-1 - slot] = ord("1")
         return int(digits, base=2)
-
-
-def _reachable_rules(flag: Flag) -> list[Rule]:
-    """The rules that can affect the answer. The last always holds: it may be the fallback."""
-    rules = []
-    for rule in flag.rules:
-        if _never_holds(rule):
-            continue
-        rules.append(rule)
-        if not rule.conditions and isinstance(rule.outcome, Decision):
-            return rules
-
-    rules.append(_fallback_rule(flag))
-    return rules
-
-
-def _fallback_rule(flag: Flag) -> Rule:
-    return Rule(label="", conditions=(), outcome=flag.fallback)
-
-
-def _never_holds(rule: Rule) -> bool:
-    for condition in rule.conditions:
-        if isinstance(condition, Fixed) and not condition.holds:
-            return True
-    return False
 
 
 def _union(masks: list[int]) -> int:

@@ -45,10 +45,16 @@ def byte_tables(
     items: Sequence[Item], combine: Callable[[list[Item]], Combined]
 ) -> list[ByteTable[Item, Combined]]:
     """Given an item for each slot, make a table for each byte of a mask, lowest byte first."""
+    # Many bytes have only empty items, and can share a table.
+    empty_table = ByteTable((), combine)
+
     tables = []
     for start in range(0, len(items), SLOTS_PER_BYTE):
         items_of_byte = items[start : start + SLOTS_PER_BYTE]
-        tables.append(ByteTable(items_of_byte, combine))
+        if any(items_of_byte):
+            tables.append(ByteTable(items_of_byte, combine))
+        else:
+            tables.append(empty_table)
     return tables
 
 

@@ -15,21 +15,27 @@ class Cache(dict[K, V]):
     callers that take turns were one more than fit.
     """
 
-    def __init__(self, *, max_entries: int, max_size: int = 0) -> None:
+    def __init__(self, *, max_entries: int, max_size: int = 0, least_entries: int = 1) -> None:
+        """So many entries are kept whatever their size, and more while they fit."""
+        self._least_entries = least_entries
         self._max_entries = max_entries
         self._room = max_size
         self._keys_and_sizes: list[tuple[K, int]] = []
         self._lock = threading.Lock()
 
     def add(self, key: K, value: V, size: int = 0) -> None:
-        """An entry that is too large by itself is kept all the same, until the next is added."""
         with self._lock:
             if key not in self:
-                while self and (len(self) >= self._max_entries or size > self._room):
+                while not self._has_room_for(size):
                     self._drop_one()
                 self._keys_and_sizes.append((key, size))
                 self._room -= size
             self[key] = value
+
+    def _has_room_for(self, size: int) -> bool:
+        if len(self) < self._least_entries:
+            return True
+        return len(self) < self._max_entries and size <= self._room
 
     def _drop_one(self) -> None:
         key, size = self._keys_and_sizes.pop(random.randrange(len(self._keys_and_sizes)))

@@ -6,6 +6,7 @@ a context is affected costs a small part of what a request does.
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Set
+from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
 from edge.engine.block import Block
@@ -37,12 +38,11 @@ class Moment(NamedTuple):
 class _Side:
     """The changed flags as they were before the change, or as they are after it."""
 
-    def __init__(self, moment: Moment, keys: list[Key]) -> None:
-        snapshot = moment.snapshot
+    def __init__(self, moment: Moment, flags: list[Flag]) -> None:
         # It keeps nothing else of the snapshot, which may be large.
-        self.flags = [snapshot.flags[key] for key in keys if key in snapshot.flags]
-        self.all_flags = with_all_they_rest_on((flag.key for flag in self.flags), snapshot.flags)
-        self.cost = snapshot.cost
+        self.flags = sorted(flags, key=attrgetter("key"))
+        self.all_flags = with_all_they_rest_on((flag.key for flag in flags), moment.snapshot.flags)
+        self.cost = moment.snapshot.cost
         self.time = moment.time
         self.blocks: list[Block] = []
 
@@ -53,19 +53,21 @@ class Change:
     def __init__(self, keys: Set[Key], *, before: Moment, after: Moment) -> None:
         """`keys` are the flags and segments that are not the same on both sides."""
         affected = _with_dependents(keys, after.snapshot.flags)
-        served = sorted(key for key in affected if key.kind == FLAG)
-        self.flag_count = len(served)
-        self._before = _Side(before, served)
-        self._after = _Side(after, served)
+        old_flags = _served(before.snapshot, affected)
+        new_flags = _served(after.snapshot, affected)
+
+        # One flag stands for all those with its project and its roles.
+        self._samples = {(flag.project, flag.hidden_from): flag for flag in old_flags + new_flags}
+        self.flag_count = max(len(old_flags), len(new_flags))
+        self._sides: tuple[_Side, ...] = ()
+        if self.flag_count <= MAX_COMPARED_FLAGS:
+            self._sides = (_Side(before, old_flags), _Side(after, new_flags))
         self._is_compiled = False
 
     def compile(self, renderers: Set[Renderer], before_block: Callable[[], None]) -> None:
         """Prepares for comparing contexts, if that is worth it. It may run in a thread."""
-        if self.flag_count > MAX_COMPARED_FLAGS:
-            return
-
         blocks: list[Block] = []
-        for side in (self._before, self._after):
+        for side in self._sides:
             blocks = compile_blocks(
                 side.flags, side.all_flags, previous=blocks, before_block=before_block
             )
@@ -73,17 +75,25 @@ class Change:
             for block in blocks:
                 for render in renderers:
                     block.rendering(render)
-        self._is_compiled = True
+        self._is_compiled = bool(self._sides)
 
     def is_seen_by(self, scope: Scope) -> bool:
-        """Whether the scope sees any of the flags, before or after."""
-        return any(map(scope.sees, self._before.flags)) or any(map(scope.sees, self._after.flags))
+        """Whether the scope sees any of the flags. In a large change, their names do not count."""
+        if not any(map(scope._replace(filters=()).sees, self._samples.values())):
+            return False
+        if not scope.filters or not self._sides:
+            return True
+
+        if self._is_compiled:
+            return any(View.of(side.blocks, scope, side.all_flags).parts for side in self._sides)
+        return any(scope.sees(flag) for side in self._sides for flag in side.flags)
 
     def comparison_for(self, scope: Scope) -> "Comparison | None":
         """None if it has not been compiled."""
         if not self._is_compiled:
             return None
-        return Comparison(self._before, self._after, scope)
+        before, after = self._sides
+        return Comparison(before, after, scope)
 
 
 class Comparison:
@@ -130,6 +140,11 @@ def changed_keys(old: Snapshot, new: Snapshot) -> set[Key]:
     """What was added, edited or removed. A snapshot takes all else over from the one before it."""
     edited = {key for key, flag in new.flags.items() if old.flags.get(key) is not flag}
     return edited | (old.flags.keys() - new.flags.keys())
+
+
+def _served(snapshot: Snapshot, keys: Set[Key]) -> list[Flag]:
+    flags = map(snapshot.flags.get, keys)
+    return [flag for flag in flags if flag is not None and flag.key.kind == FLAG]
 
 
 def _with_dependents(keys: Set[Key], flags: Mapping[Key, Flag]) -> set[Key]:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from edge.engine.block import MAX_RULES, Block
+from edge.engine.block import Block
 from edge.engine.column import MAX_CACHED_VALUES
 from edge.engine.stages import plan_stages
 from edge.engine.tree import Flag, Key
 
 FLAGS_PER_BLOCK = 512
+SLOTS_PER_BLOCK = 4096
 
 
 def compile_blocks(
@@ -56,16 +57,16 @@ def _group_into_blocks(
         largest = FLAGS_PER_BLOCK * 3 // 2
 
     group: list[Flag] = []
-    rule_count = 0
+    slot_count = 0
     for flag in flags:
-        is_full = len(group) >= largest or rule_count + len(flag.rules) > MAX_RULES
+        is_full = len(group) >= largest or slot_count + flag.size > SLOTS_PER_BLOCK
         is_at_previous_start = flag.key in previous_starts and len(group) > too_small
         if group and (is_full or is_at_previous_start):
             yield tuple(group)
             group = []
-            rule_count = 0
+            slot_count = 0
         group.append(flag)
-        rule_count += len(flag.rules)
+        slot_count += flag.size
 
     if group:
         yield tuple(group)

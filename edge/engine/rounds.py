@@ -7,6 +7,7 @@ The two `flips` methods are the hottest loops of a request. Each is one dense co
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from edge.engine.byte_tables import byte_tables, look_up
@@ -71,13 +72,16 @@ class _SplitRound(Round):
         rollouts = {}
         may_skip = 0
         for slot, split in splits_by_slot.items():
-            rule_bit = 1 << slot
-            moves = [rule_bit ^ (rule_bit << offset) for offset in range(len(split.bounds))]
-            # Past the last bound, the bit is only cleared.
-            flips = (*moves, rule_bit)
-            rollouts[slot] = (split.bucket.salt, split.bucket.scale, split.bounds, flips)
-            if split.bounds[-1] < split.bucket.scale:
-                may_skip |= rule_bit
+            bucket = split.bucket
+            rollouts[slot] = (
+                bucket.salt,
+                bucket.scale,
+                split.bounds,
+                _moves(len(split.bounds)),
+                slot,
+            )
+            if split.bounds[-1] < bucket.scale:
+                may_skip |= 1 << slot
 
         super().__init__(next(iter(splits_by_slot.values())).bucket, rollouts, width)
         self.may_skip = may_skip
@@ -87,19 +91,27 @@ class _SplitRound(Round):
         if hash_input is None:
             place = self._missing
             return sum(
-                flips[bisect_right(bounds, place)]
+                moves[bisect_right(bounds, place)] << slot
                 for group in groups
-                for _, _, bounds, flips in group
+                for _, _, bounds, moves, slot in group
             )
 
         hash_of, seed = self._hash, self._seed
         return sum(
             [
-                flips[bisect_right(bounds, hash_of(salt + hash_input, seed) % scale)]
+                moves[bisect_right(bounds, hash_of(salt + hash_input, seed) % scale)] << slot
                 for group in groups
-                for salt, scale, bounds, flips in group
+                for salt, scale, bounds, moves, slot in group
             ]
         )
+
+
+@lru_cache(maxsize=64)
+def _moves(decision_count: int) -> tuple[int, ...]:
+    """For each range of a split that starts at slot 0, the bits to flip."""
+    to_decisions = [1 ^ (1 << offset) for offset in range(decision_count)]
+    # Past the last bound, the bit is only cleared.
+    return (*to_decisions, 1)
 
 
 class _Hashing(NamedTuple):

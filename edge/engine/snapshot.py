@@ -21,8 +21,9 @@ from edge.engine.views import Views
 
 T = TypeVar("T")
 
+LEAST_CACHE_ENTRIES = 64
 MAX_CACHE_ENTRIES = 4096
-# The cache may hold so many times the document's size, or else the least.
+# Past its least entries, the cache may hold so many times the document's size, or else the least.
 CACHED_DOCUMENTS = 8
 LEAST_CACHE_BYTES = 8 * 1024 * 1024
 
@@ -58,7 +59,7 @@ class Snapshot:
 
         cache_bytes = max(LEAST_CACHE_BYTES, CACHED_DOCUMENTS * document.size)
         self._cache: Cache[Hashable, Any] = Cache(
-            max_entries=MAX_CACHE_ENTRIES, max_size=cache_bytes
+            max_entries=MAX_CACHE_ENTRIES, max_size=cache_bytes, least_entries=LEAST_CACHE_ENTRIES
         )
 
         self.problems: list[str] = []

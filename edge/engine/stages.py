@@ -9,8 +9,8 @@ from typing import TypeAlias
 from edge.engine.tree import Flag, Key
 
 MAX_STAGES = 16
-MAX_STAGED_RULES = 8192
-"""Each test holds a mask as wide as its block, so memory grows with the square of the rules."""
+MAX_STAGED_SLOTS = 12_288
+"""Each test holds a mask as wide as its block, so memory grows with the square of the slots."""
 
 Stages: TypeAlias = tuple[tuple[Flag, ...], ...]
 
@@ -18,8 +18,7 @@ Stages: TypeAlias = tuple[tuple[Flag, ...], ...]
 def plan_stages(flags: Iterable[Flag], all_flags: Mapping[Key, Flag]) -> Stages:
     """Sort what the flags rest on into stages. A flag refers only to those in earlier stages.
 
-    Left out is whatever can fail the flags that refer to it, and all that rests on that: a flag
-    with a fatal decision, or in a cycle. So is what lies beyond the two limits above.
+    Left out is whatever is in a cycle or lies beyond the two limits above, and what rests on it.
     """
     remaining = _referred_to(flags, all_flags)
     staged: set[Key] = set()
@@ -39,7 +38,7 @@ def _referred_to(flags: Iterable[Flag], all_flags: Mapping[Key, Flag]) -> list[F
     """The flags that might be staged, nearest first."""
     found: list[Flag] = []
     seen: set[Key] = set()
-    rule_count = 0
+    slot_count = 0
 
     level = list(flags)
     for _ in range(MAX_STAGES):
@@ -49,9 +48,8 @@ def _referred_to(flags: Iterable[Flag], all_flags: Mapping[Key, Flag]) -> list[F
         level = []
         for key in keys:
             flag = all_flags[key]
-            fits = rule_count + len(flag.rules) <= MAX_STAGED_RULES
-            if fits and not any(decision.fatal for decision in flag.decisions()):
+            if slot_count + flag.size <= MAX_STAGED_SLOTS:
                 level.append(flag)
-                rule_count += len(flag.rules)
+                slot_count += flag.size
         found += level
     return found

@@ -185,10 +185,13 @@ class Flag:
     hidden_from: tuple[Role, ...] = ()
     references: tuple[Key, ...] = field(init=False)
     """The key of each flag or segment that the rules refer to."""
+    size: int = field(init=False)
+    """How many decisions its rules and its fallback have."""
 
     def __post_init__(self) -> None:
         keys = [condition.key for condition in self.conditions() if isinstance(condition, Ref)]
         object.__setattr__(self, "references", tuple(dict.fromkeys(keys)))
+        object.__setattr__(self, "size", 1 + sum(len(rule.decisions()) for rule in self.rules))
 
     def conditions(self) -> Iterator[Condition]:
         for rule in self.rules:
@@ -199,12 +202,6 @@ class Flag:
         for condition in self.conditions():
             if isinstance(condition, Test | Group):
                 yield from tests_of(condition)
-
-    def decisions(self) -> Iterator[Decision]:
-        """All that its rules and its fallback can give."""
-        for rule in self.rules:
-            yield from rule.decisions()
-        yield self.fallback
 
 
 def tests_of(condition: Test | Group) -> tuple[Test, ...]:

@@ -74,6 +74,11 @@ class Views:
         self, scope: Scope, before_block: Callable[[], None], previous: View | None = None
     ) -> None:
         """Give the scope blocks of its own."""
+        # The budget may be overspent, as what flags rest on is counted only once they are compiled.
+        if self._budget < 0:
+            self._has_run_short = True
+            return
+
         previous_blocks = []
         if previous is not None:
             previous_blocks = [block for block, _ in previous.parts]
@@ -89,6 +94,7 @@ class Views:
         )
         view = View.of(blocks, scope, self._all_flags)
 
+        self._budget -= sum(len(stage) for block in blocks for stage in block.staged_flags)
         self._compiled[scope] = view
         if previous is None:
             self.in_use.add(scope, view)

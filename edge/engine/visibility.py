@@ -7,7 +7,7 @@ flag. So a filter that no caller has sent before needs no cache.
 import sys
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.tree import Flag, Role
@@ -43,7 +43,12 @@ class Visibility:
     def admitted_by(self, name_filter: NameFilter) -> int:
         names = self._names
         mask = 0
-        for name in name_filter.names:
+        wanted_names: Iterable[str] = name_filter.names
+        if len(name_filter.names) > len(names):
+            # Or a long list would cost its whole length in every block.
+            wanted_names = name_filter.names.intersection(names)
+
+        for name in wanted_names:
             position = bisect_left(names, name)
             if position < len(names) and names[position] == name:
                 mask |= self._between(position, position + 1)

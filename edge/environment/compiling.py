@@ -1,6 +1,7 @@
 """Runs the compiler within the memory that is left, for a new document or for a new key."""
 
 import logging
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import count
@@ -12,6 +13,7 @@ from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Flag, Key
 from edge.engine.view import View
+from edge.engine.views import Views
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +42,8 @@ def open_view(snapshot: Snapshot, scope: Scope) -> View:
     """A view that can be used at once. If a faster one is worth having, that follows shortly."""
     view = snapshot.views.get(scope)
     if snapshot.views.reserve(scope):
-        _view_compiler.submit(_compile_view, snapshot, scope)
+        # The queue must not keep a snapshot that has been replaced.
+        _view_compiler.submit(_compile_view, weakref.ref(snapshot.views), scope)
     return view
 
 
@@ -49,8 +52,12 @@ def require_spare_memory() -> None:
     memory.require(0, spare=memory.SPARED_BY_CALLERS)
 
 
-def _compile_view(snapshot: Snapshot, scope: Scope) -> None:
+def _compile_view(reference: weakref.ref[Views], scope: Scope) -> None:
+    views = reference()
+    if views is None:
+        return
+
     try:
-        snapshot.views.compile(scope, before_block=require_spare_memory)
+        views.compile(scope, before_block=require_spare_memory)
     except MemoryError:
         log.debug("a key's flags are not compiled apart, as %s", memory.describe_shortage())

@@ -26,7 +26,7 @@ from edge.server.network import client_address
 from edge.server.parsing import from_base64, parse_object, parse_query
 from edge.server.reply import Reply
 from edge.server.state import ServerState
-from edge.server.stored_context import StoredContext, storable_text
+from edge.server.stored_context import MAX_STORED_NAMES, StoredContext, storable_text
 from edge.server.stream import Interest, Results
 
 T = TypeVar("T")
@@ -102,7 +102,7 @@ class Exchange:
 
         listed_prefixes = prefixes.split(",", maxsplit=MAX_PREFIXES - 1)
         return NameFilter(
-            names=frozenset(names.split(",")),
+            names=frozenset(filter(None, names.split(","))),
             prefixes=tuple(prefix for prefix in listed_prefixes if prefix),
         )
 
@@ -145,7 +145,7 @@ class Exchange:
         self.context(dialect, attributes)
 
         scope = self.access.scope
-        if only is not None:
+        if only is not None and len(only.names) + len(only.prefixes) <= MAX_STORED_NAMES:
             scope = scope.narrowed(only.names, only.prefixes)
         if text is None:
             return Interest(scope)

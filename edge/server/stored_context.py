@@ -11,6 +11,8 @@ from edge.server.network import client_address
 from edge.server.state import ServerState
 
 MAX_STORED_BYTES = 8 * 1024
+MAX_STORED_NAMES = 20
+"""Of a stream's filter. With more, it hears of the other flags too."""
 
 
 def storable_text(attributes: Attributes) -> bytes | None:

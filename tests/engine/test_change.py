@@ -22,9 +22,9 @@ def parity(name, decision):
     return name.encode() + b","
 
 
-def edited(rng, flags, *, faulty):
+def edited(rng, flags, *, cycles):
     """The flags, with a few of them rewritten, moved or removed."""
-    others = trees.random_flags(random.Random(rng.random()), len(flags), faulty=faulty)
+    others = trees.random_flags(random.Random(rng.random()), len(flags), cycles=cycles)
     flags = dict(flags)
     for key in rng.sample(sorted(flags), rng.randint(1, 2)):
         is_referred_to = any(key in flag.references for flag in flags.values())
@@ -42,13 +42,13 @@ def edited(rng, flags, *, faulty):
 def test_affected_if_and_only_if_the_reply_differs(seed, monkeypatch):
     monkeypatch.setattr(layout, "FLAGS_PER_BLOCK", [4, 512][seed % 2])
     rng = random.Random(seed)
-    faulty = seed % 3 == 0
-    flags = trees.random_flags(rng, 15, faulty=faulty)
+    cycles = seed % 3 == 0
+    flags = trees.random_flags(rng, 15, cycles=cycles)
     first = trees.snapshot_of(flags)
 
     outcomes = set()
     for _ in range(4):
-        second = trees.snapshot_of(edited(rng, flags, faulty=faulty), first)
+        second = trees.snapshot_of(edited(rng, flags, cycles=cycles), first)
         old, new = rng.sample([first, second], 2)
         change = Change(changed_keys(old, new), before=Moment(old, 0), after=Moment(new, 0))
         change.compile({spelled}, before_block=lambda: None)

@@ -25,19 +25,19 @@ def value_alone(name, decision):
 
 @pytest.mark.parametrize("seed", range(120))
 def test_the_compiler_agrees_with_the_slow_reader(seed, monkeypatch):
-    is_faulty = seed % 3 == 0
+    has_cycles = seed % 3 == 0
     has_tight_limits = seed % 4 == 0
     if seed % 2:
         monkeypatch.setattr(layout, "FLAGS_PER_BLOCK", 7)
     if has_tight_limits:
-        monkeypatch.setattr(block, "MAX_RULES", 3)
+        monkeypatch.setattr(block, "MAX_SLOTS", 6)
         monkeypatch.setattr(stages, "MAX_STAGES", 2)
-        monkeypatch.setattr(stages, "MAX_STAGED_RULES", 15)
+        monkeypatch.setattr(stages, "MAX_STAGED_SLOTS", 30)
     rng = random.Random(seed)
-    built = trees.snapshot_of(trees.random_flags(rng, 20, faulty=is_faulty))
+    built = trees.snapshot_of(trees.random_flags(rng, 20, cycles=has_cycles))
 
     # Or the reader would only be compared with itself.
-    if not is_faulty and not has_tight_limits:
+    if not has_cycles and not has_tight_limits:
         assert not any(part.uncompiled for part in built._blocks)
 
     seen = set()
@@ -57,7 +57,7 @@ def test_every_scope_and_filter_gets_what_it_sees_and_no_more(seed, monkeypatch)
     monkeypatch.setattr(layout, "FLAGS_PER_BLOCK", [7, 512][seed % 2])
     monkeypatch.setattr(views, "LEAST_FLAGS_SPARED", 1)
     rng = random.Random(seed)
-    built = trees.snapshot_of(trees.random_flags(rng, 25, faulty=seed % 3 == 0))
+    built = trees.snapshot_of(trees.random_flags(rng, 25, cycles=seed % 3 == 0))
 
     def check(scope):
         context = Context(trees.random_attributes(rng), 0, 0)

@@ -124,6 +124,7 @@ def test_no_memory_for_a_view_does_not_hold_back_new_flags():
 
 
 BIG = ld.segment("big", unbounded=True, generation=1)
+MALFORMED = ld.clause("", "in", "x")
 REFERENCES = {
     "unleash": document(
         feature("parent", rollout(50)),
@@ -134,7 +135,7 @@ REFERENCES = {
         ld.flag("child", prerequisites=[{"key": "parent", "variation": 1}]),
         segments=[
             BIG,
-            ld.segment("inner", included=["u1"]),
+            ld.segment("inner", included=["u1"], rules=[{"clauses": [MALFORMED]}]),
             ld.segment("outer", rules=[{"clauses": [ld.in_segment("inner")]}]),
         ],
     ),
@@ -159,6 +160,7 @@ def test_references_take_the_fast_path(vendor, monkeypatch):
 
 def test_only_flags_with_a_big_segment_need_the_reader_for_their_reasons(monkeypatch):
     flags = [ld.flag(f"plain-{number}") for number in range(20)]
+    flags.append(ld.flag("decided-earlier", ld.clause("key", "in", "u1"), ld.in_segment("big")))
     payload = ld.state(ld.flag("uses-big", ld.in_segment("big")), *flags, segments=[BIG])
     traced = []
     trace = Reader.trace
@@ -207,4 +209,4 @@ def test_a_snapshot_keeps_many_small_replies_and_few_large_ones():
     megabyte = bytes(2**20)
     for key in range(1000, 1200):
         snapshot.cached(key, lambda: megabyte)
-    assert sum(map(len, snapshot._cache.values())) <= 8 * len(megabyte)
+    assert len(snapshot._cache) == 64

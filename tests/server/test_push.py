@@ -242,7 +242,7 @@ async def test_told_if_and_only_if_its_results_changed(rig, vendor):
 async def test_only_a_context_narrows_what_a_stream_hears(rig):
     rig = await rig(document())
     await rig.open("none", "/changes?key=web", key=None)
-    await rig.open("a library's own names", "/changes?key=web&lastEventId=&r=123", key=None)
+    await rig.open("other names", "/changes?key=web&appName=shop&lastEventId=&r=123", key=None)
     await rig.open("an empty body", "/changes", method="POST", json={})
     await rig.open("ping", "/ping/web")
     for plan in ("free", "pro"):
@@ -253,7 +253,7 @@ async def test_only_a_context_narrows_what_a_stream_hears(rig):
         await rig.open(f"{plan} body", "/changes", method="POST", json=body)
     await rig.told_of(document(feature("f", enabled=False)))
 
-    without_context = {"none", "a library's own names", "an empty body", "ping"}
+    without_context = {"none", "other names", "an empty body", "ping"}
     with_context = {"pro query", "pro report", "pro body"}
     assert await rig.told_of(document(feature("f", PRO))) == without_context | with_context
 
@@ -290,13 +290,44 @@ async def test_a_change_that_is_undone_at_once_is_told(rig, path):
     assert await rig.told() == {"stream"}
 
 
+async def test_after_an_update_that_only_workers_took_everyone_is_told(rig, monkeypatch):
+    rig = await rig(document())
+    await rig.open("free", "/changes?userId=u1")
+    main, environment = rig.edge.edge, rig._environment
+    served = environment.snapshot.document
+    sent_to_workers = []
+
+    async def call_all(method, *arguments, **options):
+        sent_to_workers.append(arguments)
+
+    def no_memory(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(main.workers, "call_all", call_all)
+    monkeypatch.setattr("edge.environment.state.compile_snapshot", no_memory)
+    with pytest.raises(MemoryError):
+        await main._publish(environment, VENDORS["unleash"].read(document(feature("f"))))
+
+    # The upstream goes back to the flags that this process has had all along.
+    await main._publish(environment, served)
+    assert ("main", served) in sent_to_workers
+    assert await rig.told() == {"free"}
+
+
+async def test_a_long_filter_is_not_kept_for_a_stream(rig):
+    rig = await rig(document())
+    for count in (20, 21):
+        await rig.open(count, f"/changes?userId=u1&flagNames={','.join(map(str, range(count)))}")
+    assert await rig.told_of(document(feature("f"))) == {21}
+
+
 async def test_whoever_is_placed_at_random_is_told(rig):
     def flags(percent):
         return document(feature("f", rollout(percent, constraints=PRO["constraints"])))
 
     rig = await rig(flags(98))
-    await rig.open("no id", "/changes?appName=a&plan=pro")
-    await rig.open("no id, but not in the rule", "/changes?appName=a&plan=free")
+    await rig.open("no id", "/changes?properties[plan]=pro")
+    await rig.open("no id, but not in the rule", "/changes?properties[plan]=free")
     await rig.open("an id", "/changes?userId=u1&plan=pro")
     assert await rig.told_of(flags(99)) == {"no id"}
 
@@ -412,6 +443,17 @@ async def test_a_date_on_another_kind_of_context(rig, wall_clock):
 
     wall_clock.now = wall_clock.in_days(2)
     assert await rig.told() == {"org"}
+
+
+async def test_a_day_that_is_matched_as_text(rig, wall_clock):
+    day = datetime.fromtimestamp(wall_clock.in_days(1), UTC).date().isoformat()
+    rig = await rig(
+        document(feature("f", when(constraint("currentTime", "STR_STARTS_WITH", [day]))))
+    )
+    await rig.open("stream", "/changes?userId=u1")
+
+    wall_clock.now = wall_clock.in_days(1)
+    assert await rig.told() == {"stream"}
 
 
 async def test_a_date_that_callers_send_is_not_the_clock(rig, wall_clock):

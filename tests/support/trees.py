@@ -60,8 +60,7 @@ def sum_of_bytes(data, seed):
     return sum(data) + seed
 
 
-def random_flags(rng, count, *, faulty=True):
-    """Unless they are `faulty`, none is fatal or in a cycle."""
+def random_flags(rng, count, *, cycles=True):
     shared = [random_test(rng) for _ in range(3)]
     group = tree.Group("group", tuple(shared[:2]))
     # Shuffled, so that a flag may refer to those on either side of it in its block.
@@ -69,7 +68,7 @@ def random_flags(rng, count, *, faulty=True):
 
     def decision():
         remark = rng.choice(["caveat", "other"]) if rng.random() < 0.05 else ""
-        fatal = faulty and rng.random() < 0.03
+        fatal = rng.random() < 0.05
         return Decision(rng.randrange(1000), "", Reason.STATIC, fatal=fatal, remark=remark)
 
     def condition(targets):
@@ -91,7 +90,7 @@ def random_flags(rng, count, *, faulty=True):
 
     flags = {}
     for position, key in enumerate(keys):
-        targets = keys if faulty else keys[:position]
+        targets = keys if cycles else keys[:position]
         flags[key] = tree.Flag(
             key,
             rules=tuple(rule(targets) for _ in range(rng.randint(0, 4))),

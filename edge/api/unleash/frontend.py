@@ -87,8 +87,8 @@ async def interest_of(exchange: Exchange) -> Interest:
 
 
 def _has_context(query: dict[str, str]) -> bool:
-    """Other names are no sign of one: stream libraries add their own, to defeat caches."""
-    return any(name in _FIELDS or name.startswith("properties[") for name in query)
+    """Other names are no sign of one: apps add labels, and libraries names that defeat caches."""
+    return any(name in ("userId", "sessionId") or name.startswith("properties[") for name in query)
 
 
 def _drop_empty_fields(attributes: Attributes) -> None:
