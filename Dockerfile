@@ -11,7 +11,8 @@ RUN /opt/flag-edge/bin/pip uninstall --yes pip setuptools
 FROM ${PYTHON_IMAGE}
 COPY --from=build /opt/flag-edge /opt/flag-edge
 # The one place that is ever written, and only if it is named as the backup folder.
-RUN install -d -o 65532 -g 65532 /var/lib/flag-edge
+# Its group is 0, which is that of any user id that OpenShift assigns.
+RUN install -d -o 65532 -g 0 -m 775 /var/lib/flag-edge
 # The paths that the replaced images' charts and health checks call. See edge/cli/other_names.py.
 RUN mkdir -p /app && for path in /app/unleash-edge /unleash-edge /usr/bin/ldr /configcat-proxy \
     /configcat_proxy /usr/bin/wget; do [ -e "$path" ] || ln -s /opt/flag-edge/bin/flag-edge "$path"; done

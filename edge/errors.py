@@ -23,15 +23,31 @@ class ContextError(EdgeError):
 class SyncError(EdgeError):
     """A call to an upstream, or an update, failed. The last good flags stay in place."""
 
-    def __init__(self, message: str, *, status: int | None = None, retry_after: float = 0) -> None:
+    def __init__(
+        self,
+        message: str,
+        *,
+        status: int | None = None,
+        retry_after: float = 0,
+        is_refusal: bool = False,
+        public_message: str = "",
+    ) -> None:
         super().__init__(message)
         self.status = status
         self.retry_after = retry_after
-
-    @property
-    def is_refusal(self) -> bool:
+        self.is_refusal = is_refusal or status in (401, 403)
         """Whether it is the token that the upstream objects to."""
-        return self.status in (401, 403)
+        self.public_message = public_message or message
+        """For routes that need no key, if the message may name a flag or a file."""
+
+    def copy(self) -> "SyncError":
+        """Without the traceback, which holds all of the failed update."""
+        return SyncError(
+            str(self),
+            status=self.status,
+            is_refusal=self.is_refusal,
+            public_message=self.public_message,
+        )
 
 
 class UnreadableError(SyncError):

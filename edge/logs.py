@@ -9,6 +9,8 @@ import orjson
 
 from edge.errors import printable
 
+ACCESS_LOGGER = "edge.access"
+
 _MAX_MESSAGE_LENGTH = 4000
 # Masking a very short secret would blank out ordinary words.
 _MIN_SECRET_LENGTH = 8
@@ -35,6 +37,7 @@ class _Formatter(logging.Formatter):
 
         if self._as_json:
             entry = {"time": time, "level": record.levelname.lower(), "message": message}
+            entry.update(getattr(record, "fields", {}))
             return orjson.dumps(entry).decode()
         return f"{time} {record.levelname:<7} {message}"
 
@@ -45,3 +48,5 @@ def configure(style: str, level: str, secrets: Iterable[str]) -> None:
     # Libraries stay at warning: below that they log URLs, which can hold keys and contexts.
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("edge").setLevel(level.upper())
+    # It has a setting of its own.
+    logging.getLogger(ACCESS_LOGGER).setLevel(logging.INFO)

@@ -5,6 +5,8 @@ from bisect import bisect_left
 from collections import defaultdict
 from typing import Literal, NamedTuple
 
+from edge.refused_keys import RefusedKeys
+
 # fmt: off
 LATENCY_BOUNDS = (
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0,
@@ -93,6 +95,24 @@ TOKEN_CHECKS = Metric(
     labels=("environment", "result"),
     help="Tokens checked upstream.",
 )
+REFUSED_KEYS = Metric(
+    "edge_refused_keys_total",
+    kind="counter",
+    labels=("cause",),
+    help="Requests refused for their key.",
+)
+OWN_TOKEN_REFUSED = Metric(
+    "edge_upstream_token_refused",
+    kind="gauge",
+    labels=("environment",),
+    help="1 while the upstream refuses one of Flag Edge's own tokens.",
+)
+READY = Metric(
+    "edge_ready",
+    kind="gauge",
+    labels=(),
+    help="1 while /ready answers 200.",
+)
 PLUGIN_ERRORS = Metric(
     "edge_plugin_errors_total",
     kind="counter",
@@ -150,6 +170,16 @@ RESOURCES = ("descriptors", "memory")
 USAGE_RESULTS = ("sent", "dropped")
 
 
+class ActivitySample(NamedTuple):
+    """Some counters of all processes, as they stood at a Unix time."""
+
+    at: float
+    requests: float
+    failures: float
+    refusals: float
+    evaluations: float
+
+
 class Metrics:
     """The values of the metrics in one process.
 
@@ -162,6 +192,7 @@ class Metrics:
         """By metric and label values."""
         self.requests: dict[tuple[str, int], list[float]] = {}
         """By route and status: a count for each latency bucket, then the sum of the seconds."""
+        self.refused_keys = RefusedKeys()
 
     def add(self, metric: Metric, *labels: str, amount: float = 1) -> None:
         self.values[metric, labels] += amount
@@ -189,3 +220,6 @@ class Metrics:
             counts = self.request_counts(route, status)
             for position, count in enumerate(other_counts):
                 counts[position] += count
+
+        for refused in other.refused_keys.newest_first():
+            self.refused_keys.add(refused)

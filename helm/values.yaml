@@ -7,9 +7,14 @@ image:
   tag: ""  # the chart's appVersion
   pullPolicy: IfNotPresent
 imagePullSecrets: []
+nameOverride: ""
+fullnameOverride: ""
+commonLabels: {}
 
 # An existing Secret. Its entries are mounted as files, and re-read when they change.
 existingSecret: flag-edge
+# The Secret's entry that holds the admin key, which opens the console.
+adminKeyEntry: ""
 
 upstream:
   name: production
@@ -24,7 +29,8 @@ upstream:
 
 # More [[environments]]. Name their secrets as files: token_file: /etc/flag-edge-secrets/<entry>.
 extraEnvironments: []
-# More of [server], [limits] and [upstream]. A secret written here is refused.
+# More of [server], [limits], [upstream] and [backup]. These win over the chart's own choices.
+# A secret written here is refused.
 settings: {}
 
 backup:
@@ -40,16 +46,44 @@ resources:
   requests: {cpu: 100m, memory: 128Mi}
   limits: {memory: 512Mi}
 env: []
+envFrom: []
+extraVolumes: []
+extraVolumeMounts: []
+
+# Set a member to null to leave it out. On OpenShift, the id 65532 is left out for you.
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  readOnlyRootFilesystem: true
+  allowPrivilegeEscalation: false
+  capabilities: {drop: [ALL]}
+  seccompProfile: {type: RuntimeDefault}
+
+# From here down to networkPolicy, the values are for mode: service alone.
+podSecurityContext:
+  runAsNonRoot: true
+  fsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+serviceAccount:
+  create: false
+  name: ""  # if one is created, the default is the release's full name
+  annotations: {}
+  automount: false
 podAnnotations: {}
+podLabels: {}
+priorityClassName: ""
+affinity: {}
 nodeSelector: {}
 tolerations: []
 topologySpread:
   enabled: false
   topologyKey: topology.kubernetes.io/zone
+topologySpreadConstraints: []  # in place of topologySpread
 
 service:
   type: ClusterIP
   port: 3063
+  annotations: {}
 ingress:
   enabled: false
   className: ""
@@ -72,8 +106,9 @@ networkPolicy:
   opsFrom: []
 
 serviceMonitor:
-  enabled: false
+  enabled: false  # for a sidecar, this makes a PodMonitor
   labels: {}
+  podSelector: {}  # for a sidecar: a label selector; empty means each pod in the namespace that has one
 prometheusRule:
   enabled: false
   labels: {}

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Collection
 
-from edge.app import config_changes
+from edge.app import activity, config_changes
 from edge.app.serving_process import ServingProcess
 from edge.app.setup import Setup, SetupSources
 from edge.app.wiring import check_resources
@@ -53,6 +53,7 @@ class Edge(ServingProcess):
 
         self.sync.configure(config, self.state.environments)
         self.serve(endpoints)
+        self._tasks.append(asyncio.create_task(self._sample_activity()))
         shared = [endpoint for endpoint in endpoints if endpoint.setting != "ops_port"]
         self.workers.start(config.server.workers - 1, shared)
 
@@ -126,6 +127,15 @@ class Edge(ServingProcess):
     def _forget_tokens(self) -> None:
         self.state.keys.forget_tokens()
         self.workers.call_all_without_waiting(Worker.forget_tokens)
+
+    async def _sample_activity(self) -> None:
+        while True:
+            # Without that key there is no console.
+            if self.state.config.server.admin_key:
+                totals = await self._sum_metrics()
+                evaluations = self.sync.flag_totals.evaluations()
+                activity.add_sample(self.sync.activity_samples, totals, evaluations)
+            await asyncio.sleep(activity.SAMPLE_SECONDS)
 
     async def _sum_metrics(self) -> Metrics:
         await self.workers.refresh_metrics()

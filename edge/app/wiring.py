@@ -1,7 +1,7 @@
-"""Builds environments and routers from the settings. The one list of apis is here."""
+"""Builds environments and routers from the settings."""
 
 from edge import ops
-from edge.api import configcat, launchdarkly, ofrep, unleash
+from edge.api.registry import SDK_APIS
 from edge.config.model import Config, EnvironmentSettings, ServerSettings
 from edge.config.quirks import quirks_of
 from edge.environment.state import Environment
@@ -13,8 +13,6 @@ from edge.server.routing import Api, Router
 from edge.sync.backup.stores import open_store
 from edge.transport import listener_tls, tls
 from edge.vendors.registry import VENDORS
-
-SDK_APIS = (unleash.API, launchdarkly.API, configcat.API, ofrep.API)
 
 
 def new_environment(

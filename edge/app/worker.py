@@ -12,12 +12,16 @@ from edge.app.serving_process import ServingProcess
 from edge.app.setup import Setup, SetupSources
 from edge.engine.document import Document
 from edge.engine.scope import Scope
+from edge.engine.types import Context
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.metrics import Metrics
+from edge.metrics import ActivitySample, Metrics
+from edge.refused_keys import Cause
 from edge.server.sockets import Endpoint
 from edge.server.state import SyncControl
+from edge.timeline.entries import Entry
+from edge.timeline.hits import Hits
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -35,6 +39,9 @@ class _SyncInMainProcess:
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
         return await self._call(SyncControl.check_token, token)
 
+    async def note_refused(self, key: str) -> tuple[Cause, str]:
+        return await self._call(SyncControl.note_refused, key)
+
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
         return await self._call(SyncControl.good_tokens)
 
@@ -49,6 +56,15 @@ class _SyncInMainProcess:
 
     async def total_metrics(self) -> Metrics:
         return await self._call(SyncControl.total_metrics)
+
+    async def timeline(self, environment: str) -> tuple[float, list[Entry]]:
+        return await self._call(SyncControl.timeline, environment)
+
+    async def hits(self, environment: str, context: Context, scope: Scope) -> Hits:
+        return await self._call(SyncControl.hits, environment, context, scope)
+
+    async def activity(self) -> list[ActivitySample]:
+        return await self._call(SyncControl.activity)
 
     async def _call(
         self,

@@ -4,9 +4,7 @@ A command's docstring is its help text.
 """
 
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 import click
 
@@ -18,21 +16,16 @@ from edge.cli.evaluate import evaluate_and_print
 from edge.cli.unleash_edge_modes import Loader
 from edge.config.foreign import detect
 from edge.config.toml import LoadedConfig
+from edge.ops.explain.question import Question
+from edge.server.parsing import parse_object
 
-CommandT = TypeVar("CommandT", bound=Callable[..., None])
-
-
-def _config_option(*, required: bool) -> Callable[[CommandT], CommandT]:
-    return click.option(
-        "--config",
-        "path",
-        required=required,
-        type=click.Path(path_type=Path),
-        metavar="FILE",
-        help="Flag Edge's TOML file, Relay's .conf file, or the YAML file of ConfigCat's Proxy.",
-    )
-
-
+_config_option = click.option(
+    "--config",
+    "path",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Flag Edge's TOML file, Relay's .conf file, or the YAML file of ConfigCat's Proxy.",
+)
 _from_env_option = click.option(
     "--from-env",
     is_flag=True,
@@ -64,14 +57,20 @@ def commands() -> None:
 
 
 @commands.command()
-@click.option("--port", default=3063, show_default=True, type=click.IntRange(0, 65535))
+@click.option(
+    "--port",
+    default=3063,
+    show_default=True,
+    type=click.IntRange(0, 65535),
+    help="Listen on this port.",
+)
 def demo(port: int) -> None:
     """Serve sample flags on loopback."""
     serve_demo(port)
 
 
 @commands.command()
-@_config_option(required=False)
+@_config_option
 @_from_env_option
 @click.option("--host", help="Listen on this interface, whatever the settings say.")
 @click.option("--allow-missing-file", is_flag=True, help="Go on if FILE does not exist.")
@@ -94,7 +93,7 @@ def serve(path: Path | None, from_env: bool, host: str | None, allow_missing_fil
 
 
 @commands.group(invoke_without_command=True, subcommand_metavar="[edge|offline ...]")
-@_config_option(required=False)
+@_config_option
 @_from_env_option
 @click.option(
     "--toml",
@@ -121,35 +120,74 @@ unleash_edge_modes.add_modes(check, action=_run_check)
 
 
 @commands.command("eval")
-@_config_option(required=True)
-@click.option("--environment", metavar="NAME", help="Needed when the config has several.")
+@_config_option
+@_from_env_option
+@click.option(
+    "--key", help="The SDK's key. It selects the environment, and hides what it may not see."
+)
+@click.option("--url", help="The URL of the SDK's request, with its query.")
+@click.option("--body", metavar="JSON", help="The body of that request, if it has one.")
+@click.option(
+    "--header",
+    "headers",
+    multiple=True,
+    metavar='"NAME: VALUE"',
+    help="A header that your CDN or proxy adds to that request.",
+)
+@click.option("--address", metavar="IP", help="The user's address, if rules read that.")
 @click.option(
     "--context",
-    required=True,
     metavar="JSON",
-    help='Such as {"targetingKey": "u1", "plan": "pro"}.',
+    help='In place of a request: a context such as {"targetingKey": "u1", "plan": "pro"}.',
 )
+@click.option("--environment", metavar="NAME", help="Needed if there are several, and no key.")
 @click.option("--explain", is_flag=True, help="Say why.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.argument("flag", required=False)
 def evaluate(
-    path: Path,
+    *,
+    path: Path | None,
+    from_env: bool,
+    key: str | None,
+    url: str | None,
+    body: str | None,
+    headers: tuple[str, ...],
+    address: str | None,
+    context: str | None,
     environment: str | None,
-    context: str,
     explain: bool,
     as_json: bool,
     flag: str | None,
 ) -> None:
-    """Evaluate every flag, or FLAG, once."""
-    loaded = detect.from_file(path, os.environ)
-    evaluate_and_print(
-        loaded.config,
-        environment_name=environment,
-        context_json=context,
+    """Evaluate every flag, or FLAG, once: for an SDK's request, or for a context.
+
+    It finds its settings as `serve` does. If the upstream is down, it reads the backup.
+    """
+    has_request = url is not None or body is not None
+    if has_request == (context is not None):
+        raise click.UsageError("Give either the SDK's request, as --url or --body, or --context.")
+
+    config = _choose_loader(path, from_env)().config
+    question = Question(
+        key=key,
+        url=url,
+        body=body,
+        headers=dict(map(_name_and_value, headers)) or None,
+        address=address,
+        environment=environment,
         flag=flag,
-        explain=explain,
-        as_json=as_json,
     )
+    if context is not None:
+        context_bytes = context.encode(errors="replace")
+        question.context = parse_object(context_bytes, config.limits.context_depth)
+    evaluate_and_print(config, question, explain=explain, as_json=as_json)
+
+
+def _name_and_value(header: str) -> tuple[str, str]:
+    name, colon, value = header.partition(":")
+    if not colon:
+        raise click.UsageError('--header must be "Name: value".')
+    return name.strip(), value.strip()
 
 
 def _add_probe_command(route: str, summary: str) -> None:

@@ -6,6 +6,8 @@ import click
 
 from edge.cli import run
 from edge.config.toml import LoadedConfig, load
+from edge.errors import EdgeError
+from edge.server.sockets import CannotListenError
 
 _CONFIG_FILE = Path(__file__).parent.parent / "demo" / "config.toml"
 
@@ -33,7 +35,11 @@ def serve_demo(port: int) -> None:
     def load_config() -> LoadedConfig:
         return load(_CONFIG_FILE, {"PORT": str(port)})
 
-    run.serve(load_config, _print_greeting)
+    try:
+        run.serve(load_config, _print_greeting)
+    except CannotListenError as error:
+        advice = f"stop what is using it, or run `flag-edge demo --port {port % 65535 + 1}`"
+        raise EdgeError(f"{error.fault}; {advice}") from None
 
 
 def _print_greeting(bound_port: int) -> None:

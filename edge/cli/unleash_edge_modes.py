@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import click
 
+from edge.cli.unleash_edge_help import HELP, OFFLINE_HELP
 from edge.config.foreign import unleash_edge
 from edge.config.foreign.table import Option, Tool
 from edge.config.toml import LoadedConfig
@@ -59,6 +60,7 @@ class _Mode:
     own_options: tuple[Option, ...]
     own_letters: Mapping[str, str]
     """The letter of each short flag, by variable."""
+    helps: Mapping[str, str]
 
 
 _MODES = (
@@ -66,6 +68,7 @@ _MODES = (
         name="edge",
         tool=unleash_edge.EDGE,
         own_options=unleash_edge.EDGE_ONLY,
+        helps=HELP,
         own_letters={
             "UPSTREAM_URL": "u",
             "TOKENS": "t",
@@ -81,6 +84,7 @@ _MODES = (
         name="offline",
         tool=unleash_edge.OFFLINE,
         own_options=unleash_edge.OFFLINE_ONLY,
+        helps=OFFLINE_HELP,
         own_letters={
             "BOOTSTRAP_FILE": "b",
             "TOKENS": "t",
@@ -94,7 +98,7 @@ _MODES = (
 
 def add_modes(group: click.Group, action: Callable[[Loader], None]) -> None:
     """Let the group take `[options] edge|offline [options]`, and run `action` on those settings."""
-    group.params += _make_flags(unleash_edge.COMMON, _COMMON_LETTERS, hidden=True)
+    group.params += _make_flags(unleash_edge.COMMON, _COMMON_LETTERS, helps={})
     group.params.append(_markdown_help())
     for mode in _MODES:
         group.add_command(_ModeCommand(mode, action))
@@ -129,7 +133,11 @@ class _ModeCommand(click.Command):
             variables = all_variables()
             action(lambda: mode.tool.load(variables))
 
-        help_text = f"As `unleash-edge {mode.name}`, with its flags and variables."
+        help_text = (
+            f"Serve flags as `unleash-edge {mode.name}` does.\n\n"
+            "Each flag can also be a variable: BASE_PATH for --base-path. Unleash Edge's other "
+            "flags are accepted, with a warning."
+        )
         super().__init__(mode.name, callback=run, help=help_text)
         self._mode = mode
 
@@ -146,14 +154,15 @@ def _flags_of(mode: _Mode) -> list[click.Parameter]:
             letters[variable] = letter
 
     return [
-        *_make_flags(mode.own_options + unleash_edge.COMMON, letters, hidden=False),
+        *_make_flags(mode.own_options + unleash_edge.COMMON, letters, helps=mode.helps),
         _markdown_help(),
     ]
 
 
 def _make_flags(
-    options: Iterable[Option], letters: Mapping[str, str], *, hidden: bool
+    options: Iterable[Option], letters: Mapping[str, str], *, helps: Mapping[str, str]
 ) -> list[click.Parameter]:
+    """With no `helps`, they are all hidden. So is each that is not supported."""
     flags: list[click.Parameter] = []
     for option in options:
         for variable in option.names.split():
@@ -169,8 +178,8 @@ def _make_flags(
                 multiple=takes_value,
                 expose_value=False,
                 callback=_record_flag,
-                hidden=hidden or option.status == "missing",
-                help=option.note,
+                hidden=not helps or option.status == "missing",
+                help=helps.get(variable),
             )
             flags.append(flag)
     return flags

@@ -44,6 +44,7 @@ def check_config(config: Config) -> None:
     _check_backup(config.backup)
     _check_origins("server.allowed_origins", config.server.allowed_origins)
     _check_environments(config)
+    _check_header_attributes(config)
 
 
 def _check_server(server: ServerSettings) -> None:
@@ -228,6 +229,22 @@ def _check_features(where: str, environment: EnvironmentSettings) -> None:
         raise ConfigError(
             f"{where}.secure_mode needs a token or a backend key to check hashes with; add one"
         )
+
+
+def _check_header_attributes(config: Config) -> None:
+    for index, environment in enumerate(config.environments):
+        for name, setting in environment.attributes.items():
+            if setting.header is None:
+                continue
+
+            where = f"environments[{index}].attributes.{name}"
+            if setting.source or setting.clock or setting.value is not None:
+                raise ConfigError(f"{where} cannot have header beside from, value or clock")
+            if not config.server.trusted_proxies:
+                raise ConfigError(
+                    f"{where}.header is believed only from server.trusted_proxies; list the "
+                    "addresses of the proxies that set it there"
+                )
 
 
 def _check_url(where: str, url: str | None) -> None:

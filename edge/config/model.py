@@ -118,6 +118,7 @@ class ServerSettings(Settings, frozen=True, kw_only=True):
 
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    access_log: bool = False
 
     key_header: HeaderName = "Authorization"
     allowed_origins: tuple[str, ...] = ()
@@ -199,6 +200,7 @@ class AttributeSettings(Settings, frozen=True, kw_only=True):
     default: str | bool | int | float | list[str] | None = None
     value: str | bool | int | float | list[str] | None = None
     clock: bool = False
+    header: HeaderName | None = None
 
 
 class EnvironmentSettings(Settings, frozen=True, kw_only=True):

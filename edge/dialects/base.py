@@ -16,6 +16,10 @@ def _whole_context(attributes: Attributes) -> Attributes:
     return attributes
 
 
+def _one_member(attributes: Attributes) -> list[Attributes]:
+    return [attributes]
+
+
 def _no_attributes(_path: Any) -> Attributes:
     return {}
 
@@ -37,10 +41,14 @@ class Dialect:
     """Turns Unix seconds into a date as the rules read it."""
     subject: Callable[[Attributes], Attributes] = _whole_context
     """Gives the flat part of a context that describes the user."""
+    members: Callable[[Attributes], list[Attributes]] = _one_member
+    """Gives every flat part of a context, such as the user and their organisation."""
     empty_context: Callable[[Any], Attributes] = _no_attributes
     """Given an attribute's path, it gives an empty context whose subject could have it."""
     term: str = "condition"
     """The vendor's word for a test of one attribute."""
+    segment_name: str = "name"
+    """The member of a segment that people know it by."""
     reserved: tuple[str, ...] = ()
     """Members of the subject that settings and enrichers may not change."""
     address_attribute: str | None = None

@@ -65,4 +65,5 @@ CONFIGCAT = Dialect(
     identity=_identity,
     date=float,
     term="comparator",
+    segment_name="n",
 )

@@ -149,8 +149,10 @@ LAUNCHDARKLY = Dialect(
     from_shared=_from_shared,
     identity=canonical_key,
     subject=_subject,
+    members=lambda members: list(members.values()),
     empty_context=_empty_context,
     term="clause",
+    segment_name="key",
     reserved=("key", "kind", SECONDARY),
 )
 

@@ -52,7 +52,7 @@ class Change:
 
     def __init__(self, keys: Set[Key], *, before: Moment, after: Moment) -> None:
         """`keys` are the flags and segments that are not the same on both sides."""
-        affected = _with_dependents(keys, after.snapshot.flags)
+        affected = with_dependents(keys, after.snapshot.flags)
         old_flags = _served(before.snapshot, affected)
         new_flags = _served(after.snapshot, affected)
 
@@ -136,10 +136,10 @@ class _WatchedContext(Context):
         return 0.0
 
 
-def changed_keys(old: Snapshot, new: Snapshot) -> set[Key]:
+def changed_keys(old: Mapping[Key, Flag], new: Mapping[Key, Flag]) -> set[Key]:
     """What was added, edited or removed. A snapshot takes all else over from the one before it."""
-    edited = {key for key, flag in new.flags.items() if old.flags.get(key) is not flag}
-    return edited | (old.flags.keys() - new.flags.keys())
+    edited = {key for key, flag in new.items() if old.get(key) is not flag}
+    return edited | (old.keys() - new.keys())
 
 
 def _served(snapshot: Snapshot, keys: Set[Key]) -> list[Flag]:
@@ -147,7 +147,7 @@ def _served(snapshot: Snapshot, keys: Set[Key]) -> list[Flag]:
     return [flag for flag in flags if flag is not None and flag.key.kind == FLAG]
 
 
-def _with_dependents(keys: Set[Key], flags: Mapping[Key, Flag]) -> set[Key]:
+def with_dependents(keys: Set[Key], flags: Mapping[Key, Flag]) -> set[Key]:
     dependents: defaultdict[Key, list[Key]] = defaultdict(list)
     for flag in flags.values():
         for key in flag.references:

@@ -8,10 +8,12 @@ from edge.engine import wording
 from edge.engine.reader import Reader, RuleTrace, Trace
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import NO_BUCKET, Bucket, Condition, Group, Key, Ref, Share, Split, Test
-from edge.engine.types import Context, Json, Reason
+from edge.engine.types import Context, Decision, Json, Reason
 
 MAX_FOLLOWED = 20
 """How many prerequisites and segments one explanation goes into."""
+
+HIDDEN = "HIDDEN"
 
 
 @dataclass
@@ -32,10 +34,15 @@ class Explanation:
     flag: str
     value: Json
     variant: str
-    reason: Reason
+    reason: str
+    """One of `Reason`, or else HIDDEN."""
+    summary: str
+    """Why, in a few words."""
     steps: list[Line] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
     """Likely mistakes in the context, such as an attribute's name in the wrong case."""
+    sdk_gets: str | None = None
+    """The flag's part of the reply to the SDK, where that is known. It is "" if there is none."""
 
     def add_step(self, text: str, *, depth: int, holds: bool | None = None) -> None:
         self.steps.append(Line(depth, holds, text))
@@ -55,9 +62,14 @@ class Explainer:
 
     def explain(self, key: Key) -> Explanation:
         """Explain a flag, and after it the prerequisites and segments that it consulted."""
-        decision = self._reader.trace(key).decision
+        own_trace = self._reader.trace(key)
+        decision = own_trace.decision
         explanation = Explanation(
-            flag=key.name, value=decision.value, variant=decision.variant, reason=decision.reason
+            flag=key.name,
+            value=decision.value,
+            variant=decision.variant,
+            reason=decision.reason,
+            summary=self._summary(own_trace),
         )
 
         # The list grows while it is read.
@@ -83,14 +95,50 @@ class Explainer:
         explanation.hints = list(dict.fromkeys(explanation.hints))
         return explanation
 
+    def decision(self, key: Key) -> Decision:
+        return self._reader.trace(key).decision
+
+    def _summary(self, trace: Trace) -> str:
+        if trace.decision.fatal or not trace.rules:
+            return _as_sentence(_why_no_rule_decided(trace))
+
+        last = trace.rules[-1]
+        if last.decided and last.rule.requirement:
+            return f"Held back: {last.rule.requirement}."
+        if last.decided and isinstance(last.rule.outcome, Split):
+            return f"Placed by the split in {last.rule.label}."
+        if last.decided:
+            return f"Matched {last.rule.label}."
+
+        for rule_trace in trace.rules:
+            for condition, holds in rule_trace.checked:
+                if isinstance(condition, Share) and not holds:
+                    return self._missed_rollout(condition)
+        return "No rule matched."
+
+    def _missed_rollout(self, share: Share) -> str:
+        size = wording.percent(share.below, share.bucket)
+        if share.bucket.place(self._context) == NO_BUCKET:
+            return f"Not in the {size} rollout, which needs {share.bucket.attribute.name}."
+        return f"Not in the {size} rollout."
+
     def _add_flag(self, trace: Trace, explanation: Explanation, *, depth: int) -> None:
         for rule_trace in trace.rules:
-            self._add_rule(rule_trace, explanation, depth=depth)
+            ends_in_failure = trace.decision.fatal and rule_trace is trace.rules[-1]
+            self._add_rule(rule_trace, explanation, depth=depth, ends_in_failure=ends_in_failure)
 
         if not any(rule_trace.decided for rule_trace in trace.rules):
             explanation.add_step(_why_no_rule_decided(trace), depth=depth)
 
-    def _add_rule(self, trace: RuleTrace, explanation: Explanation, *, depth: int) -> None:
+    def _add_rule(
+        self, trace: RuleTrace, explanation: Explanation, *, depth: int, ends_in_failure: bool
+    ) -> None:
+        if trace.rule.requirement:
+            # Such a rule holds when the requirement is not met.
+            is_met = not trace.decided and not ends_in_failure
+            explanation.add_step(trace.rule.requirement, depth=depth, holds=is_met)
+            return
+
         explanation.add_step(trace.rule.label, depth=depth, holds=trace.decided)
 
         for condition, holds in trace.checked:
@@ -141,7 +189,8 @@ class Explainer:
         if not matched and isinstance(raw, str) and raw not in test.operands:
             similar = _find_similar_operand(raw, test)
             if similar is not None:
-                hints.append(f"{text}, but the rule has {wording.shown(similar)}")
+                sent = f"You sent {wording.shown(raw)} as {name}."
+                hints.append(f"Did you mean {wording.shown(similar)}? {sent}")
         return text
 
     def _describe_bucket(self, bucket: Bucket, hints: list[str]) -> str:
@@ -164,10 +213,23 @@ class Explainer:
             sent = self._sent_by_normal_name.get(_normalise_name(wanted))
             if sent is not None and sent != wanted:
                 hints.append(
-                    f"{wording.shown(sent)} was sent, but the rule reads {wording.shown(wanted)}"
+                    f"Did you mean {wording.shown(wanted)}? You sent {wording.shown(sent)}."
                 )
 
         return f"{name} is missing"
+
+
+def explain_hidden(key: Key, why: str) -> Explanation:
+    """For a flag that the caller gets no answer for."""
+    explanation = Explanation(
+        flag=key.name, value=None, variant="", reason=HIDDEN, summary=_as_sentence(why), sdk_gets=""
+    )
+    explanation.add_step(why, depth=0)
+    return explanation
+
+
+def _as_sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}."
 
 
 def _consulted_keys(trace: Trace) -> list[Key]:

@@ -23,6 +23,9 @@ class Schedule:
                 if test.attribute.path is not None:
                     self._tests[test.attribute, test.parse].append((test, flag.key))
 
+    def has_test_of(self, name: str) -> bool:
+        return any(attribute.name == name for attribute, _ in self._tests)
+
     def keys_due(
         self, start: float, end: float, empty_context: Callable[[Attribute, float], Context]
     ) -> set[Key]:

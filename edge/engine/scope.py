@@ -34,6 +34,14 @@ class Scope(NamedTuple):
             return False
         return all(name_filter.admits(flag.key.name) for name_filter in self.filters)
 
+    def why_hidden(self, flag: Flag) -> str:
+        """For a flag that it does not see."""
+        if self.role in flag.hidden_from:
+            return f"the flag is not made available to {self.role} keys"
+        if self.projects is not None and flag.project not in self.projects:
+            return f"the flag is in the project {flag.project}, which this key is not for"
+        return "this key is limited to other flags"
+
     def narrowed(self, names: frozenset[str], prefixes: tuple[str, ...]) -> "Scope":
         """This scope with one more filter. With no names and no prefixes, nothing is added."""
         if not names and not prefixes:

@@ -101,6 +101,15 @@ class Snapshot:
         """The visible flags' decisions in order of name, as pieces to be joined."""
         return self.views.get(scope).render(context, render)
 
+    def users_of_segment(self, key: str) -> list[str]:
+        """The names of the flags that read this item of the document's segments."""
+        readers = [flag for flag in self.flags if ("segments", key) in self._parts[flag].reads]
+        return [flag.name for flag in readers if flag.kind == FLAG]
+
+    def lowering_of(self, document: Document, lower: Lower) -> Lowering:
+        """Another document's rule trees. Those that are the same as here are the same objects."""
+        return Lowering(document, lower, self._parts)
+
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something from this snapshot once, and keep it under `key` for other callers.
 

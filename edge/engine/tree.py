@@ -148,6 +148,10 @@ class Rule:
     label: str
     conditions: tuple[Condition, ...]
     outcome: Decision | Split
+    requirement: str = ""
+    """For a rule that turns away whoever lacks something, such as a parent: what that is."""
+    is_default: bool = False
+    """Whether it stands for the flag's default, which is a split and so cannot be the fallback."""
 
     def decisions(self) -> tuple[Decision, ...]:
         if isinstance(self.outcome, Split):

@@ -1,9 +1,11 @@
 """Puts a rule tree into plain words. Labels and operators are the vendor's own."""
 
+from collections.abc import Sequence
+
 import orjson
 
 from edge.engine.tree import Bucket, Condition, Flag, Group, Rule, Share, Split, Test
-from edge.engine.types import Decision, Json
+from edge.engine.types import Decision, Json, Reason
 
 MAX_LISTED = 5
 """How many of a test's operands, or of a group's tests, are written out."""
@@ -48,10 +50,12 @@ def outcome(result: Decision | Split) -> str:
 
 def rules(flag: Flag) -> list[str]:
     """A line for each of the flag's rules, and one for its fallback."""
+    if is_switched_off(flag):
+        return [f"switched off: everyone gets {outcome(flag.fallback)}"]
     if not flag.rules:
         return [f"always: {outcome(flag.fallback)}"]
 
-    lines = [_describe_rule(rule) for rule in flag.rules]
+    lines = [rule(item) for item in flag.rules]
 
     last_rule = flag.rules[-1]
     last_rule_always_decides = not last_rule.conditions and isinstance(last_rule.outcome, Decision)
@@ -60,15 +64,21 @@ def rules(flag: Flag) -> list[str]:
     return lines
 
 
-def _describe_test(test: Test) -> str:
-    listed = test.operands[:MAX_LISTED]
-    operands = ", ".join(shown(operand) for operand in listed)
+def is_switched_off(flag: Flag) -> bool:
+    return not flag.rules and flag.fallback.reason is Reason.DISABLED
 
-    left_out = len(test.operands) - MAX_LISTED
+
+def listed(values: Sequence[Json]) -> str:
+    """The first few values, and how many more there are."""
+    text = ", ".join(shown(value) for value in values[:MAX_LISTED])
+    left_out = len(values) - MAX_LISTED
     if left_out > 0:
-        operands += f" and {left_out:,} more"
+        text += f" and {left_out:,} more"
+    return text
 
-    return f"{test.attribute.name} {test.operator} {operands}".rstrip()
+
+def _describe_test(test: Test) -> str:
+    return f"{test.attribute.name} {test.operator} {listed(test.operands)}".rstrip()
 
 
 def _describe_split(split: Split) -> str:
@@ -83,19 +93,21 @@ def _describe_split(split: Split) -> str:
     return f"{', '.join(shares)}, by {split.bucket.attribute.name}"
 
 
-def _describe_rule(rule: Rule) -> str:
-    conditions = " and ".join(_describe_in_full(item) for item in rule.conditions)
+def rule(item: Rule) -> str:
+    if item.requirement:
+        return f"{item.requirement}, or else {outcome(item.outcome)}"
+
+    conditions = " and ".join(_describe_in_full(part) for part in item.conditions)
     if conditions:
-        return f"{rule.label}: if {conditions}, then {outcome(rule.outcome)}"
-    return f"{rule.label}: everyone gets {outcome(rule.outcome)}"
+        return f"{item.label}: if {conditions}, then {outcome(item.outcome)}"
+    return f"{item.label}: everyone gets {outcome(item.outcome)}"
 
 
 def _describe_in_full(item: Condition) -> str:
     """As `condition`, but a group's first tests follow its name."""
     text = condition(item)
     if isinstance(item, Group):
-        listed = item.tests[:MAX_LISTED]
-        tests = " and ".join(condition(test) for test in listed)
+        tests = " and ".join(condition(test) for test in item.tests[:MAX_LISTED])
         if tests:
             return f"{text} ({tests})"
     return text

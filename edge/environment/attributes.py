@@ -1,4 +1,4 @@
-"""Applies `[environments.attributes]` to a context: other names, types, defaults and the clock."""
+"""Applies `[environments.attributes]` to a context: names, types, defaults, headers, the clock."""
 
 import math
 from collections.abc import Mapping
@@ -22,10 +22,24 @@ def apply_attribute_settings(
     sent: Attributes,
     dialect: Dialect,
     now: float,
+    headers: Mapping[str, str] | None = None,
 ) -> None:
-    """Changes `attributes`, which are in `dialect`. `sent` has them under the caller's names."""
+    """Changes `attributes`, which are in `dialect`. `sent` has them under the caller's names.
+
+    `headers` are those that a trusted proxy has set. None is for a context that an operator has
+    typed in, which may stand in for them.
+    """
     subject = dialect.subject(attributes)
     by_either_name = {**subject, **sent}
+
+    for name, setting in settings.items():
+        if setting.header and headers is not None:
+            by_either_name[name] = headers.get(setting.header)
+            # In every member, or a caller could pick the one in which its own value counts.
+            for member in dialect.members(attributes):
+                member.pop(name, None)
+                if by_either_name[name]:
+                    member[name] = _converted(by_either_name[name], setting.type, dialect)
 
     for name, setting in settings.items():
         if setting.clock:

@@ -52,7 +52,8 @@ class ChangeFeed:
             self.news.has_new_document = True
             before = Moment(old, self._time)
             after = Moment(snapshot, self._time)
-            self._add(Change(changed_keys(old, snapshot), before=before, after=after))
+            keys = changed_keys(old.flags, snapshot.flags)
+            self._add(Change(keys, before=before, after=after))
 
             # Requests have had the new flags for a moment, in which a date may have passed.
             in_service_since = self._environment.history[-1].at

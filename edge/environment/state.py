@@ -5,8 +5,10 @@ import logging
 import random
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from typing import TypeVar
 
 from edge.config.model import MIB, EnvironmentSettings
 from edge.dialects.base import Dialect
@@ -21,6 +23,8 @@ from edge.environment.compiling import compile_snapshot
 from edge.plugins import Enricher
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 VERSIONS_KEPT = 16
 # Versions share their unchanged items. This bounds the rest, for when every flag keeps changing.
@@ -95,6 +99,7 @@ class Environment:
         attributes: Attributes,
         address: str | None = None,
         *,
+        headers: Mapping[str, str] | None = None,
         now: float | None = None,
     ) -> Context:
         """Puts a caller's attributes, which are in `dialect`, in the form that our rules read."""
@@ -114,6 +119,7 @@ class Environment:
                 sent=dialect.subject(sent),
                 dialect=own_dialect,
                 now=now,
+                headers=headers,
             )
         for enrich in self._enrichers:
             subject = own_dialect.subject(attributes)
@@ -129,6 +135,19 @@ class Environment:
         settings = self.settings.attributes
         apply_attribute_settings(attributes, settings, sent={}, dialect=self.dialect, now=now)
         return Context(attributes, now, random_number=0)
+
+    def at_time(self, context: Context, now: float) -> Context:
+        """The same context, as the rules would have read it at another time."""
+        attributes = deepcopy(context.attributes)
+        clocks = {name: entry for name, entry in self.settings.attributes.items() if entry.clock}
+        apply_attribute_settings(attributes, clocks, sent={}, dialect=self.dialect, now=now)
+        return Context(attributes, now, context.random_number)
+
+    async def evaluate_aside(self, work: Callable[[], T]) -> T:
+        """Slow work goes to a thread, unless it may call custom strategies: those need the loop."""
+        if self.settings.strategies:
+            return work()
+        return await asyncio.to_thread(work)
 
     def explainer(self, snapshot: Snapshot, context: Context) -> Explainer:
         subject = self.dialect.subject(context.attributes)

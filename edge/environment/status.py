@@ -12,7 +12,11 @@ class SyncStatus:
     mode: str = "starting"
     age: float | None = None
     """Seconds since the source last confirmed the flags."""
+    silent_seconds: float | None = None
+    """Seconds since the source last sent anything, even a heartbeat."""
     error: str | None = None
+    """It names no flag and no file, and nor does `backup_error`."""
+    error_in_full: str | None = None
     error_at: float | None = None
     failing: bool = False
     is_refused: bool = False
@@ -22,5 +26,7 @@ class SyncStatus:
     backup_error: str | None = None
     unsynced_projects: int = 0
     """How many projects its SDKs' tokens are for, whose flags it does not fetch."""
+    revoked_tokens: int = 0
+    """How many revoked tokens SDKs have sent lately."""
     not_ready_reason: str = ""
     """Why this environment keeps the instance from being ready, if it does."""

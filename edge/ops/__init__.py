@@ -52,14 +52,14 @@ API = Api(
             "/admin/explain",
             admin.explain,
             guard=ADMIN,
-            summary="The decisions for a context, and why",
+            summary="The decisions for an SDK's request or a context, and why",
         ),
         Route(
             "GET",
             "/admin/overview",
             admin.overview,
             guard=ADMIN,
-            summary="For the console: status, usage and recent changes",
+            summary="For the console: each environment's status",
         ),
         Route(
             "GET",
@@ -67,6 +67,34 @@ API = Api(
             admin.flags,
             guard=ADMIN,
             summary="For the console: each flag's rules in words",
+        ),
+        Route(
+            "GET",
+            "/admin/usage",
+            admin.usage,
+            guard=ADMIN,
+            summary="For the console: each flag's reported usage",
+        ),
+        Route(
+            "GET",
+            "/admin/timeline",
+            admin.timeline,
+            guard=ADMIN,
+            summary="For the console: the latest changes in words",
+        ),
+        Route(
+            "POST",
+            "/admin/history",
+            admin.history,
+            guard=ADMIN,
+            summary="For the console: when a user's results changed",
+        ),
+        Route(
+            "GET",
+            "/admin/traffic",
+            admin.traffic,
+            guard=ADMIN,
+            summary="For the console: the last minutes, and refused keys",
         ),
         # The console's files.
         Route(
@@ -89,6 +117,13 @@ API = Api(
             console.file_handler("console.css", "text/css"),
             guard=None,
             summary="Its styles",
+        ),
+        Route(
+            "GET",
+            "/console/modules/{name}",
+            console.module,
+            guard=None,
+            summary="The parts of its script",
         ),
         # Unleash Edge's routes.
         Route(

@@ -1,174 +1,145 @@
 """What the admin key opens: explanations, and the console's data. All of it is read-only."""
 
 import asyncio
-from itertools import pairwise
+from pathlib import Path
 
+import msgspec
 import orjson
 
 from edge import metrics
-from edge.dialects import configcat, launchdarkly, ofrep, unleash
-from edge.dialects.base import Dialect
 from edge.engine import wording
-from edge.engine.document import differences
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
-from edge.engine.types import Attributes, Json
-from edge.environment.state import Environment, Version
+from edge.engine.types import Json
+from edge.environment.state import Environment
 from edge.errors import RefusalError
 from edge.ops import probes
+from edge.ops.explain.answer import answer
+from edge.ops.explain.question import read_question
+from edge.ops.explain.replay import Replay, choose_environment
 from edge.server.exchange import Exchange
-from edge.server.parsing import parse_query
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply, json_reply
+from edge.timeline.entries import Entry
 
-# The overview shows this many of the latest updates, and this many names of each kind in one.
-MAX_UPDATES_SHOWN = 8
-MAX_NAMES_SHOWN = 20
-
-# A path with one of these segments is LaunchDarkly's, and ends in a context in base64.
-_LAUNCHDARKLY_PATH_SEGMENTS = frozenset({"evalx", "eval", "meval"})
+_DEMO_FOLDER = Path(__file__).resolve().parent.parent / "demo"
 
 
 async def explain(exchange: Exchange) -> Reply:
-    """The decision of one flag, or of all, for a context or for the URL of an SDK's request."""
-    body = await exchange.context_body()
-    environment, snapshot = _choose_environment(exchange, body.get("environment"))
+    """The decision of one flag, or of all, for an SDK's request or for a context."""
+    return json_reply(await answer(await _admitted_replay(exchange)))
 
-    url = body.get("url")
-    if isinstance(url, str):
-        dialect, attributes = _context_in_url(exchange, url)
-    else:
-        dialect, attributes = ofrep.read(body.get("context"))
-    context = environment.context(dialect, attributes)
 
-    keys = [flag.key for flag in snapshot.visible(Scope())]
-    name = body.get("flag")
-    if name is not None:
-        keys = [key for key in keys if key.name == name]
-        if not keys:
-            raise RefusalError(404, "there is no flag of that name")
+async def history(exchange: Exchange) -> Reply:
+    """When the results for such a request last changed, and why."""
+    replay = await _admitted_replay(exchange)
+    await replay.run()
+    assert replay.evaluated_context is not None
 
-    # Explaining is slow, so it runs in a thread and holds up no SDK's request.
-    explainer = environment.explainer(snapshot, context)
-    decisions = await asyncio.to_thread(lambda: [explainer.explain(key) for key in keys])
+    scope = replay.access.scope
+    if replay.question.flag is not None:
+        scope = scope.narrowed(frozenset({replay.question.flag}), ())
+    name = replay.access.environment.name
+    found = await exchange.state.sync.hits(name, replay.evaluated_context, scope)
 
-    explanation = {
-        "environment": environment.name,
-        "context": context.attributes,
-        "decisions": decisions,
-    }
-    return json_reply(explanation)
+    hits = []
+    for hit in found.hits:
+        results = [result._asdict() for result in hit.results]
+        change = _describe_entry(hit.entry) if hit.entry else None
+        hits.append({"at": hit.at, "results": results, "change": change})
+    return json_reply({"since": found.since, "hits": hits})
+
+
+async def timeline(exchange: Exchange) -> Reply:
+    """The latest changes in words, newest first."""
+    environment = choose_environment(exchange.state, exchange.query.get("environment"))
+    since, entries = await exchange.state.sync.timeline(environment.name)
+    changes = [_describe_entry(entry) for entry in reversed(entries)]
+    return reply(exchange, Payload(orjson.dumps({"since": since, "changes": changes})))
+
+
+async def traffic(exchange: Exchange) -> Reply:
+    """The counters over the last minutes, and the keys that have been refused."""
+    sync = exchange.state.sync
+    samples = [sample._asdict() for sample in await sync.activity()]
+    refused_keys = (await sync.total_metrics()).refused_keys.newest_first()
+    return json_reply({"samples": samples, "refused_keys": refused_keys})
 
 
 async def overview(exchange: Exchange) -> Reply:
-    """What `/status` has, with each environment's version, streams, usage and recent changes."""
-    totals = await exchange.state.sync.total_metrics()
-    # Nothing is awaited after the report, or a reload could remove an environment that it names.
-    report = await probes.status_report(exchange.state)
+    """What `/status` has, with errors in full, and each environment's version and streams."""
+    state = exchange.state
+    totals = await state.sync.total_metrics()
+    statuses = await state.sync.statuses()
+    # Nothing is awaited from here on, or a reload could remove an environment that it names.
+    report = probes.status_report(state, statuses)
     descriptions = report["environments"]
 
     for name, description in descriptions.items():
-        environment = exchange.state.environments[name]
-        version = None
+        environment = state.environments[name]
+        description["version"] = None
         if environment.snapshot is not None:
-            version = str(environment.snapshot.document.digest)
+            description["version"] = str(environment.snapshot.document.digest)
+        if description["last_error"]:
+            description["last_error"]["message"] = statuses[name].error_in_full
 
-        description["version"] = version
+        description["silent_seconds"] = statuses[name].silent_seconds
         description["streams"] = totals.values.get((metrics.STREAMS, (name,)), 0)
-        description["usage"] = {}
-        description["changes"] = _recent_changes(environment)
-
-    for (metric, labels), count in totals.values.items():
-        if metric != metrics.FLAG_USAGE:
-            continue
-        environment_name, flag_name, enabled = labels
-        if environment_name in descriptions:
-            usage_by_flag = descriptions[environment_name]["usage"]
-            flag_usage = usage_by_flag.setdefault(flag_name, {})
-            flag_usage[enabled] = count
-
+        description["is_demo"] = _is_demo(environment)
     return json_reply(report)
 
 
 async def flags(exchange: Exchange) -> Reply:
     """Each flag's rules, in words."""
-    _, snapshot = _choose_environment(exchange, exchange.query.get("environment"))
-    body = await asyncio.to_thread(_flags_in_words, snapshot)
+    environment = choose_environment(exchange.state, exchange.query.get("environment"))
+    if environment.snapshot is None:
+        raise RefusalError(503, "this environment has no flags yet")
+
+    body = await asyncio.to_thread(_flags_in_words, environment.snapshot)
     return reply(exchange, Payload(body))
+
+
+async def usage(exchange: Exchange) -> Reply:
+    """How often SDKs have reported each flag as on and as off."""
+    environment = choose_environment(exchange.state, exchange.query.get("environment"))
+    totals = await exchange.state.sync.total_metrics()
+
+    by_flag: dict[str, dict[str, float]] = {}
+    for (metric, labels), count in totals.values.items():
+        if metric == metrics.FLAG_USAGE and labels[0] == environment.name:
+            _, flag, enabled = labels
+            by_flag.setdefault(flag, {})[enabled] = count
+    return reply(exchange, Payload(orjson.dumps({"usage": by_flag})))
+
+
+async def _admitted_replay(exchange: Exchange) -> Replay:
+    replay = Replay(read_question(await exchange.context_body()), exchange.state)
+    await replay.admit()
+    return replay
+
+
+def _describe_entry(entry: Entry) -> Json:
+    return {
+        "at": entry.at,
+        "earliest": entry.earliest,
+        "items": msgspec.to_builtins(entry.items),
+        "more_items": entry.more_items,
+    }
 
 
 def _flags_in_words(snapshot: Snapshot) -> bytes:
     descriptions = []
     for flag in snapshot.visible(Scope()):
-        descriptions.append({"name": flag.key.name, "rules": wording.rules(flag)})
+        description = {
+            "name": flag.key.name,
+            "is_off": wording.is_switched_off(flag),
+            "hidden_from": flag.hidden_from,
+            "rules": wording.rules(flag),
+        }
+        descriptions.append(description)
     return orjson.dumps({"flags": descriptions})
 
 
-def _choose_environment(exchange: Exchange, name: Json) -> tuple[Environment, Snapshot]:
-    """The named environment and its snapshot. If there is only one, the name may be None."""
-    environments = exchange.state.environments
-
-    candidates = list(environments.values())
-    if name is not None:
-        candidates = [candidate for candidate in candidates if candidate.name == name]
-    if len(candidates) != 1:
-        known_names = ", ".join(environments)
-        raise RefusalError(400, f'"environment" must be one of: {known_names}')
-
-    environment = candidates[0]
-    if environment.snapshot is None:
-        raise RefusalError(503, "this environment has no flags yet")
-    return environment, environment.snapshot
-
-
-def _context_in_url(exchange: Exchange, url: str) -> tuple[Dialect, Attributes]:
-    """The context in a request that an SDK made. The URL's shape tells whose SDK it was."""
-    without_fragment, _, _ = url.strip().partition("#")
-    path, _, query = without_fragment.partition("?")
-    *leading_segments, last_segment = path.rstrip("/").split("/")
-
-    if "sse" in leading_segments:
-        arguments = exchange.encoded_context(last_segment)
-        return configcat.CONFIGCAT, configcat.read_user(arguments.get("user"))
-
-    if _LAUNCHDARKLY_PATH_SEGMENTS.intersection(leading_segments):
-        context = exchange.encoded_context(last_segment)
-        return launchdarkly.LAUNCHDARKLY, launchdarkly.read_context(context)
-
-    if query:
-        return unleash.UNLEASH, unleash.from_query(parse_query(query))
-
-    raise RefusalError(400, "this URL holds no context; paste the request's JSON context instead")
-
-
-def _recent_changes(environment: Environment) -> list[Json]:
-    """What each of the latest updates changed, newest first."""
-    if environment.snapshot is None:
-        return []
-
-    updates = list(pairwise(environment.history))
-    recent_updates = updates[-MAX_UPDATES_SHOWN:]
-
-    def build() -> list[Json]:
-        return [_describe_update(old, new) for old, new in reversed(recent_updates)]
-
-    return environment.snapshot.cached(_recent_changes, build)
-
-
-def _describe_update(old: Version, new: Version) -> Json:
-    old_flags = old.document.flags
-    changed_flags, removed_flags = differences(old_flags, new.document.flags)
-    changed_segments, removed_segments = differences(old.document.segments, new.document.segments)
-
-    names_by_kind = {
-        "added": [name for name in changed_flags if name not in old_flags],
-        "changed": [name for name in changed_flags if name in old_flags],
-        "removed": removed_flags,
-        "segments": changed_segments + removed_segments,
-    }
-
-    description: dict[str, Json] = {"at": new.at}
-    for kind, names in names_by_kind.items():
-        if names:
-            description[kind] = {"count": len(names), "names": names[:MAX_NAMES_SHOWN]}
-    return description
+def _is_demo(environment: Environment) -> bool:
+    file = environment.settings.file
+    return file is not None and Path(file).resolve().parent == _DEMO_FOLDER

@@ -1,5 +1,6 @@
 """Health, readiness and status. They need no key, so they show no secret and no flag name."""
 
+from collections.abc import Mapping
 from datetime import UTC, datetime
 
 from edge import __version__
@@ -23,7 +24,8 @@ async def ready(exchange: Exchange) -> Reply:
 
 
 async def status(exchange: Exchange) -> Reply:
-    return json_reply(await status_report(exchange.state))
+    state = exchange.state
+    return json_reply(status_report(state, await state.sync.statuses()))
 
 
 async def why_not_ready(state: ServerState) -> str:
@@ -36,16 +38,21 @@ async def why_not_ready(state: ServerState) -> str:
     return "; ".join(reason for reason in reasons if reason)
 
 
-async def status_report(state: ServerState) -> dict[str, Json]:
-    """The body of `/status`, in Flag Edge's own format."""
-    statuses = await state.sync.statuses()
-    is_ready = not await why_not_ready(state)
+def is_ready(state: ServerState, statuses: Mapping[str, SyncStatus]) -> bool:
+    return not state.draining and not any(status.not_ready_reason for status in statuses.values())
 
+
+def status_report(state: ServerState, statuses: Mapping[str, SyncStatus]) -> dict[str, Json]:
+    """The body of `/status`, in Flag Edge's own format."""
     environments = {}
     for name, environment in state.environments.items():
         environments[name] = _describe_environment(environment, statuses[name])
 
-    return {"version": __version__, "ready": is_ready, "environments": environments}
+    return {
+        "version": __version__,
+        "ready": is_ready(state, statuses),
+        "environments": environments,
+    }
 
 
 def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
@@ -75,6 +82,7 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
         "flags": flag_count,
         "problems": problem_counts,
         "unsynced_projects": sync.unsynced_projects,
+        "revoked_tokens": sync.revoked_tokens,
         "last_error": last_error,
         "backup_error": sync.backup_error,
     }

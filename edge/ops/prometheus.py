@@ -16,6 +16,8 @@ from prometheus_client.registry import Collector
 from edge import __version__, metrics
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
+from edge.ops import probes
+from edge.refused_keys import Cause
 from edge.server.dispatch import UNMATCHED
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, reply
@@ -30,12 +32,15 @@ async def scrape(exchange: Exchange) -> Reply:
     statuses = await state.sync.statuses()
 
     totals.add(metrics.BUILD, __version__)
+    totals.add(metrics.READY, amount=int(probes.is_ready(state, statuses)))
 
     # An alert needs its series to exist before the first event, so these start at zero.
     totals.request_counts(UNMATCHED, 500)
     totals.add(metrics.STALLED, amount=0)
     totals.add(metrics.CONFIG_FAILED, amount=0)
     totals.add(metrics.WORKER_RESTARTS, amount=0)
+    for cause in Cause:
+        totals.add(metrics.REFUSED_KEYS, cause, amount=0)
     for resource in metrics.RESOURCES:
         totals.add(metrics.SHORTAGES, resource, amount=0)
 
@@ -63,6 +68,7 @@ def _add_environment_gauges(
     totals.add(metrics.FLAGS, name, amount=flag_count)
     totals.add(metrics.PROBLEMS, name, amount=problem_count)
     totals.add(metrics.UNSYNCED_PROJECTS, name, amount=sync.unsynced_projects)
+    totals.add(metrics.OWN_TOKEN_REFUSED, name, amount=int(sync.is_refused))
     totals.add(metrics.DATA_AGE, name, amount=sync.age or 0)
     for source in metrics.SOURCES:
         amount = 1 if source == sync.source else 0

@@ -3,9 +3,23 @@
 import hmac
 
 from edge.errors import RefusalError
+from edge.refused_keys import Cause, KeyRefusalError
 from edge.server.exchange import Exchange
 from edge.server.keys import Access
 from edge.server.routing import ADMIN, Guard, without_scheme
+
+HOW_TO_SET_ADMIN_KEY = (
+    "set server.admin_key, or EDGE_ADMIN_KEY beside the variables of a replaced tool"
+)
+
+_ADVICE = {
+    Cause.UNKNOWN: "the key is not known; check it for a slip, or add it to an environment's keys",
+    Cause.REVOKED: "this token has been revoked in Unleash; give the app a new one",
+    Cause.REJECTED: (
+        "Unleash does not accept this token: it is revoked, expired or mistyped; "
+        "give the app a valid one"
+    ),
+}
 
 
 def check_address(exchange: Exchange) -> None:
@@ -36,32 +50,43 @@ async def admit(exchange: Exchange, guard: Guard) -> None:
     if role not in guard.roles and access.second_role not in guard.roles:
         needed = " or ".join(guard.roles)
         message = f"this is a {role} key; use a {needed} key here"
-        raise RefusalError(guard.wrong_kind_status, message)
+        raise KeyRefusalError(
+            guard.wrong_kind_status,
+            message,
+            cause=Cause.WRONG_KIND,
+            key=key,
+            environment=access.environment.name,
+        )
 
 
 async def _look_up(exchange: Exchange, guard: Guard, first_key: str | None) -> tuple[str, Access]:
     """The first of the request's keys that opens something."""
     headers = exchange.request.headers
-    given = [first_key, *(headers.get(name) for name in guard.other_key_headers)]
-    if not any(given):
-        raise _unknown_key(exchange, guard, f"a key is needed, in {guard.place}")
+    candidates = [first_key, *(headers.get(name) for name in guard.other_key_headers)]
+    given = [key for key in candidates if key]
+    status = exchange.state.quirks.unknown_key_status or guard.unknown_status
+    if not given:
+        raise KeyRefusalError(status, f"a key is needed, in {guard.place}", cause=Cause.MISSING)
 
-    for key in filter(None, given):
-        access = await exchange.state.keys.access_for(key)
+    for key in given:
+        try:
+            access = await exchange.state.keys.access_for(key)
+        except RefusalError as error:
+            cause = Cause.REJECTED if error.status == 403 else Cause.UNCHECKED
+            raise KeyRefusalError(error.status, str(error), cause=cause, key=key) from None
         if access is not None:
             return key, access
-    raise _unknown_key(exchange, guard, "the key is not known; add it to an environment's keys")
 
-
-def _unknown_key(exchange: Exchange, guard: Guard, message: str) -> RefusalError:
-    status = exchange.state.quirks.unknown_key_status or guard.unknown_status
-    return RefusalError(status, message)
+    # The last, as a gateway's own credentials come first.
+    key = given[-1]
+    cause, environment = await exchange.state.sync.note_refused(key)
+    raise KeyRefusalError(status, _ADVICE[cause], cause=cause, key=key, environment=environment)
 
 
 def _admit_admin(exchange: Exchange) -> None:
     expected = exchange.state.config.server.admin_key
     if expected is None:
-        raise RefusalError(404, "this route is off; set server.admin_key")
+        raise RefusalError(404, f"this route is off; {HOW_TO_SET_ADMIN_KEY}")
 
     given = without_scheme(exchange.request.headers.get("Authorization", ""))
     if not hmac.compare_digest(given.encode(errors="replace"), expected.encode()):

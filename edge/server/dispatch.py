@@ -7,10 +7,12 @@ from time import perf_counter
 from aiohttp import hdrs, web
 
 from edge.errors import INTERNAL_FAULT, ContextError, RefusalError
+from edge.refused_keys import KeyRefusalError
 from edge.server import cors
 from edge.server.admission import admit, check_address
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply, json_reply
+from edge.server.request_log import RefusalLog, log_request
 from edge.server.routing import Resource, Router, message_body
 from edge.server.state import ServerState
 
@@ -27,6 +29,7 @@ class Dispatcher:
 
     def __init__(self, state: ServerState, router: Router) -> None:
         self._state = state
+        self._refusal_log = RefusalLog(state.metrics)
         self.router = router
 
     async def dispatch(self, request: web.BaseRequest) -> Reply:
@@ -41,6 +44,8 @@ class Dispatcher:
             path = _without_base_path(path, state.base_path)
         resource, params = self.router.resolve(path)
         exchange = Exchange(request, state, params=params, query=query)
+        route_label = resource.path if resource else UNMATCHED
+        key_refusal = None
 
         try:
             if state.filters_addresses and not _is_probe(resource):
@@ -54,6 +59,10 @@ class Dispatcher:
                 if route.guard:
                     await admit(exchange, route.guard)
                 reply = await route.handler(exchange)
+        except KeyRefusalError as refusal:
+            key_refusal = refusal.with_traceback(None)
+            self._refusal_log.add(refusal, route_label)
+            reply = _refuse(refusal, exchange, resource)
         except MemoryError:
             message = state.capacity.report_memory_shortage("requests are refused")
             reply = _refuse(RefusalError(503, message), exchange, resource)
@@ -63,8 +72,16 @@ class Dispatcher:
         if hdrs.ORIGIN in request.headers and (resource is None or resource.api.for_sdks):
             cors.add_headers(exchange, reply)
 
-        route_label = resource.path if resource else UNMATCHED
-        state.metrics.count_request(route_label, reply.status, perf_counter() - began)
+        seconds = perf_counter() - began
+        state.metrics.count_request(route_label, reply.status, seconds)
+        if state.logs_requests:
+            log_request(
+                exchange,
+                route=route_label,
+                status=reply.status,
+                seconds=seconds,
+                refusal=key_refusal,
+            )
         return reply
 
     def refuse_bad_http(self, refusal: RefusalError) -> Reply:

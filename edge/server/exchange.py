@@ -1,7 +1,7 @@
 """One request, as a handler sees it."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TypeVar
 
@@ -22,7 +22,7 @@ from edge.server.bodies import LARGE_BYTES, read_body
 from edge.server.costly import evaluate_in_thread, parse_in_thread, to_the_end
 from edge.server.hub import Caller, Producer
 from edge.server.keys import Access, check_secure_hash
-from edge.server.network import client_address
+from edge.server.network import client_address, trusted_headers
 from edge.server.parsing import from_base64, parse_object, parse_query
 from edge.server.reply import Reply
 from edge.server.state import ServerState
@@ -81,7 +81,10 @@ class Exchange:
         """The caller's attributes, which are in `dialect`, as the environment's rules read them."""
         environment = self.access.environment
         address = client_address(self.request, self.state.trusted_proxies)
-        context = environment.context(dialect, attributes, address)
+        headers = None
+        if environment.settings.attributes:
+            headers = self._trusted_headers()
+        context = environment.context(dialect, attributes, address, headers=headers)
 
         # Checked here, for every api, or another api would be a way round it.
         if environment.settings.secure_mode and self.access.scope.role is Role.FRONTEND:
@@ -216,6 +219,10 @@ class Exchange:
     async def body(self, limit_name: str) -> bytes:
         state = self.state
         return await read_body(self.request, state.config, limit_name, capacity=state.capacity)
+
+    def _trusted_headers(self) -> Mapping[str, str] | None:
+        attributes = self.access.environment.settings.attributes
+        return trusted_headers(self.request, self.state.trusted_proxies, attributes)
 
     def _view(self, snapshot: Snapshot) -> View:
         scope = self.access.scope

@@ -1,11 +1,13 @@
 """Who is calling, as far as the network can tell."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from aiohttp import web
+
+from edge.config.model import AttributeSettings
 
 _FORWARDED_FOR = re.compile(r'(?:^|;)\s*for="?([^";\s]*)', re.IGNORECASE)
 
@@ -49,6 +51,29 @@ def client_address(request: web.BaseRequest, trusted: Networks) -> str | None:
     if address is None:
         return peer
     return str(address)
+
+
+def trusted_headers(
+    request: web.BaseRequest, trusted: Networks, attributes: Mapping[str, AttributeSettings]
+) -> dict[str, str]:
+    """The headers that these attributes come from, if a trusted proxy has passed the request on."""
+    if not attributes or not trusted.has_peer(request.remote):
+        return {}
+    return headers_for_attributes(request, attributes)
+
+
+def headers_for_attributes(
+    request: web.BaseRequest, attributes: Mapping[str, AttributeSettings]
+) -> dict[str, str]:
+    headers = {}
+    for setting in attributes.values():
+        if setting.header and setting.header in request.headers:
+            # A proxy that adds its own header leaves the caller's before it.
+            value = request.headers.getall(setting.header)[-1]
+            headers[setting.header] = value.encode(errors="surrogateescape").decode(
+                errors="replace"
+            )
+    return headers
 
 
 def _forwarded_hops(request: web.BaseRequest) -> list[str]:

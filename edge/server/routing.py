@@ -4,7 +4,7 @@ import re
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from edge.engine.tree import Role
 from edge.engine.types import Json
@@ -16,6 +16,15 @@ from edge.server.reply import Reply
 Handler: TypeAlias = Callable[[Exchange], Awaitable[Reply]]
 
 _PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
+_HandlerT = TypeVar("_HandlerT", bound=Handler)
+
+_handlers_that_evaluate: set[Handler] = set()
+
+
+def evaluates(handler: _HandlerT) -> _HandlerT:
+    """Marks a handler that reads a context, and so may be run again to explain a request."""
+    _handlers_that_evaluate.add(handler)
+    return handler
 
 
 def header_key(exchange: Exchange) -> str | None:
@@ -67,6 +76,10 @@ class Route:
     guard: Guard | None
     """None for a route that needs no key."""
     summary: str
+
+    @property
+    def evaluates(self) -> bool:
+        return self.handler in _handlers_that_evaluate
 
 
 def message_body(error: RefusalError, _: Exchange) -> Json:

@@ -19,6 +19,14 @@ BACKLOG = 4096
 _NO_SUCH_FAMILY = (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL)
 
 
+class CannotListenError(ConfigError):
+    """A port cannot be opened."""
+
+    def __init__(self, fault: str, setting: str) -> None:
+        super().__init__(f"{fault}; change server.{setting}")
+        self.fault = fault
+
+
 class Endpoint(NamedTuple):
     """A port that is open, on one socket for each of its host's addresses."""
 
@@ -49,7 +57,7 @@ def open_endpoints(server: ServerSettings) -> list[Endpoint]:
                 port, descriptors = _listen(host, port, on_failure)
             except OSError as error:
                 message = f"cannot listen on {host}:{port} ({_cause(error)})"
-                raise ConfigError(f"{message}; change server.{setting}") from None
+                raise CannotListenError(message, setting) from None
 
             endpoint = Endpoint(
                 setting=setting,

@@ -8,15 +8,19 @@ from typing import Protocol
 from edge.config.model import Config
 from edge.config.quirks import quirks_of
 from edge.engine.scope import Scope
+from edge.engine.types import Context
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.metrics import Metrics
+from edge.metrics import ActivitySample, Metrics
+from edge.refused_keys import Cause
 from edge.server.capacity import Capacity
 from edge.server.hub import Caller, StreamHub
 from edge.server.known_keys import KnownKeys
 from edge.server.network import Networks
+from edge.timeline.entries import Entry
+from edge.timeline.hits import Hits
 
 
 class SyncControl(Protocol):
@@ -29,6 +33,9 @@ class SyncControl(Protocol):
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
         """The environment and scope of a token that the config does not list, if it is good."""
+
+    async def note_refused(self, key: str) -> tuple[Cause, str]:
+        """Why `check_token` gave None, and the environment that the key is meant for, if any."""
 
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
         """The same, for every token that has been found good."""
@@ -43,6 +50,15 @@ class SyncControl(Protocol):
 
     async def total_metrics(self) -> Metrics:
         """The sum of every worker's metrics."""
+
+    async def timeline(self, environment: str) -> tuple[float, list[Entry]]:
+        """Since when it knows of every change, and those changes, oldest first."""
+
+    async def hits(self, environment: str, context: Context, scope: Scope) -> Hits:
+        """When the results for this context changed."""
+
+    async def activity(self) -> list[ActivitySample]:
+        """The counters over the last minutes, oldest first."""
 
 
 class ServerState:
@@ -71,6 +87,7 @@ class ServerState:
         self.keys.configure(environments)
 
         server = config.server
+        self.logs_requests = server.access_log
         self.quirks = quirks_of(server.mimic)
         self.allowed_networks = Networks(server.allow_list)
         self.denied_networks = Networks(server.deny_list)

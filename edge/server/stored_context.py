@@ -7,7 +7,7 @@ from edge.dialects.base import Dialect
 from edge.engine.document import encode
 from edge.engine.types import Attributes, Context
 from edge.environment.state import Environment
-from edge.server.network import client_address
+from edge.server.network import client_address, trusted_headers
 from edge.server.state import ServerState
 
 MAX_STORED_BYTES = 8 * 1024
@@ -47,5 +47,12 @@ class StoredContext:
         self._state = state
 
     def __call__(self, now: float) -> Context:
-        address = client_address(self._request, self._state.trusted_proxies)
-        return self._environment.context(self._dialect, orjson.loads(self._text), address, now=now)
+        environment = self._environment
+        trusted = self._state.trusted_proxies
+        return environment.context(
+            self._dialect,
+            orjson.loads(self._text),
+            client_address(self._request, trusted),
+            headers=trusted_headers(self._request, trusted, environment.settings.attributes),
+            now=now,
+        )

@@ -30,6 +30,7 @@ from edge.sync.tokens.validator import TokenValidator
 from edge.sync.usage.registration import keep_registered
 from edge.sync.usage.sender import UsageSender
 from edge.sync.watch import stamps_of
+from edge.timeline.timeline import Timeline
 from edge.vendors.base import Upstream
 from edge.vendors.registry import VENDORS
 
@@ -82,9 +83,13 @@ class EnvironmentSync:
         self._config = config
         self._unsynced_projects: set[str] = set()
 
-        self._follow_sources(config)
         if replaces is not None and replaces.environment is environment:
+            self.timeline: Timeline = replaces.timeline
+            self._follow_sources(config)
             self._take_over_from(replaces.flags)
+        else:
+            self.timeline = Timeline(environment)
+            self._follow_sources(config)
         self._configure_jobs(config)
 
     def can_continue_as(self, environment: Environment) -> bool:
@@ -122,7 +127,9 @@ class EnvironmentSync:
         if not self._is_excused:
             status = replace(status, not_ready_reason=self._problem(status))
         if self._store:
-            status = replace(status, backup_error=self._store.error)
+            status = replace(status, backup_error=self._store.public_error)
+        if self.tokens:
+            status = replace(status, revoked_tokens=self.tokens.count_revoked_in_use())
         return status
 
     async def scope_of(self, token: str) -> Scope | None:
@@ -208,7 +215,11 @@ class EnvironmentSync:
             served=snapshot.document if snapshot else None,
         )
         self.flags = FlagUpdater(
-            self.environment, sources, publish=self._callbacks.publish, metrics=self._metrics
+            self.environment,
+            sources,
+            publish=self._callbacks.publish,
+            timeline=self.timeline,
+            metrics=self._metrics,
         )
         self._jobs.run("flags", self.flags.run())
 

@@ -145,6 +145,9 @@ class FileSource:
                 yield document
                 await until_changed(stamps)
                 await until_steady(stamps)
+        except UnreadableError as error:
+            error.public_message = "the flag file cannot be used; the log and the console say why"
+            raise
         finally:
             self._readable_until = self.confirmed_at
             self._is_readable = False

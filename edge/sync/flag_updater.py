@@ -18,6 +18,7 @@ from edge.sync.backoff import Backoff
 from edge.sync.identity import part_names_of
 from edge.sync.sources import Source
 from edge.sync.tasks import cancel_and_wait
+from edge.timeline.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
@@ -54,12 +55,14 @@ class FlagUpdater:
         sources: Sequence[Source],
         *,
         publish: Publish,
+        timeline: Timeline,
         metrics: Metrics,
     ) -> None:
         self.name = environment.name
         self._environment = environment
         self._sources = sources
         self._publish = publish
+        self.timeline = timeline
         self._metrics = metrics
         self._publishing = asyncio.Lock()
         self._is_retired = False
@@ -77,7 +80,7 @@ class FlagUpdater:
         self._inherited = _InheritedFlags()
 
         self._ongoing_errors: dict[Source, SyncError] = {}
-        self._last_error: str | None = None
+        self._last_error: SyncError | None = None
         self._last_error_at: float | None = None
         self._same_health_since = time.time()
 
@@ -122,14 +125,20 @@ class FlagUpdater:
         first = self._sources[0]
         origin = first.origin if self.is_live else self._inherited.source
         age = None
+        silent_seconds = None
         if origin != "none":
             age = max(0.0, time.monotonic() - self.confirmed_at)
+            silent_seconds = max(0.0, time.monotonic() - self.heard_at)
+
+        error = self._last_error
 
         return SyncStatus(
             source=origin,
             mode=first.mode,
             age=age,
-            error=self._last_error,
+            silent_seconds=silent_seconds,
+            error=error.public_message if error else None,
+            error_in_full=str(error) if error else None,
             error_at=self._last_error_at,
             failing=bool(self._ongoing_errors),
             is_refused=any(error.is_refusal for error in self._ongoing_errors.values()),
@@ -239,6 +248,7 @@ class FlagUpdater:
     async def _accept(self, source: Source, document: Document) -> None:
         changed = False
         async with self._publishing:
+            was_live = self.is_live
             if source.refusal:
                 document = self._part_while_refused(source, document)
             parts = self._parts | {source: document}
@@ -248,8 +258,13 @@ class FlagUpdater:
             self._answered.add(source)
 
         name = self.name
+        if self.is_live and not was_live and self._inherited.source == "backup":
+            # As loud as the line that said otherwise.
+            log.warning("%s: is live again, and no longer serving from the backup", name)
+
         if source.refusal:
             self._record_failure(source, source.refusal)
+            await self.timeline.record()
             return
 
         self._metrics.add(SYNCS, name, "updated" if changed else "unchanged")
@@ -259,9 +274,12 @@ class FlagUpdater:
         if recovered or changed:
             log.info("%s: has %d flags (%s)", name, len(document.flags), source.mode)
         if changed:
+            await self.timeline.record()
             await asyncio.to_thread(memory.release_freed)
 
     async def _publish_merged(self, parts: dict[Source, Document]) -> bool:
+        # What is being replaced may have come from a backup, and have no entry yet.
+        await self.timeline.record()
         if self._is_retired:
             raise asyncio.CancelledError
 
@@ -270,7 +288,16 @@ class FlagUpdater:
             documents = [*(self._stand_ins or ()), *documents]
         else:
             self._stand_ins = None
+
+        self.timeline.out_of_touch_since = self._out_of_touch_since()
         return await self._publish(self._environment, Document.merged(documents))
+
+    def _out_of_touch_since(self) -> float | None:
+        if not self.is_live and self._inherited.source != "none":
+            return time.time() - (time.monotonic() - self._inherited.confirmed_at)
+        if self._ongoing_errors:
+            return self._same_health_since
+        return None
 
     def _as_sync_error(self, error: Exception) -> SyncError:
         if isinstance(error, MemoryError):
@@ -292,9 +319,7 @@ class FlagUpdater:
 
         if not self._ongoing_errors:
             self._same_health_since = time.time()
-        # A copy, as the error's traceback holds all of the failed update.
-        self._ongoing_errors[source] = SyncError(message, status=error.status)
-        self._last_error = message
+        self._ongoing_errors[source] = self._last_error = error.copy()
         self._last_error_at = time.time()
         return error.retry_after
 

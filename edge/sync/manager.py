@@ -1,21 +1,28 @@
 """The sync of all environments: the side of Flag Edge that talks to upstreams."""
 
 import asyncio
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Container, Mapping
 from dataclasses import replace
+
+from msgspec import structs
 
 from edge.config.model import Config
 from edge.config.quirks import Quirks, quirks_of
 from edge.engine.scope import Scope
+from edge.engine.types import Context
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.metrics import Metrics
+from edge.metrics import ActivitySample, Metrics
+from edge.refused_keys import Cause
 from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks
 from edge.sync.goals import NO_GOALS
 from edge.sync.usage.flag_totals import FlagTotals
+from edge.timeline.entries import Entry
+from edge.timeline.hits import Hits, find_hits
+from edge.timeline.timeline import Timeline
 
 
 class SyncManager:
@@ -33,7 +40,9 @@ class SyncManager:
         self._metrics = metrics
         self._sum_metrics = sum_metrics
         self._syncs: dict[str, EnvironmentSync] = {}
-        self._flag_totals = FlagTotals()
+        self.flag_totals = FlagTotals()
+        self.activity_samples: deque[ActivitySample] = deque()
+        self._finding_hits = asyncio.Lock()
         self._quirks = Quirks()
         self._stopping: set[asyncio.Task[None]] = set()
 
@@ -79,7 +88,7 @@ class SyncManager:
             return
 
         for counts in usage.counts:
-            self._flag_totals.add(environment, counts, _flag_names(sync))
+            self.flag_totals.add(environment, counts, _flag_names(sync))
         sync.add_usage(usage)
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
@@ -115,6 +124,15 @@ class SyncManager:
             self._syncs[name].note_projects_of(scope)
         return grant_without_flags
 
+    async def note_refused(self, key: str) -> tuple[Cause, str]:
+        refusals = []
+        for name, sync in self._syncs.items():
+            if sync.tokens is not None and sync.tokens.concerns(key):
+                refusals.append((sync.tokens.note_refused(key), name))
+
+        revoked = [refusal for refusal in refusals if refusal[0] is Cause.REVOKED]
+        return next(iter(revoked + refusals), (Cause.UNKNOWN, ""))
+
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
         tokens = {}
         for name, sync in self._syncs.items():
@@ -141,9 +159,28 @@ class SyncManager:
 
     async def total_metrics(self) -> Metrics:
         totals = await self._sum_metrics()
-        self._flag_totals.keep_only({name: _flag_names(sync) for name, sync in self._syncs.items()})
-        self._flag_totals.add_to(totals)
+        self.flag_totals.keep_only({name: _flag_names(sync) for name, sync in self._syncs.items()})
+        self.flag_totals.add_to(totals)
         return totals
+
+    async def timeline(self, environment: str) -> tuple[float, list[Entry]]:
+        timeline = self._timeline_of(environment)
+        await timeline.record()
+        entries = [structs.replace(entry, replaced=None) for entry in timeline.entries]
+        return timeline.began_at, entries
+
+    async def hits(self, environment: str, context: Context, scope: Scope) -> Hits:
+        # One at a time, as each may hold a second copy of the rules.
+        async with self._finding_hits:
+            return await find_hits(self._timeline_of(environment), context, scope)
+
+    async def activity(self) -> list[ActivitySample]:
+        return list(self.activity_samples)
+
+    def _timeline_of(self, environment: str) -> Timeline:
+        if environment not in self._syncs:
+            raise RefusalError(503, "the config has just changed; try again")
+        return self._syncs[environment].timeline
 
     def _statuses(self) -> dict[str, SyncStatus]:
         statuses = {name: sync.status() for name, sync in self._syncs.items()}

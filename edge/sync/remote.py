@@ -197,6 +197,8 @@ class RemoteSource:
             raise
         finally:
             self._confirmed_at = self.heard_at
+            if self._open_stream:
+                self.mode = "reconnecting"
             self._open_stream = None
         raise SyncError("the upstream closed the stream")
 
@@ -279,20 +281,40 @@ class RemoteSource:
                 self._next_refresh_at = time.monotonic() + self._settings.refresh_interval
 
     def _read(self, body: bytearray) -> Document:
+        if body[:1024].lstrip().startswith(b"<"):
+            raise UnreadableError(
+                "the upstream sent a web page, not flags; set url to the address that the "
+                "vendor's SDKs are given, and check that no login page stands before it"
+            )
+
         # The vendor makes its own copy of each flag.
         require_room(len(body))
         return self._vendor.read(Unparsed(body))
 
     def _with_advice(self, error: SyncError) -> SyncError:
-        if error.is_refusal:
-            advice = f"the token was refused: {self._upstream.token_advice}"
+        is_refusal = error.is_refusal or error.status in self._upstream.more_refusal_statuses
+        if is_refusal and self._document is not None:
+            advice = "the token was refused, though it worked before: it was revoked or has expired"
+        elif is_refusal:
+            advice = (
+                "the token was refused: it may be revoked, expired or mistyped, and "
+                f"{self._upstream.token_advice}"
+            )
         elif error.status == 404 and self._settings.sync == "stream":
             advice = 'check url and token, or set sync = "auto"'
         elif error.status == 404:
             advice = "check url and token"
         else:
             return error
-        return SyncError(f"{error}; {advice}", status=error.status, retry_after=error.retry_after)
+
+        if is_refusal and error.status == 404 and self._settings.url:
+            advice += "; or else url is wrong"
+        return SyncError(
+            f"{error}; {advice}",
+            status=error.status,
+            retry_after=error.retry_after,
+            is_refusal=is_refusal,
+        )
 
 
 def _as_header_value(text: str) -> str | None:
@@ -306,5 +328,7 @@ def _reading_flags() -> Iterator[None]:
     try:
         yield
     except UNREADABLE as error:
-        message = f"the upstream sent something other than flags: {describe_error(error)}"
-        raise UnreadableError(message) from None
+        fault = "the upstream sent something other than flags"
+        raise UnreadableError(
+            f"{fault}: {describe_error(error)}", public_message=f"{fault}; the log has the details"
+        ) from None

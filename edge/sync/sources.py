@@ -28,7 +28,7 @@ class Source(Protocol):
 
     @property
     def mode(self) -> str:
-        """`starting`, `streaming`, `polling` or `watching`."""
+        """`starting`, `streaming`, `reconnecting`, `polling` or `watching`."""
 
     @property
     def confirmed_at(self) -> float:

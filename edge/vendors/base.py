@@ -170,6 +170,8 @@ class Upstream:
     """The call that downloads the whole flag document."""
     token_advice: str
     """What to tell an operator whose token is refused."""
+    more_refusal_statuses: tuple[int, ...] = ()
+    """What it may answer to a token that it does not know, besides 401 and 403."""
     stream: Stream | None = None
     usage_queue: UsageQueue | None = None
     registration: Call | None = None

@@ -1,6 +1,26 @@
 groups:
   - name: flag-edge
     rules:
+      # The other alerts need Flag Edge's own metrics, and so all clear when it is down.
+      - alert: FlagEdgeDown
+        expr: |
+          (
+            group by (job, namespace) (max_over_time(edge_build_info[1d]))
+            unless group by (job, namespace) (edge_build_info)
+          )
+          or absent_over_time(edge_build_info[1d])
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No instance of Flag Edge answers Prometheus."
+          runbook_url: docs/operating.md#flag-edge-is-down
+      - alert: FlagEdgeInstanceDown
+        expr: up == 0 and on (job, instance) max_over_time(edge_build_info[1d])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "An instance of Flag Edge does not answer Prometheus."
+          runbook_url: docs/operating.md#flag-edge-is-down
       - alert: FlagEdgeStaleFlags
         expr: edge_data_age_seconds > 600
         for: 5m
@@ -15,13 +35,37 @@ groups:
         annotations:
           summary: "{{ $labels.environment }} has no flags, so its SDKs get 503."
           runbook_url: docs/operating.md#no-flags
-      - alert: FlagEdgeTokenRefused
-        expr: increase(edge_syncs_total{result="refused"}[5m]) > 0
-        for: 5m
+      - alert: FlagEdgeReloadAddedEmptyEnvironment
+        expr: edge_source{source="none"} == 1 and on (job, instance) edge_ready == 1
+        for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "The upstream refuses the token of {{ $labels.environment }}."
-          runbook_url: docs/operating.md#token-refused
+          summary: "{{ $labels.environment }} has no flags, though its instance is ready; a pod that restarts may not be."
+          runbook_url: docs/operating.md#no-flags
+      - alert: FlagEdgeTokenRefused
+        expr: edge_upstream_token_refused == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The upstream refuses Flag Edge's own token for {{ $labels.environment }}."
+          runbook_url: docs/operating.md#a-token-was-revoked
+      - alert: FlagEdgeRevokedTokenInUse
+        expr: sum by (job) (increase(edge_refused_keys_total{cause="revoked"}[10m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "An app sends a token that has been revoked, and gets no flags."
+          runbook_url: docs/operating.md#a-token-was-revoked
+      - alert: FlagEdgeRefusalsJumped
+        expr: |
+          sum by (job) (rate(edge_refused_keys_total[5m])) > 0.2
+          unless sum by (job) (rate(edge_refused_keys_total[5m]))
+          <= 3 * sum by (job) (rate(edge_refused_keys_total[1h] offset 30m))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Keys are being refused over three times as often as before."
+          runbook_url: docs/operating.md#more-keys-are-refused
       - alert: FlagEdgeServingFromBackup
         expr: edge_source{source="backup"} == 1
         for: 5m

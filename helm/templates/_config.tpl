@@ -1,3 +1,34 @@
+{{/* The [server] table, as JSON. What the values set wins. */}}
+{{- define "flag-edge.server" -}}
+{{- $server := dict "port" 3063 "ops_host" "*" "ops_port" 9063 -}}
+{{- if eq .Values.mode "sidecar" }}{{ $_ := set $server "host" "127.0.0.1" }}{{ $_ := set $server "drain_delay" 0 }}{{ end -}}
+{{- with .Values.adminKeyEntry }}{{ $_ := set $server "admin_key_file" (printf "/etc/flag-edge-secrets/%s" .) }}{{ end -}}
+{{- range $name, $value := (.Values.settings | default dict).server }}{{ $_ := set $server $name $value }}{{ end -}}
+{{- toJson $server -}}
+{{- end -}}
+
+{{- define "flag-edge.port" -}}
+{{- (include "flag-edge.server" . | fromJson).port | int | default "settings.server.port must be a number." | include "flag-edge.number" -}}
+{{- end -}}
+
+{{- define "flag-edge.opsPort" -}}
+{{- (include "flag-edge.server" . | fromJson).ops_port | int | default "settings.server.ops_port must be a number." | include "flag-edge.number" -}}
+{{- end -}}
+
+{{/* Gives a number as it is, and fails with a text. */}}
+{{- define "flag-edge.number" -}}
+{{- if kindIs "string" . }}{{ fail . }}{{ end }}{{ . -}}
+{{- end -}}
+
+{{- define "flag-edge.metricsPath" -}}
+{{- (include "flag-edge.server" . | fromJson).base_path | default "" | printf "/%s/metrics" | clean -}}
+{{- end -}}
+
+{{/* Each config has a name of its own, so that an upgrade never changes what running pods read. */}}
+{{- define "flag-edge.configName" -}}
+{{- printf "%s-%s" (include "flag-edge.name" .) (include "flag-edge.config" . | sha256sum | trunc 9) -}}
+{{- end -}}
+
 {{- define "flag-edge.config" -}}
 {{- $upstream := .Values.upstream -}}
 {{- $environment := merge (dict "name" $upstream.name "vendor" $upstream.vendor) $upstream.settings -}}
@@ -6,10 +37,13 @@
 {{- range $setting, $entry := $entries -}}
 {{- if $entry }}{{ $_ := set $environment (printf "%s_file" $setting) (printf "/etc/flag-edge-secrets/%s" $entry) }}{{ end -}}
 {{- end -}}
-{{- $server := dict "port" 3063 "ops_host" "*" "ops_port" 9063 -}}
-{{- if eq .Values.mode "sidecar" }}{{ $_ := set $server "host" "127.0.0.1" }}{{ $_ := set $server "drain_delay" 0 }}{{ end -}}
-{{- $backup := ternary (dict "directory" "/var/lib/flag-edge") (dict "redis_url" "${EDGE_REDIS_URL}") (empty .Values.backup.redisUrlEntry) -}}
-{{- $config := mergeOverwrite (deepCopy .Values.settings) (dict "server" $server "backup" $backup) -}}
+{{- $config := deepCopy (.Values.settings | default dict) -}}
+{{- $_ := set $config "server" (include "flag-edge.server" . | fromJson) -}}
+{{- range $name, $value := $config.server }}{{ if and (kindIs "float64" $value) (eq $value (floor $value)) }}{{ $_ := set $config.server $name (int64 $value) }}{{ end }}{{ end -}}
+{{- $backup := $config.backup | default dict -}}
+{{- if .Values.backup.redisUrlEntry }}{{ $_ := set $backup "redis_url" "${EDGE_REDIS_URL}" }}{{ end -}}
+{{- if not (or $backup.directory $backup.redis_url $backup.s3_bucket) }}{{ $_ := set $backup "directory" "/var/lib/flag-edge" }}{{ end -}}
+{{- $_ := set $config "backup" $backup -}}
 {{- $limits := dict -}}
 {{- range $name, $value := include "flag-edge.limits" . | fromJson }}{{ $_ := set $limits $name (int64 $value) }}{{ end -}}
 {{- with mergeOverwrite $limits ($config.limits | default dict) }}{{ $_ := set $config "limits" . }}{{ end -}}

@@ -1,9 +1,11 @@
 {{- define "flag-edge.name" -}}
-{{- ternary .Release.Name (printf "%s-flag-edge" .Release.Name) (contains "flag-edge" .Release.Name) | trunc 53 | trimSuffix "-" -}}
+{{- $name := .Values.nameOverride | default "flag-edge" -}}
+{{- $full := ternary .Release.Name (printf "%s-%s" .Release.Name $name) (contains $name .Release.Name) -}}
+{{- .Values.fullnameOverride | default $full | trunc 53 | trimSuffix "-" -}}
 {{- end -}}
 
 {{- define "flag-edge.selector" -}}
-app.kubernetes.io/name: flag-edge
+app.kubernetes.io/name: {{ .Values.nameOverride | default "flag-edge" | quote }}
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end -}}
 
@@ -11,12 +13,30 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{ include "flag-edge.selector" . }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- with .Values.commonLabels }}
+{{ toYaml . }}
+{{- end }}
 {{- end -}}
 
 {{- define "flag-edge.metadata" -}}
 metadata:
   name: {{ include "flag-edge.name" . }}
   labels: {{- include "flag-edge.labels" . | nindent 4 }}
+{{- end -}}
+
+{{- define "flag-edge.serviceAccountName" -}}
+{{- .Values.serviceAccount.name | default (ternary (include "flag-edge.name" .) "" .Values.serviceAccount.create) -}}
+{{- end -}}
+
+{{/* Takes the chart and a security context. OpenShift assigns the ids, and refuses a pod that picks its own. */}}
+{{- define "flag-edge.securityContext" -}}
+{{- $context := index . 1 | default dict -}}
+{{- if (first .).Capabilities.APIVersions.Has "security.openshift.io/v1" -}}
+{{- range $name := list "runAsUser" "fsGroup" -}}
+{{- if eq (get $context $name | int) 65532 }}{{ $context = omit $context $name }}{{ end -}}
+{{- end -}}
+{{- end -}}
+{{- toJson $context -}}
 {{- end -}}
 
 {{/* What the service's container and the sidecar have in common. */}}
@@ -26,32 +46,30 @@ metadata:
   imagePullPolicy: {{ .Values.image.pullPolicy }}
   args: [serve, --config, /etc/flag-edge/config.toml]
   env:
-    - {name: EDGE_URL, value: "http://localhost:9063"}
+    - {name: EDGE_URL, value: "http://localhost:{{ include "flag-edge.opsPort" . }}"}
     {{- with .Values.backup.redisUrlEntry }}
     - name: EDGE_REDIS_URL
       valueFrom:
         secretKeyRef: {name: {{ $.Values.existingSecret | quote }}, key: {{ . | quote }}}
     {{- end }}
     {{- with .Values.env }}{{ toYaml . | nindent 4 }}{{ end }}
+  {{- with .Values.envFrom }}
+  envFrom: {{ toJson . }}
+  {{- end }}
   livenessProbe:
     httpGet: {path: /health, port: flag-edge-ops}
     timeoutSeconds: 5
   resources: {{- toYaml .Values.resources | nindent 4 }}
-  securityContext:
-    runAsNonRoot: true
-    runAsUser: 65532
-    readOnlyRootFilesystem: true
-    allowPrivilegeEscalation: false
-    capabilities: {drop: [ALL]}
-    seccompProfile: {type: RuntimeDefault}
+  securityContext: {{ include "flag-edge.securityContext" (list . .Values.securityContext) }}
   volumeMounts:
     - {name: flag-edge-config, mountPath: /etc/flag-edge, readOnly: true}
     - {name: flag-edge-secrets, mountPath: /etc/flag-edge-secrets, readOnly: true}
     - {name: flag-edge-backup, mountPath: /var/lib/flag-edge}
+    {{- with .Values.extraVolumeMounts }}{{ toYaml . | nindent 4 }}{{ end }}
   ports:
-    - {name: flag-edge-ops, containerPort: 9063}
+    - {name: flag-edge-ops, containerPort: {{ include "flag-edge.opsPort" . }}}
     {{- if eq .Values.mode "service" }}
-    - {name: http, containerPort: 3063}
+    - {name: http, containerPort: {{ include "flag-edge.port" . }}}
     {{- end }}
 {{- end -}}
 
@@ -67,7 +85,7 @@ metadata:
 
 {{- define "flag-edge.volumes" -}}
 - name: flag-edge-config
-  configMap: {name: {{ include "flag-edge.name" . }}}
+  configMap: {name: {{ include "flag-edge.configName" . }}}
 - name: flag-edge-secrets
   secret: {secretName: {{ .Values.existingSecret | quote }}}
 - name: flag-edge-backup
@@ -76,4 +94,7 @@ metadata:
   {{- else }}
   emptyDir: {}
   {{- end }}
+{{- with .Values.extraVolumes }}
+{{ toYaml . }}
+{{- end }}
 {{- end -}}

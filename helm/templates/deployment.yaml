@@ -14,16 +14,19 @@ spec:
     matchLabels: {{- include "flag-edge.selector" . | nindent 6 }}
   template:
     metadata:
-      labels: {{- include "flag-edge.labels" . | nindent 8 }}
+      labels: {{- merge (include "flag-edge.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
       annotations: {{- merge (dict "checksum/config" (include "flag-edge.config" . | sha256sum)) .Values.podAnnotations | toYaml | nindent 8 }}
     spec:
-      automountServiceAccountToken: false
+      {{- with include "flag-edge.serviceAccountName" . }}
+      serviceAccountName: {{ . | quote }}
+      {{- end }}
+      automountServiceAccountToken: {{ .Values.serviceAccount.automount }}
+      {{- with .Values.priorityClassName }}
+      priorityClassName: {{ . | quote }}
+      {{- end }}
       enableServiceLinks: false
       terminationGracePeriodSeconds: {{ add 6 (ceil ($server.drain_delay | default 4)) (ceil ($server.drain_timeout | default 5)) }}
-      securityContext:
-        runAsNonRoot: true
-        fsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      securityContext: {{ include "flag-edge.securityContext" (list . .Values.podSecurityContext) }}
       containers: {{- include "flag-edge.container" . | nindent 8 }}
           startupProbe:
             httpGet: {path: /health, port: flag-edge-ops}
@@ -37,7 +40,12 @@ spec:
       imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
       nodeSelector: {{ toJson .Values.nodeSelector }}
       tolerations: {{ toJson .Values.tolerations }}
-      {{- if .Values.topologySpread.enabled }}
+      {{- with .Values.affinity }}
+      affinity: {{ toJson . }}
+      {{- end }}
+      {{- if .Values.topologySpreadConstraints }}
+      topologySpreadConstraints: {{ toJson .Values.topologySpreadConstraints }}
+      {{- else if .Values.topologySpread.enabled }}
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: {{ .Values.topologySpread.topologyKey }}

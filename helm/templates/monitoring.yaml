@@ -8,7 +8,19 @@ spec:
   selector:
     matchLabels: {{- include "flag-edge.selector" . | nindent 6 }}
   endpoints:
-    - {port: ops, path: /metrics}
+    - {port: ops, path: {{ include "flag-edge.metricsPath" . | quote }}}
+{{- else if .Values.serviceMonitor.enabled }}
+---
+# A sidecar has no Service. Of the pods that are selected, only those with this port are scraped.
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+{{ include "flag-edge.metadata" . }}
+    {{- with .Values.serviceMonitor.labels }}{{ toYaml . | nindent 4 }}{{ end }}
+spec:
+  selector: {{ toJson .Values.serviceMonitor.podSelector }}
+  podMetricsEndpoints:
+    # A pod that waits for its sidecar's first flags is not yet running, and must be scraped too.
+    - {port: flag-edge-ops, path: {{ include "flag-edge.metricsPath" . | quote }}, filterRunning: false}
 {{- end }}
 {{- with .Values.prometheusRule }}{{ if .enabled }}
 ---

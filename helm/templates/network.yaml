@@ -2,6 +2,9 @@
 apiVersion: v1
 kind: Service
 {{ include "flag-edge.metadata" . }}
+  {{- with .Values.service.annotations }}
+  annotations: {{ toJson . }}
+  {{- end }}
 spec:
   type: {{ .Values.service.type }}
   selector: {{- include "flag-edge.selector" . | nindent 4 }}
@@ -19,7 +22,7 @@ spec:
   publishNotReadyAddresses: true
   selector: {{- include "flag-edge.selector" . | nindent 4 }}
   ports:
-    - {name: ops, port: 9063, targetPort: flag-edge-ops}
+    - {name: ops, port: {{ include "flag-edge.opsPort" . }}, targetPort: flag-edge-ops}
 {{- with .Values.ingress }}{{ if .enabled }}
 ---
 apiVersion: networking.k8s.io/v1
@@ -54,7 +57,7 @@ spec:
     matchLabels: {{- include "flag-edge.selector" $ | nindent 6 }}
   policyTypes: [Ingress]
   ingress:
-    - {ports: [{port: 3063}], from: {{ toJson .sdkFrom }}}
-    - {ports: [{port: 9063}], from: {{ toJson .opsFrom }}}
+    - {ports: [{port: {{ include "flag-edge.port" $ }}}], from: {{ toJson .sdkFrom }}}
+    - {ports: [{port: {{ include "flag-edge.opsPort" $ }}}], from: {{ toJson .opsFrom }}}
 {{- end }}{{ end }}
 {{- end }}

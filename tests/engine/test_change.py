@@ -50,7 +50,9 @@ def test_affected_if_and_only_if_the_reply_differs(seed, monkeypatch):
     for _ in range(4):
         second = trees.snapshot_of(edited(rng, flags, cycles=cycles), first)
         old, new = rng.sample([first, second], 2)
-        change = Change(changed_keys(old, new), before=Moment(old, 0), after=Moment(new, 0))
+        change = Change(
+            changed_keys(old.flags, new.flags), before=Moment(old, 0), after=Moment(new, 0)
+        )
         change.compile({spelled}, before_block=lambda: None)
 
         for _ in range(25):

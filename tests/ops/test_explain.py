@@ -79,9 +79,9 @@ async def test_each_rule_with_the_actual_value_the_bucket_and_a_slip(serve):
         (False, "in the first 70 % by userId; the bucket is at 72 %"),
         (None, "no rule matched, so the default applies"),
     ]
-    assert hints == ['"Email" was sent, but the rule reads "email"']
+    assert hints == ['Did you mean "email"? You sent "Email".']
     assert (await told(edge, url=f"{edge.url}/api/frontend?properties%5Bemail%5D=A"))[1] == [
-        'email is "A", but the rule has "a"'
+        'Did you mean "a"? You sent "A" as email.'
     ]
 
 

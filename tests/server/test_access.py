@@ -18,11 +18,11 @@ TABLE = {
         /proxy/internal-backstage/prometheus /console /console/console.js /console/console.css
         /openapi.json /internal-backstage/health /internal-backstage/ready
         /internal-backstage/metrics /sdk/poll /sdk/poll/eval /sdk/poll/eval/{context} /sdk/stream
-        /sdk/stream/eval /sdk/stream/eval/{context}
+        /sdk/stream/eval /sdk/stream/eval/{context} /console/modules/{name}
     """,
     ("admin-key", None): """
         /internal-backstage/features /internal-backstage/tokens /admin/explain /admin/overview
-        /admin/flags
+        /admin/flags /admin/usage /admin/timeline /admin/history /admin/traffic
     """,
     ("web mobile", None): """
         /changes /proxy /proxy/all /api/frontend /api/frontend/all /api/frontend/features/{name*}
@@ -126,6 +126,8 @@ async def ask(edge, method, path, key, flag="own-flag", **options):
     url = re.sub(r"\{(\w+)\*?\}", lambda found: values[found[1]], path) + "?environment=main"
     headers = ({"X-ConfigCat-SdkKey": key} if key else {}) | options.pop("headers", {})
     options = options or ({"json": BODY | {"key": flag}} if method in ("POST", "REPORT") else {})
+    if path.startswith("/admin/") and "json" in options:
+        options["json"] = {"environment": "main"}
     async with edge.request(method, url, key, headers, **options) as response:
         is_stream = response.content_type == "text/event-stream"
         body = await (response.content.readuntil(b"\n\n") if is_stream else response.read())

@@ -57,13 +57,16 @@ def test_another_vendors_file_is_refused(mistakes_in, vendor):
     ("vendor", "content"),
     [case[:2] for case in WRONG_KINDS] + [(vendor, flags_on(vendor)) for vendor in VENDORS],
 )
-async def test_an_edit_that_leaves_no_flag_keeps_the_last_ones(start, tmp_path, vendor, content):
+async def test_an_edit_that_leaves_no_flag_keeps_the_last_ones(
+    start, tmp_path, caplog, vendor, content
+):
     path = tmp_path / "flags.json"
     replace_text(path, json.dumps(flags_on(vendor, "a")))
     edge = await start(environment(vendor=vendor, file=str(path)))
 
     replace_text(path, json.dumps(content))
-    assert str(path) in await eventually(edge.error)
+    await eventually(edge.error)
+    assert f"will be retried: {path}" in caplog.text
     assert await edge.enabled() == ["a"]
 
 

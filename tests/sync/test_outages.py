@@ -60,7 +60,7 @@ async def test_starting_before_the_upstream(start, stub, vendor):
 async def test_a_refused_token_is_reported_and_retried(start, stub, vendor, status):
     stub.fail_with(status)
     edge = await start(upstream(vendor, stub), ready=False)
-    assert "the token was refused: it must be" in await eventually(edge.error)
+    assert "the token was refused: it may be revoked" in await eventually(edge.error)
     assert await edge.metric("edge_syncs_total", result="refused") >= 1
     stub.override, stub.document = None, flags_on(vendor, "a")
     await becomes(edge.enabled, ["a"])

@@ -120,12 +120,13 @@ async def test_a_bad_rule_is_logged_once(start, stub, caplog):
     assert await edge.metric("edge_rule_problems") == 1
 
 
-async def test_a_file_reloads_and_a_bad_save_changes_nothing(start, tmp_path):
+async def test_a_file_reloads_and_a_bad_save_changes_nothing(start, tmp_path, caplog):
     path = tmp_path / "flags.json"
     path.write_text(json.dumps(document(feature("a"))))
     edge = await start(environment(file="flags.json"))
     path.write_text('{"features": [')
-    assert "flags.json: is not valid JSON" in await eventually(edge.error)
+    await eventually(edge.error)
+    assert "flags.json: is not valid JSON" in caplog.text
 
     async def has_tried_again():
         return await edge.metric("edge_syncs_total", result="unreadable") >= 2

@@ -18,11 +18,13 @@ from edge.server import hub
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply
+from edge.server.routing import evaluates
 
 # What a stream sends once its flag is gone.
 _MISSING_FLAG = Decision(None, "", Reason.ERROR)
 
 
+@evaluates
 async def one_value(exchange: Exchange) -> Reply:
     arguments = _with_lower_case_names(await exchange.context_body())
     name = _read_flag_name(exchange, arguments)
@@ -35,6 +37,7 @@ async def one_value(exchange: Exchange) -> Reply:
     return reply(exchange, Payload(_encode_result(decision)))
 
 
+@evaluates
 async def all_values(exchange: Exchange) -> Reply:
     arguments = _with_lower_case_names(await exchange.context_body())
     context = _read_context(exchange, arguments)
@@ -56,6 +59,7 @@ async def flag_keys(exchange: Exchange) -> Reply:
     return reply(exchange, Payload(body))
 
 
+@evaluates
 async def stream_one(exchange: Exchange) -> Reply:
     arguments = _arguments_in_path(exchange)
     name = _read_flag_name(exchange, arguments)
@@ -68,6 +72,7 @@ async def stream_one(exchange: Exchange) -> Reply:
     return _open_stream(exchange, arguments, evaluate=evaluate, only=only)
 
 
+@evaluates
 async def stream_all(exchange: Exchange) -> Reply:
     arguments = _arguments_in_path(exchange)
 

@@ -11,6 +11,7 @@ from edge.server import hub
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply, json_reply
+from edge.server.routing import evaluates
 from edge.server.stream import Interest
 
 # Streams send a ping, which makes the SDK fetch its flags again, and never a patch. An SDK ignores
@@ -79,6 +80,7 @@ def _details_from_other_vendor(decision: Decision) -> dict[str, Json]:
     return {"variation": variation, "version": 0, "reason": _REASONS[decision.reason]}
 
 
+@evaluates
 async def poll(exchange: Exchange) -> Reply:
     context = exchange.context(LAUNCHDARKLY, await _read_attributes(exchange))
 
@@ -92,6 +94,7 @@ async def poll(exchange: Exchange) -> Reply:
     return reply(exchange, Payload(body), conditional=takes_304)
 
 
+@evaluates
 async def stream(exchange: Exchange) -> Reply:
     """Pings when this context's results change."""
     renderer = _COMPARED_WITHOUT_REASONS

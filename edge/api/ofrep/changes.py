@@ -8,6 +8,7 @@ from edge.api.unleash.frontend import interest_of
 from edge.server import hub
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
+from edge.server.routing import evaluates
 
 PATH = "/changes"
 # The event is also sent on connecting, because OpenFeature's web provider does not fetch again by
@@ -15,5 +16,6 @@ PATH = "/changes"
 _REFETCH_EVENTS = hub.repeating(hub.event(b'{"type":"refetchEvaluation"}'))
 
 
+@evaluates
 async def stream(exchange: Exchange) -> Reply:
     return exchange.stream(_REFETCH_EVENTS, await interest_of(exchange))

@@ -12,8 +12,10 @@ from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply, json_reply
+from edge.server.routing import evaluates
 
 
+@evaluates
 async def all_flags(exchange: Exchange) -> Reply:
     context = await _read_context(exchange)
     pieces = await exchange.render(context, _render)
@@ -28,6 +30,7 @@ async def all_flags(exchange: Exchange) -> Reply:
     return reply(exchange, Payload(body))
 
 
+@evaluates
 async def one_flag(exchange: Exchange) -> Reply:
     name = exchange.params["name"]
     context = await _read_context(exchange)

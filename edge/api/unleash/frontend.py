@@ -9,21 +9,25 @@ from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply
+from edge.server.routing import evaluates
 from edge.server.stream import Interest
 
 _FIELDS = ("userId", "sessionId", "remoteAddress", "appName", "environment", "currentTime")
 
 
+@evaluates
 async def enabled_toggles(exchange: Exchange) -> Reply:
     context = await _read_context(exchange)
     return await toggles_reply(exchange, context, with_disabled=False)
 
 
+@evaluates
 async def all_toggles(exchange: Exchange) -> Reply:
     context = await _read_context(exchange)
     return await toggles_reply(exchange, context, with_disabled=True)
 
 
+@evaluates
 async def one_toggle(exchange: Exchange) -> Reply:
     name = exchange.params["name"]
     context = await _read_context(exchange)

@@ -13,7 +13,7 @@ from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
-from edge.server.routing import Handler
+from edge.server.routing import Handler, evaluates
 
 MAX_NAMES = 1000
 
@@ -21,6 +21,7 @@ MAX_NAMES = 1000
 def listing_handler(*, with_disabled: bool) -> Handler:
     """A handler that lists flags as the frontend API does, unless the body names some."""
 
+    @evaluates
     async def handle(exchange: Exchange) -> Reply:
         body = await exchange.context_body()
         names = body.pop("toggles", None)

@@ -8,6 +8,7 @@ import orjson
 from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     METRICS_ROUTES,
+    OWN_OPTIONS,
     Tool,
     check_tls_version,
     copy_interval_to,
@@ -170,6 +171,7 @@ OPTIONS = (
     ),
     missing("CONFIGCAT_GRPC_*", "There is no gRPC."),
     missing("CONFIGCAT_*", "Flag Edge has nothing like it."),
+    *OWN_OPTIONS,
 )
 
 

@@ -6,6 +6,7 @@ from urllib.parse import quote
 from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     METRICS_ROUTES,
+    OWN_OPTIONS,
     Tool,
     check_tls_version,
     copy_interval_to,
@@ -140,6 +141,7 @@ OPTIONS = (
         "ENV_DATASTORE_* ENV_ALLOWED_* FILE_DATA_SOURCE_* EXPIRED_CREDENTIAL_*",
         "It belongs to automatic configuration.",
     ),
+    *OWN_OPTIONS,
 )
 
 

@@ -153,6 +153,21 @@ def set_log_level(draft: Draft, text: str) -> None:
         draft.warn(draft.current_variable, "is not a log level, and has no effect")
 
 
+OWN_OPTIONS = (
+    different(
+        "EDGE_ADMIN_KEY",
+        "Flag Edge's own. It opens the console, explain, and the routes that list rules or tokens.",
+        copy_to("server.admin_key"),
+    ),
+    different(
+        "EDGE_ACCESS_LOG",
+        "Flag Edge's own. If true, it logs a line for each request.",
+        copy_to("server.access_log", parse_bool),
+    ),
+)
+"""Every tool's table has these, so that what an operator needs works without a config file."""
+
+
 @dataclass(frozen=True)
 class _Match:
     """The option that covers a variable, and the environment in the variable's name, if any."""

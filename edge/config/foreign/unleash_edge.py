@@ -10,6 +10,7 @@ from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     ALL_NETWORKS,
     METRICS_ROUTES,
+    OWN_OPTIONS,
     ROUTES_THAT_SHOW_DISABLED_FLAGS,
     Tool,
     copy_interval_to,
@@ -164,11 +165,7 @@ COMMON = (
         "DISABLE_METRICS_BATCH_ENDPOINT DISABLE_INSTANCE_DATA_ENDPOINT",
         "Those routes are always absent.",
     ),
-    different(
-        "EDGE_ADMIN_KEY",
-        "Flag Edge's own. The backstage routes that list rules or tokens need it.",
-        copy_to("server.admin_key"),
-    ),
+    *OWN_OPTIONS,
     missing("WORKERS EDGE_REQUEST_TIMEOUT EDGE_KEEPALIVE_TIMEOUT", "Edge ignores it too."),
     missing(
         "SENTRY_DSN SENTRY_TRACING_RATE SENTRY_DEBUG SENTRY_ENABLE_LOGS DATADOG_URL "

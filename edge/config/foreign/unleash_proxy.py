@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     ALL_NETWORKS,
+    OWN_OPTIONS,
     ROUTES_THAT_SHOW_DISABLED_FLAGS,
     Tool,
     copy_interval_to,
@@ -158,6 +159,7 @@ OPTIONS = (
         "Port it to Python, and name it in a config file.",
         stops=True,
     ),
+    *OWN_OPTIONS,
 )
 
 

@@ -1,8 +1,10 @@
 """The console's static files. They hold no data, so they need no key."""
 
+from functools import cache
 from pathlib import Path
 
 from edge.errors import RefusalError
+from edge.server.admission import HOW_TO_SET_ADMIN_KEY
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
@@ -22,17 +24,34 @@ _CONTENT_SECURITY_POLICY = (
 
 
 def file_handler(name: str, content_type: str) -> Handler:
-    """A handler that serves one file of this folder, with `BASE_PATH` in it filled in."""
-    template = Path(__file__).with_name(name).read_bytes()
+    """A handler that serves one file of this folder."""
 
     async def handle(exchange: Exchange) -> Reply:
-        if exchange.state.config.server.admin_key is None:
-            raise RefusalError(404, "the console is off; set server.admin_key")
-
-        content = template.replace(b"BASE_PATH", exchange.state.base_path.encode())
-        response = reply(exchange, Payload(content), f"{content_type}; charset=utf-8")
-        response.add_header("Content-Security-Policy", _CONTENT_SECURITY_POLICY)
-        response.add_header("X-Content-Type-Options", "nosniff")
-        return response
+        return _file_reply(exchange, name, content_type)
 
     return handle
+
+
+async def module(exchange: Exchange) -> Reply:
+    return _file_reply(exchange, f"modules/{exchange.params['name']}", "text/javascript")
+
+
+@cache
+def _files() -> dict[str, bytes]:
+    folder = Path(__file__).parent
+    paths = [*folder.glob("*.html"), *folder.glob("*.css"), *folder.rglob("*.js")]
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+
+
+def _file_reply(exchange: Exchange, name: str, content_type: str) -> Reply:
+    """The file, with `BASE_PATH` in it filled in."""
+    if exchange.state.config.server.admin_key is None:
+        raise RefusalError(404, f"the console is off; {HOW_TO_SET_ADMIN_KEY}")
+    if name not in _files():
+        raise RefusalError(404, "the console has no such file")
+
+    content = _files()[name].replace(b"BASE_PATH", exchange.state.base_path.encode())
+    response = reply(exchange, Payload(content), f"{content_type}; charset=utf-8")
+    response.add_header("Content-Security-Policy", _CONTENT_SECURITY_POLICY)
+    response.add_header("X-Content-Type-Options", "nosniff")
+    return response

@@ -1,187 +1,87 @@
 // The console: a read-only view of what the admin routes give.
 //
-// All that it shows is kept in `state`, and `draw` builds the page from that. Everything from the
-// server goes into the page as text, never as markup.
+// All that it shows is kept in `state`, and `draw` builds the page from that. Each view says how to
+// load its data and, if it is a list, how to filter and draw the rows.
+
+import { callAdmin, setAdminKey } from "./modules/admin.js";
+import { changesView } from "./modules/changes.js";
+import { $, element, updateChildren } from "./modules/dom.js";
+import { environmentCard } from "./modules/environments.js";
+import { flagsView } from "./modules/flags.js";
+import { trafficView } from "./modules/traffic.js";
+import { userView } from "./modules/user.js";
 
 const PAGE_SIZE = 50;
 const SHOW_MORE_SIZE = 4 * PAGE_SIZE;
 const REFRESH_MS = 1000;
 const TYPING_PAUSE_MS = 250;
-const SHOW_MINUTES_FROM_SECONDS = 120;
-const SAMPLE_CONTEXTS = {
+// A date in a rule changes results while the flags stay the same.
+const RELOAD_MS = 30_000;
+const VIEWS = { user: userView, changes: changesView, flags: flagsView, traffic: trafficView };
+const DEMO_CONTEXTS = {
   "a member": { targetingKey: "u1", plan: "plus", country: "DE", appVersion: "5.3.0" },
   "staff": { targetingKey: "u2", email: "buyer@shop.example", country: "US" },
-  "a slip": { targetingKey: "u3", Plan: "plus", country: "de" },
+  "a typing mistake": { targetingKey: "u3", Plan: "plus", country: "de" },
 };
 
 const state = {
   key: null,
   environment: null,
-  view: "playground", // Or "flags", or "changes".
+  view: "user",
   rowLimit: PAGE_SIZE,
   overview: {}, // What /admin/overview says of each environment, by name.
-  rows: [], // The decisions or the flags of the current view.
-  rowsRequest: null, // What the rows were last requested for; see `loadRows`.
+  data: null, // What the current view has loaded.
+  request: null, // What that was loaded for; see `loadView`.
+  problem: "",
 };
-const openRowIds = new Set();
-
-// Building elements
-
-const $ = (selector) => document.querySelector(selector);
-
-function element(tag, className, ...children) {
-  const node = document.createElement(tag);
-  node.className = className;
-  node.append(...children);
-  return node;
-}
-
-// Replaces only the children that differ, so that focus and selection survive a refresh.
-function updateChildren(parent, children) {
-  for (const [index, child] of children.entries()) {
-    const old = parent.children[index];
-    if (!old) {
-      parent.append(child);
-    } else if (!old.isEqualNode(child)) {
-      const hadFocus = old.contains(document.activeElement);
-      old.replaceWith(child);
-      if (hadFocus) {
-        const focusable = child.querySelector("summary") ?? child;
-        focusable.focus();
-      }
-    }
-  }
-
-  while (parent.children.length > children.length) {
-    parent.lastElementChild.remove();
-  }
-}
-
-function describeFreshness({ age_seconds: seconds, source, mode }) {
-  if (seconds === null) return "no flags yet";
-
-  let age = `${Math.round(seconds / 60)} min`;
-  if (seconds < SHOW_MINUTES_FROM_SECONDS) age = `${Math.round(seconds)} s`;
-  return `from ${source}, ${mode}, ${age} old`;
-}
-
-function environmentCard(name, status) {
-  const error = status.last_error;
-  const inTrouble = error?.ongoing || status.age_seconds === null;
-
-  const card = element(
-    "button",
-    "",
-    element("b", "", name),
-    element("span", "quiet", `${status.vendor}: ${status.flags} flags, ${status.streams} streams`),
-    element("span", inTrouble ? "bad" : "good", describeFreshness(status)),
-  );
-  if (error) {
-    card.append(element("span", error.ongoing ? "bad" : "quiet", `Last error: ${error.message}`));
-  }
-
-  card.ariaPressed = name === state.environment;
-  card.onclick = () => switchTo({ environment: name });
-  return card;
-}
-
-// A row that opens to show its lines, and stays open when it is drawn again.
-function expandableRow(name, summaryParts, lines) {
-  const summary = element("summary", "", element("b", "", name), ...summaryParts);
-  const row = element("details", "", summary, element("ul", "", ...lines));
-
-  const id = `${state.view}/${name}`;
-  row.open = openRowIds.has(id);
-  row.ontoggle = () => {
-    if (row.open) {
-      openRowIds.add(id);
-    } else {
-      openRowIds.delete(id);
-    }
-  };
-  return row;
-}
-
-function stepMark(holds) {
-  if (holds === null) return "";
-  if (holds) return element("b", "good", "✓ ");
-  return element("b", "bad", "✗ ");
-}
-
-function stepLine({ depth, holds, text }) {
-  return element("li", `depth-${depth}`, stepMark(holds), text);
-}
-
-function decisionRow({ flag, value, reason, steps, hints }) {
-  const valueText = value === null ? "no value" : JSON.stringify(value);
-  let reasonText = reason.toLowerCase().replace("_", " ");
-  if (hints.length > 0) reasonText += ", with a likely slip";
-
-  const summaryParts = [
-    element("code", value === true ? "good" : "", valueText),
-    element("span", "quiet", reasonText),
-  ];
-  const stepLines = steps.map(stepLine);
-  const hintLines = hints.map((hint) => element("li", "hint", hint));
-  return expandableRow(flag, summaryParts, stepLines.concat(hintLines));
-}
-
-function flagRow({ name, rules }) {
-  const { usage } = state.overview[state.environment];
-  let usageText = "no usage reported";
-  if (Object.hasOwn(usage, name)) {
-    usageText = `reported ${usage[name].true} on, ${usage[name].false} off`;
-  }
-
-  const lines = rules.map((rule) => element("li", "", rule));
-  return expandableRow(name, [element("span", "quiet", usageText)], lines);
-}
-
-function changeRow({ at, ...changesByKind }) {
-  const lines = [];
-  for (const [kind, { count, names }] of Object.entries(changesByKind)) {
-    let text = `${kind}: ${names.join(", ")}`;
-    if (count > names.length) text += ` and ${count - names.length} more`;
-    lines.push(element("li", "", text));
-  }
-
-  const time = new Date(at * 1000).toLocaleString();
-  return element("div", "card", element("b", "", time), element("ul", "", ...lines));
-}
 
 // Drawing the page
 
-const ROW_BUILDERS = { playground: decisionRow, flags: flagRow, changes: changeRow };
-
 function draw() {
   const cards = Object.entries(state.overview).map(([name, status]) => {
-    return environmentCard(name, status);
+    const card = environmentCard(name, status);
+    card.ariaPressed = name === state.environment;
+    card.onclick = () => switchTo({ environment: name });
+    return card;
   });
   updateChildren($("#environments"), cards);
 
   for (const tab of document.querySelectorAll("[data-view]")) {
     tab.ariaPressed = tab.dataset.view === state.view;
   }
-  $("#playground").hidden = state.view !== "playground";
-  $("#search").hidden = state.view === "changes";
+  for (const name of ["user", "traffic"]) {
+    $(`#${name}`).hidden = state.view !== name;
+    VIEWS[name].draw(state.view === name ? state.data : null);
+  }
+  $("#samples").hidden = !state.overview[state.environment]?.is_demo;
+  $("#context-problem").textContent = state.problem;
 
-  drawRows();
+  drawList(VIEWS[state.view], state.data);
 }
 
-function drawRows() {
-  let rows;
-  if (state.view === "changes") {
-    rows = state.overview[state.environment]?.changes ?? [];
-    $("#count").textContent = `Recent changes: ${rows.length}`;
-  } else {
+function drawList(view, data) {
+  $("#list").hidden = !view.rows;
+  let rows = [];
+  $("#count").textContent = state.view === "user" ? "" : state.problem;
+
+  if (view.rows && data) {
     const search = $("#search").value.trim().toLowerCase();
-    rows = state.rows.filter((row) => (row.flag ?? row.name).toLowerCase().includes(search));
-    $("#count").textContent = `${rows.length} of ${state.rows.length} flags`;
+    const passes = view.filters[$("#result").value] ?? (() => true);
+    rows = view.rows(data).filter((row) => passes(row, data));
+    if (search) rows = rows.filter((row) => view.matches(row, search));
+    $("#count").textContent = view.count(rows.length, data);
   }
 
   $("#more").hidden = rows.length <= state.rowLimit;
-  const shownRows = rows.slice(0, state.rowLimit);
-  updateChildren($("#rows"), shownRows.map(ROW_BUILDERS[state.view]));
+  const shownRows = rows.slice(0, state.rowLimit).map((row) => view.row(row, data));
+  updateChildren($("#rows"), shownRows);
+}
+
+function drawFilters() {
+  const names = Object.keys(VIEWS[state.view].filters ?? {});
+  const options = ["All", ...names].map((name) => element("option", "", name));
+  $("#result").replaceChildren(...options);
+  $("#result").hidden = names.length === 0;
 }
 
 function showSignedIn(signedIn) {
@@ -192,66 +92,38 @@ function showSignedIn(signedIn) {
 
 // Loading data
 
-// A GET, or a POST if there is a body. A refusal is thrown as an error that has a `status`.
-async function callAdmin(path, body) {
-  const options = { method: "GET", headers: { Authorization: `Bearer ${state.key}` } };
-  if (body) {
-    options.method = "POST";
-    options.body = JSON.stringify(body);
+// Loads the view again if anything that it depends on has changed.
+async function loadView() {
+  const { environment } = state;
+  const view = VIEWS[state.view];
+  const versions = Object.values(state.overview).map((status) => status.version);
+  const period = Math.floor(Date.now() / RELOAD_MS);
+  const subject = JSON.stringify([environment, state.view, view.inputs?.(environment)]);
+  const request = JSON.stringify([subject, versions, period]);
+
+  // Each step's answer is dropped if something changed during the wait.
+  async function addFrom(load, { keep }) {
+    let [added, problem] = [null, ""];
+    try {
+      added = await load(environment);
+    } catch (error) {
+      problem = error.message;
+    }
+    if (request !== state.request) return false;
+
+    state.data = added && { ...(keep ? state.data : {}), ...added };
+    state.problem = problem;
+    draw();
+    return added !== null;
   }
 
-  // The server fills in the start of this URL when it serves the script.
-  const response = await fetch(`BASE_PATH/admin/${path}`, options);
-  const answer = await response.json();
-  if (!response.ok) {
-    const error = new Error(answer.message);
-    error.status = response.status;
-    throw error;
+  if (request !== state.request) {
+    const isSameSubject = state.request !== null && JSON.parse(state.request)[0] === subject;
+    state.request = request;
+    if (!(await addFrom(view.load, { keep: isSameSubject }))) return;
+    if (view.loadAfter) addFrom(view.loadAfter, { keep: true });
   }
-  return answer;
-}
-
-async function fetchRows(contextText) {
-  const { environment, view } = state;
-  if (view === "changes") return []; // They come with the overview.
-
-  if (view === "flags") {
-    const { flags } = await callAdmin(`flags?environment=${encodeURIComponent(environment)}`);
-    return flags;
-  }
-
-  const body = { environment };
-  const isUrl = /^(https?:|\/)/.test(contextText);
-  if (isUrl) {
-    body.url = contextText;
-  } else {
-    body.context = JSON.parse(contextText || "{}");
-  }
-  const { decisions } = await callAdmin("explain", body);
-  return decisions;
-}
-
-// Fetches the rows again, if anything that they depend on has changed.
-async function loadRows() {
-  const contextText = $("#context").value.trim();
-  const version = state.overview[state.environment]?.version;
-  const request = JSON.stringify([state.environment, version, state.view, contextText]);
-  if (request === state.rowsRequest) return;
-  state.rowsRequest = request;
-
-  let rows = [];
-  let problem = "";
-  try {
-    rows = await fetchRows(contextText);
-  } catch (error) {
-    problem = error.message;
-  }
-  // Something changed during the wait, so this answer is out of date.
-  if (request !== state.rowsRequest) return;
-
-  state.rows = rows;
-  $("#context-problem").textContent = problem;
-  draw();
+  if (view.loadOften && state.data) await addFrom(view.loadOften, { keep: true });
 }
 
 async function refresh() {
@@ -268,19 +140,22 @@ async function refresh() {
       setKey(null);
       $("#problem").textContent = "That is not the admin key.";
     } else {
-      $("#problem").textContent = `Flag Edge does not answer: ${error.message}`;
+      $("#problem").textContent = `Flag Edge does not answer, so this is out of date: ${error.message}`;
     }
-    state.rowsRequest = null;
+    state.request = null;
     return;
   }
 
   if (!Object.hasOwn(state.overview, state.environment)) {
     state.environment = Object.keys(state.overview)[0];
+    if (state.overview[state.environment].is_demo) {
+      $("#context").value ||= JSON.stringify(DEMO_CONTEXTS["a member"]);
+    }
   }
   $("#problem").textContent = "";
   showSignedIn(true);
   draw();
-  await loadRows();
+  await loadView();
 }
 
 async function refreshForever() {
@@ -294,26 +169,22 @@ async function refreshForever() {
 
 // `selection` has the new `environment` or the new `view`.
 function switchTo(selection) {
-  Object.assign(state, selection);
-  state.rows = [];
-  state.rowsRequest = null;
-  state.rowLimit = PAGE_SIZE;
-
+  Object.assign(state, selection, { data: null, request: null, problem: "", rowLimit: PAGE_SIZE });
+  if (selection.view) drawFilters();
   draw();
-  loadRows();
+  loadView();
 }
 
 // Signs in with a key, or signs out with null.
 function setKey(key) {
-  state.key = key;
-  state.overview = {};
-  state.rows = [];
-  state.rowsRequest = null;
+  Object.assign(state, { key, overview: {}, data: null, request: null, problem: "" });
+  setAdminKey(key);
 
   if (key) {
     sessionStorage.setItem("key", key);
   } else {
     sessionStorage.removeItem("key");
+    for (const field of document.querySelectorAll("#user :is(input, textarea)")) field.value = "";
   }
 
   // The form stays until `refresh` finds that the key works.
@@ -331,12 +202,12 @@ $("#sign-in").onsubmit = (event) => {
 $("#sign-out").onclick = () => setKey(null);
 
 let typingTimer;
-$("#context").oninput = () => {
+$("#user").oninput = () => {
   clearTimeout(typingTimer);
-  typingTimer = setTimeout(loadRows, TYPING_PAUSE_MS);
+  typingTimer = setTimeout(loadView, TYPING_PAUSE_MS);
 };
 
-$("#search").oninput = () => {
+$(".filters").oninput = () => {
   state.rowLimit = PAGE_SIZE;
   draw();
 };
@@ -350,23 +221,22 @@ for (const tab of document.querySelectorAll("[data-view]")) {
   tab.onclick = () => switchTo({ view: tab.dataset.view });
 }
 
-for (const [label, context] of Object.entries(SAMPLE_CONTEXTS)) {
+for (const [label, context] of Object.entries(DEMO_CONTEXTS)) {
   const button = element("button", "", label);
   button.onclick = () => {
     $("#context").value = JSON.stringify(context);
-    loadRows();
+    loadView();
   };
   $("#samples").append(button);
 }
 
 // Starting
 
-$("#context").value = JSON.stringify(SAMPLE_CONTEXTS["a member"]);
-
 // A link may carry the key after its #, which is never sent to a server. It is then taken out of
 // the address bar.
 const keyInLink = new URLSearchParams(location.hash.slice(1)).get("key");
 history.replaceState(null, "", location.pathname);
 
+drawFilters();
 setKey(keyInLink ?? sessionStorage.getItem("key"));
 refreshForever();

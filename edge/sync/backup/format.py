@@ -10,8 +10,13 @@ import msgspec
 from edge.engine.document import Document
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
+from edge.timeline.entries import Entry
+from edge.timeline.timeline import SavedTimeline
 
 FORMAT = 1
+TIMELINE_FORMAT = 1
+
+_NULL = msgspec.Raw(b"null")
 
 _Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e11)]
 
@@ -43,6 +48,7 @@ class Backup:
     """The SDKs' tokens that were found good, by SHA-256 digest."""
     token_dates: dict[str, VerdictDate] = field(default_factory=dict)
     """By the same digests. One that is here and not in `tokens` was revoked."""
+    timeline: SavedTimeline | None = None
 
 
 class _Header(msgspec.Struct):
@@ -68,6 +74,14 @@ class _Format1(_Header):
     checksum: str
     # Release 0.1 ignores this, and so the checksum must leave it out.
     token_dates: dict[str, VerdictDate] = msgspec.field(default_factory=dict)
+    # This too. It is read apart, so that a fault in it cannot spoil the flags.
+    timeline: msgspec.Raw = _NULL
+
+
+class _Timeline1(_Header):
+    began_at: _Seconds
+    entries: tuple[Entry, ...]
+    digest: str
 
 
 def dump(backup: Backup) -> bytes:
@@ -81,6 +95,7 @@ def dump(backup: Backup) -> bytes:
         tokens=tokens,
         checksum=_checksum(parts, tokens),
         token_dates=backup.token_dates,
+        timeline=_stored_timeline(backup.timeline),
     )
     return msgspec.json.encode(stored)
 
@@ -106,7 +121,32 @@ def parse(data: bytes, source: str) -> Backup:
         parts=[_document_of(part) for part in stored.parts],
         tokens={digest: _scope_of(verdict) for digest, verdict in stored.tokens.items()},
         token_dates=stored.token_dates,
+        timeline=_timeline_of(stored.timeline),
     )
+
+
+def _stored_timeline(timeline: SavedTimeline | None) -> msgspec.Raw:
+    if timeline is None:
+        return _NULL
+
+    stored = _Timeline1(
+        format=TIMELINE_FORMAT,
+        began_at=timeline.began_at,
+        entries=timeline.entries,
+        digest=f"{timeline.digest:x}",
+    )
+    return msgspec.Raw(msgspec.json.encode(stored))
+
+
+def _timeline_of(data: msgspec.Raw) -> SavedTimeline | None:
+    try:
+        stored = msgspec.json.decode(data, type=_Timeline1)
+        digest = int(stored.digest, base=16)
+    except (msgspec.DecodeError, ValueError):
+        return None
+    if stored.format != TIMELINE_FORMAT:
+        return None
+    return SavedTimeline(stored.began_at, stored.entries, digest)
 
 
 def _stored_part(document: Document) -> _Part:

@@ -28,6 +28,8 @@ class StoreCalls:
     def __init__(self, store: Store, environment: str, metrics: Metrics) -> None:
         self.error: str | None = None
         """What went wrong, until a call works again."""
+        self.public_error: str | None = None
+        """The same, with no path of this machine."""
         self._store = store
         self._environment = environment
         self._metrics = metrics
@@ -40,11 +42,12 @@ class StoreCalls:
         """`change` is called in another thread."""
         await self._call("write", lambda: self._store.update(name, change))
 
-    def record_failure(self, operation: str, message: str) -> None:
+    def record_failure(self, operation: str, message: str, public_message: str = "") -> None:
         self._count(operation, "failed")
         if self.error is None:
             log.warning("%s: %s", self._environment, message)
         self.error = message
+        self.public_error = public_message or message
 
     async def _call(self, operation: str, call: Callable[[], T]) -> T:
         try:
@@ -58,11 +61,16 @@ class StoreCalls:
             cause = f"{type(error).__name__}: {error}"
             if isinstance(error, TimeoutError):
                 cause = "it does not answer"
-            self.record_failure(operation, f"the backup store failed to {operation}: {cause}")
+            public_cause = cause
+            if isinstance(error, OSError) and error.filename:
+                public_cause = f"{type(error).__name__}: {error.strerror}"
+
+            fault = f"the backup store failed to {operation}"
+            self.record_failure(operation, f"{fault}: {cause}", f"{fault}: {public_cause}")
             raise StoreError from error
 
         self._count(operation, "ok")
-        self.error = None
+        self.error = self.public_error = None
         return result
 
     def _count(self, operation: str, result: str) -> None:

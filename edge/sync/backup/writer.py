@@ -5,6 +5,7 @@ import logging
 import time
 from typing import NamedTuple
 
+from edge.engine.document import Document
 from edge.sync.backup import dates
 from edge.sync.backup.format import Backup, NewerFormatError, dump, parse
 from edge.sync.backup.store_calls import STORE_TIMEOUT, StoreCalls, StoreError
@@ -53,6 +54,7 @@ class BackupWriter:
             await asyncio.sleep(RETRY_INTERVAL if self._store.error else CHECK_INTERVAL)
 
     async def save(self) -> None:
+        await self._flags.timeline.record()
         parts = self._flags.parts()
         if parts is None:
             return
@@ -60,7 +62,8 @@ class BackupWriter:
         contents = self._contents()
         is_live = self._flags.is_live
         as_of = dates.date_of(age=time.monotonic() - self._flags.heard_at)
-        ours = Backup(source=self._name, as_of=as_of, parts=parts, tokens={})
+        timeline = self._flags.timeline.save()
+        ours = Backup(source=self._name, as_of=as_of, parts=parts, tokens={}, timeline=timeline)
         loop = asyncio.get_running_loop()
         next_save_in = RESAVE_INTERVAL
 
@@ -139,4 +142,8 @@ class BackupWriter:
             if dates.believable(backup.as_of) == dates.UNKNOWN_DATE:
                 description = "whose date is in the future; check the clocks. It counts as very old"
             log.warning("%s: serving from the backup, %s", self._flags.name, description)
+
+        if backup.timeline is not None:
+            document = Document.merged(backup.parts)
+            await self._flags.timeline.restore(backup.timeline, document, backup.as_of)
         return True

@@ -11,6 +11,7 @@ from edge.config.model import EnvironmentSettings, Limits
 from edge.engine.scope import Scope
 from edge.errors import RefusalError
 from edge.metrics import TOKEN_CHECKS, Metrics
+from edge.refused_keys import Cause, fingerprint
 from edge.sync.client import UpstreamClient
 from edge.sync.tasks import cancel_and_wait
 from edge.sync.tokens.checks import CheckResult, TokenChecker
@@ -37,6 +38,9 @@ LONGEST_TICK = 1
 KNOWN_TOKEN_WAIT = 3
 NEW_TOKEN_WAIT = 10
 
+# A revoked token counts as in use for this long, as many SDKs give up after one refusal.
+REVOKED_IN_USE_SECONDS = 15 * 60
+
 
 class TokenValidator:
     """Decides on one environment's tokens. It outlasts reloads, and so do its verdicts."""
@@ -61,6 +65,7 @@ class TokenValidator:
         self._check_ended: dict[str, asyncio.Event] = {}
         self._batches: set[asyncio.Task[None]] = set()
         self._failed_at = -math.inf
+        self._revoked_last_sent: dict[str, float] = {}
 
     def configure(
         self, validation: TokenValidation, settings: EnvironmentSettings, limits: Limits
@@ -102,6 +107,19 @@ class TokenValidator:
             message = "more new tokens are waiting than limits.token_checks allows; try again"
             raise RefusalError(429, message)
         raise RefusalError(503, "this token is new here, and the upstream cannot check it just now")
+
+    def note_refused(self, token: str) -> Cause:
+        """For a token that `scope_of` has found bad."""
+        if not self.verdicts.is_revoked(token):
+            return Cause.REJECTED
+        self._revoked_last_sent[fingerprint(token)] = time.monotonic()
+        return Cause.REVOKED
+
+    def count_revoked_in_use(self) -> int:
+        oldest = time.monotonic() - REVOKED_IN_USE_SECONDS
+        last_sent = self._revoked_last_sent
+        self._revoked_last_sent = {name: at for name, at in last_sent.items() if at > oldest}
+        return len(self._revoked_last_sent)
 
     def restore(self, saved: Mapping[str, SavedVerdict]) -> None:
         if self.verdicts.restore(saved):

@@ -178,6 +178,11 @@ class TokenVerdicts:
             return NotAdmitted.UNCHECKED
         return NotAdmitted.BAD
 
+    def is_revoked(self, token: str) -> bool:
+        """Whether it is bad, and yet was once a real token."""
+        verdict = self._real.get(digest(token))
+        return verdict is not None and verdict.scope is None
+
     def queue_rechecks(self) -> None:
         """Queues a check of each token that is in use, and whose verdict is no longer current."""
         now = self._clock()

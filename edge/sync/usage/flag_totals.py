@@ -1,6 +1,7 @@
 """How often SDKs have found each flag on and off, for the metrics and the console."""
 
 from collections.abc import Container, Mapping
+from itertools import chain
 
 from edge.environment.usage import AppCounts, FlagCount
 from edge.metrics import FLAG_USAGE, Metrics
@@ -23,6 +24,10 @@ class FlagTotals:
                 total = totals[flag] = FlagCount()
             total.yes += count.yes
             total.no += count.no
+
+    def evaluations(self) -> int:
+        all_totals = (totals.values() for totals in self._by_environment.values())
+        return sum(total.yes + total.no for total in chain.from_iterable(all_totals))
 
     def keep_only(self, flags_by_environment: Mapping[str, Container[str]]) -> None:
         kept = {}

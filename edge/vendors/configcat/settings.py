@@ -62,7 +62,7 @@ class _SettingLowerer:
 
         options = optional_list(self._setting, "p")
         if options:
-            rules.append(Rule("percentage options", (), self._split(options)))
+            rules.append(Rule("percentage options", (), self._split(options), is_default=True))
 
         fallback = self._decision(self._setting, Reason.STATIC)
         return Flag(self._key, tuple(rules), fallback)

@@ -39,6 +39,8 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
     upstream = Upstream(
         poll=_download_call(base_url, token),
         token_advice="it must be the SDK key of a config and an environment",
+        # The token is a part of the path.
+        more_refusal_statuses=(404,),
         relocate=relocate,
     )
     return upstream

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from edge.engine.document import Document, decode, encode
 from edge.engine.types import Json
+from edge.engine.wording import listed
 from edge.vendors.launchdarkly.document import read
 from edge.vendors.misspellings import ANY_NAME, find_misspellings, members
 from edge.vendors.shapes import expect, optional
@@ -86,7 +87,20 @@ def read_file(payload: Json) -> Document:
 
 
 def find_mistakes(payload: Json) -> Iterator[str]:
-    return find_misspellings(payload, _FILE)
+    yield from find_misspellings(payload, _FILE)
+
+    # A flag that says "no" has been thought about.
+    flags: dict[str, Json] = optional(payload, "flags", {})
+    unmarked = [
+        key
+        for key, flag in flags.items()
+        if isinstance(flag, dict) and not flag.keys() & {"clientSide", "clientSideAvailability"}
+    ]
+    if unmarked:
+        yield (
+            f"browsers will not see {listed(unmarked)}; to show a flag to them, give it "
+            '"clientSide": true, or else false to end this warning'
+        )
 
 
 def prepare_to_serve(document: Document, served: Document) -> Document:

@@ -81,7 +81,7 @@ class _FlagLowerer:
         )
         if isinstance(fallthrough, Split):
             # A fallback must be one decision, so a rollout becomes a last rule for everyone.
-            rules.append(Rule("fallthrough", (), fallthrough))
+            rules.append(Rule("fallthrough", (), fallthrough, is_default=True))
             fallback = fallthrough.decisions[-1]
         else:
             fallback = fallthrough
@@ -117,16 +117,16 @@ class _FlagLowerer:
             name = required(prerequisite, "key", str)
             variation = optional(prerequisite, "variation", 0)
 
-            is_unmet: Condition
+            is_unmet: Ref | Fixed
             if self._source.has("flags", name):
                 self._prerequisites_so_far += (name,)
-                label = f"{name} is not on with variation {variation}"
+                label = f"the prerequisite {name} must be on, with variation {variation}"
                 is_unmet = Ref(Key(FLAG, name), partial(_is_unmet, variation), label)
             else:
-                is_unmet = Fixed(holds=True, label=f"the flag {name} does not exist")
+                is_unmet = Fixed(holds=True, label=f"the prerequisite {name} must exist")
 
             off = self._off_decision({"kind": "PREREQUISITE_FAILED", "prerequisiteKey": name})
-            rules.append(Rule("prerequisite", (is_unmet,), off))
+            rules.append(Rule("prerequisite", (is_unmet,), off, requirement=is_unmet.label))
         return rules
 
     def _target_rules(self) -> list[Rule]:

@@ -68,7 +68,7 @@ class _FeatureLowerer:
         if self._enabled or is_parent:
             for dependency in optional_list(self._feature, "dependencies"):
                 is_unmet = self._unmet_condition(dependency)
-                rules.append(Rule("dependency", (is_unmet,), off))
+                rules.append(Rule("dependency", (is_unmet,), off, requirement=is_unmet.label))
             for number, strategy in enumerate(self._strategies, start=1):
                 rules += self._strategy_rules(number, strategy, off)
         if is_parent:
@@ -149,15 +149,15 @@ class _FeatureLowerer:
 
         return Decision(value, variant=name, reason=reason, vendor=UNLEASH.name, native=native)
 
-    def _unmet_condition(self, dependency: Json) -> Condition:
-        """The condition that holds when a dependency on a parent feature is not met."""
+    def _unmet_condition(self, dependency: Json) -> Ref | Fixed:
+        """Holds when a dependency on a parent is not met. Its label says what is needed."""
         name = required(dependency, "feature", str)
         wanted_on = optional(dependency, "enabled", default=True)
         wanted_variants = optional_texts(dependency, "variants")
 
         parent = self._source.summary_of("flags", name, _parent_facts)
         if parent is None or parent.has_parents:
-            label = f"the parent {name} is missing, or has a parent of its own"
+            label = f"the parent {name} must exist, and have no parent of its own"
             return Fixed(holds=True, label=label)
 
         if parent.has_rollout_without_group:
@@ -179,7 +179,7 @@ class _FeatureLowerer:
         wanted = "enabled" if wanted_on else "disabled"
         if wanted_variants:
             wanted += " with the variant " + " or ".join(wanted_variants)
-        return Ref(key, is_unmet, f"the parent {name} is not {wanted}")
+        return Ref(key, is_unmet, f"the parent {name} must be {wanted}")
 
 
 def _has_any_variants(feature: Json, strategies: list[Json]) -> bool:

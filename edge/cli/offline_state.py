@@ -1,0 +1,121 @@
+"""The state for a command that answers once. It reads upstreams and backups, and writes nothing."""
+
+import asyncio
+import logging
+from typing import cast
+
+from edge.app import new_environment
+from edge.config.model import Config, EnvironmentSettings
+from edge.engine.document import Document
+from edge.engine.scope import Scope
+from edge.environment.state import Environment
+from edge.errors import RefusalError, SyncError
+from edge.metrics import Metrics
+from edge.refused_keys import Cause
+from edge.server.state import ServerState, SyncControl
+from edge.sync.backup import dates
+from edge.sync.backup.format import Backup, parse
+from edge.sync.backup.store_calls import StoreCalls, StoreError
+from edge.sync.backup.stores import open_store
+from edge.sync.client import UpstreamClient
+from edge.sync.identity import backup_name_of
+from edge.sync.sources import fetch_once
+from edge.sync.tokens.checks import CheckResult, TokenChecker
+from edge.sync.tokens.verdicts import Outcome, digest
+from edge.vendors.base import TokenValidation
+from edge.vendors.registry import VENDORS
+
+log = logging.getLogger(__name__)
+
+
+def new_state(config: Config) -> ServerState:
+    """Its environments have no flags until `load_flags` is called."""
+    environments = {settings.name: new_environment(settings) for settings in config.environments}
+    # Admitting a key is all that it is asked to do.
+    sync = cast(SyncControl, _TokenChecks(config))
+    return ServerState(config, environments, sync=sync, metrics=Metrics())
+
+
+async def load_flags(config: Config, environment: Environment) -> None:
+    """From the upstream or, if that fails, from the backup."""
+    settings = environment.settings
+    try:
+        document = await fetch_once(config, settings)
+    except SyncError as error:
+        backup = await _read_backup(config, settings)
+        if backup is None:
+            raise
+        age = dates.age_of(backup.as_of)
+        log.warning("%s: using the backup, which is %.0f s old, as %s", settings.name, age, error)
+        document = Document.merged(backup.parts)
+    await environment.update(document)
+
+
+class _TokenChecks:
+    """Checks a token that the config does not list, as a server that has just started would."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._refusal = (Cause.UNKNOWN, "")
+
+    async def check_token(self, token: str) -> tuple[str, Scope] | None:
+        is_unchecked = False
+        for settings in self._config.environments:
+            if settings.token is None or not settings.validate_tokens:
+                continue
+            upstream = VENDORS[settings.vendor].upstream(self._config, settings, settings.token)
+            if upstream.validation is None or not upstream.validation.concerns(token):
+                continue
+
+            result = await self._check(token, settings, upstream.validation)
+            if result.outcome is Outcome.FAILED:
+                is_unchecked = True
+            elif result.outcome is Outcome.REVOKED:
+                self._refusal = (Cause.REVOKED, settings.name)
+            elif result.scope is None:
+                self._refusal = (Cause.REJECTED, settings.name)
+            else:
+                return settings.name, result.scope
+
+        if is_unchecked:
+            raise RefusalError(503, "the upstream cannot check this token, and no backup has it")
+        return None
+
+    async def note_refused(self, _key: str) -> tuple[Cause, str]:
+        return self._refusal
+
+    async def _check(
+        self, token: str, settings: EnvironmentSettings, validation: TokenValidation
+    ) -> CheckResult:
+        client = UpstreamClient(self._config)
+        try:
+            results = await TokenChecker(client, validation, settings.tokens).check([token])
+        finally:
+            await client.close()
+        if results is not None:
+            return results[token]
+
+        backup = await _read_backup(self._config, settings)
+        if backup is not None and digest(token) in backup.tokens:
+            return CheckResult(Outcome.UNCLEAR, backup.tokens[digest(token)])
+        if backup is not None and digest(token) in backup.token_dates:
+            return CheckResult(Outcome.REVOKED)
+        return CheckResult(Outcome.FAILED)
+
+
+async def _read_backup(config: Config, settings: EnvironmentSettings) -> Backup | None:
+    store = open_store(config.backup)
+    if store is None or settings.file:
+        return None
+
+    name = backup_name_of(settings)
+    try:
+        data = await StoreCalls(store, settings.name, Metrics()).read(name)
+        if data is None:
+            return None
+        return await asyncio.to_thread(parse, data, name)
+    except StoreError:
+        return None
+    except ValueError as error:
+        log.warning("%s: the backup was not used, as %s", settings.name, error)
+        return None

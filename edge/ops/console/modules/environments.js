@@ -1,0 +1,46 @@
+// A card for each environment: where its flags come from, and what is wrong.
+
+import { element } from "./dom.js";
+import { counted, duration, moment } from "./words.js";
+
+function describeSource({ age_seconds: age, silent_seconds: silence, source, mode, last_error }) {
+  if (age === null) return "No flags yet";
+  if (source === "backup") return `Serving from the backup, which is ${duration(age)} old`;
+  if (last_error?.ongoing || mode === "reconnecting") {
+    return `Not in sync: the flags are ${duration(age)} old`;
+  }
+
+  if (source === "file") return "In sync with its file";
+  if (mode === "streaming") return `Streaming, last heard from ${duration(silence)} ago`;
+  return `Polling, last checked ${duration(age)} ago`;
+}
+
+function isHealthy({ age_seconds: age, source, mode, last_error }) {
+  return age !== null && source !== "backup" && mode !== "reconnecting" && !last_error?.ongoing;
+}
+
+export function environmentCard(name, status) {
+  const totals = `${counted(status.flags, "flag")}, ${counted(status.streams, "stream")}`;
+  const card = element(
+    "button",
+    "",
+    element("b", "", name),
+    element("span", "quiet", `${status.vendor}: ${totals}`),
+    element("span", isHealthy(status) ? "good" : "bad", describeSource(status)),
+  );
+
+  const error = status.last_error;
+  if (error) {
+    const heading = error.ongoing ? "Failing, last at" : "Recovered from an error at";
+    const text = `${heading} ${moment(Date.parse(error.at) / 1000)}: ${error.message}`;
+    card.append(element("span", error.ongoing ? "bad" : "quiet", text));
+  }
+  if (status.backup_error) {
+    card.append(element("span", "bad", `Backup: ${status.backup_error}`));
+  }
+  if (status.revoked_tokens > 0) {
+    const text = `SDKs have sent ${counted(status.revoked_tokens, "revoked token")}; see Traffic`;
+    card.append(element("span", "bad", text));
+  }
+  return card;
+}

@@ -1,0 +1,1 @@
+"""What has changed in an environment, in words, and whom each change hit."""

@@ -1,0 +1,154 @@
+"""Finds when one user's results changed, by evaluating the earlier flags for that context.
+
+No result is ever stored. So this says what the context, as it is now, would have got then.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterable, Mapping, Set
+from typing import NamedTuple
+
+from edge.engine import wording
+from edge.engine.change import changed_keys, with_dependents
+from edge.engine.lowering import Lowering
+from edge.engine.reader import Reader
+from edge.engine.schedule import Schedule
+from edge.engine.scope import Scope
+from edge.engine.tree import Flag, Key
+from edge.engine.types import Context, Decision, Json
+from edge.timeline.entries import Entry, undone
+from edge.timeline.timeline import Timeline
+
+MAX_HITS = 10
+MAX_RESULTS = 20
+_TIME_PRECISION = 0.2
+
+
+class ChangedResult(NamedTuple):
+    """One flag's result for the user, in words."""
+
+    flag: str
+    before: str
+    after: str
+
+
+class Hit(NamedTuple):
+    """A moment at which some of the user's results changed."""
+
+    at: float
+    results: list[ChangedResult]
+    entry: Entry | None
+    """The change that did it, or None if it was a date in a rule that passed."""
+
+
+class Hits(NamedTuple):
+    """The latest hits, newest first, and the time back to which there are no others."""
+
+    hits: list[Hit]
+    since: float
+
+
+class _Version(NamedTuple):
+    flags: Mapping[Key, Flag]
+    time: float
+
+
+async def find_hits(timeline: Timeline, context: Context, scope: Scope) -> Hits:
+    await timeline.record()
+    environment = timeline.environment
+    snapshot = environment.snapshot
+    document = timeline.document
+    entries = timeline.entries
+    end = time.time()
+    if snapshot is None or document is None:
+        return Hits([], end)
+
+    search = _Search(timeline, context, scope)
+    current = await asyncio.to_thread(snapshot.lowering_of, document, environment.lower)
+    for entry in reversed(entries):
+        await search.add_dates(current.flags, start=entry.at, end=end)
+        end = entry.at
+        if entry.replaced is None or len(search.hits) >= MAX_HITS:
+            return Hits(search.hits, since=end)
+
+        document = undone(document, entry.replaced)
+        earlier = await asyncio.to_thread(Lowering, document, environment.lower, current.parts)
+        await search.add_change(entry, before=earlier.flags, after=current.flags)
+        current = earlier
+
+    await search.add_dates(current.flags, start=timeline.began_at, end=end)
+    return Hits(search.hits, since=timeline.began_at)
+
+
+class _Search:
+    """Collects the hits, going back in time."""
+
+    def __init__(self, timeline: Timeline, context: Context, scope: Scope) -> None:
+        self.hits: list[Hit] = []
+        self._environment = timeline.environment
+        self._context = context
+        self._scope = scope
+
+    async def add_change(
+        self, entry: Entry, *, before: Mapping[Key, Flag], after: Mapping[Key, Flag]
+    ) -> None:
+        def compare() -> list[ChangedResult]:
+            keys = with_dependents(changed_keys(before, after), after)
+            return self._changed(keys, _Version(before, entry.at), _Version(after, entry.at))
+
+        results = await self._environment.evaluate_aside(compare)
+        if results:
+            self.hits.append(Hit(entry.at, results, entry))
+
+    async def add_dates(self, flags: Mapping[Key, Flag], *, start: float, end: float) -> None:
+        """Halves the time until each date that passed is found."""
+        schedule = await asyncio.to_thread(Schedule, flags.values())
+
+        def search() -> None:
+            spans = [(start, end)]
+            while spans and len(self.hits) < MAX_HITS:
+                first, last = spans.pop()
+                due = schedule.keys_due(first, last, self._environment.empty_context)
+                if due and last - first > _TIME_PRECISION:
+                    middle = (first + last) / 2
+                    spans += [(first, middle), (middle, last)]
+                elif due:
+                    keys = with_dependents(due, flags)
+                    results = self._changed(keys, _Version(flags, first), _Version(flags, last))
+                    if results:
+                        self.hits.append(Hit(last, results, entry=None))
+
+        await self._environment.evaluate_aside(search)
+
+    def _changed(self, keys: Set[Key], before: _Version, after: _Version) -> list[ChangedResult]:
+        old = self._decisions(keys, before)
+        new = self._decisions(keys, after)
+
+        results = []
+        for name in sorted(old.keys() | new.keys()):
+            if _seen_as(old.get(name)) != _seen_as(new.get(name)):
+                results.append(_in_words(name, old.get(name), new.get(name)))
+        return results[:MAX_RESULTS]
+
+    def _decisions(self, keys: Iterable[Key], version: _Version) -> dict[str, Decision]:
+        reader = Reader(version.flags, self._environment.at_time(self._context, version.time))
+        decisions = {}
+        for key in keys:
+            if key in version.flags and self._scope.sees(version.flags[key]):
+                decisions[key.name] = reader.trace(key).decision
+        return decisions
+
+
+def _seen_as(decision: Decision | None) -> Json:
+    if decision is None:
+        return None
+    # The type too, as in Python 1 equals True.
+    return type(decision.value), decision.value, decision.variant
+
+
+def _in_words(name: str, old: Decision | None, new: Decision | None) -> ChangedResult:
+    before = wording.outcome(old) if old else "no such flag"
+    after = wording.outcome(new) if new else "no such flag"
+    if old and new and before == after:
+        return ChangedResult(name, f"{before} as {old.variant}", f"{after} as {new.variant}")
+    return ChangedResult(name, before, after)

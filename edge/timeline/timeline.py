@@ -1,0 +1,138 @@
+"""One environment's recent changes, within bounds. Only the main process keeps them."""
+
+import asyncio
+import logging
+import time
+from typing import NamedTuple
+
+from msgspec import structs
+
+from edge.engine.document import Document
+from edge.environment.state import Environment
+from edge.timeline.describe import describe, for_the_log
+from edge.timeline.entries import MAX_ENTRIES, MAX_REPLACED_BYTES, Entry, replaced_items, undone
+
+log = logging.getLogger(__name__)
+
+
+class SavedTimeline(NamedTuple):
+    """A timeline on its way to or from a backup."""
+
+    began_at: float
+    entries: tuple[Entry, ...]
+    digest: int
+    """Of the document that the last entry led to."""
+
+
+class Timeline:
+    """Undoing its entries one by one, from `document`, gives the earlier documents."""
+
+    def __init__(self, environment: Environment) -> None:
+        self.environment = environment
+        self.document: Document | None = None
+        self.began_at = time.time()
+        """Since when it knows of every change."""
+        self.entries: tuple[Entry, ...] = ()
+        """Oldest first."""
+        self.out_of_touch_since: float | None = None
+        """Set if the next change ends a gap, at any time in which it may have been made."""
+        self._has_restored = False
+        self._lock = asyncio.Lock()
+
+    async def record(self) -> None:
+        """Catches up with the environment's flags, and logs what has changed. Anyone may ask."""
+        async with self._lock:
+            snapshot = self.environment.snapshot
+            if snapshot is None or snapshot.document is self.document:
+                return
+            now = time.time()
+            if self.document is None:
+                self.document = snapshot.document
+                self.began_at = now
+                return
+
+            earliest = self.out_of_touch_since or now
+            entry = await self._entry_for(
+                self.document, snapshot.document, at=now, earliest=earliest
+            )
+            self.document = snapshot.document
+            self._keep((*self.entries, entry))
+            log.info("%s: %s", self.environment.name, for_the_log(entry))
+
+    def save(self) -> SavedTimeline | None:
+        if self.document is None:
+            return None
+        return SavedTimeline(self.began_at, self.entries, self.document.digest)
+
+    async def restore(self, saved: SavedTimeline, document: Document, as_of: float) -> None:
+        """Puts a backup's timeline before this one. Its flags were `document`, at `as_of`."""
+        if self._has_restored:
+            return
+
+        await self.record()
+        async with self._lock:
+            first = await asyncio.to_thread(self._first_document)
+            if first is None:
+                return
+
+            earlier = saved.entries
+            if saved.digest != await asyncio.to_thread(lambda: document.digest):
+                # It was saved in the midst of a change. Its words hold, but it cannot be undone.
+                earlier = tuple(structs.replace(entry, replaced=None) for entry in earlier)
+
+            has_gap = first.digest != document.digest
+            overlaps = bool(earlier) and earlier[-1].at > self.began_at
+            if overlaps and (has_gap or self.entries):
+                # This process wrote it, or a replica that has seen the same changes.
+                return
+            if has_gap:
+                entry = await self._entry_for(document, first, at=self.began_at, earliest=as_of)
+                log.info("%s: since the backup: %s", self.environment.name, for_the_log(entry))
+                earlier += (entry,)
+
+            self._has_restored = True
+            self.began_at = saved.began_at
+            self._keep(earlier + self.entries)
+
+    def _first_document(self) -> Document | None:
+        document = self.document
+        for entry in reversed(self.entries):
+            if document is None or entry.replaced is None:
+                return None
+            document = undone(document, entry.replaced)
+        return document
+
+    async def _entry_for(
+        self, old: Document, new: Document, *, at: float, earliest: float
+    ) -> Entry:
+        def build() -> Entry:
+            try:
+                items, more_items = describe(self.environment, old, new)
+            except Exception:
+                # The flags are in service, and a lack of words must not disturb that.
+                log.exception("%s: a change could not be described", self.environment.name)
+                items, more_items = [], 1
+            return Entry(
+                at=at,
+                earliest=min(earliest, at),
+                items=tuple(items),
+                more_items=more_items,
+                replaced=replaced_items(old, new),
+            )
+
+        return await asyncio.to_thread(build)
+
+    def _keep(self, entries: tuple[Entry, ...]) -> None:
+        """The oldest lose first what is needed to undo them, and later their place."""
+        if len(entries) > MAX_ENTRIES:
+            self.began_at = entries[-MAX_ENTRIES - 1].at
+
+        kept = []
+        room = MAX_REPLACED_BYTES
+        for entry in reversed(entries[-MAX_ENTRIES:]):
+            room -= entry.replaced_bytes()
+            if entry.replaced is None or room < 0:
+                room = -1
+                entry = structs.replace(entry, replaced=None)
+            kept.append(entry)
+        self.entries = tuple(reversed(kept))
