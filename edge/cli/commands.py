@@ -12,7 +12,6 @@ from edge import __version__
 from edge.cli import probe, run, unleash_edge_modes
 from edge.cli.check import check_and_print
 from edge.cli.demo import serve_demo
-from edge.cli.evaluate import evaluate_and_print
 from edge.cli.unleash_edge_modes import Loader
 from edge.config.foreign import detect
 from edge.config.toml import LoadedConfig
@@ -163,6 +162,9 @@ def evaluate(
 
     It finds its settings as `serve` does. If the upstream is down, it reads the backup.
     """
+    # A server has no use for it, and would keep it in memory.
+    from edge.cli.evaluate import evaluate_and_print
+
     has_request = url is not None or body is not None
     if has_request == (context is not None):
         raise click.UsageError("Give either the SDK's request, as --url or --body, or --context.")

@@ -15,7 +15,7 @@ from edge.engine.tree import Parser, Test
 
 MAX_LAYERS = 4
 MAX_INDEXED_ITEMS = 256
-MAX_CACHED_VALUES = 1024
+MAX_CACHED_VALUES = 512
 MAX_CACHED_TEXT_LENGTH = 64
 
 Lookup: TypeAlias = Callable[[Any], int]

@@ -1,6 +1,7 @@
 """Query strings and JSON from callers."""
 
 from base64 import b64decode
+from itertools import repeat
 from urllib.parse import unquote_to_bytes
 
 import orjson
@@ -24,8 +25,16 @@ def parse_query(query: str) -> dict[str, str]:
     query = query.replace("+", " ").replace("%5B", "[").replace("%5D", "]").replace("%40", "@")
     is_ascii = query.isascii()
 
+    pairs = query.split("&")
+    if is_ascii and "%" not in query:
+        # This loop stays in C. It fails if a pair has no "=", which is rare.
+        try:
+            return dict(map(str.split, pairs, repeat("="), repeat(1)))
+        except ValueError:
+            pass
+
     fields = {}
-    for pair in query.split("&"):
+    for pair in pairs:
         if not pair:
             continue
         name, _, value = pair.partition("=")
