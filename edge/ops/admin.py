@@ -36,11 +36,8 @@ async def history(exchange: Exchange) -> Reply:
     await replay.run()
     assert replay.evaluated_context is not None
 
-    scope = replay.access.scope
-    if replay.question.flag is not None:
-        scope = scope.narrowed(frozenset({replay.question.flag}), ())
     name = replay.access.environment.name
-    found = await exchange.state.sync.hits(name, replay.evaluated_context, scope)
+    found = await exchange.state.sync.hits(name, replay.evaluated_context, replay.asked_scope())
 
     hits = []
     for hit in found.hits:

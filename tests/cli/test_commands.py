@@ -4,8 +4,10 @@ import shlex
 import socket
 import subprocess
 
+import click
 import pytest
 
+from edge.cli.commands import commands
 from tests.support.fixtures import Caller
 from tests.support.process import flag_edge, serving
 from tests.support.tools import ROOT, eventually, free_port, program, wait_for_http
@@ -61,6 +63,19 @@ def test_a_port_in_use_is_named():
         result = flag_edge("demo", "--port", taken.getsockname()[1])
     assert result.returncode == 1
     assert "Address already in use" in result.stderr
+    assert "run `flag-edge demo --port " in result.stderr
+    assert "server.port" not in result.stderr
+
+
+@pytest.mark.parametrize("mode", ["edge", "offline"])
+def test_each_of_unleash_edges_flags_has_help_that_stands_alone(mode):
+    command = commands.commands[mode]
+    options = [option for option in command.get_params(click.Context(command)) if not option.hidden]
+
+    assert len(options) > 20
+    for option in options:
+        assert option.help and option.help.endswith("."), option.opts
+        assert not option.help.startswith(("It ", "They ", "As ")), option.opts
 
 
 @pytest.mark.parametrize(

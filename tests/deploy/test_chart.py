@@ -1,8 +1,5 @@
-import json
 import re
 import shutil
-import subprocess
-import tomllib
 
 import kubernetes_validate
 import pytest
@@ -11,11 +8,12 @@ import yaml
 from edge import __version__
 from edge.config.model import MIB, Config
 from edge.config.toml import load
+from tests.support.chart import config_in, helm, render
 from tests.support.fixtures import TOKEN, Caller
 from tests.support.process import flag_edge, serving
 from tests.support.redis import RedisServer
 from tests.support.tokens import validating
-from tests.support.tools import ROOT, becomes, eventually, free_port, program
+from tests.support.tools import ROOT, becomes, eventually, free_port
 from tests.support.unleash import document, feature
 
 URL, WEB = "https://unleash.example.com", "*:development.web"
@@ -61,15 +59,6 @@ spec:
 """
 
 
-def helm(tmp_path, values, *arguments):
-    (tmp_path / "values.json").write_text(json.dumps(values))
-    return subprocess.run(
-        [program("helm"), *arguments, "-f", tmp_path / "values.json"],
-        capture_output=True,
-        text=True,
-    )
-
-
 def manifests(name, tmp_path):
     if name == "sidecar example":
         return list(yaml.safe_load_all((ROOT / "examples/sidecar.yaml").read_text()))
@@ -84,9 +73,7 @@ def manifests(name, tmp_path):
         (chart / "templates").mkdir()
         (chart / "templates/app.yaml").write_text(PARENT)
         values = {"flag-edge": MINIMAL | {"mode": "sidecar"}}
-    rendered = helm(tmp_path, values, "template", "shop", chart)
-    assert rendered.returncode == 0, rendered.stderr
-    return [it for it in yaml.safe_load_all(rendered.stdout) if it]
+    return render(tmp_path, values, chart=chart)
 
 
 @pytest.mark.parametrize("values", [{}, MINIMAL, EVERYTHING])
@@ -135,15 +122,12 @@ def test_secrets_and_slips_in_values_are_refused(tmp_path, values, message):
 
 
 def limits_in(found):
-    config_map = next(manifest for manifest in found if manifest["kind"] == "ConfigMap")
-    return tomllib.loads(config_map["data"]["config.toml"]).get("limits", {})
+    return config_in(found).get("limits", {})
 
 
 def limits_for(tmp_path, memory="512Mi", **values):
     values["resources"] = {"limits": {"memory": memory}}
-    rendered = helm(tmp_path, values, "template", ROOT / "helm")
-    assert rendered.returncode == 0, rendered.stderr
-    return limits_in(filter(None, yaml.safe_load_all(rendered.stdout)))
+    return limits_in(render(tmp_path, values))
 
 
 @pytest.mark.slow

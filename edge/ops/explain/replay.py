@@ -129,6 +129,16 @@ class Replay(Exchange):
             raise RefusalError(400, "this request holds no context; paste one that fetches flags")
         return reply
 
+    def asked_scope(self) -> Scope:
+        """The flags that the key sees, the request asks for, and the question is about."""
+        scope = self.access.scope
+        if self.renderer is not None and self.name_filter is not None:
+            scope = scope.narrowed(*self.name_filter)
+
+        if self.question.flag is not None:
+            return scope.narrowed(frozenset({self.question.flag}), ())
+        return scope.narrowed(frozenset(self.named_flags or ()), ())
+
     @property
     def snapshot(self) -> Snapshot:
         """It stays the same, though the flags may change while they are explained."""

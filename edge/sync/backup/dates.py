@@ -7,6 +7,7 @@ clock that wrote those may have been wrong.
 import math
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 
 from edge.sync.backup.format import Backup, VerdictDate
 from edge.sync.tokens.verdicts import SavedVerdict
@@ -55,10 +56,4 @@ def with_verdicts(backup: Backup, verdicts: Mapping[str, SavedVerdict]) -> Backu
         if verdict.scope is not None:
             tokens[digest] = verdict.scope
 
-    return Backup(
-        source=backup.source,
-        as_of=backup.as_of,
-        parts=backup.parts,
-        tokens=tokens,
-        token_dates=token_dates,
-    )
+    return replace(backup, tokens=tokens, token_dates=token_dates)
