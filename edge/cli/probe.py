@@ -68,6 +68,9 @@ def _as_variables(flags: list[str]) -> dict[str, str] | None:
 def _fetch_and_print(url: str, *, ca_file: str | None, verify: bool) -> None:
     try:
         reply = _get(url, ca_file=ca_file, verify=verify)
+    except TimeoutError:
+        message = f"no answer from {url} (timed out); it may be stopped, or behind a firewall"
+        raise EdgeError(message) from None
     except (OSError, ValueError) as error:
         message = f"no answer from {url} ({error}); pass --url if it listens elsewhere"
         raise EdgeError(message) from None

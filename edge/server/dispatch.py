@@ -110,7 +110,7 @@ def _reply_without_route(exchange: Exchange, resource: Resource | None) -> Reply
         message = "there is no such route"
         if exchange.state.base_path:
             message += f"; routes start with {exchange.state.base_path}"
-        raise RefusalError(404, f"{message}. Check the URL that the SDK was given")
+        raise RefusalError(404, f"{message}. Check the URL that the caller was given")
 
     methods = ", ".join(resource.routes)
     if exchange.request.method == "OPTIONS":

@@ -51,7 +51,7 @@ class Listener:
             self._endpoints[sock] = endpoint
             self._watch(sock)
 
-        address = f"{endpoint.host}:{endpoint.port}"
+        address = f"{endpoint.host}:{endpoint.port}{self._state.base_path}"
         if endpoint.uses_tls:
             address += " with TLS"
         log.info("listening on %s (server.%s)", address, endpoint.setting)

@@ -115,6 +115,7 @@ async def test_search_and_filters_among_3500_flags(open_console):
 
     await edge.post("/api/frontend/client/metrics", "web", report({"checkout": (4, 1)}))
     await open_view(page, "Flags")
+    await page.get_by_label("Filter by result").select_option("In use")
     await expect(rows(page)).to_contain_text("reported 4 on, 1 off")
 
 
@@ -133,8 +134,11 @@ async def test_a_change_shows_with_the_user_that_it_hit(open_console, stub):
     await expect(rows(page).first).to_contain_text("Not in the 5 % rollout.")
     await expect(rows(page).last).to_contain_text("✗ the parent checkout must be enabled")
 
+    await page.get_by_label("Search flags").fill("child")
     await open_view(page, "Changes")
     await expect(page.locator("#rows")).to_contain_text("checkout: rollout 90 % → 5 %")
+    await page.get_by_label("Search flags").fill("child")
+    await expect(page.locator("#count")).to_contain_text("0 of 1 change since")
 
 
 async def test_a_dead_stream_and_a_dead_instance_are_called_so(open_console, stub):

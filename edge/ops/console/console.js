@@ -170,7 +170,11 @@ async function refreshForever() {
 // `selection` has the new `environment` or the new `view`.
 function switchTo(selection) {
   Object.assign(state, selection, { data: null, request: null, problem: "", rowLimit: PAGE_SIZE });
-  if (selection.view) drawFilters();
+  if (selection.view) {
+    // Or a search for a flag would hide the change to its segment.
+    $("#search").value = "";
+    drawFilters();
+  }
   draw();
   loadView();
 }

@@ -39,7 +39,10 @@ export const changesView = {
   filters: {},
   load: (environment) => callFor(environment, "timeline"),
   rows: (data) => data.changes,
-  matches: (change, search) => change.items.some(({ name }) => name.toLowerCase().includes(search)),
+  // A segment's lines name the flags that use it.
+  matches: (change, search) =>
+    change.items.some(({ name, lines }) => [name, ...lines].join("\n").toLowerCase().includes(search)),
   row: changeCard,
-  count: (shown, data) => `${counted(shown, "change")} since ${clockTime(data.since)}`,
+  count: (shown, { changes, since }) =>
+    `${shown} of ${counted(changes.length, "change")} since ${clockTime(since)}`,
 };
