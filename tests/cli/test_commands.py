@@ -70,7 +70,9 @@ def test_a_port_in_use_is_named():
 @pytest.mark.parametrize("mode", ["edge", "offline"])
 def test_each_of_unleash_edges_flags_has_help_that_stands_alone(mode):
     command = commands.commands[mode]
-    options = [option for option in command.get_params(click.Context(command)) if not option.hidden]
+    # As in a real run, since a command keeps the help option that its first context asks for.
+    context = click.Context(command, **commands.context_settings)
+    options = [option for option in command.get_params(context) if not option.hidden]
 
     assert len(options) > 20
     for option in options:

@@ -25,6 +25,9 @@ PATIENCE = 60
 # Set by conftest.py for each test.
 programs_allowed = True
 
+_CLAIMS_KEPT = 50
+_claims = []
+
 
 def conformance(vendor):
     if not (CONFORMANCE / vendor).is_dir():
@@ -72,8 +75,19 @@ def free_port():
     for _ in range(100):
         port = 11_000 + secrets.randbelow(21_000)
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            _claim(port)
             return port
     raise AssertionError("no port is free")
+
+
+def _claim(port):
+    """Raises OSError if a test in any process has lately been given the port, and may yet bind."""
+    name = f"\0flag-edge-test-port-{port}"
+    claim = socket.socket(socket.AF_UNIX)
+    _claims.append(claim)
+    if len(_claims) > _CLAIMS_KEPT:
+        _claims.pop(0).close()
+    claim.bind(name)
 
 
 @contextmanager

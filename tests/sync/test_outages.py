@@ -21,7 +21,7 @@ async def test_the_last_good_flags_outlast_every_failure(start, stub, vendor):
     for status, body, message in [
         (404, b"", "answered 404"),
         (500, b"", "answered 500"),
-        (200, b"<html>", "other than flags"),
+        (200, b"<html>", "a web page, not flags"),
         (429, b"", "answered 429"),
         (200, b'{"message": "hello"}', "other than flags"),
     ]:
