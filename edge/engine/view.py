@@ -20,12 +20,13 @@ _Part: TypeAlias = tuple[Block, int]
 class View:
     """Some flags, in order of name. Blocks that hold none of them are never run."""
 
-    __slots__ = ("_all_flags", "parts")
+    __slots__ = ("_all_flags", "_names", "parts")
 
     def __init__(self, parts: Sequence[_Part], all_flags: Mapping[Key, Flag]) -> None:
         """`all_flags` has the flags of the blocks, and all that those rest on."""
         self.parts = [(block, wanted) for block, wanted in parts if wanted]
         self._all_flags = all_flags
+        self._names: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, blocks: Sequence[Block], scope: Scope, all_flags: Mapping[Key, Flag]) -> "View":
@@ -45,6 +46,12 @@ class View:
         for block, wanted in self.parts:
             for slot in set_bits(wanted & block.flag_starts):
                 yield block.flag_at[slot]
+
+    def names(self) -> tuple[str, ...]:
+        """Made once, so that all who keep them share them."""
+        if self._names is None:
+            self._names = tuple(flag.key.name for flag in self.flags())
+        return self._names
 
     def decisions(self, context: Context) -> dict[str, Decision]:
         """Each flag's decision, by name."""

@@ -3,7 +3,7 @@
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
 
-_EXPOSED_HEADERS = "ETag, Retry-After, Date, X-LD-FD-Fallback"
+_EXPOSED_HEADERS = "ETag, Retry-After, Date, X-LD-EnvId"
 _METHODS = "GET, POST, REPORT"
 _MAX_AGE_SECONDS = "172800"
 

@@ -59,6 +59,8 @@ class Dispatcher:
                 if route.guard:
                     await admit(exchange, route.guard)
                 reply = await route.handler(exchange)
+                if resource and resource.api.finish:
+                    resource.api.finish(exchange, reply)
         except KeyRefusalError as refusal:
             key_refusal = refusal.with_traceback(None)
             self._refusal_log.add(refusal, route_label)

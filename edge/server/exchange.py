@@ -112,24 +112,24 @@ class Exchange:
     async def render(self, context: Context, render: Renderer) -> list[bytes]:
         """Evaluates every flag that the caller may see and has asked for."""
         snapshot = self.snapshot
-        view = self._view(snapshot)
-        only = self.name_filter
-        if only is not None:
-            view = view.only(only)
+        view = self._asked_view(snapshot)
 
-        if self._needs_thread(snapshot, context):
-            return await self._in_thread(partial(view.render, context, render))
-        return view.render(context, render)
+        # Nearly every request ends here, and is spared the calls below.
+        if not self._needs_thread(snapshot, context):
+            return view.render(context, render)
+        return await self.evaluate(context, partial(View.render, context=context, render=render))
+
+    async def evaluate(self, context: Context, work: Callable[[View], T]) -> T:
+        """Like `render`, for a handler that needs more of one version of the flags."""
+        snapshot = self.snapshot
+        return await self._run(snapshot, self._asked_view(snapshot), context, work)
 
     async def decide(self, names: list[str], context: Context) -> list[Decision | None]:
         """Evaluates some flags. Gives None for one that is unknown, or hidden from the caller."""
         snapshot = self.snapshot
         view = self._view(snapshot).only(NameFilter(names=frozenset(names)))
 
-        if self._needs_thread(snapshot, context):
-            decisions = await self._in_thread(partial(view.decisions, context))
-        else:
-            decisions = view.decisions(context)
+        decisions = await self._run(snapshot, view, context, lambda view: view.decisions(context))
         return [decisions.get(name) for name in names]
 
     def interest_in_results(
@@ -228,16 +228,28 @@ class Exchange:
         scope = self.access.scope
         return snapshot.views.in_use.get(scope) or open_view(snapshot, scope)
 
+    def _asked_view(self, snapshot: Snapshot) -> View:
+        view = self._view(snapshot)
+        only = self.name_filter
+        if only is None:
+            return view
+        return view.only(only)
+
     def _needs_thread(self, snapshot: Snapshot, context: Context) -> bool:
         # Custom strategies are promised the event loop, and need not be safe in a thread.
         if self.access.environment.settings.strategies:
             return False
         return snapshot.cost.is_high_for(context)
 
-    async def _in_thread(self, work: Callable[[], T]) -> T:
+    async def _run(
+        self, snapshot: Snapshot, view: View, context: Context, work: Callable[[View], T]
+    ) -> T:
+        if not self._needs_thread(snapshot, context):
+            return work(view)
+
         # Any number of contexts may be waiting their turn, and each holds memory meanwhile.
         self.state.capacity.check_memory(0, effect="large contexts are refused")
-        return await evaluate_in_thread(work)
+        return await evaluate_in_thread(partial(work, view))
 
 
 def _parse_leniently(parse: Callable[[bytes], Usage], body: bytes) -> Usage:

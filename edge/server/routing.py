@@ -95,6 +95,8 @@ class Api:
     error_body: Callable[[RefusalError, Exchange], Json] = message_body
     for_sdks: bool = True
     """Only SDK routes are open to other origins."""
+    finish: Callable[[Exchange, Reply], None] | None = None
+    """Called with each reply that one of its handlers gives."""
 
 
 @dataclass(frozen=True)

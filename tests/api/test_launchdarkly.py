@@ -27,17 +27,6 @@ BROWSER = f"/sdk/evalx/web/contexts/{CONTEXT}"
 SCHEMA = {"X-LaunchDarkly-Event-Schema": "4"}
 
 
-@pytest.fixture
-def hosted(start, stub):
-    async def hosted(payload, **settings):
-        stub.document, stub.greeting = payload, lambda _: put(stub.document)
-        return await start(
-            environment(**LD, url=stub.url, token="sdk-upstream", usage_interval=0.05, **settings)
-        )
-
-    return hosted
-
-
 async def values(edge):
     return {name: it["value"] for name, it in (await edge.get(BROWSER)).json.items()}
 
@@ -193,10 +182,7 @@ async def test_server_sdks_get_the_rules_and_each_change(hosted, stub):
     assert (await edge.get("/sdk/latest-all", "server")).json == first
     assert (await edge.get("/sdk/flags", "server")).json == first["flags"]
     assert (await edge.get("/sdk/segments/s", "server")).json == segment("s")
-    statuses = [
-        await edge.code(it, "server") for it in ("/sdk/flags/a", "/sdk/flags/x", "/all?filter=f")
-    ]
-    assert statuses == [200, 404, 404]
+    assert [await edge.code(f"/sdk/flags/{key}", "server") for key in "ax"] == [200, 404]
     async with edge.stream("/all", "server") as events, edge.stream("/flags", "server") as old:
         assert await events.next() == ("put", {"path": "/", "data": first})
         assert await old.next() == ("put", first["flags"])

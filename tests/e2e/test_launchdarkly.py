@@ -3,7 +3,7 @@
 import asyncio
 
 import pytest
-from ldclient import Config, Context, LDClient, datasystem
+from ldclient import Config, Context, LDClient
 from playwright.async_api import expect
 
 from tests.support.fixtures import environment
@@ -61,17 +61,8 @@ async def test_a_browser_sdk(edge, stub, page, version, options):
     await eventually(lambda: stub.calls("/events/diagnostic/web"))
 
 
-async def test_a_browser_sdk_on_fdv2_falls_back(edge, page):
-    await page.evaluate(START[4], [edge.url, {"dataSystem": {}}])
-    await page.evaluate(SHOW)
-    await expect(page.locator("#shown")).to_have_text('["old",false]')
-    assert await edge.metric("edge_requests_total", status="404") > 0
-
-
-def python_sdk(edge, **options):
-    config = Config(
-        "server", base_uri=edge.url, events_uri=edge.url, stream_uri=edge.url, **options
-    )
+def python_sdk(edge):
+    config = Config("server", base_uri=edge.url, events_uri=edge.url, stream_uri=edge.url)
     return LDClient(config, start_wait=PATIENCE)
 
 
@@ -91,14 +82,5 @@ async def test_the_python_server_sdk(edge, stub):
         await eventually(
             lambda: kinds(stub, "/bulk") >= {"index", "summary"} and stub.calls("/diagnostic")
         )
-    finally:
-        await asyncio.to_thread(sdk.close)
-
-
-async def test_the_python_sdk_on_fdv2_falls_back(edge):
-    sdk = await asyncio.to_thread(python_sdk, edge, datasystem_config=datasystem.default().build())
-    try:
-        await becomes(lambda: sdk.variation("banner", Context.create("u1"), None), "old")
-        assert await edge.metric("edge_requests_total", route="/sdk/latest-all", status="200") == 1
     finally:
         await asyncio.to_thread(sdk.close)

@@ -17,8 +17,7 @@ TABLE = {
         /health /ready /status /metrics /edge/validate /proxy/health
         /proxy/internal-backstage/prometheus /console /console/console.js /console/console.css
         /openapi.json /internal-backstage/health /internal-backstage/ready
-        /internal-backstage/metrics /sdk/poll /sdk/poll/eval /sdk/poll/eval/{context} /sdk/stream
-        /sdk/stream/eval /sdk/stream/eval/{context} /console/modules/{name}
+        /internal-backstage/metrics /console/modules/{name}
     """,
     ("admin-key", None): """
         /internal-backstage/features /internal-backstage/tokens /admin/explain /admin/overview
@@ -29,7 +28,8 @@ TABLE = {
         /api/frontend/client/metrics /api/frontend/client/register /api/frontend/all/client/metrics
         /api/frontend/all/client/register /api/proxy /api/proxy/all /api/proxy/features/{name*}
         /api/proxy/client/metrics /api/proxy/client/register /api/proxy/all/client/metrics
-        /api/proxy/all/client/register
+        /api/proxy/all/client/register /sdk/poll/eval /sdk/poll/eval/{context} /sdk/stream/eval
+        /sdk/stream/eval/{context}
     """,
     ("web", None): """
         /sdk/evalx/{key}/contexts/{context} /sdk/evalx/{key}/users/{context}
@@ -58,6 +58,7 @@ TABLE = {
         /proxy/client/features
     """,
     ("server", "launchdarkly"): """
+        /sdk/poll /sdk/stream
         /all /flags /sdk/latest-all /sdk/flags /sdk/flags/{name} /sdk/segments/{name}
     """,
     ("server", "configcat"): """
@@ -125,7 +126,8 @@ async def ask(edge, method, path, key, flag="own-flag", **options):
     }
     url = re.sub(r"\{(\w+)\*?\}", lambda found: values[found[1]], path) + "?environment=main"
     headers = ({"X-ConfigCat-SdkKey": key} if key else {}) | options.pop("headers", {})
-    options = options or ({"json": BODY | {"key": flag}} if method in ("POST", "REPORT") else {})
+    has_body = method in ("POST", "REPORT") or path in ("/sdk/poll/eval", "/sdk/stream/eval")
+    options = options or ({"json": BODY | {"key": flag}} if has_body else {})
     if path.startswith("/admin/") and "json" in options:
         options["json"] = {"environment": "main"}
     async with edge.request(method, url, key, headers, **options) as response:

@@ -11,6 +11,7 @@ from yarl import URL
 
 from edge.app import Edge
 from edge.config.build import Builder
+from tests.support import launchdarkly
 from tests.support.streams import HEARTBEAT, Events
 from tests.support.stub import Stub
 from tests.support.tools import PATIENCE, becomes
@@ -80,7 +81,10 @@ class Caller:
 
     async def code(self, path, key=None):
         try:
-            return (await self.get(path, key)).status
+            async with self.request("GET", path, key) as response:
+                if response.content_type != "text/event-stream":
+                    await response.read()
+                return response.status
         except aiohttp.ClientConnectionError:
             return None
 
@@ -172,3 +176,15 @@ def serve(start, tmp_path):
         return await start(environment(file=str(path), **(settings or {})), **options)
 
     return serve
+
+
+@pytest.fixture
+def hosted(start, stub):
+    """Starts an instance that streams from a stub of LaunchDarkly."""
+
+    async def hosted(payload, **settings):
+        stub.document, stub.greeting = payload, lambda _: launchdarkly.put(stub.document)
+        upstream = {"vendor": "launchdarkly", "url": stub.url, "token": "sdk-upstream"}
+        return await start(environment(**upstream, usage_interval=0.05, **settings))
+
+    return hosted

@@ -1,8 +1,15 @@
 """The routes of LaunchDarkly's browser, mobile and server-side SDKs."""
 
-from edge.api.launchdarkly import events, results, rules
+from edge.api.launchdarkly import events, fdv2_results, fdv2_rules, replies, results, rules
 from edge.engine.tree import Role
-from edge.server.routing import Api, Guard, Route, path_key
+from edge.server.exchange import Exchange
+from edge.server.routing import Api, Guard, Route, header_key, path_key
+
+
+def _key_in_query_or_header(exchange: Exchange) -> str | None:
+    """A browser's EventSource cannot send a header."""
+    return exchange.query.get("auth") or header_key(exchange)
+
 
 _BROWSER = Guard(
     roles=(Role.FRONTEND,),
@@ -13,6 +20,13 @@ _BROWSER = Guard(
 )
 _MOBILE = Guard(roles=(Role.MOBILE,), wrong_kind_status=401)
 _SERVER = Guard(roles=(Role.BACKEND,), wrong_kind_status=401)
+_CLIENT = Guard(
+    roles=(Role.FRONTEND, Role.MOBILE),
+    find_key=_key_in_query_or_header,
+    place="the Authorization header, or ?auth=",
+    wrong_kind_status=401,
+)
+_FDV2_METHODS = "GET POST REPORT"
 
 API = Api(
     "LaunchDarkly",
@@ -150,48 +164,48 @@ API = Api(
         Route(
             "GET", "/sdk/segments/{name}", rules.one_segment, guard=_SERVER, summary="One segment"
         ),
-        # Version 2 of LaunchDarkly's flag delivery protocol (FDv2), which is not served.
+        # Version 2 of LaunchDarkly's flag delivery protocol (FDv2).
         Route(
-            "GET POST",
+            _FDV2_METHODS,
             "/sdk/poll",
-            results.fall_back_to_fdv1,
-            guard=None,
-            summary="Tells an FDv2 SDK to use FDv1",
+            fdv2_rules.poll,
+            guard=_SERVER,
+            summary="All flags and segments, unless `basis` is current",
         ),
         Route(
-            "GET POST",
-            "/sdk/poll/eval",
-            results.fall_back_to_fdv1,
-            guard=None,
-            summary="Tells an FDv2 SDK to use FDv1",
-        ),
-        Route(
-            "GET POST",
-            "/sdk/poll/eval/{context}",
-            results.fall_back_to_fdv1,
-            guard=None,
-            summary="Tells an FDv2 SDK to use FDv1",
-        ),
-        Route(
-            "GET POST",
+            _FDV2_METHODS,
             "/sdk/stream",
-            results.fall_back_to_fdv1,
-            guard=None,
-            summary="Tells an FDv2 SDK to use FDv1",
+            fdv2_rules.stream,
+            guard=_SERVER,
+            summary="A stream of flags and segments",
         ),
         Route(
-            "GET POST",
+            _FDV2_METHODS,
+            "/sdk/poll/eval",
+            fdv2_results.poll,
+            guard=_CLIENT,
+            summary="Results for the context in the body",
+        ),
+        Route(
+            _FDV2_METHODS,
+            "/sdk/poll/eval/{context}",
+            fdv2_results.poll,
+            guard=_CLIENT,
+            summary="Results for a base64url context",
+        ),
+        Route(
+            _FDV2_METHODS,
             "/sdk/stream/eval",
-            results.fall_back_to_fdv1,
-            guard=None,
-            summary="Tells an FDv2 SDK to use FDv1",
+            fdv2_results.stream,
+            guard=_CLIENT,
+            summary="A stream of results for the context in the body",
         ),
         Route(
-            "GET POST",
+            _FDV2_METHODS,
             "/sdk/stream/eval/{context}",
-            results.fall_back_to_fdv1,
-            guard=None,
-            summary="Tells an FDv2 SDK to use FDv1",
+            fdv2_results.stream,
+            guard=_CLIENT,
+            summary="A stream of results for a base64url context",
         ),
         # Events that SDKs send.
         Route(
@@ -254,4 +268,5 @@ API = Api(
             summary="Analytics events, from old browsers",
         ),
     ),
+    finish=replies.finish,
 )

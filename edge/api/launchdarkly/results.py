@@ -6,11 +6,11 @@ from aiohttp import hdrs
 
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
 from edge.engine.document import encode
-from edge.engine.types import Attributes, Decision, Json, Reason
+from edge.engine.types import Decision, Json, Reason
 from edge.server import hub
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
-from edge.server.reply import Reply, json_reply
+from edge.server.reply import Reply
 from edge.server.routing import evaluates
 from edge.server.stream import Interest
 
@@ -39,20 +39,11 @@ class ResultRenderer:
     with_version: bool = True
 
     def __call__(self, name: str, decision: Decision) -> bytes:
-        result: dict[str, Json] = {"value": decision.value}
-        if decision.vendor == LAUNCHDARKLY.name:
-            result.update(decision.native)
-        else:
-            result.update(_details_from_other_vendor(decision))
-
+        result = result_of(decision, with_reasons=self.with_reasons)
+        # Only FDv2 has this.
+        result.pop("samplingRatio", None)
         if not self.with_version:
             del result["version"]
-
-        reason = result.pop("reason")
-        if self.with_reasons or "trackReason" in result:
-            if decision.remark:
-                reason = reason | {"bigSegmentsStatus": decision.remark}
-            result["reason"] = reason
 
         return b",%b:%b" % (encode(name), encode(result))
 
@@ -63,6 +54,22 @@ WITH_REASONS = ResultRenderer(with_reasons=True)
 # Any edit raises a flag's version for everyone, so a stream does not count that as a new result.
 _COMPARED_WITHOUT_REASONS = ResultRenderer(with_reasons=False, with_version=False)
 _COMPARED_WITH_REASONS = ResultRenderer(with_reasons=True, with_version=False)
+
+
+def result_of(decision: Decision, *, with_reasons: bool) -> dict[str, Json]:
+    """A decision in LaunchDarkly's terms, whichever vendor's rules gave it."""
+    result: dict[str, Json] = {"value": decision.value}
+    if decision.vendor == LAUNCHDARKLY.name:
+        result.update(decision.native)
+    else:
+        result.update(_details_from_other_vendor(decision))
+
+    reason = result.pop("reason")
+    if with_reasons or "trackReason" in result:
+        if decision.remark:
+            reason = reason | {"bigSegmentsStatus": decision.remark}
+        result["reason"] = reason
+    return result
 
 
 def _details_from_other_vendor(decision: Decision) -> dict[str, Json]:
@@ -82,27 +89,26 @@ def _details_from_other_vendor(decision: Decision) -> dict[str, Json]:
 
 @evaluates
 async def poll(exchange: Exchange) -> Reply:
-    context = exchange.context(LAUNCHDARKLY, await _read_attributes(exchange))
+    context = exchange.context(LAUNCHDARKLY, read_context(await sent_context(exchange)))
 
     renderer = WITHOUT_REASONS
-    if _wants_reasons(exchange):
+    if wants_reasons(exchange):
         renderer = WITH_REASONS
 
     pieces = await exchange.render(context, renderer)
-    body = enclose(b"{", pieces, b"}")
-    takes_304 = not exchange.request.headers.get(hdrs.USER_AGENT, "").startswith(_DOTNET_AGENTS)
-    return reply(exchange, Payload(body), conditional=takes_304)
+    return conditional_reply(exchange, enclose(b"{", pieces, b"}"))
 
 
 @evaluates
 async def stream(exchange: Exchange) -> Reply:
     """Pings when this context's results change."""
     renderer = _COMPARED_WITHOUT_REASONS
-    if _wants_reasons(exchange):
+    if wants_reasons(exchange):
         renderer = _COMPARED_WITH_REASONS
 
+    attributes = read_context(await sent_context(exchange))
     interest = exchange.interest_in_results(
-        LAUNCHDARKLY, await _read_attributes(exchange), render=renderer, only=exchange.name_filter
+        LAUNCHDARKLY, attributes, render=renderer, only=exchange.name_filter
     )
     return exchange.stream(_PINGS, interest)
 
@@ -112,22 +118,17 @@ async def pings(exchange: Exchange) -> Reply:
     return exchange.stream(_PINGS, Interest(exchange.access.scope))
 
 
-async def fall_back_to_fdv1(exchange: Exchange) -> Reply:
-    """Tells an SDK that tries version 2 of the flag delivery protocol to use version 1."""
-    response = json_reply({"message": "FDv2 is not served here; use FDv1"}, 404)
-    response.add_header("X-LD-FD-Fallback", "true")
-    return response
+def conditional_reply(exchange: Exchange, body: bytes) -> Reply:
+    takes_304 = not exchange.request.headers.get(hdrs.USER_AGENT, "").startswith(_DOTNET_AGENTS)
+    return reply(exchange, Payload(body), conditional=takes_304)
 
 
-def _wants_reasons(exchange: Exchange) -> bool:
+def wants_reasons(exchange: Exchange) -> bool:
     return exchange.query.get("withReasons") == "true"
 
 
-async def _read_attributes(exchange: Exchange) -> Attributes:
+async def sent_context(exchange: Exchange) -> dict[str, Json]:
     if "context" in exchange.params:
-        sent = exchange.encoded_context(exchange.params["context"])
-    else:
-        # The iOS and Flutter SDKs do not say that it is JSON.
-        sent = await exchange.context_body()
-
-    return read_context(sent)
+        return exchange.encoded_context(exchange.params["context"])
+    # The iOS and Flutter SDKs do not say that it is JSON.
+    return await exchange.context_body()

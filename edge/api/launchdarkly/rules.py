@@ -20,12 +20,12 @@ MAX_PATCHES = 100
 
 
 async def flags_and_segments(exchange: Exchange) -> Reply:
-    snapshot = _snapshot_or_refuse(exchange)
+    snapshot = exchange.native_snapshot(LAUNCHDARKLY)
     return reply(exchange, _everything(snapshot))
 
 
 async def all_flags(exchange: Exchange) -> Reply:
-    snapshot = _snapshot_or_refuse(exchange)
+    snapshot = exchange.native_snapshot(LAUNCHDARKLY)
     return reply(exchange, _flags_only(snapshot))
 
 
@@ -38,23 +38,21 @@ async def one_segment(exchange: Exchange) -> Reply:
 
 
 async def stream_all(exchange: Exchange) -> Reply:
-    _snapshot_or_refuse(exchange)
-    return exchange.stream(_event_producer(with_segments=True))
+    return _open_stream(exchange, with_segments=True)
 
 
 async def stream_flags(exchange: Exchange) -> Reply:
-    _snapshot_or_refuse(exchange)
-    return exchange.stream(_event_producer(with_segments=False))
+    return _open_stream(exchange, with_segments=False)
 
 
-def _snapshot_or_refuse(exchange: Exchange) -> Snapshot:
-    if exchange.query.get("filter"):
-        raise RefusalError(404, "payload filters are not served here; remove the SDK's filter")
-    return exchange.native_snapshot(LAUNCHDARKLY)
+def _open_stream(exchange: Exchange, *, with_segments: bool) -> Reply:
+    # Refuses the request if the flags are another vendor's, or are not there yet.
+    exchange.native_snapshot(LAUNCHDARKLY)
+    return exchange.stream(_event_producer(with_segments=with_segments))
 
 
 def _item_reply(exchange: Exchange, section: Section) -> Reply:
-    document = _snapshot_or_refuse(exchange).document
+    document = exchange.native_snapshot(LAUNCHDARKLY).document
     item = document.section(section).get(exchange.params["name"])
     if item is None:
         raise RefusalError(404, f"there is nothing of that key among the {section}")

@@ -90,7 +90,7 @@ def _explain(flag: Flag, explainer: Explainer, replay: Replay) -> Explanation:
     explanation = explainer.explain(flag.key)
     if replay.renderer is not None and not replay.is_bare_context:
         piece = replay.renderer(flag.key.name, explainer.decision(flag.key))
-        explanation.sdk_gets = piece.removeprefix(b",").decode()
+        explanation.sdk_gets = piece.strip(b",\n").decode()
     return explanation
 
 

@@ -311,6 +311,10 @@ class _FlagLowerer:
         for name, value in omitted_if_empty.items():
             if value:
                 result[name] = value
+
+        # Zero counts, as it means that no event is sent.
+        if self._flag.get("samplingRatio") is not None:
+            result["samplingRatio"] = self._flag["samplingRatio"]
         return result
 
 

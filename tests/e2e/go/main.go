@@ -3,10 +3,16 @@
 //	go-sdks unleash|launchdarkly|ofrep URL KEY FLAG
 //
 // The default that each SDK is given is true. It ends when its standard input does.
+//
+//	go-sdks launchdarkly-fdv2 URL KEY ""
+//
+// This one prints all the results of each user whose key is given on a line of standard input.
 package main
 
 import (
+	"bufio"
 	"context"
+	"encoding/json"
 	"fmt"
 	"io"
 	"log"
@@ -27,6 +33,11 @@ const interval = 50 * time.Millisecond
 
 func main() {
 	sdk, url, key, flag := os.Args[1], os.Args[2], os.Args[3], os.Args[4]
+	if sdk == "launchdarkly-fdv2" {
+		answerOnFDv2(url, key)
+		return
+	}
+
 	watchers := map[string]func(url, key, flag string){
 		"unleash":      watchUnleash,
 		"launchdarkly": watchLaunchDarkly,
@@ -69,6 +80,25 @@ func watchLaunchDarkly(url, key, flag string) {
 		check(err)
 		fmt.Println(value)
 		<-changes
+	}
+}
+
+func answerOnFDv2(url, key string) {
+	config := ld.Config{
+		ServiceEndpoints: ldcomponents.RelayProxyEndpoints(url),
+		DataSystem:       ldcomponents.DataSystem().WithRelayProxyEndpoints(url).Default(),
+		Events:           ldcomponents.NoEvents(),
+		DiagnosticOptOut: true,
+	}
+	client, err := ld.MakeCustomClient(key, config, time.Minute)
+	check(err)
+
+	for users := bufio.NewScanner(os.Stdin); users.Scan(); {
+		results := map[string]map[string]any{}
+		for name, value := range client.AllFlagsState(ldcontext.New(users.Text())).ToValuesMap() {
+			results[name] = map[string]any{"value": value}
+		}
+		check(json.NewEncoder(os.Stdout).Encode(results))
 	}
 }
 

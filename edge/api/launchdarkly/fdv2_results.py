@@ -1,0 +1,147 @@
+"""Evaluated flags over FDv2, for LaunchDarkly's browser and mobile SDKs.
+
+Unlike FDv1's patches, these changes are applied whatever their version. So a stream can send a
+result that a segment has changed. It keeps eight bytes for each flag, to tell which results differ.
+"""
+
+import random
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import msgspec
+from xxhash import xxh3_64_digest, xxh3_64_hexdigest
+
+from edge.api.launchdarkly import results
+from edge.api.launchdarkly.transfers import UP_TO_DATE, Transfer, delete_object, put_object
+from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
+from edge.engine.document import encode
+from edge.engine.rendering import Renderer
+from edge.engine.snapshot import Snapshot
+from edge.engine.types import Context, Decision, Json
+from edge.engine.view import View
+from edge.server.exchange import Exchange
+from edge.server.reply import Reply
+from edge.server.routing import evaluates
+
+_KIND = "flag-eval"
+
+
+@dataclass(frozen=True, eq=False)
+class _PutRenderer:
+    """Writes a decision as the data of a "put-object" event, on a line of its own."""
+
+    with_reasons: bool
+
+    def __call__(self, name: str, decision: Decision) -> bytes:
+        result = results.result_of(decision, with_reasons=self.with_reasons)
+        version = result["flagVersion"] = result.pop("version")
+        return put_object(_KIND, name, version=version, item=encode(result)) + b"\n"
+
+
+@dataclass(frozen=True, eq=False)
+class _FingerprintRenderer:
+    """Writes a hash of the flag's name and result. The version is left out, as on FDv1."""
+
+    with_reasons: bool
+
+    def __call__(self, name: str, decision: Decision) -> bytes:
+        result = results.result_of(decision, with_reasons=self.with_reasons)
+        del result["version"]
+        return xxh3_64_digest(encode([name, result]))
+
+
+class _Renderers(NamedTuple):
+    put: Renderer
+    fingerprint: Renderer
+
+
+_WITH_REASONS = _Renderers(_PutRenderer(with_reasons=True), _FingerprintRenderer(with_reasons=True))
+_WITHOUT_REASONS = _Renderers(
+    _PutRenderer(with_reasons=False), _FingerprintRenderer(with_reasons=False)
+)
+
+
+class _Held(NamedTuple):
+    """What one SDK has. The names are shared with other streams."""
+
+    names: tuple[str, ...]
+    fingerprints: bytes
+
+    def each_fingerprint(self) -> list[int]:
+        return memoryview(self.fingerprints).cast("Q").tolist()
+
+
+@evaluates
+async def poll(exchange: Exchange) -> Reply:
+    context = exchange.context(LAUNCHDARKLY, read_context(await results.sent_context(exchange)))
+    lines = b"".join(await exchange.render(context, _renderers_for(exchange).put))
+    return results.conditional_reply(exchange, _first_transfer(exchange, lines).for_poll())
+
+
+@evaluates
+async def stream(exchange: Exchange) -> Reply:
+    sent = await results.sent_context(exchange)
+    interest = exchange.interest_in_results(
+        LAUNCHDARKLY,
+        read_context(sent),
+        render=_renderers_for(exchange).fingerprint,
+        only=exchange.name_filter,
+    )
+    return exchange.stream(_Producer(exchange, sent), interest)
+
+
+class _Producer:
+    """Gives one stream's events: all its results at first, and later those that have changed."""
+
+    __slots__ = ("_context_text", "_exchange", "_held", "_random_number")
+
+    def __init__(self, exchange: Exchange, sent: dict[str, Json]) -> None:
+        self._exchange = exchange
+        self._context_text = msgspec.json.encode(sent)
+        # It is drawn once, so that a caller with no id keeps its place in each rollout.
+        self._random_number = random.random()
+        self._held: _Held | None = None
+
+    async def __call__(self, _snapshot: Snapshot) -> bytes:
+        # The context is built afresh, so that rules see the current time and settings.
+        attributes = read_context(msgspec.json.decode(self._context_text))
+        context = self._exchange.context(LAUNCHDARKLY, attributes)
+        context.random_number = self._random_number
+
+        before = self._held
+        lines, self._held = await self._exchange.evaluate(context, partial(self._render, context))
+        if before is None:
+            return _first_transfer(self._exchange, lines).for_stream()
+        if before == self._held:
+            return b""
+        return _changes(lines, before=before, after=self._held).for_stream()
+
+    def _render(self, context: Context, view: View) -> tuple[bytes, _Held]:
+        renderers = _renderers_for(self._exchange)
+        lines = b"".join(view.render(context, renderers.put))
+        fingerprints = b"".join(view.render(context, renderers.fingerprint))
+        return lines, _Held(view.names(), fingerprints)
+
+
+def _renderers_for(exchange: Exchange) -> _Renderers:
+    if results.wants_reasons(exchange):
+        return _WITH_REASONS
+    return _WITHOUT_REASONS
+
+
+def _first_transfer(exchange: Exchange, lines: bytes) -> Transfer:
+    state = xxh3_64_hexdigest(lines)
+    if exchange.query.get("basis") == state:
+        return UP_TO_DATE
+    return Transfer("xfer-full", state, puts=lines.splitlines())
+
+
+def _changes(lines: bytes, *, before: _Held, after: _Held) -> Transfer:
+    known = set(before.each_fingerprint())
+    results_now = zip(after.each_fingerprint(), lines.splitlines(), strict=True)
+    puts = [line for fingerprint, line in results_now if fingerprint not in known]
+
+    removed = sorted(set(before.names).difference(after.names))
+    deletes = [delete_object(_KIND, name, version=1) for name in removed]
+    return Transfer("xfer-changes", xxh3_64_hexdigest(lines), puts=puts, deletes=deletes)
