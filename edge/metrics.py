@@ -125,6 +125,24 @@ BACKUPS = Metric(
     labels=("environment", "operation", "result"),
     help="Backup store calls.",
 )
+SDK_STORE_BEHIND = Metric(
+    "edge_sdk_store_behind_seconds",
+    kind="gauge",
+    labels=("environment",),
+    help="Time since the flags that SDKs read from Redis were known to be current; 0 if they are.",
+)
+SDK_STORE_DIFFERING = Metric(
+    "edge_sdk_store_differing_items",
+    kind="gauge",
+    labels=("environment",),
+    help="Flags and segments in Redis that are left as they are, as they may be newer.",
+)
+BIG_SEGMENTS = Metric(
+    "edge_big_segments_status",
+    kind="gauge",
+    labels=("environment", "status"),
+    help="1 for the state of the big segments in Redis.",
+)
 CONFIG_FAILED = Metric(
     "edge_config_reload_failed",
     kind="gauge",

@@ -10,6 +10,8 @@ pytest_plugins = [
     "tests.support.browser",
     "tests.support.clock",
     "tests.support.process",
+    "tests.support.redis",
+    "tests.support.sdk_store",
     "tests.support.unleash_server",
 ]
 

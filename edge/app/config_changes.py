@@ -51,6 +51,19 @@ def environments_with_new_results(new: Config, old: Config) -> list[str]:
             continue
         # Plug-ins are loaded anew, and there is no telling what they will now do.
         has_plugins = settings.has_plugins or before.has_plugins
-        if has_plugins or has_new_addresses or settings.attributes != before.attributes:
+        has_new_attributes = has_new_addresses or settings.attributes != before.attributes
+        if has_plugins or has_new_attributes or not has_same_memberships(settings.name, new, old):
             names.append(settings.name)
     return names
+
+
+def has_same_memberships(name: str, new: Config, old: Config) -> bool:
+    """Whether an environment that is in both reads its big segments in the same way."""
+
+    def inputs(config: Config) -> object:
+        (settings,) = [settings for settings in config.environments if settings.name == name]
+        if settings.sdk_redis_prefix is None:
+            return None
+        return (config.backup, settings.sdk_redis_prefix, settings.big_segments_stale_after)
+
+    return inputs(new) == inputs(old)

@@ -2,8 +2,11 @@
 
 import asyncio
 from collections.abc import Iterable
+from functools import partial
 
+from edge.app import config_changes
 from edge.app.setup import Setup
+from edge.environment.memberships import MembershipCache
 from edge.metrics import STREAMS, WORKERS, Metrics
 from edge.server.listener import Listener
 from edge.server.sockets import Endpoint
@@ -26,6 +29,7 @@ class ServingProcess:
         for router in operations_routers:
             self.listeners.append(Listener(self.state, router, is_for_operations=True))
         self._tasks: list[asyncio.Task[None]] = []
+        self._membership_tasks: dict[MembershipCache, asyncio.Task[None]] = {}
 
     def serve(self, endpoints: Iterable[Endpoint]) -> None:
         main_listener = self.listeners[0]
@@ -45,6 +49,7 @@ class ServingProcess:
         for listener in self.listeners:
             jobs.append(listener.close_stalled_connections())
         self._tasks = [asyncio.create_task(job) for job in jobs]
+        self._follow_memberships()
 
     async def switch_to(self, setup: Setup) -> None:
         """An environment that keeps its name and vendor keeps its flags and its streams."""
@@ -58,11 +63,14 @@ class ServingProcess:
 
         # Nothing from here on waits or can fail, so no request sees a part of the change.
         for name, running in kept.items():
+            if config_changes.has_same_memberships(name, setup.config, state.config):
+                setup.environments[name].memberships = running.memberships
             running.take_settings_of(setup.environments[name])
         state.configure(setup.config, setup.environments | kept)
         state.tls_context = setup.tls_context
         for listener, router in zip(self.listeners, setup.routers, strict=True):
             listener.dispatcher.router = router
+        self._follow_memberships()
 
     def announce(self, name: str, *, refetch: bool) -> None:
         environment = self.state.environments.get(name)
@@ -79,7 +87,7 @@ class ServingProcess:
 
         timeout = self.state.config.server.drain_timeout * REQUESTS_SHARE
         await asyncio.gather(*(listener.close(timeout) for listener in self.listeners))
-        await cancel_and_wait(self._tasks)
+        await cancel_and_wait([*self._tasks, *self._membership_tasks.values()])
 
     def own_metrics(self) -> Metrics:
         metrics = Metrics()
@@ -88,6 +96,24 @@ class ServingProcess:
         for name, environment in self.state.environments.items():
             metrics.add(STREAMS, name, amount=self.state.hub.count(environment))
         return metrics
+
+    def _follow_memberships(self) -> None:
+        """Has each environment's store of big segments followed, and no other."""
+        earlier = self._membership_tasks
+        self._membership_tasks = {}
+        for environment in self.state.environments.values():
+            memberships = environment.memberships
+            if memberships in earlier:
+                self._membership_tasks[memberships] = earlier.pop(memberships)
+            elif memberships is not None:
+                following = memberships.run(
+                    is_needed=environment.needs_memberships,
+                    on_change=partial(self.state.hub.announce_members, environment),
+                )
+                self._membership_tasks[memberships] = asyncio.create_task(following)
+
+        for task in earlier.values():
+            task.cancel()
 
     async def _send_heartbeats(self) -> None:
         while True:

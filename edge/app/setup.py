@@ -38,7 +38,7 @@ class Setup:
         code = PluginCode(sources.plugin_sources)
         with code.replacing_earlier_version():
             self.environments = {
-                settings.name: new_environment(settings, metrics, code)
+                settings.name: new_environment(settings, metrics, code, backup=self.config.backup)
                 for settings in self.config.environments
             }
 

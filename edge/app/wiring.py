@@ -2,8 +2,9 @@
 
 from edge import ops
 from edge.api.registry import SDK_APIS
-from edge.config.model import Config, EnvironmentSettings, ServerSettings
+from edge.config.model import BackupSettings, Config, EnvironmentSettings, ServerSettings
 from edge.config.quirks import quirks_of
+from edge.environment.memberships import MembershipCache
 from edge.environment.state import Environment
 from edge.metrics import Metrics
 from edge.ops import openapi
@@ -16,7 +17,11 @@ from edge.vendors.registry import VENDORS
 
 
 def new_environment(
-    settings: EnvironmentSettings, metrics: Metrics | None = None, code: PluginCode | None = None
+    settings: EnvironmentSettings,
+    metrics: Metrics | None = None,
+    code: PluginCode | None = None,
+    *,
+    backup: BackupSettings | None = None,
 ) -> Environment:
     """An environment with no flags yet. This loads its plug-ins."""
     vendor = VENDORS[settings.vendor]
@@ -30,7 +35,28 @@ def new_environment(
         lower = vendor.lower_with_strategies(strategies)
 
     enrichers = [plugins.enricher(reference) for reference in settings.enrichers]
-    return Environment(settings, dialect=vendor.dialect, lower=lower, enrichers=enrichers)
+    return Environment(
+        settings,
+        dialect=vendor.dialect,
+        lower=lower,
+        enrichers=enrichers,
+        memberships=_new_memberships(settings, backup),
+    )
+
+
+def _new_memberships(
+    settings: EnvironmentSettings, backup: BackupSettings | None
+) -> MembershipCache | None:
+    """Connects to nothing yet."""
+    if settings.sdk_redis_prefix is None or backup is None:
+        return None
+
+    # It gives a clear error if the redis package is missing.
+    open_store(backup)
+    from edge.sync.sdk_store.members import RedisMembers
+
+    store = RedisMembers(backup, settings.sdk_redis_prefix)
+    return MembershipCache(settings.name, store, settings.big_segments_stale_after)
 
 
 def check_resources(config: Config) -> None:

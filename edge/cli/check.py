@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from edge.app import check_resources, new_environment
-from edge.config.model import EnvironmentSettings, Limits
+from edge.config.model import Config, EnvironmentSettings
 from edge.config.show import as_portable_toml, as_toml
 from edge.config.toml import LoadedConfig
 from edge.engine.snapshot import Snapshot
@@ -21,7 +21,7 @@ def check_and_print(loaded: LoadedConfig, *, portable: bool) -> None:
 
     notes = list(loaded.warnings)
     for settings in config.environments:
-        for note in _check_environment(settings, config.limits):
+        for note in _check_environment(settings, config):
             notes.append(f"{settings.name}: {note}")
 
     if portable:
@@ -33,9 +33,9 @@ def check_and_print(loaded: LoadedConfig, *, portable: bool) -> None:
         click.echo(f"# {printable(note)}")
 
 
-def _check_environment(settings: EnvironmentSettings, limits: Limits) -> list[str]:
+def _check_environment(settings: EnvironmentSettings, config: Config) -> list[str]:
     """Raise if the environment cannot be set up, and return what else its owner should know."""
-    environment = new_environment(settings)
+    environment = new_environment(settings, backup=config.backup)
     notes = []
 
     lists_keys = any(settings.keys.values())
@@ -46,10 +46,11 @@ def _check_environment(settings: EnvironmentSettings, limits: Limits) -> list[st
 
     if settings.file:
         vendor = VENDORS[settings.vendor]
-        document = read_flag_file(Path(settings.file), vendor, limits.document_bytes, notes.append)
+        limit = config.limits.document_bytes
+        document = read_flag_file(Path(settings.file), vendor, limit, notes.append)
         notes.append(f"{len(document.flags)} flags in {settings.file}")
 
         snapshot = Snapshot(document, environment.lower)
-        notes.extend(snapshot.problems)
+        notes.extend(problem.text for problem in environment.problems(snapshot))
 
     return notes

@@ -44,7 +44,8 @@ async def _answer(config: Config, question: Question) -> Answer:
         raise EdgeError(f"pass --key, or --environment with one of: {names}") from None
 
     await offline_state.load_flags(config, replay.access.environment)
-    return await answer(replay)
+    async with offline_state.reading_big_segments(replay.access.environment):
+        return await answer(replay)
 
 
 def _as_result(decision: Explanation) -> dict[str, object]:

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from typing import cast
 
 from edge.app import new_environment
@@ -20,6 +22,7 @@ from edge.sync.backup.stores import open_store
 from edge.sync.client import UpstreamClient
 from edge.sync.identity import backup_name_of
 from edge.sync.sources import fetch_once
+from edge.sync.tasks import cancel_and_wait
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import Outcome, digest
 from edge.vendors.base import TokenValidation
@@ -27,10 +30,15 @@ from edge.vendors.registry import VENDORS
 
 log = logging.getLogger(__name__)
 
+CONNECT_SECONDS = 3
+
 
 def new_state(config: Config) -> ServerState:
     """Its environments have no flags until `load_flags` is called."""
-    environments = {settings.name: new_environment(settings) for settings in config.environments}
+    environments = {
+        settings.name: new_environment(settings, backup=config.backup)
+        for settings in config.environments
+    }
     # Admitting a key is all that it is asked to do.
     sync = cast(SyncControl, _TokenChecks(config))
     return ServerState(config, environments, sync=sync, metrics=Metrics())
@@ -49,6 +57,25 @@ async def load_flags(config: Config, environment: Environment) -> None:
         log.warning("%s: using the backup, which is %.0f s old, as %s", settings.name, age, error)
         document = Document.merged(backup.parts)
     await environment.update(document)
+
+
+@asynccontextmanager
+async def reading_big_segments(environment: Environment) -> AsyncIterator[None]:
+    memberships = environment.memberships
+    if memberships is None or not environment.needs_memberships():
+        yield
+        return
+
+    running = memberships.run(is_needed=lambda: True, on_change=lambda _hashes: None)
+    task = asyncio.create_task(running)
+    try:
+        # Connecting may take longer than a request would wait.
+        with suppress(TimeoutError):
+            async with asyncio.timeout(CONNECT_SECONDS):
+                await memberships.has_answered.wait()
+        yield
+    finally:
+        await cancel_and_wait([task])
 
 
 class _TokenChecks:

@@ -26,7 +26,13 @@ _SERVER_PREREQUISITES = {
 }
 _VENDOR_ONLY_SETTINGS = {
     "unleash": ("more_tokens", "spare_tokens", "app_name", "query", "strategies"),
-    "launchdarkly": ("stream_url", "events_url", "goals_url"),
+    "launchdarkly": (
+        "stream_url",
+        "events_url",
+        "goals_url",
+        "sdk_redis_prefix",
+        "big_segments_stale_after",
+    ),
     "configcat": ("data_governance", "public_rules"),
 }
 
@@ -45,6 +51,7 @@ def check_config(config: Config) -> None:
     _check_origins("server.allowed_origins", config.server.allowed_origins)
     _check_environments(config)
     _check_header_attributes(config)
+    _check_sdk_redis_prefixes(config)
 
 
 def _check_server(server: ServerSettings) -> None:
@@ -245,6 +252,23 @@ def _check_header_attributes(config: Config) -> None:
                     f"{where}.header is believed only from server.trusted_proxies; list the "
                     "addresses of the proxies that set it there"
                 )
+
+
+def _check_sdk_redis_prefixes(config: Config) -> None:
+    prefixes = set()
+    for index, environment in enumerate(config.environments):
+        prefix = environment.sdk_redis_prefix
+        if prefix is None:
+            continue
+
+        where = f"environments[{index}].sdk_redis_prefix"
+        if not config.backup.redis_url:
+            raise ConfigError(f"{where} needs backup.redis_url, with the Redis that SDKs read")
+        if config.backup.redis_cluster:
+            raise ConfigError(f"{where} cannot be used with backup.redis_cluster; use one master")
+        if prefix in prefixes:
+            raise ConfigError(f"{where}: {prefix!r} is taken; give each environment its own")
+        prefixes.add(prefix)
 
 
 def _check_url(where: str, url: str | None) -> None:

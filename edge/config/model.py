@@ -234,6 +234,9 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     data_governance: Literal["global", "eu"] | None = None
     public_rules: bool = False
 
+    sdk_redis_prefix: Name | None = None
+    big_segments_stale_after: Seconds | None = None
+
     webhook_secret: Secret | None = None
     webhook_max_age: Seconds = 300
     refresh_interval: Seconds = 5

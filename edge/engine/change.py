@@ -4,7 +4,6 @@ Only the changed flags are evaluated, once as they were and once as they are. So
 a context is affected costs a small part of what a request does.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Set
 from operator import attrgetter
 from typing import NamedTuple, TypeAlias
@@ -14,8 +13,8 @@ from edge.engine.layout import compile_blocks
 from edge.engine.rendering import Renderer
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
-from edge.engine.tree import FLAG, Flag, Key, with_all_they_rest_on
-from edge.engine.types import Context
+from edge.engine.tree import FLAG, Flag, Key, with_all_they_rest_on, with_dependents
+from edge.engine.types import NO_STORE, Context, Memberships
 from edge.engine.view import View
 
 MAX_COMPARED_FLAGS = 1024
@@ -117,23 +116,28 @@ class Comparison:
 
         old_results = b"".join(self._view_before.render(before, render))
         new_results = b"".join(self._view_after.render(after, render))
-        return old_results != new_results or before.has_drawn or after.has_drawn
+        return old_results != new_results or before.is_in_doubt or after.is_in_doubt
 
 
 class _WatchedContext(Context):
-    """Notes when its random number is read. Then nobody knows what its caller was last served."""
+    """Notes when something is read that the caller's requests had, and that it does not."""
 
-    __slots__ = ("has_drawn",)
+    __slots__ = ("is_in_doubt",)
 
     def __init__(self, context: Context) -> None:
         self.attributes = context.attributes
         self.now = context.now
-        self.has_drawn = False
+        self.is_in_doubt = False
 
     @property
     def random_number(self) -> float:  # type: ignore[override]
-        self.has_drawn = True
+        self.is_in_doubt = True
         return 0.0
+
+    @property
+    def memberships(self) -> Memberships:  # type: ignore[override]
+        self.is_in_doubt = True
+        return NO_STORE
 
 
 def changed_keys(old: Mapping[Key, Flag], new: Mapping[Key, Flag]) -> set[Key]:
@@ -145,20 +149,3 @@ def changed_keys(old: Mapping[Key, Flag], new: Mapping[Key, Flag]) -> set[Key]:
 def _served(snapshot: Snapshot, keys: Set[Key]) -> list[Flag]:
     flags = map(snapshot.flags.get, keys)
     return [flag for flag in flags if flag is not None and flag.key.kind == FLAG]
-
-
-def with_dependents(keys: Set[Key], flags: Mapping[Key, Flag]) -> set[Key]:
-    dependents: defaultdict[Key, list[Key]] = defaultdict(list)
-    for flag in flags.values():
-        for key in flag.references:
-            dependents[key].append(flag.key)
-
-    reached = set(keys)
-    # The list grows while it is read.
-    unread = list(keys)
-    for key in unread:
-        for dependent in dependents.get(key, ()):
-            if dependent not in reached:
-                reached.add(dependent)
-                unread.append(dependent)
-    return reached

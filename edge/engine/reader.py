@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from edge.engine.tree import Condition, Fixed, Flag, Group, Key, Ref, Rule, Share, Split, Test
-from edge.engine.types import Context, Decision
+from edge.engine.types import Context, Decision, StoreStatus
 
 
 @dataclass(slots=True)
@@ -72,7 +72,7 @@ class Reader:
     def _walk(self, flag: Flag) -> _Walk:
         rule_traces: list[RuleTrace] = []
         decision = flag.fallback
-        remark = ""
+        remark = StoreStatus.UNUSED
 
         for rule in flag.rules:
             rule_trace = RuleTrace(rule)
@@ -85,7 +85,7 @@ class Reader:
                     if found is None or found.fatal:
                         rule_trace.checked.append((condition, False))
                         return Trace(flag, rule_traces, flag.failure)
-                    remark = found.remark or remark
+                    remark = max(remark, found.remark)
                     holds = condition.accepts(found)
                 else:
                     holds = self._holds(condition)
@@ -103,6 +103,7 @@ class Reader:
                 break
 
         if remark:
+            remark = max(remark, self._context.memberships.status)
             decision = replace(decision, remark=remark)
         return Trace(flag, rule_traces, decision)
 

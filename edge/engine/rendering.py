@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from edge.engine.byte_tables import byte_tables, set_bits
-from edge.engine.types import Decision
+from edge.engine.types import Decision, StoreStatus
 
 Renderer: TypeAlias = Callable[[str, Decision], bytes]
 """Writes a flag's name and decision as they appear in a reply."""
@@ -32,6 +32,7 @@ class Rendering:
         self.left_to_reader = uncompiled
         for slot in set_bits(may_inherit_remark):
             name, decision = slots[slot]
-            with_other_remark = replace(decision, remark=f"not {decision.remark}")
-            if render(name, with_other_remark) != self.by_slot[slot]:
+            best = replace(decision, remark=StoreStatus.UNUSED)
+            worst = replace(decision, remark=StoreStatus.NOT_CONFIGURED)
+            if render(name, best) != render(name, worst):
                 self.left_to_reader |= 1 << slot

@@ -1,6 +1,5 @@
 """One version of an environment's flags, compiled. The rest of the program evaluates through it."""
 
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -11,7 +10,8 @@ from edge.engine.cache import Cache
 from edge.engine.cost import CostEstimate, costs_of_reading
 from edge.engine.document import Document
 from edge.engine.layout import compile_blocks
-from edge.engine.lowering import Lower, Lowered, Lowering
+from edge.engine.lowering import Lower, Lowered, Lowering, Problem
+from edge.engine.member_keys import flags_by_member_key
 from edge.engine.rendering import Renderer
 from edge.engine.schedule import Schedule
 from edge.engine.scope import Scope
@@ -62,12 +62,10 @@ class Snapshot:
             max_entries=MAX_CACHE_ENTRIES, max_size=cache_bytes, least_entries=LEAST_CACHE_ENTRIES
         )
 
-        self.problems: list[str] = []
-        self.problem_counts: Counter[str] = Counter()
+        self.problems: list[Problem] = []
         for key in self.flags:
-            for problem in self._parts[key].problems:
-                self.problems.append(f"{key.kind} {key.name!r}: {problem.text}")
-                self.problem_counts[problem.topic] += 1
+            for topic, text in self._parts[key].problems:
+                self.problems.append(Problem(topic, f"{key.kind} {key.name!r}: {text}"))
 
         served = [flag for flag in self.flags.values() if flag.key.kind == FLAG]
         self._blocks: list[Block] = compile_blocks(
@@ -75,6 +73,7 @@ class Snapshot:
         )
         self.cost = self._estimate_cost()
         self.schedule = Schedule(self.flags.values())
+        self.flags_by_member_key = flags_by_member_key(self.flags)
 
         self.views: Views = Views(self._blocks, self.flags)
         if previous is not None:

@@ -9,7 +9,8 @@ compiler uses them as keys.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple, TypeAlias
@@ -187,6 +188,8 @@ class Flag:
     """The decision when a reference meets a cycle or a fatal decision."""
     project: str = "default"
     hidden_from: tuple[Role, ...] = ()
+    member_key: Attribute | None = None
+    """For a segment whose members are in a store: the attribute that they are listed by."""
     references: tuple[Key, ...] = field(init=False)
     """The key of each flag or segment that the rules refer to."""
     size: int = field(init=False)
@@ -224,4 +227,21 @@ def with_all_they_rest_on(keys: Iterable[Key], flags: Mapping[Key, Flag]) -> dic
             if key not in reached:
                 reached[key] = flags[key]
                 unread.append(flags[key])
+    return reached
+
+
+def with_dependents(keys: Set[Key], flags: Mapping[Key, Flag]) -> set[Key]:
+    dependents: defaultdict[Key, list[Key]] = defaultdict(list)
+    for flag in flags.values():
+        for key in flag.references:
+            dependents[key].append(flag.key)
+
+    reached = set(keys)
+    # The list grows while it is read.
+    unread = list(keys)
+    for key in unread:
+        for dependent in dependents.get(key, ()):
+            if dependent not in reached:
+                reached.add(dependent)
+                unread.append(dependent)
     return reached

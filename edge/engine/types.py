@@ -2,11 +2,39 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import StrEnum
-from typing import Any, TypeAlias
+from enum import IntEnum, StrEnum
+from typing import Any, NamedTuple, TypeAlias
 
 Json: TypeAlias = Any
 Attributes: TypeAlias = dict[str, Json]
+
+
+class StoreStatus(IntEnum):
+    """How far a decision can be trusted, if it rests on a stored segment. Higher is worse."""
+
+    UNUSED = 0
+    HEALTHY = 1
+    STALE = 2
+    STORE_ERROR = 3
+    NOT_CONFIGURED = 4
+
+
+class Membership(NamedTuple):
+    """The ids of the stored segments that list one key."""
+
+    included: tuple[str, ...]
+    excluded: tuple[str, ...]
+
+
+class Memberships(NamedTuple):
+    """What the store has said of a context's keys."""
+
+    status: StoreStatus
+    by_key: Mapping[str, Membership]
+
+
+UNLISTED = Membership(included=(), excluded=())
+NO_STORE = Memberships(StoreStatus.NOT_CONFIGURED, by_key={})
 
 
 @dataclass(slots=True)
@@ -18,6 +46,7 @@ class Context:
     """Unix seconds."""
     random_number: float
     """The request's one random number, so that a flag and those that depend on it agree."""
+    memberships: Memberships = NO_STORE
 
 
 class Reason(StrEnum):
@@ -44,5 +73,5 @@ class Decision:
     """The result in that vendor's own terms. Other vendors' SDKs get the fields above."""
     fatal: bool = False
     """Whether a flag that refers to this one fails too."""
-    remark: str = ""
-    """A warning about the decision. It is passed on to each flag that consults this one."""
+    remark: StoreStatus = StoreStatus.UNUSED
+    """The worst one met, or else the context's if that is worse, passes to the flag that asks."""

@@ -1,6 +1,7 @@
 """The changes of one environment that its streams have yet to hear of."""
 
 import time
+from collections.abc import Set
 from dataclasses import dataclass, field
 
 from edge.engine.change import Change, Moment, changed_keys
@@ -10,6 +11,7 @@ from edge.environment.state import Environment
 # Beyond these, changes come faster than they can be compared.
 MAX_WAITING_CHANGES = 64
 MAX_WAITING_FLAGS = 4096
+MAX_WAITING_MEMBERS = 20_000
 
 
 @dataclass
@@ -19,11 +21,18 @@ class News:
     changes: list[Change] = field(default_factory=list)
     """Every step, in order. If a flag went from A to B and back, a client may have fetched B."""
     has_new_document: bool = False
+    changed_members: set[str] | None = field(default_factory=set)
+    """The hashes of the keys whose big segments have changed. None means that any may have."""
     is_for_everyone: bool = False
     """Whether anything at all may have changed."""
 
     def __bool__(self) -> bool:
-        return bool(self.changes) or self.has_new_document or self.is_for_everyone
+        has_changes = bool(self.changes) or self.has_changed_members
+        return has_changes or self.has_new_document or self.is_for_everyone
+
+    @property
+    def has_changed_members(self) -> bool:
+        return self.changed_members is None or bool(self.changed_members)
 
 
 class ChangeFeed:
@@ -58,6 +67,13 @@ class ChangeFeed:
             # Requests have had the new flags for a moment, in which a date may have passed.
             in_service_since = self._environment.history[-1].at
             self._time = min(self._time, in_service_since)
+
+    def add_members(self, hashes: Set[str] | None) -> None:
+        waiting = self.news.changed_members
+        if hashes is None or waiting is None or len(waiting) >= MAX_WAITING_MEMBERS:
+            self.news.changed_members = None
+        else:
+            waiting.update(hashes)
 
     def follow_clock(self) -> None:
         self._follow_clock_of(self._snapshot)

@@ -7,19 +7,20 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from edge.config.model import MIB, EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
 from edge.engine.explain import Explainer
-from edge.engine.lowering import Lower
+from edge.engine.lowering import Lower, Problem
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Attribute
 from edge.engine.types import Attributes, Context
 from edge.environment.attributes import apply_attribute_settings
 from edge.environment.compiling import compile_snapshot
+from edge.environment.memberships import MembershipCache
 from edge.plugins import Enricher
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,11 @@ T = TypeVar("T")
 VERSIONS_KEPT = 16
 # Versions share their unchanged items. This bounds the rest, for when every flag keeps changing.
 MAX_REPLACED_BYTES = 8 * MIB
+
+_NO_STORE = (
+    "is a big segment, and has no store for its members, so only its rules decide; "
+    "set backup.redis_url and sdk_redis_prefix"
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class Environment:
         dialect: Dialect,
         lower: Lower,
         enrichers: Sequence[Enricher] = (),
+        memberships: MembershipCache | None = None,
     ) -> None:
         self.name = settings.name
         self.settings = settings
@@ -58,6 +65,8 @@ class Environment:
         self.lower = lower
         self.snapshot: Snapshot | None = None
         self.history: deque[Version] = deque(maxlen=VERSIONS_KEPT)
+        self.memberships = memberships
+        """None if big segments have no store."""
         self._enrichers = enrichers
 
     async def prepare_to_update(self, running: "Environment") -> None:
@@ -74,7 +83,24 @@ class Environment:
         self.settings = prepared.settings
         self.lower = prepared.lower
         self.snapshot = prepared.snapshot or self.snapshot
+        self.memberships = prepared.memberships
         self._enrichers = prepared._enrichers
+
+    def needs_memberships(self) -> bool:
+        return self.snapshot is not None and bool(self.snapshot.flags_by_member_key)
+
+    def problems(self, snapshot: Snapshot | None) -> list[Problem]:
+        """What keeps some of these flags from being evaluated as they are written."""
+        if snapshot is None:
+            return []
+
+        problems = list(snapshot.problems)
+        if snapshot.flags_by_member_key and self.memberships is None:
+            for flag in snapshot.flags.values():
+                if flag.member_key is not None:
+                    text = f"segment {flag.key.name!r}: {_NO_STORE}"
+                    problems.append(Problem("big_segments", text))
+        return problems
 
     def serves(self, document: Document) -> bool:
         return self.snapshot is not None and self.snapshot.document.digest == document.digest
@@ -141,7 +167,7 @@ class Environment:
         attributes = deepcopy(context.attributes)
         clocks = {name: entry for name, entry in self.settings.attributes.items() if entry.clock}
         apply_attribute_settings(attributes, clocks, sent={}, dialect=self.dialect, now=now)
-        return Context(attributes, now, context.random_number)
+        return replace(context, attributes=attributes, now=now)
 
     async def evaluate_aside(self, work: Callable[[], T]) -> T:
         """Slow work goes to a thread, unless it may call custom strategies: those need the loop."""
@@ -169,11 +195,11 @@ class Environment:
         replaced_bytes = 0
         if previous is not None:
             document = document.reusing_items_of(previous.document)
-            logged_problems = set(previous.problems)
+            logged_problems = set(self.problems(previous))
             replaced_bytes = previous.document.bytes_not_in(document)
 
         snapshot = compile_snapshot(document, self.lower, previous)
-        for problem in snapshot.problems:
+        for problem in self.problems(snapshot):
             if problem not in logged_problems:
-                log.warning("%s: %s", self.name, problem)
+                log.warning("%s: %s", self.name, problem.text)
         return snapshot, replaced_bytes

@@ -2,6 +2,28 @@
 
 from dataclasses import dataclass
 
+from edge.engine.types import StoreStatus
+
+
+@dataclass(frozen=True)
+class SdkStoreStatus:
+    """How the flags stand that SDKs in daemon mode read from Redis."""
+
+    behind_seconds: float
+    """Since Redis was last known to have this replica's flags or newer ones; 0 if all is well."""
+    differing_items: int
+    """How many were left as they are, as they may be newer than this replica's."""
+    error: str | None
+
+
+@dataclass(frozen=True)
+class BigSegmentsStatus:
+    """How the members of big segments stand in Redis."""
+
+    status: StoreStatus
+    synced_at: float | None
+    error: str | None
+
 
 @dataclass(frozen=True)
 class SyncStatus:
@@ -24,6 +46,8 @@ class SyncStatus:
     since: float = 0
     """When it last began to fail, or to work."""
     backup_error: str | None = None
+    sdk_store: SdkStoreStatus | None = None
+    big_segments: BigSegmentsStatus | None = None
     unsynced_projects: int = 0
     """How many projects its SDKs' tokens are for, whose flags it does not fetch."""
     revoked_tokens: int = 0

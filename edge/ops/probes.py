@@ -1,5 +1,7 @@
 """Health, readiness and status. They need no key, so they show no secret and no flag name."""
 
+import time
+from collections import Counter
 from collections.abc import Mapping
 from datetime import UTC, datetime
 
@@ -61,10 +63,9 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
         age_seconds = round(sync.age, 1)
 
     flag_count = 0
-    problem_counts: Json = {}
     if environment.snapshot is not None:
         flag_count = len(environment.snapshot.document.flags)
-        problem_counts = environment.snapshot.problem_counts
+    problems = environment.problems(environment.snapshot)
 
     last_error = None
     if sync.error and sync.error_at:
@@ -80,9 +81,32 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
         "mode": sync.mode,
         "age_seconds": age_seconds,
         "flags": flag_count,
-        "problems": problem_counts,
+        "problems": Counter(problem.topic for problem in problems),
         "unsynced_projects": sync.unsynced_projects,
         "revoked_tokens": sync.revoked_tokens,
         "last_error": last_error,
         "backup_error": sync.backup_error,
+        **_describe_sdk_store(sync),
     }
+
+
+def _describe_sdk_store(sync: SyncStatus) -> dict[str, Json]:
+    """Each part is there only if it is in use."""
+    parts: dict[str, Json] = {}
+    if store := sync.sdk_store:
+        parts["sdk_store"] = {
+            "behind_seconds": round(store.behind_seconds, 1),
+            "differing_items": store.differing_items,
+            "error": store.error,
+        }
+
+    if segments := sync.big_segments:
+        age_seconds = None
+        if segments.synced_at is not None:
+            age_seconds = round(max(0, time.time() - segments.synced_at), 1)
+        parts["big_segments"] = {
+            "status": segments.status.name,
+            "age_seconds": age_seconds,
+            "error": segments.error,
+        }
+    return parts

@@ -14,6 +14,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from edge import __version__, metrics
+from edge.engine.types import StoreStatus
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.ops import probes
@@ -46,6 +47,7 @@ async def scrape(exchange: Exchange) -> Reply:
 
     for name, environment in state.environments.items():
         _add_environment_gauges(totals, environment, statuses[name])
+        _add_sdk_store_gauges(totals, name, statuses[name])
         _start_environment_counters(totals, environment.name)
 
     registry = CollectorRegistry()
@@ -60,19 +62,28 @@ def _add_environment_gauges(
     name = environment.name
 
     flag_count = 0
-    problem_count = 0
     if environment.snapshot is not None:
         flag_count = len(environment.snapshot.document.flags)
-        problem_count = len(environment.snapshot.problems)
 
     totals.add(metrics.FLAGS, name, amount=flag_count)
-    totals.add(metrics.PROBLEMS, name, amount=problem_count)
+    totals.add(metrics.PROBLEMS, name, amount=len(environment.problems(environment.snapshot)))
     totals.add(metrics.UNSYNCED_PROJECTS, name, amount=sync.unsynced_projects)
     totals.add(metrics.OWN_TOKEN_REFUSED, name, amount=int(sync.is_refused))
     totals.add(metrics.DATA_AGE, name, amount=sync.age or 0)
     for source in metrics.SOURCES:
         amount = 1 if source == sync.source else 0
         totals.add(metrics.SOURCE, name, source, amount=amount)
+
+
+def _add_sdk_store_gauges(totals: metrics.Metrics, name: str, sync: SyncStatus) -> None:
+    if sync.sdk_store:
+        totals.add(metrics.SDK_STORE_BEHIND, name, amount=sync.sdk_store.behind_seconds)
+        totals.add(metrics.SDK_STORE_DIFFERING, name, amount=sync.sdk_store.differing_items)
+
+    if sync.big_segments:
+        for status in (StoreStatus.HEALTHY, StoreStatus.STALE, StoreStatus.STORE_ERROR):
+            is_current = status is sync.big_segments.status
+            totals.add(metrics.BIG_SEGMENTS, name, status.name.lower(), amount=int(is_current))
 
 
 def _start_environment_counters(totals: metrics.Metrics, name: str) -> None:

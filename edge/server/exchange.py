@@ -9,10 +9,11 @@ from aiohttp import web
 
 from edge.dialects.base import Dialect
 from edge.engine.json_text import mended
+from edge.engine.member_keys import attributes_needed, member_keys
 from edge.engine.rendering import Renderer
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
-from edge.engine.tree import Role
+from edge.engine.tree import Attribute, Role
 from edge.engine.types import Attributes, Context, Decision, Json
 from edge.engine.view import View
 from edge.environment.compiling import open_view
@@ -115,7 +116,7 @@ class Exchange:
         view = self._asked_view(snapshot)
 
         # Nearly every request ends here, and is spared the calls below.
-        if not self._needs_thread(snapshot, context):
+        if not snapshot.flags_by_member_key and not self._needs_thread(snapshot, context):
             return view.render(context, render)
         return await self.evaluate(context, partial(View.render, context=context, render=render))
 
@@ -131,6 +132,13 @@ class Exchange:
 
         decisions = await self._run(snapshot, view, context, lambda view: view.decisions(context))
         return [decisions.get(name) for name in names]
+
+    async def add_memberships(self, context: Context, attributes: list[Attribute]) -> None:
+        """Looks up the big segments of the keys that the context has in these attributes."""
+        memberships = self.access.environment.memberships
+        keys = member_keys(attributes, context)
+        if memberships is not None and keys:
+            context.memberships = await memberships.look_up(keys)
 
     def interest_in_results(
         self,
@@ -244,6 +252,10 @@ class Exchange:
     async def _run(
         self, snapshot: Snapshot, view: View, context: Context, work: Callable[[View], T]
     ) -> T:
+        if snapshot.flags_by_member_key:
+            await self.add_memberships(
+                context, attributes_needed(snapshot.flags_by_member_key, view)
+            )
         if not self._needs_thread(snapshot, context):
             return work(view)
 

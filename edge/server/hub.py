@@ -1,7 +1,7 @@
 """Every open event stream, of every api."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Set
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
@@ -75,6 +75,11 @@ class StreamHub:
         self._announced[environment] = environment.snapshot
         for pusher in self._pushers_of(environment):
             pusher.announce(environment.snapshot, refetch=refetch)
+
+    def announce_members(self, environment: Environment, hashes: Set[str] | None) -> None:
+        """For keys whose big segments have changed. None means that any may have."""
+        for pusher in self._pushers_of(environment):
+            pusher.announce_members(hashes)
 
     def close_streams_of(self, caller: Caller) -> None:
         for stream in self._streams.get(caller, ()):

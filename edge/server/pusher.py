@@ -2,13 +2,17 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Set
 from contextlib import contextmanager, suppress
 
+from edge.dialects.launchdarkly import member_hash
 from edge.engine.change import Change, Comparison
+from edge.engine.member_keys import attributes_needed, member_keys
 from edge.engine.rendering import Renderer
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
+from edge.engine.tree import Attribute
 from edge.environment.change_feed import ChangeFeed, News
 from edge.environment.compiling import require_spare_memory
 from edge.environment.state import Environment
@@ -29,13 +33,17 @@ class Pusher:
         self.streams: set[Stream] = set()
         self._environment = environment
         self._feed = ChangeFeed(environment, announced)
-        self._has_snapshot = asyncio.Event()
+        self._has_news = asyncio.Event()
         self._task = asyncio.create_task(self._run())
 
     def announce(self, snapshot: Snapshot | None, *, refetch: bool) -> None:
         with self._telling_everyone_on_failure():
             self._feed.add_snapshot(snapshot, for_everyone=refetch)
-        self._has_snapshot.set()
+        self._has_news.set()
+
+    def announce_members(self, hashes: Set[str] | None) -> None:
+        self._feed.add_members(hashes)
+        self._has_news.set()
 
     def stop(self) -> None:
         self._task.cancel()
@@ -44,8 +52,8 @@ class Pusher:
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(CLOCK_SECONDS):
-                    await self._has_snapshot.wait()
-            self._has_snapshot.clear()
+                    await self._has_news.wait()
+            self._has_news.clear()
 
             with self._telling_everyone_on_failure():
                 self._feed.follow_clock()
@@ -73,14 +81,16 @@ class Pusher:
         if renderers and news.changes and not self._environment.settings.has_plugins:
             await asyncio.to_thread(_compile, news.changes, renderers)
 
-        await wake_in_turns(streams, _Sorter(news).mark_if_behind)
+        await wake_in_turns(streams, _Sorter(news, self._environment.snapshot).mark_if_behind)
 
 
 class _Sorter:
     """Goes through the streams for one piece of news. Those of one scope share the work."""
 
-    def __init__(self, news: News) -> None:
+    def __init__(self, news: News, snapshot: Snapshot | None) -> None:
         self._news = news
+        self._snapshot = snapshot
+        self._member_attributes: dict[Scope, list[Attribute]] = {}
         self._comparisons: dict[Scope, list[Comparison | None]] = {}
 
     def mark_if_behind(self, stream: Stream) -> bool:
@@ -92,10 +102,28 @@ class _Sorter:
         elif stream.interest is None:
             is_behind = self._news.has_new_document
         else:
-            is_behind = self._concerns(stream.interest)
+            is_behind = self._has_new_members(stream.interest) or self._concerns(stream.interest)
 
         stream.is_behind = is_behind
         return is_behind
+
+    def _has_new_members(self, interest: Interest) -> bool:
+        """Whether a big segment that its flags rest on may have gained or lost its context."""
+        snapshot = self._snapshot
+        if snapshot is None or not self._news.has_changed_members:
+            return False
+
+        scope, results = interest
+        if scope not in self._member_attributes:
+            view = snapshot.views.on_shared_blocks(scope)
+            self._member_attributes[scope] = attributes_needed(snapshot.flags_by_member_key, view)
+        attributes = self._member_attributes[scope]
+        if not attributes or results is None:
+            return bool(attributes)
+
+        keys = member_keys(attributes, results.context_at(time.time()))
+        changed = self._news.changed_members
+        return any(changed is None or member_hash(key) in changed for key in keys)
 
     def _concerns(self, interest: Interest) -> bool:
         scope, results = interest

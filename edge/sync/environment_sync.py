@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from msgspec import structs
 
@@ -33,6 +34,9 @@ from edge.sync.watch import stamps_of
 from edge.timeline.timeline import Timeline
 from edge.vendors.base import Upstream
 from edge.vendors.registry import VENDORS
+
+if TYPE_CHECKING:
+    from edge.sync.sdk_store.sync import SdkStoreSync
 
 log = logging.getLogger(__name__)
 
@@ -76,6 +80,8 @@ class EnvironmentSync:
         self._metrics = metrics
         self._client = UpstreamClient(config)
         self._store: StoreCalls | None = None
+        self._sdk_store: SdkStoreSync | None = None
+        self._sdk_store_inputs: object = None
         self._jobs = Jobs()
         self._is_excused = False
         self._connection_inputs = _connection_inputs(config, self._settings)
@@ -128,6 +134,12 @@ class EnvironmentSync:
             status = replace(status, not_ready_reason=self._problem(status))
         if self._store:
             status = replace(status, backup_error=self._store.public_error)
+        if self._sdk_store:
+            status = replace(
+                status,
+                sdk_store=self._sdk_store.flag_writer.status(),
+                big_segments=self._sdk_store.big_segments_status(),
+            )
         if self.tokens:
             status = replace(status, revoked_tokens=self.tokens.count_revoked_in_use())
         return status
@@ -230,6 +242,7 @@ class EnvironmentSync:
             self._is_excused = True
 
     def _configure_jobs(self, config: Config) -> None:
+        self._configure_sdk_store(config)
         settings = self._settings
         if settings.token is None:
             # Its flags come from a file.
@@ -313,6 +326,24 @@ class EnvironmentSync:
             tokens=self.tokens,
         )
         self._jobs.run("backup", self.backup_writer.run())
+
+    def _configure_sdk_store(self, config: Config) -> None:
+        # The flags' updater is replaced whenever the environment's own settings change.
+        inputs = (config.backup, self.flags)
+        if inputs == self._sdk_store_inputs:
+            return
+        self._sdk_store_inputs = inputs
+
+        if self._sdk_store:
+            self._sdk_store.cancel(self._jobs)
+            self._sdk_store = None
+        if self._settings.sdk_redis_prefix:
+            from edge.sync.sdk_store.sync import SdkStoreSync
+
+            self._sdk_store = SdkStoreSync(
+                config, self.environment, flags=self.flags, client=self._client
+            )
+            self._sdk_store.start(self._jobs)
 
     def _problem(self, status: SyncStatus) -> str:
         """Why the environment is not ready, or "" if it is."""

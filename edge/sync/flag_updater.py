@@ -22,8 +22,6 @@ from edge.timeline.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
-LONGEST_DELAY = 30
-LONGEST_DELAY_IN_POLLS = 10
 LONGEST_FILE_DELAY = 1
 HEALTHY_AFTER = 60
 SAME_DATE_SECONDS = 1
@@ -221,10 +219,9 @@ class FlagUpdater:
 
     async def _follow(self, source: Source) -> None:
         interval = self._environment.settings.poll_interval
-        longest_delay = min(LONGEST_DELAY, LONGEST_DELAY_IN_POLLS * interval)
+        backoff = Backoff.for_polls_every(interval)
         if source.origin == "file":
-            longest_delay = LONGEST_FILE_DELAY
-        backoff = Backoff(first=min(1, interval), longest=longest_delay)
+            backoff = Backoff(first=min(1, interval), longest=LONGEST_FILE_DELAY)
 
         while True:
             working_since = None

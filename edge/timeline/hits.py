@@ -9,12 +9,12 @@ from collections.abc import Iterable, Mapping, Set
 from typing import NamedTuple
 
 from edge.engine import wording
-from edge.engine.change import changed_keys, with_dependents
+from edge.engine.change import changed_keys
 from edge.engine.lowering import Lowering
 from edge.engine.reader import Reader
 from edge.engine.schedule import Schedule
 from edge.engine.scope import Scope
-from edge.engine.tree import Flag, Key
+from edge.engine.tree import Flag, Key, with_dependents
 from edge.engine.types import Context, Decision, Json
 from edge.timeline.entries import Entry, undone
 from edge.timeline.timeline import Timeline

@@ -106,6 +106,27 @@ groups:
         annotations:
           summary: "The backup store of {{ $labels.environment }} is failing."
           runbook_url: docs/operating.md#failing-store
+      - alert: FlagEdgeSdkStoreBehind
+        expr: edge_sdk_store_behind_seconds > 30
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "SDKs that read {{ $labels.environment }} from Redis may have old flags, or none."
+          runbook_url: docs/operating.md#flags-in-redis-are-behind
+      - alert: FlagEdgeSdkStoreDiffers
+        expr: edge_sdk_store_differing_items > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Redis and a replica disagree on some flags of {{ $labels.environment }}."
+          runbook_url: docs/operating.md#flags-in-redis-are-behind
+      - alert: FlagEdgeBigSegmentsUnhealthy
+        expr: edge_big_segments_status{status="healthy"} == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The big segments of {{ $labels.environment }} are old, or cannot be read."
+          runbook_url: docs/operating.md#big-segments-are-not-healthy
       - alert: FlagEdgeShortage
         expr: increase(edge_shortages_total[10m]) > 0
         for: 5m

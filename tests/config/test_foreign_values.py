@@ -224,7 +224,8 @@ def test_a_password_is_masked_whatever_it_is_equal_to():
 @pytest.mark.parametrize(
     ("tool", "variables", "warning"),
     [
-        (RELAY, {"USE_REDIS": "1", "LD_PREFIX_X": "ld"}, "would keep old flags"),
+        (RELAY, {"USE_REDIS": "1", "LD_ENV_second": "sdk-2"}, "would keep old flags"),
+        (RELAY, {"LD_FILTER_KEYS_shop": "web"}, "filter is ignored"),
         (
             CONFIGCAT_PROXY,
             {"CONFIGCAT_HTTP_API_CORS_ALLOWED_ORIGINS": '["https://a.b"]'},

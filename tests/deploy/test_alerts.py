@@ -108,6 +108,11 @@ CASES = {
     "FlagEdgeBackupFailing": simple(
         "edge_backup_operations_total", ENVIRONMENT | {"result": "failed"}, counter(0, 60), 3
     ),
+    "FlagEdgeSdkStoreBehind": simple("edge_sdk_store_behind_seconds", ENVIRONMENT, gauge(0, 60)),
+    "FlagEdgeSdkStoreDiffers": simple("edge_sdk_store_differing_items", ENVIRONMENT, gauge(0, 1)),
+    "FlagEdgeBigSegmentsUnhealthy": simple(
+        "edge_big_segments_status", ENVIRONMENT | {"status": "healthy"}, gauge(1, 0)
+    ),
     "FlagEdgeShortage": simple("edge_shortages_total", INSTANCE, counter(0, 60), 11),
     "FlagEdgeWorkersRestarting": simple("edge_worker_restarts_total", INSTANCE, counter(0, 1), 11),
     "FlagEdgeConfigNotApplied": simple("edge_config_reload_failed", INSTANCE, gauge(0, 1)),

@@ -36,6 +36,10 @@ def segment(key, version=1, **more):
     return {"key": key, "version": version, "salt": "salt", **more}
 
 
+def big_segment(key, generation=1, **more):
+    return segment(key, unbounded=True, generation=generation, **more)
+
+
 def state(*flags, segments=()):
     return {
         "flags": {it["key"]: it for it in flags},

@@ -1,9 +1,13 @@
 """A real redis-server on loopback, with nothing saved to disk."""
 
 import asyncio
+import signal
 import socket
 import subprocess
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+
+import pytest
+import redis
 
 from tests.support.tools import eventually, free_port, program, running
 
@@ -24,6 +28,22 @@ class RedisServer(ExitStack):
         await eventually(self._listens)
         return self
 
+    def client(self):
+        return redis.Redis(port=self.port, host="127.0.0.1", decode_responses=True)
+
+    def run(self, *command):
+        with self.client() as client:
+            return client.execute_command(*command)
+
+    @contextmanager
+    def frozen(self):
+        """It takes connections, and answers nothing."""
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
     def kill(self):
         self.process.kill()
         self.process.wait()
@@ -31,6 +51,12 @@ class RedisServer(ExitStack):
     def _listens(self):
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+@pytest.fixture(name="redis")
+async def redis_server(tmp_path):
+    with RedisServer(tmp_path) as server:
+        yield await server.start()
 
 
 class Forwarder:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
+from tests.support.big_segments import BigSegments
+
 
 @dataclass
 class Seen:
@@ -29,6 +31,7 @@ class Stub:
         """May answer in the stub's place."""
         self.seen = []
         self.streams = []
+        self.big_segments = BigSegments()
         self.port = 0
         self._runner = None
 
@@ -62,6 +65,7 @@ class Stub:
 
     def hang_up(self):
         self.push(None)
+        self.big_segments.push(None)
 
     async def _handle(self, request):
         body = await request.content.read()
@@ -70,8 +74,14 @@ class Stub:
             return await response if asyncio.iscoroutine(response) else response
         if request.method == "POST":
             return web.Response(status=202)
+        if request.path == "/sdk/big-segments/revisions":
+            return self.big_segments.page_after(request.query.get("after"))
+        if request.path == "/big-segments":
+            return await self._stream(request, self.big_segments.streams, b":\n\n")
         if "text/event-stream" in request.headers.get("Accept", ""):
-            return await self._stream(request, seen) if self.greeting else web.Response(status=404)
+            if not self.greeting:
+                return web.Response(status=404)
+            return await self._stream(request, self.streams, self.greeting(seen))
         data = json.dumps(self.document).encode()
         etag = f'"{hashlib.sha1(data).hexdigest()}"'
         if request.headers.get("If-None-Match") == etag:
@@ -80,10 +90,9 @@ class Stub:
         response.enable_compression()
         return response
 
-    async def _stream(self, request, seen):
-        self.streams.append(queue := asyncio.Queue())
+    async def _stream(self, request, streams, frames):
+        streams.append(queue := asyncio.Queue())
         try:
-            frames = self.greeting(seen)
             response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
             await response.prepare(request)
             while frames is not None:
@@ -91,7 +100,7 @@ class Stub:
                 frames = await queue.get()
             return response
         finally:
-            self.streams.remove(queue)
+            streams.remove(queue)
 
 
 def frame(event, data, event_id=None):

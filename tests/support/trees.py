@@ -7,7 +7,7 @@ from edge.engine.document import Document
 from edge.engine.matchers import Compare, Contains, EndsWith, OneOf, Predicate, StartsWith
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.snapshot import Snapshot
-from edge.engine.types import Decision, Reason
+from edge.engine.types import Decision, Reason, StoreStatus
 
 WORDS = ["", "a", "ab", "b", "ba", "abc", "c"]
 ATTRIBUTES = [
@@ -67,7 +67,7 @@ def random_flags(rng, count, *, cycles=True):
     keys = [tree.Key(tree.FLAG, str(number)) for number in rng.sample(range(count), count)]
 
     def decision():
-        remark = rng.choice(["caveat", "other"]) if rng.random() < 0.05 else ""
+        remark = StoreStatus(rng.choice([1, 2]) if rng.random() < 0.05 else 0)
         fatal = rng.random() < 0.05
         return Decision(rng.randrange(1000), "", Reason.STATIC, fatal=fatal, remark=remark)
 

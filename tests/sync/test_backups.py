@@ -23,12 +23,6 @@ WEB = "default:development.web"
 FORMATS = sorted(Path(__file__).with_name("backups").glob("format-*"))
 
 
-@pytest.fixture
-async def redis(tmp_path):
-    with RedisServer(tmp_path) as server:
-        yield await server.start()
-
-
 @pytest.fixture(params=["directory", pytest.param("redis", marks=pytest.mark.slow)])
 async def store(request, tmp_path):
     with RedisServer(tmp_path) as server:

@@ -5,8 +5,8 @@ import signal
 import pytest
 
 from edge.config.model import BackupSettings
-from edge.sync.backup.redis_errors import RedisStoreError
 from edge.sync.backup.redis_store import RedisStore
+from edge.sync.redis_errors import RedisStoreError
 from tests.support.redis import RedisServer
 
 pytestmark = [pytest.mark.slow, pytest.mark.on_all_versions]

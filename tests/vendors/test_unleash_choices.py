@@ -38,7 +38,7 @@ def test_a_rule_that_cannot_be_read_fails_alone(broken):
     assert decisions["other"].value is True
     assert not decide(snapshot, {})["both"].native["enabled"]
     assert len(snapshot.problems) == 1
-    assert snapshot.problems[0].startswith("flag 'both': strategy 1 never passes")
+    assert snapshot.problems[0].text.startswith("flag 'both': strategy 1 never passes")
 
 
 def test_a_flag_that_cannot_be_read_fails_alone():

@@ -67,7 +67,7 @@ def result_of(decision: Decision, *, with_reasons: bool) -> dict[str, Json]:
     reason = result.pop("reason")
     if with_reasons or "trackReason" in result:
         if decision.remark:
-            reason = reason | {"bigSegmentsStatus": decision.remark}
+            reason = reason | {"bigSegmentsStatus": decision.remark.name}
         result["reason"] = reason
     return result
 

@@ -21,6 +21,7 @@ from edge.config.foreign.values import build_redis_url, parse_bool, parse_list
 from edge.errors import ConfigError
 
 _DEFAULT_PROMETHEUS_PORT = 8031
+_DEFAULT_REDIS_PREFIX = "launchdarkly"
 
 _SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 0.001, "s": 1, "m": 60, "h": 3600}
 _AMOUNT_AND_UNIT = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)(ns|us|µs|ms|s|m|h)")
@@ -43,12 +44,6 @@ def _duration_to_seconds(text: str) -> float:
     return sum(float(amount) * _SECONDS_PER_UNIT[unit] for amount, unit in parts)
 
 
-def _warn_of_daemon_mode(draft: Draft, _prefix: str) -> None:
-    if draft.is_on("USE_REDIS"):
-        message = "is not written to, so SDKs that read Redis directly would keep old flags"
-        draft.warn(draft.current_variable, message)
-
-
 def _set_base_uri(draft: Draft, text: str) -> None:
     if text.rstrip("/") not in _DEFAULT_BASE_URIS:
         draft.set("every_environment.url", text)
@@ -68,7 +63,7 @@ OPTIONS = (
     missing("LD_TTL_<name>", "Replies carry an ETag, and must be revalidated."),
     missing("LD_LOG_LEVEL_<name>", "Use LOG_LEVEL."),
     same("LD_PROJ_KEY_<name>", note="As in Relay, it has no effect without filters."),
-    missing("LD_FILTER_KEYS_*", "There are no payload filters.", stops=True),
+    missing("LD_FILTER_KEYS_*", "An SDK's filter is ignored, so it gets all its flags."),
     same("PORT", copy_to("server.port")),
     same("LOG_LEVEL", set_log_level),
     same("TLS_ENABLED TLS_CERT TLS_KEY"),
@@ -119,11 +114,14 @@ OPTIONS = (
     ),
     different(
         "USE_REDIS REDIS_URL REDIS_HOST REDIS_PORT REDIS_TLS",
-        "It holds a backup, which SDKs cannot read.",
+        "It also holds Flag Edge's backups. The Redis user needs EVAL.",
     ),
     same("REDIS_USERNAME", copy_to("backup.redis_username")),
     same("REDIS_PASSWORD", copy_to("backup.redis_password")),
-    different("LD_PREFIX_<name>", "With Redis, it logs a warning.", _warn_of_daemon_mode),
+    different(
+        "LD_PREFIX_<name>",
+        "With several environments, one that lacks its own logs a warning, and is not written.",
+    ),
     missing("CACHE_TTL", "Flags are always served from memory."),
     missing("USE_DYNAMODB", "Use Redis.", stops=True),
     missing(
@@ -131,7 +129,12 @@ OPTIONS = (
         "Nothing is written to Consul; use Redis. USE_CONSUL with CONSUL_HOST stops the start.",
     ),
     missing("DYNAMODB_* CONSUL_TOKEN* LD_TABLE_NAME_<name>", "Use Redis."),
-    missing("BIG_SEGMENTS_*", "Big segments have no store."),
+    different(
+        "BIG_SEGMENTS_STALE_THRESHOLD",
+        "It also says when a reason has STALE, which is otherwise after 2m.",
+        copy_interval_to("every_environment.big_segments_stale_after", _duration_to_seconds),
+    ),
+    missing("BIG_SEGMENTS_STALE_AS_DEGRADED", "Alert on the metric edge_big_segments_status."),
     missing(
         "AUTO_CONFIG_KEY FILE_DATA_SOURCE",
         "List each environment, with a flag file if it is offline.",
@@ -182,6 +185,7 @@ def _finish(draft: Draft) -> None:
 
     _set_up_metrics(draft)
     _set_redis_url(draft)
+    _set_redis_prefixes(draft)
     _set_forward_proxy(draft)
 
 
@@ -214,6 +218,27 @@ def _set_redis_url(draft: Draft) -> None:
 
     url = build_redis_url(address, port, secure=draft.is_on("REDIS_TLS"))
     draft.set("backup.redis_url", url, source=source)
+
+
+def _set_redis_prefixes(draft: Draft) -> None:
+    """Relay would refuse to start for a missing one. Proxying works without, so this only warns."""
+    if not draft.is_on("USE_REDIS"):
+        return
+
+    default = _DEFAULT_REDIS_PREFIX if len(draft.environments) == 1 else None
+    taken = set()
+    for name in draft.environments:
+        variable = f"LD_PREFIX_{name}"
+        prefix = draft.variables.get(variable, default)
+        if prefix is None or prefix in taken:
+            draft.warn(
+                variable,
+                "must be set, and differ for each environment. Until then, SDKs that read Redis "
+                "directly would keep old flags, and big segments have no store",
+            )
+        else:
+            draft.set_in(name, "sdk_redis_prefix", prefix, source=variable)
+            taken.add(prefix)
 
 
 def _set_forward_proxy(draft: Draft) -> None:

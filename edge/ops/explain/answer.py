@@ -8,10 +8,16 @@ import orjson
 from edge.engine.explain import Explainer, Explanation, explain_hidden
 from edge.engine.scope import Scope
 from edge.engine.tree import Flag
-from edge.engine.types import Attributes, Context, Json
+from edge.engine.types import Attributes, Context, Json, StoreStatus
 from edge.errors import RefusalError
 from edge.ops.explain.replay import Replay
 from edge.refused_keys import fingerprint
+
+_STORE_HINTS = {
+    StoreStatus.STALE: "The members of big segments may be out of date; see /status.",
+    StoreStatus.STORE_ERROR: "The members of big segments could not be read; see /status.",
+    StoreStatus.NOT_CONFIGURED: "A big segment has no store or no generation; see the log.",
+}
 
 
 @dataclass
@@ -88,6 +94,12 @@ def _explain(flag: Flag, explainer: Explainer, replay: Replay) -> Explanation:
         return explain_hidden(flag.key, "the request's flagNames or namePrefix leaves it out")
 
     explanation = explainer.explain(flag.key)
+    status = explainer.decision(flag.key).remark
+    if status:
+        explanation.add_step(f"the big segments' status is {status.name}", depth=0)
+    if status in _STORE_HINTS:
+        explanation.hints.append(_STORE_HINTS[status])
+
     if replay.renderer is not None and not replay.is_bare_context:
         piece = replay.renderer(flag.key.name, explainer.decision(flag.key))
         explanation.sdk_gets = piece.strip(b",\n").decode()

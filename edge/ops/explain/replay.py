@@ -17,7 +17,8 @@ from edge.dialects.base import Dialect
 from edge.engine.rendering import Renderer
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.snapshot import Snapshot
-from edge.engine.types import Attributes, Context, Decision, Json
+from edge.engine.tree import Attribute
+from edge.engine.types import NO_STORE, Attributes, Context, Decision, Json
 from edge.environment.state import Environment
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
@@ -127,6 +128,8 @@ class Replay(Exchange):
 
         if self.evaluated_context is None:
             raise RefusalError(400, "this request holds no context; paste one that fetches flags")
+        # A stream's handler has not evaluated anything.
+        await self.add_memberships(self.evaluated_context, [])
         return reply
 
     def asked_scope(self) -> Scope:
@@ -160,6 +163,11 @@ class Replay(Exchange):
     async def decide(self, names: list[str], context: Context) -> list[Decision | None]:
         self.named_flags = names
         return await super().decide(names, context)
+
+    async def add_memberships(self, context: Context, attributes: list[Attribute]) -> None:
+        """Once, and for all flags, as any of them may be explained."""
+        if context.memberships is NO_STORE:
+            await super().add_memberships(context, list(self.snapshot.flags_by_member_key))
 
     def interest_in_results(
         self, dialect: Dialect, attributes: Attributes, *, render: Renderer, only: NameFilter | None

@@ -1,14 +1,18 @@
 """`/status` in the format of LaunchDarkly's Relay Proxy."""
 
+import time
+
 from edge import __version__
-from edge.engine.types import Json
+from edge.config.model import EnvironmentSettings
+from edge.engine.types import Json, StoreStatus
 from edge.environment.state import Environment
-from edge.environment.status import SyncStatus
+from edge.environment.status import BigSegmentsStatus, SyncStatus
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply, json_reply
 
 # An environment whose sync is failing still counts as connected until its flags are this old.
 DISCONNECTED_AFTER_SECONDS = 60
+BIG_SEGMENTS_STALE_SECONDS = 300
 
 
 async def status(exchange: Exchange) -> Reply:
@@ -41,8 +45,35 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
 
     description["status"] = "connected" if _is_connected(sync) else "disconnected"
     description["connectionStatus"] = _describe_connection(sync)
-    description["dataStoreStatus"] = {"state": "VALID", "stateSince": _milliseconds(sync.since)}
+    description["dataStoreStatus"] = _describe_store(settings, sync)
+    if sync.big_segments:
+        description["bigSegmentStatus"] = _describe_big_segments(settings, sync.big_segments)
     return description
+
+
+def _describe_store(settings: EnvironmentSettings, sync: SyncStatus) -> dict[str, Json]:
+    store: dict[str, Json] = {"state": "VALID", "stateSince": _milliseconds(sync.since)}
+    if sync.sdk_store:
+        store |= {"database": "redis", "dbPrefix": settings.sdk_redis_prefix}
+        if sync.sdk_store.behind_seconds:
+            since = time.time() - sync.sdk_store.behind_seconds
+            store |= {"state": "INTERRUPTED", "stateSince": _milliseconds(since)}
+    return store
+
+
+def _describe_big_segments(
+    settings: EnvironmentSettings, segments: BigSegmentsStatus
+) -> dict[str, Json]:
+    if segments.status is StoreStatus.STORE_ERROR:
+        return {"available": False, "potentiallyStale": False, "lastSynchronizedOn": 0}
+
+    synced_at = segments.synced_at or 0
+    stale_after = settings.big_segments_stale_after or BIG_SEGMENTS_STALE_SECONDS
+    return {
+        "available": True,
+        "potentiallyStale": time.time() - synced_at > stale_after,
+        "lastSynchronizedOn": _milliseconds(synced_at),
+    }
 
 
 def _is_connected(sync: SyncStatus) -> bool:

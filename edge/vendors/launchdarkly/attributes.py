@@ -6,6 +6,7 @@ followed by the names that lead to one of its attributes: ("user", "address", "c
 
 import re
 import struct
+from typing import Literal
 
 from edge.dialects.launchdarkly import SECONDARY, USER
 from edge.engine.matchers import OneOf
@@ -89,6 +90,29 @@ def has_member(kind: str) -> Test:
         operands=(),
         negate=True,
     )
+
+
+def is_in_stored_list(
+    kind: str, list_name: Literal["included", "excluded"], segment_id: str
+) -> Test:
+    """A test that a big segment has the key of this kind among its included or excluded ones."""
+    kind = kind or USER
+    return Test(
+        attribute=Attribute(f"{kind}.{list_name}_in", _read_stored_list, (kind, list_name)),
+        parse=tuple,
+        matcher=OneOf(frozenset({segment_id})),
+        operator="has",
+        operands=(segment_id,),
+    )
+
+
+def _read_stored_list(context: Context, path: tuple[str, str]) -> list[str] | None:
+    """The ids of the big segments that have the member's key in that list."""
+    kind, list_name = path
+    key = _read_path(context, (kind, "key"))
+    if key is None or key not in context.memberships.by_key:
+        return None
+    return list(getattr(context.memberships.by_key[key], list_name))
 
 
 def _key_attribute(kind: str) -> Attribute:

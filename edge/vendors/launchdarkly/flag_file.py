@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from edge.engine.document import Document, decode, encode
+from edge.engine.document import Document, Section, decode, encode
 from edge.engine.types import Json
 from edge.engine.wording import listed
+from edge.vendors.launchdarkly.completion import completed, completed_item
 from edge.vendors.launchdarkly.document import read
 from edge.vendors.misspellings import ANY_NAME, find_misspellings, members
 from edge.vendors.shapes import expect, optional
@@ -32,36 +33,6 @@ _SEGMENT = members(
     rules=members("id weight bucketBy rolloutContextKind", clauses=_CLAUSE),
 )
 _FILE = members("flagValues", flags={ANY_NAME: _FLAG}, segments={ANY_NAME: _SEGMENT})
-
-# Some SDKs, such as Rust's, refuse all the flags if one lacks a member. These are the values that
-# the others assume. A list's entry here gives the defaults of each entry in that list.
-_CLAUSE_DEFAULTS = {"attribute": "", "values": [], "negate": False}
-_TARGET_DEFAULTS = {"values": [], "variation": 0}
-_FLAG_DEFAULTS = {
-    "on": False,
-    "salt": "",
-    "variations": [],
-    "offVariation": None,
-    "fallthrough": {},
-    "prerequisites": [{"variation": 0}],
-    "targets": [_TARGET_DEFAULTS],
-    "contextTargets": [_TARGET_DEFAULTS],
-    "rules": [{"id": "", "trackEvents": False, "clauses": [_CLAUSE_DEFAULTS]}],
-    "clientSide": False,
-    "trackEvents": False,
-    "trackEventsFallthrough": False,
-    "debugEventsUntilDate": None,
-    "deleted": False,
-}
-_SEGMENT_DEFAULTS = {
-    "salt": "",
-    "included": [],
-    "excluded": [],
-    "includedContexts": [{"values": []}],
-    "excludedContexts": [{"values": []}],
-    "rules": [{"id": "", "clauses": [_CLAUSE_DEFAULTS]}],
-    "deleted": False,
-}
 
 
 def read_file(payload: Json) -> Document:
@@ -108,8 +79,8 @@ def prepare_to_serve(document: Document, served: Document) -> Document:
 
     Without that, an SDK would not tell its listeners of an edit.
     """
-    flags = _completed_items(document.flags, _FLAG_DEFAULTS)
-    segments = _completed_items(document.segments, _SEGMENT_DEFAULTS)
+    flags = _completed_items(document, "flags")
+    segments = _completed_items(document, "segments")
     return replace(
         document,
         flags=_with_rising_versions(served.flags, flags),
@@ -129,26 +100,12 @@ def _fixed_flag(value: Json) -> Json:
 
 
 def _with_keys_and_versions(items: dict[str, Json]) -> dict[str, Json]:
-    return {key: _completed(item, {"key": key, "version": 1}) for key, item in items.items()}
+    return {key: completed(item, {"key": key, "version": 1}) for key, item in items.items()}
 
 
-def _completed_items(items: Mapping[str, bytes], defaults: Mapping[str, Json]) -> dict[str, bytes]:
-    return {key: encode(_completed(decode(item), defaults)) for key, item in items.items()}
-
-
-def _completed(item: Json, defaults: Mapping[str, Json]) -> Json:
-    """What is of the wrong type stays as it is, for the evaluator to report."""
-    if not isinstance(item, dict):
-        return item
-
-    completed = dict(defaults) | item
-    for name, default in defaults.items():
-        value = item.get(name)
-        if value is None:
-            completed[name] = [] if isinstance(default, list) else default
-        elif isinstance(value, list) and isinstance(default, list) and default:
-            completed[name] = [_completed(entry, default[0]) for entry in value]
-    return completed
+def _completed_items(document: Document, section: Section) -> dict[str, bytes]:
+    items = document.section(section)
+    return {key: completed_item(section, key, item) for key, item in items.items()}
 
 
 def _with_rising_versions(

@@ -7,17 +7,13 @@ from typing import cast
 from edge.dialects.launchdarkly import USER
 from edge.engine.lowering import DocumentView
 from edge.engine.tree import FAILURE, Condition, Flag, Key, Rule, Share
-from edge.engine.types import Decision, Json, Reason
+from edge.engine.types import Decision, Json, Reason, StoreStatus
 from edge.vendors.launchdarkly import attributes
 from edge.vendors.launchdarkly.clauses import in_any_segment, lower_rule
 from edge.vendors.shapes import optional, optional_list, optional_texts, required
 
 IN = Decision(value=True, variant="in", reason=Reason.TARGETING_MATCH)
 OUT = Decision(value=False, variant="out", reason=Reason.STATIC)
-
-NO_STORE = "NOT_CONFIGURED"
-"""LaunchDarkly's status for a result that needed a big segment's store, where there is none."""
-BIG_SEGMENT_NOTICE = "is a big segment. Flag Edge has no membership store, so only its rules decide"
 
 
 def lower_any_segment(key: Key) -> Flag:
@@ -42,20 +38,29 @@ def lower_segment(key: Key, source: DocumentView) -> Flag:
 
 def _lower_big_segment(key: Key, segment: Json, source: DocumentView) -> Flag:
     """A big segment keeps its lists of keys in a database, and not in the document."""
-    source.report(BIG_SEGMENT_NOTICE, topic="big_segments")
-    inside = replace(IN, remark=NO_STORE)
-    outside = replace(OUT, remark=NO_STORE)
     if segment.get("generation") is None:
-        return Flag(key, rules=(), fallback=outside)
+        source.report("is a big segment with no generation, and matches no one", "big_segments")
+        return Flag(key, rules=(), fallback=replace(OUT, remark=StoreStatus.NOT_CONFIGURED))
 
     # No store is needed for a context that lacks the segment's kind, so it gets no remark.
     kind = optional(segment, "unboundedContextKind", "")
     has_member = attributes.has_member(kind)
     lacks_member = replace(has_member, operator="is absent", negate=False, otherwise=True)
 
-    rules = [Rule("no such member", (lacks_member,), OUT)]
+    # This is at best. What the store's status really is comes with the context.
+    inside = replace(IN, remark=StoreStatus.HEALTHY)
+    outside = replace(OUT, remark=StoreStatus.HEALTHY)
+    segment_id = f"{key.name}.g{required(segment, 'generation', int)}"
+    is_included = attributes.is_in_stored_list(kind, "included", segment_id)
+    is_excluded = attributes.is_in_stored_list(kind, "excluded", segment_id)
+
+    rules = [
+        Rule("no such member", (lacks_member,), OUT),
+        Rule("the big segment's included keys", (is_included,), inside),
+        Rule("the big segment's excluded keys", (is_excluded,), outside),
+    ]
     rules += _clause_rules(key, segment, source=source, inside=inside)
-    return Flag(key, tuple(rules), fallback=outside)
+    return Flag(key, tuple(rules), fallback=outside, member_key=has_member.attribute)
 
 
 def _key_list_rules(segment: Json, name: str, decision: Decision) -> list[Rule]:

@@ -13,8 +13,6 @@ IDLE_TIMEOUT = 300
 
 
 def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstream:
-    poll_url = _base_url(settings.url, default_host="sdk")
-    stream_url = _base_url(settings.stream_url or settings.url, default_host="stream")
     events_url = _base_url(settings.events_url or settings.url, default_host="events")
     goals_url = _base_url(settings.goals_url or settings.url, default_host="clientsdk")
 
@@ -22,14 +20,14 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
         config.upstream.key_header: token,
         "X-LaunchDarkly-Instance-Id": str(uuid.uuid4()),
     }
-    stream_call = Call(f"{stream_url}/all", headers)
+    stream_call = Call(f"{_stream_url(settings)}/all", headers)
 
     def goals_call(client_side_id: str) -> Call:
         quoted_id = quote(client_side_id, safe="")
         return Call(f"{goals_url}/sdk/goals/{quoted_id}")
 
     return Upstream(
-        poll=Call(f"{poll_url}/sdk/latest-all", headers),
+        poll=Call(f"{_poll_url(settings)}/sdk/latest-all", headers),
         stream=Stream(stream_call, document.apply, IDLE_TIMEOUT),
         usage_queue=LaunchDarklyEventQueue(events_url, token, config),
         goals=goals_call,
@@ -37,6 +35,29 @@ def describe(config: Config, settings: EnvironmentSettings, token: str) -> Upstr
             "it must be the environment's SDK key, not a mobile key, client-side ID or API token"
         ),
     )
+
+
+class BigSegmentCalls:
+    """The calls that fetch the members of big segments."""
+
+    def __init__(self, config: Config, settings: EnvironmentSettings, token: str) -> None:
+        self._headers = {config.upstream.key_header: token}
+        self._patches_url = f"{_poll_url(settings)}/sdk/big-segments/revisions"
+        self.stream = Call(f"{_stream_url(settings)}/big-segments", self._headers)
+
+    def patches_after(self, cursor: str) -> Call:
+        """With an empty cursor, it asks for the first ones."""
+        if not cursor:
+            return Call(self._patches_url, self._headers)
+        return Call(f"{self._patches_url}?after={quote(cursor, safe='')}", self._headers)
+
+
+def _poll_url(settings: EnvironmentSettings) -> str:
+    return _base_url(settings.url, default_host="sdk")
+
+
+def _stream_url(settings: EnvironmentSettings) -> str:
+    return _base_url(settings.stream_url or settings.url, default_host="stream")
 
 
 def _base_url(configured_url: str | None, *, default_host: str) -> str:

@@ -38,6 +38,15 @@ export function environmentCard(name, status) {
   if (status.backup_error) {
     card.append(element("span", "bad", `Backup: ${status.backup_error}`));
   }
+  if (status.sdk_store?.behind_seconds > 0) {
+    const cause = status.sdk_store.error ?? "they have not been written yet";
+    card.append(element("span", "bad", `The flags in Redis are behind: ${cause}`));
+  }
+  const segments = status.big_segments;
+  if (segments && (segments.status !== "HEALTHY" || segments.error)) {
+    const text = `Big segments: ${segments.error ?? "not filled yet, or out of date"}`;
+    card.append(element("span", "bad", text));
+  }
   if (status.revoked_tokens > 0) {
     const text = `SDKs have sent ${counted(status.revoked_tokens, "revoked token")}; see Traffic`;
     card.append(element("span", "bad", text));

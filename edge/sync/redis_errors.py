@@ -32,15 +32,12 @@ class RedisStoreError(Exception):
         super().__init__(". Also: ".join(dict.fromkeys(failures)))
 
 
-def describe_for_master(error: RedisError, settings: BackupSettings) -> str:
+def describe_for_master(error: RedisError, settings: BackupSettings, permissions: str) -> str:
     advice: str | None
     if isinstance(error, AuthenticationError):
         advice = "check backup.redis_username and redis_password, or the login in backup.redis_url"
     elif isinstance(error, NoPermissionError):
-        advice = (
-            "grant the Redis user `+get +set +@transaction +select` "
-            f"on the keys `~{settings.redis_prefix}*`"
-        )
+        advice = f"grant the Redis user {permissions}"
     elif isinstance(error, ReadOnlyError):
         advice = "unless a failover is under way, point backup.redis_url at the master"
     elif isinstance(error, MovedError) and not settings.redis_cluster:

@@ -1,0 +1,245 @@
+"""Keeps an environment's flags and segments in Redis, for SDKs in daemon mode."""
+
+import asyncio
+import logging
+import math
+import time
+from collections import Counter
+from functools import partial
+from typing import Any, NamedTuple
+
+from edge.config.model import BackupSettings
+from edge.engine.document import Document
+from edge.environment.state import Environment
+from edge.environment.status import SdkStoreStatus
+from edge.errors import SyncError
+from edge.sync.backup import dates
+from edge.sync.flag_updater import FlagUpdater
+from edge.sync.sdk_store.connection import Command, Connection, as_text, run_if_unchanged
+from edge.sync.sdk_store.layout import Layout
+from edge.vendors.launchdarkly import stored_items
+from edge.vendors.launchdarkly.stored_items import SECTIONS, Item, Items, Name, Standing
+
+log = logging.getLogger(__name__)
+
+LOOK_AT_FLAGS_SECONDS = 0.05
+LOOK_AT_STORE_SECONDS = 0.5
+# Only a full reading finds an edit by another program, such as a Relay that is still running.
+READ_ALL_SECONDS = 60
+CLAIM_MILLISECONDS = 3000
+
+# A write takes some time, and replicas hear of a change at different moments. Neither is a fault.
+BEHIND_AFTER_SECONDS = 2
+DIFFERS_AFTER_SECONDS = 60
+
+
+class _Outline(NamedTuple):
+    """It is quick to read, and changes with any replica's write and with any loss."""
+
+    is_whole: bool
+    last_write: str
+    item_counts: tuple[int, ...]
+
+
+class _Offer(NamedTuple):
+    """The flags in service, and how far they can be trusted."""
+
+    document: Document
+    is_syncing: bool
+    as_of: float
+
+
+class FlagWriter:
+    """Compares the store with the flags in service, and writes what `stored_items` allows."""
+
+    def __init__(
+        self, environment: Environment, flags: FlagUpdater, *, settings: BackupSettings, prefix: str
+    ) -> None:
+        self._environment = environment
+        self._flags = flags
+        self._layout = Layout(prefix)
+        self._connection = Connection(settings, self._layout)
+
+        self._error: str | None = None
+        self._checked_at = time.monotonic()
+        self._agreed_at = time.monotonic()
+        self._differing_count = 0
+        self._has_warned_of_differences = False
+
+        # These belong to the thread that is calling Redis.
+        self._document = Document()
+        self._ours: Items = {}
+        self._before: Items | None = None
+        self._stored: dict[Name, Item] = {}
+        self._outline: _Outline | None = None
+        self._read_all_at = -math.inf
+        self._is_in_agreement = False
+
+    async def run(self) -> None:
+        offered = None
+        next_check_at = 0.0
+        try:
+            while True:
+                offer = self._offer()
+                if offer and (offer.document is not offered or time.monotonic() >= next_check_at):
+                    offered = offer.document
+                    await self._check(offer)
+                    next_check_at = time.monotonic() + LOOK_AT_STORE_SECONDS
+                await asyncio.sleep(LOOK_AT_FLAGS_SECONDS)
+        finally:
+            self._connection.close()
+
+    def status(self) -> SdkStoreStatus:
+        behind_seconds = time.monotonic() - self._checked_at
+        if behind_seconds < BEHIND_AFTER_SECONDS and not self._error:
+            behind_seconds = 0
+        return SdkStoreStatus(behind_seconds, self._differing_count, self._error)
+
+    def _offer(self) -> _Offer | None:
+        snapshot = self._environment.snapshot
+        if snapshot is None:
+            return None
+        as_of = dates.date_of(age=time.monotonic() - self._flags.heard_at)
+        return _Offer(snapshot.document, self._flags.is_syncing, as_of)
+
+    async def _check(self, offer: _Offer) -> None:
+        name = self._environment.name
+        began_at = time.monotonic()
+        try:
+            differing_count = await self._connection.call(partial(self._bring_up_to_date, offer))
+        except SyncError as error:
+            if self._error is None:
+                log.warning("%s: SDKs that read Redis may have old flags, or none. %s", name, error)
+            self._error = str(error)
+            return
+
+        if differing_count is not None:
+            if self._error:
+                log.warning("%s: the flags for SDKs are being written to Redis again", name)
+            self._error = None
+            self._checked_at = began_at
+            self._note_differences(differing_count)
+
+    def _note_differences(self, count: int) -> None:
+        self._differing_count = count
+        if not count:
+            self._agreed_at = time.monotonic()
+            self._has_warned_of_differences = False
+            return
+
+        has_lasted = time.monotonic() - self._agreed_at > DIFFERS_AFTER_SECONDS
+        if has_lasted and not self._has_warned_of_differences:
+            self._has_warned_of_differences = True
+            log.warning(
+                "%s: %d flags or segments in Redis are left as they are, as they may be newer than "
+                "this replica's. If its own are right, delete the keys %s and %s",
+                self._environment.name,
+                count,
+                *map(self._layout.items, SECTIONS),
+            )
+
+    def _bring_up_to_date(self, offer: _Offer, client: Any) -> int | None:
+        """Gives how many items still differ, or None if another replica wrote first."""
+        claim = self._refresh_stored(client)
+        if offer.document is not self._document:
+            self._is_in_agreement = False
+
+        differing_count: int | None = 0
+        if not self._is_in_agreement:
+            differing_count = self._write_differences(client, offer, claim)
+            self._is_in_agreement = differing_count == 0
+
+        if self._is_in_agreement and offer.is_syncing:
+            client.set(self._layout.claim, offer.document.digest, px=CLAIM_MILLISECONDS)
+        return differing_count
+
+    def _refresh_stored(self, client: Any) -> str:
+        """Reads the items again if they may have changed. Gives the claim."""
+        layout = self._layout
+        transaction = client.pipeline(transaction=True)
+        transaction.mget(layout.is_whole, layout.last_write, layout.claim)
+        for section in SECTIONS:
+            transaction.hlen(layout.items(section))
+        (is_whole, last_write, claim), *counts = transaction.execute()
+        outline = _Outline(is_whole is not None, as_text(last_write), tuple(counts))
+
+        # A write that comes between the two readings changes the outline, and so is noticed later.
+        if outline != self._outline or time.monotonic() >= self._read_all_at:
+            self._stored = self._read_items(client)
+            self._outline = outline
+            self._read_all_at = time.monotonic() + READ_ALL_SECONDS
+            self._is_in_agreement = False
+        return as_text(claim)
+
+    def _read_items(self, client: Any) -> dict[Name, Item]:
+        items = {}
+        for section in SECTIONS:
+            for key, text in client.hgetall(self._layout.items(section)).items():
+                items[section, as_text(key)] = stored_items.read_item(text)
+        return items
+
+    def _write_differences(self, client: Any, offer: _Offer, claim: str) -> int | None:
+        assert self._outline is not None
+        document = offer.document
+        stored = self._stored
+        ours = stored_items.items_of(document, self._document, self._ours)
+        differing = stored_items.differing_names(ours, stored)
+        standing = self._standing(offer, self._outline, claim)
+        names = stored_items.names_to_write(
+            differing, ours=ours, stored=stored, before=self._before, standing=standing
+        )
+
+        if names or not self._outline.is_whole:
+            text_of = partial(stored_items.text_to_store, ours=ours, stored=stored)
+            texts = {name: text_of(name, document) for name in names}
+            if not self._write(client, texts, offer, self._outline):
+                return None
+
+        self._document = document
+        self._ours = ours
+        # A change that it may not write yet must still count as new at the next look.
+        if offer.is_syncing or not differing:
+            self._before = ours
+        return len(differing) - len(names)
+
+    def _standing(self, offer: _Offer, outline: _Outline, claim: str) -> Standing:
+        own_digest = str(offer.document.digest)
+        written_as_of, written_digest = _read_last_write(outline.last_write)
+        has_synced_since = offer.as_of >= written_as_of or written_digest == own_digest
+        flag_count, _ = outline.item_counts
+
+        return Standing(
+            are_versions_kept=self._environment.settings.file is None,
+            is_syncing=offer.is_syncing,
+            is_store_unclaimed=claim in ("", own_digest) and has_synced_since,
+            is_store_wiped=not outline.is_whole or flag_count == 0,
+        )
+
+    def _write(
+        self, client: Any, texts: dict[Name, bytes], offer: _Offer, outline: _Outline
+    ) -> bool:
+        layout = self._layout
+        written_as_of, _ = _read_last_write(outline.last_write)
+        last_write = f"{max(offer.as_of, written_as_of)} {offer.document.digest}"
+
+        commands: list[Command] = []
+        for (section, key), text in texts.items():
+            commands.append(("HSET", layout.items(section), key, text.decode()))
+        commands += [("SET", layout.last_write, last_write), ("SET", layout.is_whole, "")]
+        if not run_if_unchanged(client, {layout.last_write: outline.last_write}, commands):
+            return False
+
+        for name, text in texts.items():
+            self._stored[name] = stored_items.read_item(text)
+        counts = Counter(section for section, _ in self._stored)
+        item_counts = tuple(counts[section] for section in SECTIONS)
+        self._outline = _Outline(is_whole=True, last_write=last_write, item_counts=item_counts)
+        return True
+
+
+def _read_last_write(text: str) -> tuple[float, str]:
+    as_of, _, digest = text.partition(" ")
+    try:
+        return dates.believable(float(as_of)), digest
+    except ValueError:
+        return dates.UNKNOWN_DATE, digest

@@ -1,0 +1,148 @@
+"""Decides which flags and segments one replica may write to a store that replicas share.
+
+Where an item differs from the store's, versions say which is newer, and the newer one wins. But
+they cannot say so for an item that is missing on one side, that was created anew under an old key,
+or that comes from a file. Such an item is in doubt, and is written only if:
+
+- this replica has just seen it change from what the store has;
+- or this replica has the lead: the store has nothing newer, and either it has something older, or
+  no other replica vouches for it;
+- or the store has been wiped, and lacks the item.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, TypeAlias
+
+from xxhash import xxh3_64_intdigest
+
+from edge.dialects.launchdarkly import tombstone_key
+from edge.engine.document import Document, Section, decode, encode
+from edge.vendors.launchdarkly.completion import completed_item
+
+SECTIONS: tuple[Section, ...] = ("flags", "segments")
+
+
+class Item(NamedTuple):
+    """As much of a flag or segment as is needed to compare it."""
+
+    version: int
+    salt: str | None
+    """It is drawn when an item is created, so versions count only between equal ones."""
+    digest: int | None
+    """None for an item that has been deleted."""
+
+
+Name: TypeAlias = tuple[Section, str]
+Items: TypeAlias = Mapping[Name, Item]
+
+
+class _Order(Enum):
+    NEWER = auto()
+    OLDER = auto()
+    IN_DOUBT = auto()
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What a replica knows, apart from the items themselves."""
+
+    are_versions_kept: bool
+    """False for a file, whose versions begin again at each start."""
+    is_syncing: bool
+    is_store_unclaimed: bool
+    """Whether no other replica vouches for the store, and ours has synced since it was written."""
+    is_store_wiped: bool
+
+
+def names_to_write(
+    differing: list[Name], *, ours: Items, stored: Items, before: Items | None, standing: Standing
+) -> list[Name]:
+    """`before` is what this replica had when it last looked at the store, if it has."""
+    orders = dict.fromkeys(differing, _Order.IN_DOUBT)
+    if standing.are_versions_kept:
+        orders = {name: _order(ours.get(name), stored.get(name)) for name in differing}
+
+    has_older = _Order.OLDER in orders.values()
+    has_newer = _Order.NEWER in orders.values()
+    has_lead = standing.is_syncing and not has_older and (has_newer or standing.is_store_unclaimed)
+
+    names = []
+    for name, order in orders.items():
+        had_the_same = before is not None and _is_same(before.get(name), stored.get(name))
+        saw_it_change = had_the_same and standing.is_syncing
+        fills_gap = standing.is_store_wiped and name not in stored
+        may_settle_doubt = saw_it_change or has_lead or fills_gap
+        if order is _Order.NEWER or (order is _Order.IN_DOUBT and may_settle_doubt):
+            names.append(name)
+    return names
+
+
+def differing_names(ours: Items, stored: Items) -> list[Name]:
+    names = ours.keys() | stored.keys()
+    return [name for name in names if not _is_same(ours.get(name), stored.get(name))]
+
+
+def items_of(document: Document, earlier: Document, earlier_items: Items) -> Items:
+    """The document's items, deleted ones too. Those that `earlier` has are not parsed again."""
+    items = {}
+    for section in SECTIONS:
+        for key, text in document.section(section).items():
+            if earlier.section(section).get(key) == text:
+                items[section, key] = earlier_items[section, key]
+            else:
+                items[section, key] = read_item(completed_item(section, key, text))
+
+        prefix = tombstone_key(section, "")
+        for extra, version in document.extras.items():
+            if extra.startswith(prefix):
+                tombstone = Item(int(version), salt=None, digest=None)
+                items[section, extra.removeprefix(prefix)] = tombstone
+    return items
+
+
+def read_item(text: bytes) -> Item:
+    """What cannot be read counts as older than any version."""
+    try:
+        item = decode(text)
+    except ValueError:
+        item = None
+    if not isinstance(item, dict) or type(item.get("version")) is not int:
+        return Item(version=-1, salt=None, digest=xxh3_64_intdigest(text))
+
+    salt = item.get("salt")
+    if not isinstance(salt, str) or not salt:
+        salt = None
+    if item.get("deleted") is True:
+        return Item(item["version"], salt, digest=None)
+    return Item(item["version"], salt, xxh3_64_intdigest(text))
+
+
+def text_to_store(name: Name, document: Document, *, ours: Items, stored: Items) -> bytes:
+    """A deleted item keeps its version and its salt, so that no older replica brings it back."""
+    section, key = name
+    text = document.section(section).get(key)
+    if text is not None:
+        return completed_item(section, key, text)
+
+    replaced = stored[name]
+    version = max(replaced.version, ours.get(name, replaced).version)
+    return encode({"key": key, "version": version, "deleted": True, "salt": replaced.salt or ""})
+
+
+def _is_same(first: Item | None, second: Item | None) -> bool:
+    """An item that is deleted is the same as one that is missing."""
+    first_digest = first.digest if first else None
+    second_digest = second.digest if second else None
+    return first_digest == second_digest
+
+
+def _order(ours: Item | None, stored: Item | None) -> _Order:
+    if ours is None or stored is None or ours.version == stored.version:
+        return _Order.IN_DOUBT
+    if ours.salt and stored.salt and ours.salt != stored.salt:
+        return _Order.IN_DOUBT
+    if ours.version > stored.version:
+        return _Order.NEWER
+    return _Order.OLDER
