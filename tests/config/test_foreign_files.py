@@ -27,12 +27,14 @@ RELAY_FILE = """\
 [Environment "Shop Production"]
     sdkKey = "sdk-one"
     envId = id-one
+    prefix = shop
     allowedOrigin = "https://a.example"
     allowedOrigin = "https://b.example"
 
 [Environment "test"]
     sdkKey = sdk-two
     secureMode = yes
+    prefix = test
 """
 RELAY_VARIABLES = {
     "PORT": "8035",
@@ -44,7 +46,9 @@ RELAY_VARIABLES = {
     "LD_ENV_Shop Production": "sdk-one",
     "LD_CLIENT_SIDE_ID_Shop Production": "id-one",
     "LD_ALLOWED_ORIGIN_Shop Production": "https://a.example,https://b.example",
+    "LD_PREFIX_Shop Production": "shop",
     "LD_ENV_test": "sdk-two",
+    "LD_PREFIX_test": "test",
     "LD_SECURE_MODE_test": "true",
 }
 CONFIGCAT_FILE = """\

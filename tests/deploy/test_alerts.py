@@ -8,8 +8,9 @@ import pytest
 import yaml
 
 from tests.support.fixtures import environment
+from tests.support.launchdarkly import big_segment, flag, in_segment, state
 from tests.support.prometheus import ALERTS, promtool
-from tests.support.tools import ROOT
+from tests.support.tools import ROOT, eventually
 
 pytestmark = pytest.mark.slow
 
@@ -183,9 +184,14 @@ def test_down_fires_when_the_pods_are_gone_and_when_they_never_came(tmp_path):
     check(tmp_path, "FlagEdgeDown", [series("up", INSTANCE, gauge(0, 0))], {3: {}})
 
 
-async def test_what_alerts_use_exists_from_the_start(start, stub):
+async def test_what_alerts_use_exists_from_the_start(start, stub, redis, tmp_path):
     await stub.stop()
-    edge = await start(environment(url=stub.url), ready=False)
+    path = tmp_path / "flags.json"
+    path.write_text(json.dumps(state(flag("f", in_segment("s")), segments=[big_segment("s")])))
+    on_redis = {"name": "ld", "vendor": "launchdarkly", "file": str(path), "sdk_redis_prefix": "p"}
+    backup = {"redis_url": redis.url}
+    edge = await start(environment(url=stub.url), on_redis, backup=backup, ready=False)
+    await eventually(lambda: edge.metric("edge_big_segments_status"))
     text = (await edge.get("/metrics")).text
 
     assert promtool("check", "metrics", given=text)[0] == 0

@@ -24,7 +24,9 @@ def parity(name, decision):
 
 def edited(rng, flags, *, cycles):
     """The flags, with a few of them rewritten, moved or removed."""
-    others = trees.random_flags(random.Random(rng.random()), len(flags), cycles=cycles)
+    others = trees.random_flags(
+        random.Random(rng.random()), len(flags), cycles=cycles, remarks=False
+    )
     flags = dict(flags)
     for key in rng.sample(sorted(flags), rng.randint(1, 2)):
         is_referred_to = any(key in flag.references for flag in flags.values())
@@ -43,7 +45,8 @@ def test_affected_if_and_only_if_the_reply_differs(seed, monkeypatch):
     monkeypatch.setattr(layout, "FLAGS_PER_BLOCK", [4, 512][seed % 2])
     rng = random.Random(seed)
     cycles = seed % 3 == 0
-    flags = trees.random_flags(rng, 15, cycles=cycles)
+    # A remark comes from a stored segment, which puts any context in doubt.
+    flags = trees.random_flags(rng, 15, cycles=cycles, remarks=False)
     first = trees.snapshot_of(flags)
 
     outcomes = set()

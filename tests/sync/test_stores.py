@@ -56,9 +56,9 @@ async def test_a_store_that_hangs_is_counted_each_time_and_logged_once(monkeypat
     ],
 )
 def test_redis_logins_fill_each_others_gaps(settings, logins):
-    store = open_store(BackupSettings(**settings))
-    assert store._logins == logins
-    assert store._master() == ("r", 6379)
+    client = open_store(BackupSettings(**settings))._client
+    assert client._logins == logins
+    assert client._master() == ("r", 6379)
 
 
 async def test_the_backup_is_read_only_once_and_left_alone_when_it_is_turned_off(start, stub):

@@ -41,7 +41,7 @@ async def test_thousands_of_reporters_a_size_cap_and_an_outage(start, stub):
     def capped(seen):
         if seen.method == "POST" and (down or len(seen.body) > 100_000):
             return web.Response(status=503 if down else 413)
-        accepted.extend([seen] if seen.method == "POST" else [])
+        accepted.extend([seen] if seen.path.endswith("/bulk") else [])
         return None
 
     stub.override = capped
