@@ -9,6 +9,7 @@ from functools import partial
 
 from bench import cases
 from bench.costly import costly_request
+from bench.launchdarkly import LAUNCHDARKLY_SCENARIOS
 from bench.measure import CONNECTIONS, alternate, load
 from bench.push import PUSH_SCENARIOS, new_flag
 from bench.shapes import SHAPE_SCENARIOS
@@ -138,6 +139,7 @@ SCENARIOS = {
         level_memory,
         cold_start,
         *PUSH_SCENARIOS,
+        *LAUNCHDARKLY_SCENARIOS,
         streamed_change,
         full_reload,
         costly_request,

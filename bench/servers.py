@@ -71,7 +71,7 @@ def headers_for(case):
     )
 
 
-def flag_edge(case, port, upstream, folder, **server):
+def flag_edge(case, port, upstream, folder, *, environment=None, backup=None, **server):
     settings = {
         "name": "bench",
         "vendor": case.vendor,
@@ -81,7 +81,8 @@ def flag_edge(case, port, upstream, folder, **server):
     }
     tables = {
         "[server]": {"host": "127.0.0.1", "port": port, "drain_delay": 0, **server},
-        "[[environments]]": settings,
+        "[backup]": backup or {},
+        "[[environments]]": settings | (environment or {}),
     }
     lines = [
         line

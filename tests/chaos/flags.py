@@ -6,6 +6,11 @@ from tests.support import configcat, launchdarkly, unleash
 
 NAMES = [f"flag-{number}" for number in range(6)]
 
+BIG_SEGMENT = "big"
+MEMBERS_FLAG = "members"
+"""It rests on LaunchDarkly's big segment, and only mobile and server keys see it."""
+ON_AND_OFF_MEMBER = "in-at-odd-versions"
+
 
 def flags_at(vendor, version):
     """Every flag's value names the version, but for one that is on for the pro plan."""
@@ -18,10 +23,26 @@ def flags_at(vendor, version):
     if vendor == "launchdarkly":
         flags = [launchdarkly.flag(name, value=text, version=version) for name in NAMES]
         pro = launchdarkly.flag("pro", launchdarkly.clause("plan", "in", "pro"))
-        return launchdarkly.state(*flags, pro)
+        members = launchdarkly.flag(
+            MEMBERS_FLAG, launchdarkly.in_segment(BIG_SEGMENT), browser=False
+        )
+        return launchdarkly.state(
+            *flags, pro, members, segments=[launchdarkly.big_segment(BIG_SEGMENT)]
+        )
 
     pro = configcat.setting(False, configcat.rule(True, configcat.user("plan", 28, "pro")))
     return configcat.config(pro=pro, **dict.fromkeys(NAMES, configcat.setting(text)))
+
+
+def member_of(version):
+    """A user who is in the big segment at this version alone."""
+    return f"member-{version}"
+
+
+def member_changes_at(version):
+    changes = {"include": [member_of(version)], "drop": [member_of(version - 1)]}
+    changes["include" if version % 2 else "drop"].append(ON_AND_OFF_MEMBER)
+    return changes
 
 
 def path_for(user):

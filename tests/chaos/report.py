@@ -15,6 +15,9 @@ class Verdict(Enum):
     ROLLING = "no failed request in a rolling restart"
     SERVING = "no other failed request, and /ready stayed 200"
     BACKUP = "the backup followed the flags"
+    FDV2 = "FDv2 streams followed the flags"
+    DAEMON = "the flags in Redis followed, and never went back"
+    BIG_SEGMENTS = "results followed the members of a big segment"
     PROCESSES = "no process hung, crashed or logged an error"
 
 

@@ -9,6 +9,7 @@ from functools import partial
 
 from tests.chaos.callers import Callers, cancel
 from tests.chaos.flags import path_for, version_in
+from tests.chaos.launchdarkly_sdks import LaunchDarklySdks
 from tests.chaos.ledger import USAGE_VENDORS, Ledger
 from tests.chaos.probes import keep_probing
 from tests.chaos.replica import Replica
@@ -60,6 +61,7 @@ class Rig:
         self.replicas = []
         self.balancer = Balancer()
         self.callers = Callers(self)
+        self.launchdarkly_sdks = LaunchDarklySdks(self)
 
     @property
     def instances(self):
@@ -75,6 +77,7 @@ class Rig:
 
         self.replicas = [stack.enter_context(Replica(name, folder / name)) for name in "ab"]
         stack.push_async_callback(self.callers.stop)
+        stack.push_async_callback(self.launchdarkly_sdks.stop)
         self.write_configs()
         for replica in self.replicas:
             replica.launch()
@@ -85,11 +88,13 @@ class Rig:
             await self.add_sdk_token()
         self.publish()
         self.callers.start()
+        self.launchdarkly_sdks.start()
 
     async def finish(self):
         async with self.callers.usage_paused():
             await self._close_books()
             await self.callers.stop()
+        await self.launchdarkly_sdks.stop()
         await asyncio.gather(*map(self.shut_down, self.instances))
         for ledger in self.ledgers.values():
             ledger.close_books()
@@ -154,6 +159,7 @@ class Rig:
         """Waits until all is well again, and ends the run if anything has been found."""
         await self.until_flags_are_current()
         await self.until_backups_are_current()
+        await self.launchdarkly_sdks.until_current()
         async with self.callers.usage_paused():
             await self._close_books()
         if self.report.findings:

@@ -37,6 +37,8 @@ KINDS = [
         for status in (401, 429, 500, 503)
     ),
     Kind("store: Redis killed and wiped", store.redis_wiped, stores=("redis",)),
+    Kind("store: Redis flushed", store.redis_flushed, stores=("redis",)),
+    Kind("store: Redis frozen", store.redis_frozen, stores=("redis",)),
     Kind("store: the folder is gone", store.folder_gone, stores=("disk",)),
     Kind("store: the disk is full", store.disk_full, stores=("disk",)),
     Kind("store: kill -9 during a write", store.kill_during_write, stores=("disk",), is_slow=True),

@@ -7,6 +7,8 @@ from tests.chaos.upstreams import REPLICA_HEADER
 from tests.support.tools import PATIENCE
 
 WORKERS = 2
+MOBILE_KEY = "launchdarkly-mobile"
+SERVER_KEY = "launchdarkly-server"
 
 
 class Settings:
@@ -63,4 +65,8 @@ class Settings:
         if vendor == "unleash":
             environment["frontend_keys"].append(self.revision_key)
             environment["token_recheck_interval"] = RECHECK_INTERVAL
+        if vendor == "launchdarkly":
+            environment |= {"mobile_keys": [MOBILE_KEY], "backend_keys": [SERVER_KEY]}
+            if self._store.sdk_redis_prefix:
+                environment["sdk_redis_prefix"] = self._store.sdk_redis_prefix
         return environment

@@ -2,9 +2,13 @@
 
 import redis
 
+SDK_PREFIX = "ld"
+
 
 class DiskStore:
     """A folder for each replica."""
+
+    sdk_redis_prefix = None
 
     def __init__(self, root, *, is_small):
         self.root = root
@@ -26,15 +30,18 @@ class DiskStore:
 class RedisStore:
     """One server, which the replicas share."""
 
+    sdk_redis_prefix = SDK_PREFIX
+
     def __init__(self, server):
         self.server = server
+        self.wipes = 0
 
     def settings_for(self, replica):
         return {"redis_url": self.server.url}
 
     def backups_of(self, replica):
         with redis.Redis.from_url(self.server.url) as client:
-            return [client.get(name) or b"" for name in client.scan_iter()]
+            return [client.get(name) or b"" for name in client.scan_iter("flag-edge:*", count=1000)]
 
 
 def holds(backup, version):

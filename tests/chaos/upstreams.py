@@ -4,7 +4,7 @@ import itertools
 
 from aiohttp import web
 
-from tests.chaos.flags import flags_at
+from tests.chaos.flags import BIG_SEGMENT, flags_at, member_changes_at
 from tests.support.stub import Stub
 from tests.support.vendors import STREAMING, whole_state
 
@@ -32,6 +32,7 @@ class Upstream:
         self._numbers = itertools.count()
 
         self.stub = Stub()
+        self.stub.big_segments.page_size = 100
         self.stub.override = self._answer
         if vendor in STREAMING:
             self.stub.greeting = lambda _: whole_state(vendor, self.stub.document)
@@ -50,6 +51,11 @@ class Upstream:
         self.stub.seen.clear()
         if self.vendor in STREAMING and self.trouble is None:
             self.stub.push(whole_state(self.vendor, self.stub.document))
+        if self.vendor == "launchdarkly":
+            changes = member_changes_at(version)
+            self.stub.big_segments.change(
+                f"{BIG_SEGMENT}.g1", **changes, is_streamed=not self.trouble
+            )
 
     def _answer(self, seen):
         if self.trouble and (response := self.trouble(seen)) is not None:

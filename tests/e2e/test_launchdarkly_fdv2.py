@@ -3,11 +3,10 @@
 from contextlib import asynccontextmanager
 
 import pytest
-from ldclient import datasystem
 
 from tests.support.fixtures import environment
 from tests.support.launchdarkly import delete, flag, in_segment, patch, put, segment, state
-from tests.support.launchdarkly_sdks import go_sdk_on_fdv2, node_sdk, python_sdk
+from tests.support.launchdarkly_sdks import FDV2_SERVER_SDKS
 from tests.support.tools import becomes, free_port
 
 pytestmark = pytest.mark.slow
@@ -19,16 +18,10 @@ START_IN_BROWSER = """async (url) => {
     await client.start();
 }"""
 
-SERVER_SDKS = {
-    "node": lambda url: node_sdk("fdv2", url),
-    "go": go_sdk_on_fdv2,
-    "python": lambda url: python_sdk(url, datasystem_config=datasystem.default().build()),
-}
 
-
-@pytest.mark.parametrize("name", SERVER_SDKS)
+@pytest.mark.parametrize("name", FDV2_SERVER_SDKS)
 async def test_a_server_sdk(start, stub, name):
-    await follows_changes_and_a_restart(SERVER_SDKS[name], start, stub, route="/sdk/stream")
+    await follows_changes_and_a_restart(FDV2_SERVER_SDKS[name], start, stub, route="/sdk/stream")
 
 
 async def test_the_browser_sdk(start, stub, page):

@@ -5,7 +5,7 @@ import json
 import subprocess
 from contextlib import asynccontextmanager
 
-from ldclient import Config, Context, LDClient
+from ldclient import Config, Context, LDClient, datasystem
 
 from tests.support.tools import JS, PATIENCE, npm_package, program
 
@@ -63,3 +63,10 @@ async def _process_sdk(*command):
     finally:
         process.kill()
         await process.wait()
+
+
+FDV2_SERVER_SDKS = {
+    "Node": lambda url: node_sdk("fdv2", url),
+    "Go": go_sdk_on_fdv2,
+    "Python": lambda url: python_sdk(url, datasystem_config=datasystem.default().build()),
+}

@@ -8,8 +8,12 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 
 import pytest
 import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
 from tests.support.tools import eventually, free_port, program, running
+
+_NO_RETRY = Retry(NoBackoff(), retries=0)
 
 
 class RedisServer(ExitStack):
@@ -29,7 +33,7 @@ class RedisServer(ExitStack):
         return self
 
     def client(self):
-        return redis.Redis(port=self.port, host="127.0.0.1", decode_responses=True)
+        return redis.Redis(port=self.port, host="127.0.0.1", decode_responses=True, retry=_NO_RETRY)
 
     def run(self, *command):
         with self.client() as client:

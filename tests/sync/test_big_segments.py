@@ -284,7 +284,14 @@ async def test_a_patch_right_after_a_wipe_does_not_pass_for_the_whole(edge, stub
     assert await result(edge, "both") == (True, "HEALTHY")
 
 
-async def test_a_gap_in_the_stream_is_filled(edge, stub):
+@pytest.mark.parametrize("earlier_patches", [0, 1])
+async def test_a_gap_in_the_stream_is_filled(start_on_redis, stub, earlier_patches):
+    for _ in range(earlier_patches):
+        stub.big_segments.change(BETA, include=["in"])
+    edge = await start_on_redis(stub, FLAGS)
+    # The second poll that finds nothing is the one after the stream has opened.
+    await becomes(lambda: len(stub.calls("/revisions")), earlier_patches + 2)
+
     stub.big_segments.change(BETA, include=["missed"], is_streamed=False)
     stub.big_segments.change(BETA, include=["next"])
     await until(edge, "next", True)

@@ -116,6 +116,10 @@ class MemberSync:
         if event is None:
             return 0
 
+        # An empty store takes any patch, so it would not show if earlier ones were missed.
+        if not self._cursor:
+            await self._catch_up()
+
         if await self._apply(read_patches(event.data)):
             await self._store.mark_synced(self._cursor)
         else:

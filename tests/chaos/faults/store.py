@@ -17,10 +17,28 @@ from tests.support.tools import eventually
 
 async def redis_wiped(rig):
     rig.store.server.kill()
+    rig.store.wipes += 1
     rig.publish()
     for instance in rig.instances:
         await _expect_backup_error(rig, instance, "failed to write")
+    await rig.launchdarkly_sdks.expect_store_error()
     await rig.store.server.start()
+
+
+async def redis_flushed(rig):
+    """No connection breaks, so only what is read shows it."""
+    rig.store.server.run("FLUSHALL")
+    rig.store.wipes += 1
+    await rig.launchdarkly_sdks.until_current()
+    # Backups are written again only with a change, or after a minute.
+    rig.publish()
+
+
+async def redis_frozen(rig):
+    with rig.store.server.frozen():
+        rig.publish()
+        await rig.launchdarkly_sdks.expect_store_error()
+        await rig.until_flags_are_current()
 
 
 async def folder_gone(rig):

@@ -101,7 +101,7 @@ async def _in_trouble(rig, upstream, answer, *, hang_up=True):
     def trouble(seen):
         if is_usage(seen):
             usage_posts.append(seen)
-        elif seen.method == "GET" and not is_token_check(seen):
+        elif seen.method == "GET" and not is_token_check(seen) and "big-seg" not in seen.path:
             downloads[seen.headers[REPLICA_HEADER]] += 1
         return answer(seen)
 
