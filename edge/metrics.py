@@ -129,7 +129,7 @@ SDK_STORE_BEHIND = Metric(
     "edge_sdk_store_behind_seconds",
     kind="gauge",
     labels=("environment",),
-    help="Time since the flags that SDKs read from Redis were known to be current; 0 if they are.",
+    help="Time since the flags that SDKs read from Redis could be kept current; 0 if they can.",
 )
 SDK_STORE_DIFFERING = Metric(
     "edge_sdk_store_differing_items",

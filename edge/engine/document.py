@@ -66,6 +66,13 @@ class Document:
         return hasher.intdigest()
 
     @cached_property
+    def digest_without_extras(self) -> int:
+        """Replicas with the same flags may differ in their extras, by what each has seen go."""
+        if not self.extras:
+            return self.digest
+        return Document(self.flags, self.segments).digest
+
+    @cached_property
     def size(self) -> int:
         """The bytes of all its items."""
         return sum(sum(map(len, self.section(name).values())) for name in SECTIONS)

@@ -10,7 +10,7 @@ class SdkStoreStatus:
     """How the flags stand that SDKs in daemon mode read from Redis."""
 
     behind_seconds: float
-    """Since Redis was last known to have this replica's flags or newer ones; 0 if all is well."""
+    """Since Redis could last be compared and written; 0 if it can."""
     differing_items: int
     """How many were left as they are, as they may be newer than this replica's."""
     error: str | None

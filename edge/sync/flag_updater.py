@@ -76,6 +76,11 @@ class FlagUpdater:
         """For a source that is refused, the flags that it had from before a restart or reload."""
         self._answered: set[Source] = set()
         self._inherited = _InheritedFlags()
+        self.received_at = -math.inf
+        """When a source last gave flags, or said that they are unchanged. A heartbeat does not."""
+        settings = environment.settings
+        self._asked_with = (settings.url, settings.token, settings.file)
+        self._fetched_with = self._asked_with
 
         self._ongoing_errors: dict[Source, SyncError] = {}
         self._last_error: SyncError | None = None
@@ -97,6 +102,11 @@ class FlagUpdater:
     @property
     def is_syncing(self) -> bool:
         return self.is_live and not self._ongoing_errors
+
+    @property
+    def may_have_others_flags(self) -> bool:
+        """Whether those in use are from before a reload that changed the URL, token or file."""
+        return not self.is_live and self._fetched_with != self._asked_with
 
     @property
     def confirmed_at(self) -> float:
@@ -155,6 +165,7 @@ class FlagUpdater:
         """After a reload, the flags in use keep their source and age until we have our own."""
         origin = earlier.status().source
         self._inherited = _InheritedFlags(origin, earlier.confirmed_at, earlier.heard_at)
+        self._fetched_with = earlier._asked_with if earlier.is_live else earlier._fetched_with
         self._last_error = earlier._last_error
         self._last_error_at = earlier._last_error_at
         if earlier.parts() is None and earlier._stand_ins is None:
@@ -244,6 +255,7 @@ class FlagUpdater:
 
     async def _accept(self, source: Source, document: Document) -> None:
         changed = False
+        self.received_at = time.monotonic()
         async with self._publishing:
             was_live = self.is_live
             if source.refusal:

@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from edge.vendors.launchdarkly.document import read
 from tests.support.fixtures import environment
 from tests.support.launchdarkly import (
     USER,
@@ -96,7 +97,18 @@ async def test_a_servers_stream_gets_only_what_changed(hosted, stub):
         last = await next_transfer(stream)
         assert last.outline == ("xfer-changes", ["c"], [])
 
-    assert polled(await edge.get(f"/sdk/poll?basis={last.state}", "server")).intent == "none"
+    # Also at a replica that never saw the deletion.
+    other = await hosted(state(flag("a", version=2), flag("c"), segments=[segment("s", 2)]))
+    for replica in (edge, other):
+        assert polled(await replica.get(f"/sdk/poll?basis={last.state}", "server")).intent == "none"
+
+
+async def test_a_current_server_is_not_sent_back_while_workers_catch_up(hosted):
+    edge = await hosted(state(flag("a")))
+    await edge.edge.state.environments["main"].update(read(state(flag("a", version=2))))
+    basis = polled(await edge.get("/sdk/poll", "server")).state
+    async with edge.stream(f"/sdk/stream?basis={basis}", "server") as stream:
+        assert (await next_transfer(stream)).intent == "none"
 
 
 @pytest.mark.parametrize("seed", range(4))

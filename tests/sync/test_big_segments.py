@@ -9,6 +9,7 @@ from aiohttp import web
 from edge.config.model import BackupSettings
 from edge.engine.types import StoreStatus
 from edge.environment import memberships
+from edge.sync.backoff import Backoff
 from edge.sync.sdk_store import member_sync
 from edge.sync.sdk_store.members import RedisMembers
 from edge.sync.tasks import cancel_and_wait
@@ -275,6 +276,22 @@ async def test_a_wiped_store_is_refilled_and_known_users_keep_their_results(edge
     stub.override = None
     await until(edge, "both", True)
     await becomes(error, None)
+
+
+async def test_members_do_not_wait_for_the_backoff_once_redis_is_back(edge, redis, monkeypatch):
+    monkeypatch.setattr(Backoff, "delay", lambda _: 3600)
+    answers = []
+    is_writable = RedisMembers.is_writable
+
+    async def noting(self):
+        answers.append(await is_writable(self))
+        return answers[-1]
+
+    monkeypatch.setattr(RedisMembers, "is_writable", noting)
+    redis.kill()
+    await eventually(lambda: answers)
+    await redis.start()
+    await until(edge, "both", True)
 
 
 async def test_a_patch_right_after_a_wipe_does_not_pass_for_the_whole(edge, stub, redis):

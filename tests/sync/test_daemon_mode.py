@@ -7,6 +7,7 @@ import pytest
 from edge.config.foreign import detect
 from edge.errors import ConfigError
 from edge.sync.sdk_store import flag_writer
+from edge.vendors.launchdarkly.stored_items import differing_names, read_item
 from tests.support.fixtures import environment
 from tests.support.launchdarkly import delete, flag, patch, put, segment, state
 from tests.support.sdk_store import on_redis, stored, stored_versions
@@ -135,6 +136,61 @@ async def test_a_replica_that_only_lacks_a_new_flag_leaves_it(
     await becomes(lambda: differing(older), 0)
 
 
+async def test_a_heartbeat_does_not_make_a_lagging_replica_the_newer(
+    start_on_redis, new_stub, redis
+):
+    lagging_stub, newer_stub = await new_stub(), await new_stub()
+    newer = await start_on_redis(newer_stub, state(flag("a")))
+    await becomes(lambda: stored_versions(redis), {"a": 1})
+    lagging = await start_on_redis(lagging_stub, state(flag("a")))
+    newer_stub.push(patch(flag("added")))
+    await becomes(lambda: stored_versions(redis), {"a": 1, "added": 1})
+    await newer.edge.stop()
+
+    lagging_stub.push(b":\n\n")
+    await becomes(lambda: differing(lagging), 1)
+    redis.run("DEL", "ld:flag_edge:1:claim")
+    redis.run("HSET", "ld:features", "marker", json.dumps(flag("marker", deleted=False)))
+    await becomes(lambda: differing(lagging), 2)
+    assert stored_versions(redis) == {"a": 1, "added": 1, "marker": 1}
+
+
+async def test_an_old_deletion_spares_a_flag_that_was_created_anew(start_on_redis, new_stub, redis):
+    older_stub = await new_stub()
+    older = await start_on_redis(older_stub, state(flag("a"), flag("x", version=6)))
+    older_stub.push(delete("x", 7))
+    await becomes(lambda: stored_versions(redis), {"a": 1})
+    await older_stub.stop()
+    await eventually(older.error)
+
+    redis.run("HSET", "ld:features", "x", json.dumps(flag("x", salt="new", deleted=False)))
+    redis.run("SET", "ld:flag_edge:1:last_write", "by another replica")
+    await becomes(lambda: differing(older), 1)
+    assert stored_versions(redis) == {"a": 1, "x": 1}
+
+
+async def test_one_newer_item_does_not_keep_new_flags_out(start_on_redis, stub, redis):
+    redis.run("HSET", "ld:features", "x", '{"key": "x", "version": 7, "deleted": true}')
+    redis.run("SET", "ld:$inited", "")
+    edge = await start_on_redis(stub, state(flag("x"), flag("added")))
+    await becomes(lambda: differing(edge), 1)
+    assert stored_versions(redis) == {"added": 1}
+
+
+async def test_a_reload_does_not_write_one_environments_flags_as_anothers(start, stub, redis):
+    settings = on_redis(stub, state(flag("staging-only")))
+    backup = {"redis_url": redis.url}
+    edge = await start(settings, backup=backup)
+
+    stub.fail_with(503)
+    await edge.reload(settings | {"token": "prod", "sdk_redis_prefix": "prod"}, backup=backup)
+    await eventually(lambda: edge.metric("edge_sdk_store_behind_seconds"))
+    assert redis.run("KEYS", "prod:*") == []
+
+    stub.override, stub.document = None, state(flag("live"))
+    await becomes(lambda: list(stored(redis, prefix="prod")), ["live"])
+
+
 async def test_a_backup_fills_a_wiped_store_and_changes_no_other(start, stub, redis):
     settings = on_redis(stub, state(flag("a"), flag("gone")))
     backup = {"redis_url": redis.url}
@@ -187,6 +243,16 @@ async def test_a_flag_file_is_followed_though_its_versions_begin_again(start, re
     replace_text(path, '{"flagValues": {"f": 3}}')
     await start(settings, backup={"redis_url": redis.url})
     await becomes(value, [3])
+
+
+@pytest.mark.parametrize("are_versions_kept", [True, False])
+def test_a_version_alone_is_a_difference_unless_it_is_a_files(are_versions_kept):
+    ours, theirs = (
+        {("flags", "a"): read_item(json.dumps(flag("a", version=version)).encode())}
+        for version in (1, 2)
+    )
+    differs = bool(differing_names(ours, theirs, are_versions_kept=are_versions_kept))
+    assert differs == are_versions_kept
 
 
 async def test_a_reload_turns_it_on_moves_it_and_turns_it_off(start, stub, redis):

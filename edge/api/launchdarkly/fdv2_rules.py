@@ -32,7 +32,7 @@ class _Held(NamedTuple):
     @property
     def state(self) -> str:
         """It comes from the content, and so means the same on every replica."""
-        state = f"{self.document.digest:016x}"
+        state = f"{self.document.digest_without_extras:016x}"
         if self.deleted == frozenset():
             return state
         return state + _AFTER_DELETIONS
@@ -70,7 +70,10 @@ async def stream(exchange: Exchange) -> Reply:
 
     def produce(snapshot: Snapshot) -> bytes:
         nonlocal held, is_first
-        frames, held = _catch_up(held, snapshot)
+        frames = b""
+        # While other workers catch up, streams are told of older flags than polls get.
+        if held is None or not is_first or held.document is not exchange.snapshot.document:
+            frames, held = _catch_up(held, snapshot)
         if is_first and not frames:
             frames = UP_TO_DATE.for_stream()
         is_first = False

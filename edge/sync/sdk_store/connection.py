@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-import orjson
+import msgspec
 
 from edge.config.model import BackupSettings
 from edge.errors import SyncError
@@ -56,7 +56,7 @@ class Connection:
 
 def run_if_unchanged(client: Any, expected: Mapping[str, str], commands: Sequence[Command]) -> bool:
     """Runs the commands as one, if the keys have these values. "" stands for a missing key."""
-    arguments = [*expected, orjson.dumps(commands), *expected.values()]
+    arguments = [*expected, msgspec.json.encode(commands), *expected.values()]
     return bool(client.eval(_RUN_IF_UNCHANGED, len(expected), *arguments))
 
 

@@ -48,6 +48,10 @@ class _Offer(NamedTuple):
     is_syncing: bool
     as_of: float
 
+    @property
+    def digest(self) -> str:
+        return str(self.document.digest_without_extras)
+
 
 class FlagWriter:
     """Compares the store with the flags in service, and writes what `stored_items` allows."""
@@ -97,10 +101,16 @@ class FlagWriter:
 
     def _offer(self) -> _Offer | None:
         snapshot = self._environment.snapshot
-        if snapshot is None:
+        flags = self._flags
+        if snapshot is None or flags.may_have_others_flags:
             return None
-        as_of = dates.date_of(age=time.monotonic() - self._flags.heard_at)
-        return _Offer(snapshot.document, self._flags.is_syncing, as_of)
+
+        # A stream can go on with its heartbeats while it lags, so those do not count.
+        current_at = flags.heard_at
+        if flags.is_live and self._environment.settings.file is None:
+            current_at = flags.received_at
+        as_of = dates.date_of(age=time.monotonic() - current_at)
+        return _Offer(snapshot.document, flags.is_syncing, as_of)
 
     async def _check(self, offer: _Offer) -> None:
         name = self._environment.name
@@ -150,7 +160,7 @@ class FlagWriter:
             self._is_in_agreement = differing_count == 0
 
         if self._is_in_agreement and offer.is_syncing:
-            client.set(self._layout.claim, offer.document.digest, px=CLAIM_MILLISECONDS)
+            client.set(self._layout.claim, offer.digest, px=CLAIM_MILLISECONDS)
         return differing_count
 
     def _refresh_stored(self, client: Any) -> str:
@@ -183,8 +193,10 @@ class FlagWriter:
         document = offer.document
         stored = self._stored
         ours = stored_items.items_of(document, self._document, self._ours)
-        differing = stored_items.differing_names(ours, stored)
         standing = self._standing(offer, self._outline, claim)
+        differing = stored_items.differing_names(
+            ours, stored, are_versions_kept=standing.are_versions_kept
+        )
         names = stored_items.names_to_write(
             differing, ours=ours, stored=stored, before=self._before, standing=standing
         )
@@ -203,7 +215,7 @@ class FlagWriter:
         return len(differing) - len(names)
 
     def _standing(self, offer: _Offer, outline: _Outline, claim: str) -> Standing:
-        own_digest = str(offer.document.digest)
+        own_digest = offer.digest
         written_as_of, written_digest = _read_last_write(outline.last_write)
         has_synced_since = offer.as_of >= written_as_of or written_digest == own_digest
         flag_count, _ = outline.item_counts
@@ -220,7 +232,7 @@ class FlagWriter:
     ) -> bool:
         layout = self._layout
         written_as_of, _ = _read_last_write(outline.last_write)
-        last_write = f"{max(offer.as_of, written_as_of)} {offer.document.digest}"
+        last_write = f"{max(offer.as_of, written_as_of)} {offer.digest}"
 
         commands: list[Command] = []
         for (section, key), text in texts.items():

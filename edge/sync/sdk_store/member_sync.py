@@ -58,7 +58,7 @@ class MemberSync:
             self.has_begun = True
             while True:
                 retry_after = await self._follow_until_failure()
-                await asyncio.sleep(max(self._backoff.delay(), retry_after))
+                await self._wait_to_retry(retry_after)
         finally:
             self._store.close()
 
@@ -92,6 +92,16 @@ class MemberSync:
             self._record_failure(f"an internal fault ({type(error).__name__}); see the log")
         return 0
 
+    async def _wait_to_retry(self, retry_after: float) -> None:
+        """The backoff spares the upstream. While Redis is down, that is not called at all."""
+        if await self._store.is_writable():
+            await asyncio.sleep(max(self._backoff.delay(), retry_after))
+            return
+
+        await asyncio.sleep(max(LOOK_FOR_WIPE_SECONDS, retry_after))
+        while not await self._store.is_writable():
+            await asyncio.sleep(LOOK_FOR_WIPE_SECONDS)
+
     async def _keep_polling(self) -> None:
         while True:
             self._record_success()
@@ -124,6 +134,7 @@ class MemberSync:
             await self._store.mark_synced(self._cursor)
         else:
             await self._catch_up()
+        self._backoff.reset()
         return len(event.data)
 
     async def _next_event(self, events: AsyncIterator[ServerEvent]) -> ServerEvent | None:

@@ -12,6 +12,7 @@ import msgspec
 from edge.config.model import BackupSettings
 from edge.engine.types import UNLISTED, Membership
 from edge.environment.memberships import StoreReply
+from edge.errors import SyncError
 from edge.sync.sdk_store.connection import Command, Connection, as_text, run_if_unchanged
 from edge.sync.sdk_store.layout import Layout
 from edge.vendors.launchdarkly.big_segment_patches import MemberChanges, Patch
@@ -79,6 +80,12 @@ class RedisMembers:
         milliseconds = str(round(time.time() * 1000))
         command = ("SET", self._layout.synced_at, milliseconds)
         await self._write({self._layout.cursor: cursor}, [command])
+
+    async def is_writable(self) -> bool:
+        try:
+            return await self._write({}, [("SET", self._layout.patch_under_way(""), "", *_EXPIRY)])
+        except SyncError:
+            return False
 
     def close(self) -> None:
         self._connection.close()

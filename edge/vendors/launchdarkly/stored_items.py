@@ -7,7 +7,7 @@ or that comes from a file. Such an item is in doubt, and is written only if:
 - this replica has just seen it change from what the store has;
 - or this replica has the lead: the store has nothing newer, and either it has something older, or
   no other replica vouches for it;
-- or the store has been wiped, and lacks the item.
+- or the store has no trace of the item, and has been wiped or has no one to vouch for it.
 """
 
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ class Item(NamedTuple):
     salt: str | None
     """It is drawn when an item is created, so versions count only between equal ones."""
     digest: int | None
-    """None for an item that has been deleted."""
+    """Of all but its version. It is None for an item that has been deleted."""
 
 
 Name: TypeAlias = tuple[Section, str]
@@ -52,7 +52,7 @@ class Standing:
     """False for a file, whose versions begin again at each start."""
     is_syncing: bool
     is_store_unclaimed: bool
-    """Whether no other replica vouches for the store, and ours has synced since it was written."""
+    """Whether no other replica vouches for the store, and ours had flags since it was written."""
     is_store_wiped: bool
 
 
@@ -67,21 +67,28 @@ def names_to_write(
     has_older = _Order.OLDER in orders.values()
     has_newer = _Order.NEWER in orders.values()
     has_lead = standing.is_syncing and not has_older and (has_newer or standing.is_store_unclaimed)
+    may_fill_gaps = standing.is_store_wiped or (standing.is_syncing and standing.is_store_unclaimed)
 
     names = []
     for name, order in orders.items():
         had_the_same = before is not None and _is_same(before.get(name), stored.get(name))
         saw_it_change = had_the_same and standing.is_syncing
-        fills_gap = standing.is_store_wiped and name not in stored
+        fills_gap = may_fill_gaps and name not in stored
         may_settle_doubt = saw_it_change or has_lead or fills_gap
         if order is _Order.NEWER or (order is _Order.IN_DOUBT and may_settle_doubt):
             names.append(name)
     return names
 
 
-def differing_names(ours: Items, stored: Items) -> list[Name]:
-    names = ours.keys() | stored.keys()
-    return [name for name in names if not _is_same(ours.get(name), stored.get(name))]
+def differing_names(ours: Items, stored: Items, *, are_versions_kept: bool) -> list[Name]:
+    names = []
+    for name in ours.keys() | stored.keys():
+        ours_item = _unless_deleted(ours.get(name))
+        stored_item = _unless_deleted(stored.get(name))
+        has_new_version = are_versions_kept and ours_item != stored_item
+        if has_new_version or not _is_same(ours_item, stored_item):
+            names.append(name)
+    return names
 
 
 def items_of(document: Document, earlier: Document, earlier_items: Items) -> Items:
@@ -116,7 +123,7 @@ def read_item(text: bytes) -> Item:
         salt = None
     if item.get("deleted") is True:
         return Item(item["version"], salt, digest=None)
-    return Item(item["version"], salt, xxh3_64_intdigest(text))
+    return Item(item["version"], salt, xxh3_64_intdigest(encode(item | {"version": 0})))
 
 
 def text_to_store(name: Name, document: Document, *, ours: Items, stored: Items) -> bytes:
@@ -131,6 +138,12 @@ def text_to_store(name: Name, document: Document, *, ours: Items, stored: Items)
     return encode({"key": key, "version": version, "deleted": True, "salt": replaced.salt or ""})
 
 
+def _unless_deleted(item: Item | None) -> Item | None:
+    if item is None or item.digest is None:
+        return None
+    return item
+
+
 def _is_same(first: Item | None, second: Item | None) -> bool:
     """An item that is deleted is the same as one that is missing."""
     first_digest = first.digest if first else None
@@ -141,6 +154,9 @@ def _is_same(first: Item | None, second: Item | None) -> bool:
 def _order(ours: Item | None, stored: Item | None) -> _Order:
     if ours is None or stored is None or ours.version == stored.version:
         return _Order.IN_DOUBT
+    # The upstream's word of a deletion has no salt, and may be about an earlier item of that key.
+    if ours.digest is None:
+        return _Order.OLDER if stored.version > ours.version else _Order.IN_DOUBT
     if ours.salt and stored.salt and ours.salt != stored.salt:
         return _Order.IN_DOUBT
     if ours.version > stored.version:

@@ -88,6 +88,7 @@ func answerOnFDv2(url, key string) {
 		ServiceEndpoints: ldcomponents.RelayProxyEndpoints(url),
 		DataSystem:       ldcomponents.DataSystem().WithRelayProxyEndpoints(url).Default(),
 		Events:           ldcomponents.NoEvents(),
+		Logging:          ldcomponents.NoLogging(),
 		DiagnosticOptOut: true,
 	}
 	client, err := ld.MakeCustomClient(key, config, time.Minute)
