@@ -11,7 +11,7 @@ from pathlib import Path
 from bench.servers import LOAD_CORE, headers_for
 
 CONNECTIONS = 32
-ROUNDS = 5
+ROUNDS = 7
 _laps = itertools.count(0, 100)
 
 
@@ -78,9 +78,16 @@ async def alternate(runs, seconds):
     for run in runs.values():
         await run(1)
     rounds = [{name: await run(seconds) for name, run in runs.items()} for _ in range(ROUNDS)]
-    return {
-        name: Result(
-            *map(statistics.median, zip(*(vars(it[name]).values() for it in rounds), strict=True))
-        )
-        for name in runs
-    }
+    medians = {name: _median_of([turn[name] for turn in rounds]) for name in runs}
+
+    # A shared machine's speed drifts, so each rate is compared with the first in its own round.
+    first = next(iter(runs))
+    for name, result in medians.items():
+        ratios = [turn[name].rate / turn[first].rate for turn in rounds]
+        result.rate = statistics.median(ratios) * medians[first].rate
+    return medians
+
+
+def _median_of(results):
+    columns = zip(*(vars(result).values() for result in results), strict=True)
+    return Result(*map(statistics.median, columns))

@@ -29,6 +29,8 @@ def set_up_logs(config: Config) -> None:
 
 def run(main: Coroutine[Any, Any, None]) -> None:
     sys.setswitchinterval(SWITCH_SECONDS)
+    # Or what the imports have left over would be kept for good.
+    gc.collect()
     gc.freeze()
     gc.set_threshold(*GC_THRESHOLDS)
     _raise_open_file_limit()

@@ -3,15 +3,18 @@
 import asyncio
 from collections.abc import Iterable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from edge.app import config_changes
 from edge.app.setup import Setup
-from edge.environment.memberships import MembershipCache
 from edge.metrics import STREAMS, WORKERS, Metrics
 from edge.server.listener import Listener
 from edge.server.sockets import Endpoint
 from edge.server.state import ServerState, SyncControl
 from edge.sync.tasks import cancel_and_wait
+
+if TYPE_CHECKING:
+    from edge.environment.memberships import MembershipCache
 
 # The share of `drain_timeout` in which requests may finish. The rest is for flushing.
 REQUESTS_SHARE = 0.6

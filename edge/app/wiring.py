@@ -1,10 +1,11 @@
 """Builds environments and routers from the settings."""
 
+from typing import TYPE_CHECKING
+
 from edge import ops
 from edge.api.registry import SDK_APIS
 from edge.config.model import BackupSettings, Config, EnvironmentSettings, ServerSettings
 from edge.config.quirks import quirks_of
-from edge.environment.memberships import MembershipCache
 from edge.environment.state import Environment
 from edge.metrics import Metrics
 from edge.ops import openapi
@@ -14,6 +15,9 @@ from edge.server.routing import Api, Router
 from edge.sync.backup.stores import open_store
 from edge.transport import listener_tls, tls
 from edge.vendors.registry import VENDORS
+
+if TYPE_CHECKING:
+    from edge.environment.memberships import MembershipCache
 
 
 def new_environment(
@@ -46,13 +50,14 @@ def new_environment(
 
 def _new_memberships(
     settings: EnvironmentSettings, backup: BackupSettings | None
-) -> MembershipCache | None:
+) -> "MembershipCache | None":
     """Connects to nothing yet."""
     if settings.sdk_redis_prefix is None or backup is None:
         return None
 
     # It gives a clear error if the redis package is missing.
     open_store(backup)
+    from edge.environment.memberships import MembershipCache
     from edge.sync.sdk_store.members import RedisMembers
 
     store = RedisMembers(backup, settings.sdk_redis_prefix)

@@ -1,7 +1,6 @@
 """Values as JavaScript prints them, which is how browser SDKs put them in a query or a hash."""
 
 import math
-from decimal import Decimal
 
 from edge.engine.types import Json
 
@@ -39,6 +38,9 @@ def _number_as_text(value: float) -> str:
         return repr(value).replace("inf", "Infinity").replace("nan", "NaN")
     if value == 0:
         return "0"  # Also for -0.0.
+
+    # Few instances ever meet such a number, and the module takes 0.3 MB.
+    from decimal import Decimal
 
     # repr() gives the shortest digits, as JavaScript does, and normalize() drops a trailing ".0".
     digits = Decimal(repr(value)).normalize()

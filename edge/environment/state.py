@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from edge.config.model import MIB, EnvironmentSettings
 from edge.dialects.base import Dialect
@@ -20,8 +20,10 @@ from edge.engine.tree import Attribute
 from edge.engine.types import Attributes, Context
 from edge.environment.attributes import apply_attribute_settings
 from edge.environment.compiling import compile_snapshot
-from edge.environment.memberships import MembershipCache
 from edge.plugins import Enricher
+
+if TYPE_CHECKING:
+    from edge.environment.memberships import MembershipCache
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +59,7 @@ class Environment:
         dialect: Dialect,
         lower: Lower,
         enrichers: Sequence[Enricher] = (),
-        memberships: MembershipCache | None = None,
+        memberships: "MembershipCache | None" = None,
     ) -> None:
         self.name = settings.name
         self.settings = settings
