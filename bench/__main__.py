@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import aiohttp
+import pytest
 import uvloop
 
 from bench import chart, servers
@@ -56,7 +57,10 @@ async def run(options, folder):
             ratio = rates["typical"][servers.OURS] / rates["large"][servers.OURS]
             row("Ten times the flags", f"{ratio:.1f} times the cost")
         for name in (it for it in options.only if it in SCENARIOS):
-            row(*await SCENARIOS[name](session, folder, options.seconds))
+            try:
+                row(*await SCENARIOS[name](session, folder, options.seconds))
+            except pytest.skip.Exception as missing:
+                row(name, f"not run, as {missing}")
     if options.chart:
         options.chart.write_text(chart.draw(rates))
 

@@ -17,6 +17,7 @@ MAX_LAYERS = 4
 MAX_INDEXED_ITEMS = 256
 MAX_CACHED_VALUES = 512
 MAX_CACHED_TEXT_LENGTH = 64
+MISSES_PER_CACHED_VALUE = 32
 
 Lookup: TypeAlias = Callable[[Any], int]
 """Gives the bits of the tests that a parsed value matches."""
@@ -45,9 +46,11 @@ class Column:
             self._ruled_out_if_missing |= index.ruled_out_if_unusable
 
         # Most attributes (country, plan, version) have few values, so their answers are kept.
-        # One with many values, such as an id, only fills the cache and empties it again.
+        # One with many values, such as an id, fills the cache at once. Emptying it each time would
+        # cost more than it saves, so that is done seldom, to make room for values that are new.
         self._cache: dict[str, int] = {}
         self._cached_values = cached_values
+        self._misses = 0
 
     def ruled_out(self, raw: Any) -> int:
         if raw is None:
@@ -64,9 +67,12 @@ class Column:
             failed |= index.ruled_out(raw)
 
         if is_text and len(raw) <= MAX_CACHED_TEXT_LENGTH:
-            if len(self._cache) >= self._cached_values:
+            self._misses += 1
+            if self._misses <= self._cached_values:
+                self._cache[raw] = failed
+            elif self._misses > self._cached_values * MISSES_PER_CACHED_VALUE:
                 self._cache.clear()
-            self._cache[raw] = failed
+                self._misses = 0
         return failed
 
 

@@ -6,8 +6,11 @@ import random
 import pytest
 
 from edge.api.launchdarkly.results import WITH_REASONS, WITHOUT_REASONS
-from edge.engine import byte_tables, views
+from edge.engine import byte_tables, tree, views
 from edge.engine.cache import Cache
+from edge.engine.column import MISSES_PER_CACHED_VALUE, Column
+from edge.engine.cost import Cost
+from edge.engine.matchers import OneOf
 from edge.engine.reader import Reader
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.snapshot import Snapshot
@@ -186,6 +189,24 @@ def test_filters_cannot_fill_the_reply_tables():
     (table,) = byte_tables.byte_tables([b"%d" % bit for bit in range(8)], b"".join)
     assert [table[byte] for byte in range(256)][0b1001_0001] == b"047"
     assert len(table) <= byte_tables.MAX_BYTES_KEPT
+
+
+def test_a_column_keeps_few_values_and_still_takes_on_new_ones():
+    parsed = []
+
+    def parse(value):
+        parsed.append(value)
+        return (value,)
+
+    attribute = tree.Attribute("id", lambda _context, _path: None)
+    test = tree.Test(attribute, parse, OneOf(frozenset({"listed"})), "in", ())
+    column = Column({test: 1}, width=1, cost=Cost(), cached_values=4)
+    for number in range(1000):
+        assert column.ruled_out(str(number)) == 1
+        assert len(column._cache) <= 4
+
+    assert {column.ruled_out("listed") for _ in range(1000)} == {0}
+    assert parsed.count("listed") <= 4 * MISSES_PER_CACHED_VALUE + 1
 
 
 def test_a_cache_that_is_a_little_too_small_still_mostly_hits(monkeypatch):
