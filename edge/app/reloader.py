@@ -69,7 +69,8 @@ class Reloader:
                 cause.cancel()
 
         # Whoever has changed a file or sent a signal is looking for a line in the log.
-        if done:
+        # A signal may have come just as the time ran out.
+        if done or self._requested.is_set():
             self._error = None
 
     async def _reload(self) -> None:

@@ -70,6 +70,18 @@ async def test_a_bad_config_is_retried_and_logged_once_for_each_request(followin
     await becomes(following.has_failed, 0)
 
 
+async def test_a_request_that_meets_a_retry_is_logged_too(following, caplog):
+    following.write(webhook_secret_file="secret")
+    await becomes(following.has_failed, 1)
+
+    # The retry's timer now always wins the race with the request.
+    following.requested.wait = asyncio.Event().wait
+    loads = following.loads
+    await eventually(lambda: following.loads > loads + 1)
+    following.requested.set()
+    await becomes(lambda: caplog.text.count("was not applied"), 2)
+
+
 async def test_one_request_makes_one_reload(following):
     following.requested.set()
     await eventually(lambda: following.loads == 2)

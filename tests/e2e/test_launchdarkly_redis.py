@@ -76,8 +76,12 @@ async def test_node_and_the_browser_route_agree_on_a_big_segment(launch_process,
             await becomes(both, [(value, reason | {"bigSegmentsStatus": "HEALTHY"})] * 2)
 
     command = ["eval", "--config", edge.config, "--context", '{"targetingKey": "u7"}', "--json"]
-    printed = await asyncio.to_thread(flag_edge, *command)
-    assert json.loads(printed.stdout)["f"]["value"] is True
+
+    async def evaluated():
+        printed = await asyncio.to_thread(flag_edge, *command)
+        return json.loads(printed.stdout)["f"]["value"]
+
+    await becomes(evaluated, True)
 
 
 async def test_relays_settings_open_a_released_backup_and_write_its_flags(redis, session, tmp_path):
