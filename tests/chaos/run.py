@@ -54,7 +54,8 @@ async def _serve_until(rig, requests):
 async def _disk_store(folder, report):
     root = folder / "volume"
     root.mkdir()
-    with small_disk(root) as small_root:
+    # Each rotated token leaves a backup behind, with its timeline.
+    with small_disk(root, megabytes=48) as small_root:
         if small_root:
             report.notes["the full disk"] = "a tmpfs, in a mount namespace of the run's own"
         else:

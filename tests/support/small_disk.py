@@ -7,17 +7,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 # The namespace lasts until `cat` ends, which it does when its input is closed or we have gone.
-_MOUNT_AND_WAIT = 'mount -t tmpfs -o size=2m tmpfs "$0" && echo mounted && exec cat'
+_MOUNT_AND_WAIT = 'mount -t tmpfs -o size="$1"m tmpfs "$0" && echo mounted && exec cat'
 
 
 @contextmanager
-def small_disk(folder):
+def small_disk(folder, megabytes=2):
     """Gives the path of the disk, or None where this user may not mount one."""
     if shutil.which("unshare") is None:
         yield None
         return
 
-    command = ["unshare", "--map-root-user", "--mount", "sh", "-c", _MOUNT_AND_WAIT, folder]
+    command = ["unshare", "--map-root-user", "--mount", "sh", "-c", _MOUNT_AND_WAIT]
+    command += [folder, str(megabytes)]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as holder:
