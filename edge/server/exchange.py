@@ -118,7 +118,9 @@ class Exchange:
         # Nearly every request ends here, and is spared the calls below.
         if not snapshot.flags_by_member_key and not self._needs_thread(snapshot, context):
             return view.render(context, render)
-        return await self.evaluate(context, partial(View.render, context=context, render=render))
+
+        work = partial(View.render, context=context, render=render)
+        return await self._run(snapshot, view, context, work)
 
     async def evaluate(self, context: Context, work: Callable[[View], T]) -> T:
         """Like `render`, for a handler that needs more of one version of the flags."""
