@@ -110,3 +110,27 @@ async def test_relays_settings_open_a_released_backup_and_write_its_flags(redis,
         redis.kill()
         await becomes(store_status, ("INTERRUPTED", "redis", "shop"))
         process.kill()
+
+
+async def test_relays_status_shows_the_big_segments(start_on_redis, stub, redis):
+    flags = state(flag("f", in_segment("beta")), segments=[big_segment("beta")])
+    edge = await start_on_redis(stub, flags, tables={"server": {"mimic": "ld-relay"}})
+
+    async def status():
+        found = (await edge.status()).get("bigSegmentStatus", {})
+        return (
+            found.get("available"),
+            found.get("potentiallyStale"),
+            bool(found.get("lastSynchronizedOn")),
+        )
+
+    await becomes(status, (True, False, True))
+    await stub.stop()
+
+    async def after_dating_it_back():
+        redis.run("SET", f"{PREFIX}:big_segments_synchronized_on", 1000)
+        return await status()
+
+    await becomes(after_dating_it_back, (True, True, True))
+    redis.kill()
+    await becomes(status, (False, False, False))
