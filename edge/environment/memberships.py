@@ -133,10 +133,9 @@ class MembershipCache:
                     self._log_new_status()
 
                 is_watching = is_needed() and self.status is not StoreStatus.STORE_ERROR
+                interval = CHECK_SECONDS if is_watching else IDLE_CHECK_SECONDS
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(
-                        CHECK_SECONDS if is_watching else IDLE_CHECK_SECONDS
-                    ):
+                    async with asyncio.timeout(interval):
                         await self._has_work.wait()
         finally:
             self._fail("the settings have changed", self._waiting)
@@ -169,10 +168,10 @@ class MembershipCache:
                 await call
                 return set()
 
-            changed = self._follow(call.result(), began_at)
-            batch.found = self._keep(
-                dict(zip(hashes, call.result().members, strict=True)), began_at
-            )
+            reply = call.result()
+            changed = self._follow(reply, began_at)
+            found = dict(zip(hashes, reply.members, strict=True))
+            batch.found = self._keep(found, began_at)
             batch.status = self.status or StoreStatus.STORE_ERROR
             return changed
         except SyncError as error:

@@ -89,13 +89,12 @@ class EnvironmentSync:
         self._config = config
         self._unsynced_projects: set[str] = set()
 
-        if replaces is not None and replaces.environment is environment:
-            self.timeline: Timeline = replaces.timeline
-            self._follow_sources(config)
+        if replaces is not None and replaces.environment is not environment:
+            replaces = None
+        self.timeline: Timeline = replaces.timeline if replaces else Timeline(environment)
+        self._follow_sources(config)
+        if replaces:
             self._take_over_from(replaces.flags)
-        else:
-            self.timeline = Timeline(environment)
-            self._follow_sources(config)
         self._configure_jobs(config)
 
     def can_continue_as(self, environment: Environment) -> bool:

@@ -70,14 +70,17 @@ async def stream(exchange: Exchange) -> Reply:
 
     def produce(snapshot: Snapshot) -> bytes:
         nonlocal held, is_first
-        frames = b""
-        # While other workers catch up, streams are told of older flags than polls get.
-        if held is None or not is_first or held.document is not exchange.snapshot.document:
+        if not is_first:
             frames, held = _catch_up(held, snapshot)
-        if is_first and not frames:
-            frames = UP_TO_DATE.for_stream()
+            return frames
+
         is_first = False
-        return frames
+        # While other workers catch up, `snapshot` is older than what polls get.
+        if held is not None and held.document is exchange.snapshot.document:
+            return UP_TO_DATE.for_stream()
+
+        frames, held = _catch_up(held, snapshot)
+        return frames or UP_TO_DATE.for_stream()
 
     return exchange.stream(produce)
 

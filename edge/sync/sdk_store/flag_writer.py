@@ -18,7 +18,7 @@ from edge.sync.flag_updater import FlagUpdater
 from edge.sync.sdk_store.connection import Command, Connection, as_text, run_if_unchanged
 from edge.sync.sdk_store.layout import Layout
 from edge.vendors.launchdarkly import stored_items
-from edge.vendors.launchdarkly.stored_items import SECTIONS, Item, Items, Name, Standing
+from edge.vendors.launchdarkly.stored_items import SECTIONS, Item, Items, Name, WriterState
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ BEHIND_AFTER_SECONDS = 2
 DIFFERS_AFTER_SECONDS = 60
 
 
-class _Outline(NamedTuple):
+class _StoreSummary(NamedTuple):
     """It is quick to read, and changes with any replica's write and with any loss."""
 
     is_whole: bool
@@ -41,7 +41,7 @@ class _Outline(NamedTuple):
     item_counts: tuple[int, ...]
 
 
-class _Offer(NamedTuple):
+class _ServedFlags(NamedTuple):
     """The flags in service, and how far they can be trusted."""
 
     document: Document
@@ -75,19 +75,21 @@ class FlagWriter:
         self._ours: Items = {}
         self._before: Items | None = None
         self._stored: dict[Name, Item] = {}
-        self._outline: _Outline | None = None
+        self._summary: _StoreSummary | None = None
         self._read_all_at = -math.inf
         self._is_in_agreement = False
 
     async def run(self) -> None:
-        offered = None
+        checked_document = None
         next_check_at = 0.0
         try:
             while True:
-                offer = self._offer()
-                if offer and (offer.document is not offered or time.monotonic() >= next_check_at):
-                    offered = offer.document
-                    await self._check(offer)
+                served = self._served_flags()
+                if served and (
+                    served.document is not checked_document or time.monotonic() >= next_check_at
+                ):
+                    checked_document = served.document
+                    await self._check(served)
                     next_check_at = time.monotonic() + LOOK_AT_STORE_SECONDS
                 await asyncio.sleep(LOOK_AT_FLAGS_SECONDS)
         finally:
@@ -99,7 +101,7 @@ class FlagWriter:
             behind_seconds = 0
         return SdkStoreStatus(behind_seconds, self._differing_count, self._error)
 
-    def _offer(self) -> _Offer | None:
+    def _served_flags(self) -> _ServedFlags | None:
         snapshot = self._environment.snapshot
         flags = self._flags
         if snapshot is None or flags.may_have_others_flags:
@@ -110,13 +112,13 @@ class FlagWriter:
         if flags.is_live and self._environment.settings.file is None:
             current_at = flags.received_at
         as_of = dates.date_of(age=time.monotonic() - current_at)
-        return _Offer(snapshot.document, flags.is_syncing, as_of)
+        return _ServedFlags(snapshot.document, flags.is_syncing, as_of)
 
-    async def _check(self, offer: _Offer) -> None:
+    async def _check(self, served: _ServedFlags) -> None:
         name = self._environment.name
         began_at = time.monotonic()
         try:
-            differing_count = await self._connection.call(partial(self._bring_up_to_date, offer))
+            differing_count = await self._connection.call(partial(self._bring_up_to_date, served))
         except SyncError as error:
             if self._error is None:
                 log.warning("%s: SDKs that read Redis may have old flags, or none. %s", name, error)
@@ -148,19 +150,19 @@ class FlagWriter:
                 *map(self._layout.items, SECTIONS),
             )
 
-    def _bring_up_to_date(self, offer: _Offer, client: Any) -> int | None:
+    def _bring_up_to_date(self, served: _ServedFlags, client: Any) -> int | None:
         """Gives how many items still differ, or None if another replica wrote first."""
         claim = self._refresh_stored(client)
-        if offer.document is not self._document:
+        if served.document is not self._document:
             self._is_in_agreement = False
 
         differing_count: int | None = 0
         if not self._is_in_agreement:
-            differing_count = self._write_differences(client, offer, claim)
+            differing_count = self._write_differences(client, served, claim)
             self._is_in_agreement = differing_count == 0
 
-        if self._is_in_agreement and offer.is_syncing:
-            client.set(self._layout.claim, offer.digest, px=CLAIM_MILLISECONDS)
+        if self._is_in_agreement and served.is_syncing:
+            client.set(self._layout.claim, served.digest, px=CLAIM_MILLISECONDS)
         return differing_count
 
     def _refresh_stored(self, client: Any) -> str:
@@ -171,12 +173,12 @@ class FlagWriter:
         for section in SECTIONS:
             transaction.hlen(layout.items(section))
         (is_whole, last_write, claim), *counts = transaction.execute()
-        outline = _Outline(is_whole is not None, as_text(last_write), tuple(counts))
+        summary = _StoreSummary(is_whole is not None, as_text(last_write), tuple(counts))
 
-        # A write that comes between the two readings changes the outline, and so is noticed later.
-        if outline != self._outline or time.monotonic() >= self._read_all_at:
+        # A write that comes between the two readings changes the summary, and so is noticed later.
+        if summary != self._summary or time.monotonic() >= self._read_all_at:
             self._stored = self._read_items(client)
-            self._outline = outline
+            self._summary = summary
             self._read_all_at = time.monotonic() + READ_ALL_SECONDS
             self._is_in_agreement = False
         return as_text(claim)
@@ -188,64 +190,65 @@ class FlagWriter:
                 items[section, as_text(key)] = stored_items.read_item(text)
         return items
 
-    def _write_differences(self, client: Any, offer: _Offer, claim: str) -> int | None:
-        assert self._outline is not None
-        document = offer.document
+    def _write_differences(self, client: Any, served: _ServedFlags, claim: str) -> int | None:
+        assert self._summary is not None
+        document = served.document
         stored = self._stored
         ours = stored_items.items_of(document, self._document, self._ours)
-        standing = self._standing(offer, self._outline, claim)
+        state = self._writer_state(served, self._summary, claim)
         differing = stored_items.differing_names(
-            ours, stored, are_versions_kept=standing.are_versions_kept
+            ours, stored, are_versions_kept=state.are_versions_kept
         )
         names = stored_items.names_to_write(
-            differing, ours=ours, stored=stored, before=self._before, standing=standing
+            differing, ours=ours, stored=stored, before=self._before, state=state
         )
 
-        if names or not self._outline.is_whole:
+        if names or not self._summary.is_whole:
             text_of = partial(stored_items.text_to_store, ours=ours, stored=stored)
             texts = {name: text_of(name, document) for name in names}
-            if not self._write(client, texts, offer, self._outline):
+            if not self._write(client, texts, served, self._summary):
                 return None
 
         self._document = document
         self._ours = ours
         # A change that it may not write yet must still count as new at the next look.
-        if offer.is_syncing or not differing:
+        if served.is_syncing or not differing:
             self._before = ours
         return len(differing) - len(names)
 
-    def _standing(self, offer: _Offer, outline: _Outline, claim: str) -> Standing:
-        own_digest = offer.digest
-        written_as_of, written_digest = _read_last_write(outline.last_write)
-        has_synced_since = offer.as_of >= written_as_of or written_digest == own_digest
-        flag_count, _ = outline.item_counts
+    def _writer_state(
+        self, served: _ServedFlags, summary: _StoreSummary, claim: str
+    ) -> WriterState:
+        written_as_of, written_digest = _read_last_write(summary.last_write)
+        has_synced_since = served.as_of >= written_as_of or written_digest == served.digest
+        flag_count, _ = summary.item_counts
 
-        return Standing(
+        return WriterState(
             are_versions_kept=self._environment.settings.file is None,
-            is_syncing=offer.is_syncing,
-            is_store_unclaimed=claim in ("", own_digest) and has_synced_since,
-            is_store_wiped=not outline.is_whole or flag_count == 0,
+            is_syncing=served.is_syncing,
+            is_store_unclaimed=claim in ("", served.digest) and has_synced_since,
+            is_store_wiped=not summary.is_whole or flag_count == 0,
         )
 
     def _write(
-        self, client: Any, texts: dict[Name, bytes], offer: _Offer, outline: _Outline
+        self, client: Any, texts: dict[Name, bytes], served: _ServedFlags, summary: _StoreSummary
     ) -> bool:
         layout = self._layout
-        written_as_of, _ = _read_last_write(outline.last_write)
-        last_write = f"{max(offer.as_of, written_as_of)} {offer.digest}"
+        written_as_of, _ = _read_last_write(summary.last_write)
+        last_write = f"{max(served.as_of, written_as_of)} {served.digest}"
 
         commands: list[Command] = []
         for (section, key), text in texts.items():
             commands.append(("HSET", layout.items(section), key, text.decode()))
         commands += [("SET", layout.last_write, last_write), ("SET", layout.is_whole, "")]
-        if not run_if_unchanged(client, {layout.last_write: outline.last_write}, commands):
+        if not run_if_unchanged(client, {layout.last_write: summary.last_write}, commands):
             return False
 
         for name, text in texts.items():
             self._stored[name] = stored_items.read_item(text)
         counts = Counter(section for section, _ in self._stored)
         item_counts = tuple(counts[section] for section in SECTIONS)
-        self._outline = _Outline(is_whole=True, last_write=last_write, item_counts=item_counts)
+        self._summary = _StoreSummary(is_whole=True, last_write=last_write, item_counts=item_counts)
         return True
 
 

@@ -169,7 +169,7 @@ class MemberSync:
 
     async def _apply_next_page(self) -> int:
         """Gives the size of the page, or 0 if the store has every patch."""
-        self._cursor = (await self._store.read([], after=self._cursor)).cursor
+        self._cursor = await self._store.cursor()
         reply = await self._client.fetch(self._calls.patches_after(self._cursor))
         patches = read_patches(reply.body)
         if not patches:
@@ -188,10 +188,10 @@ class MemberSync:
         for patch in patches:
             if not self._is_next(patch):
                 return False
-            if not await self._store.apply(patch, after=self._cursor):
-                stored = await self._store.read([], after=patch.version)
-                if stored.cursor != patch.version:
-                    return False
+            has_applied = await self._store.apply(patch, after=self._cursor)
+            # If not, another replica may just have applied the same one.
+            if not has_applied and await self._store.cursor() != patch.version:
+                return False
             self._cursor = patch.version
         return True
 

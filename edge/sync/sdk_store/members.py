@@ -40,6 +40,10 @@ class RedisMembers:
     async def read(self, hashes: Sequence[str], *, after: str) -> StoreReply:
         return await self._connection.call(partial(self._read, hashes, after))
 
+    async def cursor(self) -> str:
+        """The version of the last patch, or "" if there is none."""
+        return as_text(await self._connection.call(lambda client: client.get(self._layout.cursor)))
+
     async def apply(self, patch: Patch, *, after: str) -> bool:
         """Writes the patch if the store is at `after`, and says whether it did.
 

@@ -5,9 +5,8 @@ they cannot say so for an item that is missing on one side, that was created ane
 or that comes from a file. Such an item is in doubt, and is written only if:
 
 - this replica has just seen it change from what the store has;
-- or this replica has the lead: the store has nothing newer, and either it has something older, or
-  no other replica vouches for it;
-- or the store has no trace of the item, and has been wiped or has no one to vouch for it.
+- or the store has nothing newer, and either it has something older, or it is unclaimed;
+- or the store has no trace of the item, and has been wiped or is unclaimed.
 """
 
 from collections.abc import Mapping
@@ -45,36 +44,36 @@ class _Order(Enum):
 
 
 @dataclass(frozen=True)
-class Standing:
+class WriterState:
     """What a replica knows, apart from the items themselves."""
 
     are_versions_kept: bool
     """False for a file, whose versions begin again at each start."""
     is_syncing: bool
     is_store_unclaimed: bool
-    """Whether no other replica vouches for the store, and ours had flags since it was written."""
+    """Whether no other replica agrees with the store, and ours had flags since it was written."""
     is_store_wiped: bool
 
 
 def names_to_write(
-    differing: list[Name], *, ours: Items, stored: Items, before: Items | None, standing: Standing
+    differing: list[Name], *, ours: Items, stored: Items, before: Items | None, state: WriterState
 ) -> list[Name]:
     """`before` is what this replica had when it last looked at the store, if it has."""
     orders = dict.fromkeys(differing, _Order.IN_DOUBT)
-    if standing.are_versions_kept:
+    if state.are_versions_kept:
         orders = {name: _order(ours.get(name), stored.get(name)) for name in differing}
 
     has_older = _Order.OLDER in orders.values()
     has_newer = _Order.NEWER in orders.values()
-    has_lead = standing.is_syncing and not has_older and (has_newer or standing.is_store_unclaimed)
-    may_fill_gaps = standing.is_store_wiped or (standing.is_syncing and standing.is_store_unclaimed)
+    may_replace_all = state.is_syncing and not has_older and (has_newer or state.is_store_unclaimed)
+    may_fill_gaps = state.is_store_wiped or (state.is_syncing and state.is_store_unclaimed)
 
     names = []
     for name, order in orders.items():
         had_the_same = before is not None and _is_same(before.get(name), stored.get(name))
-        saw_it_change = had_the_same and standing.is_syncing
+        saw_it_change = had_the_same and state.is_syncing
         fills_gap = may_fill_gaps and name not in stored
-        may_settle_doubt = saw_it_change or has_lead or fills_gap
+        may_settle_doubt = saw_it_change or may_replace_all or fills_gap
         if order is _Order.NEWER or (order is _Order.IN_DOUBT and may_settle_doubt):
             names.append(name)
     return names
@@ -85,8 +84,8 @@ def differing_names(ours: Items, stored: Items, *, are_versions_kept: bool) -> l
     for name in ours.keys() | stored.keys():
         ours_item = _unless_deleted(ours.get(name))
         stored_item = _unless_deleted(stored.get(name))
-        has_new_version = are_versions_kept and ours_item != stored_item
-        if has_new_version or not _is_same(ours_item, stored_item):
+        differs_in_version = are_versions_kept and ours_item != stored_item
+        if differs_in_version or not _is_same(ours_item, stored_item):
             names.append(name)
     return names
 
