@@ -91,3 +91,15 @@ async def alternate(runs, seconds):
 def _median_of(results):
     columns = zip(*(vars(result).values() for result in results), strict=True)
     return Result(*map(statistics.median, columns))
+
+
+async def side_by_side(first, second, seconds):
+    """The ratio of two runs' costs, when both are loaded at once on the same core.
+
+    Whatever slows the machine then slows both, so this can show a difference of a percent or two.
+    """
+    ratios = []
+    for _ in range(ROUNDS + 1):
+        first_result, second_result = await asyncio.gather(first(seconds), second(seconds))
+        ratios.append(second_result.rate / first_result.rate)
+    return statistics.median(ratios[1:])

@@ -14,6 +14,7 @@ from bench.measure import CONNECTIONS, alternate, load
 from bench.push import PUSH_SCENARIOS, new_flag
 from bench.shapes import SHAPE_SCENARIOS
 from bench.throughput import streamed
+from bench.vendor_change import VENDOR_CHANGE_SCENARIOS
 from bench.workloads import LAP
 from tests.support.stub import delta, hydration
 from tests.support.unleash import constraint, feature, when
@@ -140,6 +141,7 @@ SCENARIOS = {
         cold_start,
         *PUSH_SCENARIOS,
         *LAUNCHDARKLY_SCENARIOS,
+        *VENDOR_CHANGE_SCENARIOS,
         streamed_change,
         full_reload,
         costly_request,

@@ -16,6 +16,7 @@ import psutil
 from yarl import URL
 
 from bench.workloads import LAP
+from tests.support.process import toml
 from tests.support.tools import JS, ROOT, eventually, free_port, running
 
 SERVER_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[0], sorted(os.sched_getaffinity(0))[-1]
@@ -71,7 +72,8 @@ def headers_for(case):
     )
 
 
-def flag_edge(case, port, upstream, folder, *, environment=None, backup=None, **server):
+def flag_edge(case, port, upstream, folder, *, environment=None, backup=None, other=None, **server):
+    """`other` is the settings of a second environment."""
     settings = {
         "name": "bench",
         "vendor": case.vendor,
@@ -80,16 +82,12 @@ def flag_edge(case, port, upstream, folder, *, environment=None, backup=None, **
         "frontend_keys": [case.key, *case.more_keys],
     }
     tables = {
-        "[server]": {"host": "127.0.0.1", "port": port, "drain_delay": 0, **server},
-        "[backup]": backup or {},
-        "[[environments]]": settings | (environment or {}),
+        "server": {"host": "127.0.0.1", "port": port, "drain_delay": 0, **server},
+        "backup": backup or {},
+        "environments": [settings | (environment or {}), *([other] if other else [])],
     }
-    lines = [
-        line
-        for name, table in tables.items()
-        for line in (name, *(f"{k} = {json.dumps(v)}" for k, v in table.items()))
-    ]
-    (config := folder / f"{port}.toml").write_text("\n".join(lines))
+    config = folder / f"{port}.toml"
+    config.write_text(toml(tables))
     return Launch(OURS, [sys.executable, "-m", "edge", "serve", "--config", config])
 
 

@@ -143,6 +143,18 @@ BIG_SEGMENTS = Metric(
     labels=("environment", "status"),
     help="1 for the state of the big segments in Redis.",
 )
+COMPARISONS = Metric(
+    "edge_comparisons_total",
+    kind="counter",
+    labels=("environment", "result"),
+    help="Requests picked for compare_with, by result.",
+)
+DIFFERENCES = Metric(
+    "edge_differences_total",
+    kind="counter",
+    labels=("environment", "flag"),
+    help="Compared requests for which the other environment gave this flag another result.",
+)
 CONFIG_FAILED = Metric(
     "edge_config_reload_failed",
     kind="gauge",
@@ -185,6 +197,7 @@ CATALOG = tuple(value for value in list(globals().values()) if isinstance(value,
 SYNC_RESULTS = ("updated", "unchanged", "failed", "refused", "unreadable")
 SOURCES = ("none", "upstream", "file", "backup")
 RESOURCES = ("descriptors", "memory")
+COMPARISON_RESULTS = ("same", "different", "skipped")
 USAGE_RESULTS = ("sent", "dropped")
 
 

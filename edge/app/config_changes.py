@@ -4,7 +4,7 @@ import logging
 
 from msgspec import structs
 
-from edge.config.model import Config
+from edge.config.model import Config, EnvironmentSettings
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,10 @@ def environments_with_new_results(new: Config, old: Config) -> list[str]:
         # Plug-ins are loaded anew, and there is no telling what they will now do.
         has_plugins = settings.has_plugins or before.has_plugins
         has_new_attributes = has_new_addresses or settings.attributes != before.attributes
-        if has_plugins or has_new_attributes or not has_same_memberships(settings.name, new, old):
+        has_new_toggles = settings.toggles_like_unleash != before.toggles_like_unleash
+        has_new_lender = _borrowing_inputs(settings, new) != _borrowing_inputs(before, old)
+        has_new_settings = has_new_attributes or has_new_toggles or has_new_lender
+        if has_plugins or has_new_settings or not has_same_memberships(settings.name, new, old):
             names.append(settings.name)
     return names
 
@@ -67,3 +70,11 @@ def has_same_memberships(name: str, new: Config, old: Config) -> bool:
         return (config.backup, settings.sdk_redis_prefix, settings.big_segments_stale_after)
 
     return inputs(new) == inputs(old)
+
+
+def _borrowing_inputs(settings: EnvironmentSettings, config: Config) -> object:
+    """A lender that keeps its name but not its vendor is a new environment."""
+    lender = config.lender_of(settings)
+    if lender is None:
+        return None
+    return (settings.borrow, lender.vendor)

@@ -1,6 +1,7 @@
 """The main process: it serves, and it alone talks to upstreams. Any other workers follow it."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Collection
 
@@ -20,6 +21,8 @@ from edge.sync.environment_sync import SyncCallbacks
 from edge.sync.manager import SyncManager
 from edge.sync.tasks import cancel_and_wait, run_in_daemon_thread
 
+log = logging.getLogger(__name__)
+
 # The share of `drain_timeout` in which the workers must have stopped.
 WORKERS_SHARE = 0.7
 LOAD_TIMEOUT = 30
@@ -37,6 +40,7 @@ class Edge(ServingProcess):
         self.workers = WorkerPool(self.state, setup.sources)
         self._half_published: set[str] = set()
         self._late_announcements: set[asyncio.Task[None]] = set()
+        self._logged_borrowing_problems: set[str] = set()
 
         # The system picks these where the config says 0.
         self.port = 0
@@ -109,6 +113,7 @@ class Edge(ServingProcess):
         A worker that is late may still give old answers. Once it has caught up, clients are told
         to fetch again.
         """
+        self._log_borrowing_problems()
         for name in names:
             self.announce(name, refetch=refetch)
             await self.workers.call_all(Worker.announce, name, refetch=refetch)
@@ -123,6 +128,19 @@ class Edge(ServingProcess):
         if any(has_caught_up):
             async with self.workers.change_lock:
                 await self._announce(names, refetch=True)
+
+    def _log_borrowing_problems(self) -> None:
+        """Each once. They come and go with the settings, and with either environment's flags."""
+        lines = []
+        for name, environment in self.state.environments.items():
+            if environment.borrowing and environment.snapshot:
+                for problem in environment.borrowing.problems(environment.snapshot):
+                    lines.append(f"{name}: {problem.text}")
+
+        for line in lines:
+            if line not in self._logged_borrowing_problems:
+                log.warning("%s", line)
+        self._logged_borrowing_problems = set(lines)
 
     def _forget_tokens(self) -> None:
         self.state.keys.forget_tokens()

@@ -47,6 +47,7 @@ class ServingProcess:
         jobs = [
             state.keys.renew_tokens(),
             state.close_streams_without_access(),
+            state.comparer.run(),
             self._send_heartbeats(),
         ]
         for listener in self.listeners:
@@ -96,6 +97,7 @@ class ServingProcess:
         metrics = Metrics()
         metrics.add_all(self.state.metrics)
         metrics.add(WORKERS)
+        self.state.comparer.add_differences_to(metrics, self.state.environments)
         for name, environment in self.state.environments.items():
             metrics.add(STREAMS, name, amount=self.state.hub.count(environment))
         return metrics

@@ -7,6 +7,7 @@ from edge.api.registry import SDK_APIS
 from edge.config.model import BackupSettings, Config, EnvironmentSettings, ServerSettings
 from edge.config.quirks import quirks_of
 from edge.environment.state import Environment
+from edge.environment.toggles import LowerAsToggles
 from edge.metrics import Metrics
 from edge.ops import openapi
 from edge.plugins import Plugins
@@ -37,6 +38,8 @@ def new_environment(
             name: plugins.strategy(reference) for name, reference in settings.strategies.items()
         }
         lower = vendor.lower_with_strategies(strategies)
+    if settings.toggles_like_unleash:
+        lower = LowerAsToggles(lower)
 
     enrichers = [plugins.enricher(reference) for reference in settings.enrichers]
     return Environment(

@@ -4,7 +4,9 @@ A command's docstring is its help text.
 """
 
 import os
+import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -15,6 +17,7 @@ from edge.cli.demo import serve_demo
 from edge.cli.unleash_edge_modes import Loader
 from edge.config.foreign import detect
 from edge.config.toml import LoadedConfig
+from edge.errors import EdgeError, printable
 from edge.ops.explain.question import Question
 from edge.server.parsing import parse_object
 
@@ -85,7 +88,7 @@ def serve(path: Path | None, from_env: bool, host: str | None, allow_missing_fil
     def load_with_host() -> LoadedConfig:
         loaded = loader()
         if host:
-            return loaded.with_host(host)
+            return loaded.with_server_settings(host=host)
         return loaded
 
     run.serve(load_with_host)
@@ -183,6 +186,58 @@ def evaluate(
         context_bytes = context.encode(errors="replace")
         question.context = parse_object(context_bytes, config.limits.context_depth)
     evaluate_and_print(config, question, explain=explain, as_json=as_json)
+
+
+@commands.command()
+@_config_option
+@_from_env_option
+@click.option(
+    "--contexts",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The users to compare, as JSON Lines or CSV. Without it, users are made up from the "
+    "rules of both sides.",
+)
+@click.option(
+    "--api",
+    type=click.Choice(["unleash", "launchdarkly", "configcat", "ofrep"]),
+    help="Whose SDK the apps use; ofrep is OpenFeature.  [default: OLD's vendor]",
+)
+@click.option(
+    "--kind",
+    type=click.Choice(["frontend", "mobile", "backend"]),
+    help="The kind of key that the apps have. Some flags are hidden from some kinds.  "
+    "[default: frontend]",
+)
+@click.option("--key", help="In place of --kind: an app's key, to compare only what that sees.")
+@click.option(
+    "--ignore",
+    "ignored",
+    multiple=True,
+    metavar="FLAG",
+    help="Leave this flag out. It can be given several times.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
+@click.argument("old")
+@click.argument("new")
+def compare(*, path: Path | None, from_env: bool, as_json: bool, **arguments: Any) -> None:
+    """Show which flags would change if apps moved from environment OLD to NEW.
+
+    It exits with 0 if all flags are the same, 1 if some are not, and 2 if it could not compare.
+    """
+    from edge.cli.compare import Options, compare_and_print
+
+    options = Options(**arguments)
+    if options.key and options.kind:
+        raise click.UsageError("Give --kind or --key, not both.")
+
+    try:
+        config = _choose_loader(path, from_env)().config
+        is_same = compare_and_print(config, options, as_json=as_json)
+    except EdgeError as error:
+        click.echo(f"flag-edge: {printable(str(error))}", err=True)
+        sys.exit(2)
+    sys.exit(0 if is_same else 1)
 
 
 def _name_and_value(header: str) -> tuple[str, str]:

@@ -1,5 +1,7 @@
 """`flag-edge demo`: a small shop's flags, served on loopback."""
 
+import shlex
+import sys
 from pathlib import Path
 
 import click
@@ -28,12 +30,16 @@ Any SDK works with any of these keys:
   Status         {url}/status
   Metrics        {url}/metrics
 
+The shop is moving to another vendor. See what would change, here or in the console's Comparison:
+
+  {command} compare --config {config} shop shop-next
+
 Stop it with Ctrl-C."""
 
 
 def serve_demo(port: int) -> None:
     def load_config() -> LoadedConfig:
-        return load(_CONFIG_FILE, {"PORT": str(port)})
+        return load(_CONFIG_FILE, {}).with_server_settings(port=port)
 
     try:
         run.serve(load_config, _print_greeting)
@@ -43,4 +49,14 @@ def serve_demo(port: int) -> None:
 
 
 def _print_greeting(bound_port: int) -> None:
-    click.echo(_GREETING.format(url=f"http://127.0.0.1:{bound_port}"))
+    # As it was started, since it may not be on the PATH.
+    command = [sys.argv[0]]
+    if Path(sys.argv[0]).suffix == ".py":
+        command = [sys.executable, "-m", "edge"]
+
+    greeting = _GREETING.format(
+        url=f"http://127.0.0.1:{bound_port}",
+        command=shlex.join(command),
+        config=shlex.quote(str(_CONFIG_FILE)),
+    )
+    click.echo(greeting)

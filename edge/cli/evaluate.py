@@ -1,6 +1,7 @@
 """`flag-edge eval`: fetches an environment's flags once, and prints what one request gets."""
 
 import asyncio
+from collections.abc import Iterator
 
 import click
 import orjson
@@ -43,8 +44,7 @@ async def _answer(config: Config, question: Question) -> Answer:
         names = ", ".join(settings.name for settings in config.environments)
         raise EdgeError(f"pass --key, or --environment with one of: {names}") from None
 
-    await offline_state.load_flags(config, replay.access.environment)
-    async with offline_state.reading_big_segments(replay.access.environment):
+    async with offline_state.flags_loaded(config, [replay.access.environment]):
         return await answer(replay)
 
 
@@ -62,7 +62,8 @@ def _print_text(decisions: list[Explanation], *, explain: bool) -> None:
     for decision in decisions:
         _print_line(f"{decision.flag:<{name_width}}  {_result_in_words(decision)}")
         if explain and decision.reason != HIDDEN:
-            _print_explanation(decision)
+            for line in lines_of_explanation(decision):
+                _print_line(line)
 
 
 def _result_in_words(decision: Explanation) -> str:
@@ -75,16 +76,16 @@ def _result_in_words(decision: Explanation) -> str:
     return f"{value}  [{decision.variant}, {decision.reason}]"
 
 
-def _print_explanation(explanation: Explanation) -> None:
+def lines_of_explanation(explanation: Explanation) -> Iterator[str]:
     for step in explanation.steps:
         indent = "  " * (step.depth + 1)
         label = _STEP_LABELS[step.holds]
-        _print_line(f"{indent}{label}{step.text}")
+        yield f"{indent}{label}{step.text}"
 
     for hint in explanation.hints:
-        _print_line(f"  hint: {hint}")
+        yield f"  hint: {hint}"
     if explanation.sdk_gets is not None:
-        _print_line(f"  the SDK gets: {explanation.sdk_gets or 'nothing, which means off'}")
+        yield f"  the SDK gets: {explanation.sdk_gets or 'nothing, which means off'}"
 
 
 def _print_line(text: str) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import cast
 
 from edge.app import new_environment
@@ -34,7 +34,7 @@ CONNECT_SECONDS = 3
 
 
 def new_state(config: Config) -> ServerState:
-    """Its environments have no flags until `load_flags` is called."""
+    """Its environments have no flags until `flags_loaded` is entered."""
     environments = {
         settings.name: new_environment(settings, backup=config.backup)
         for settings in config.environments
@@ -44,7 +44,20 @@ def new_state(config: Config) -> ServerState:
     return ServerState(config, environments, sync=sync, metrics=Metrics())
 
 
-async def load_flags(config: Config, environment: Environment) -> None:
+@asynccontextmanager
+async def flags_loaded(config: Config, environments: list[Environment]) -> AsyncIterator[None]:
+    """Makes these environments, and those that they borrow from, ready to evaluate."""
+    lenders = [
+        environment.borrowing.lender for environment in environments if environment.borrowing
+    ]
+    async with AsyncExitStack() as stack:
+        for environment in dict.fromkeys(environments + lenders):
+            await _load_flags(config, environment)
+            await stack.enter_async_context(_reading_big_segments(environment))
+        yield
+
+
+async def _load_flags(config: Config, environment: Environment) -> None:
     """From the upstream or, if that fails, from the backup."""
     settings = environment.settings
     try:
@@ -60,7 +73,7 @@ async def load_flags(config: Config, environment: Environment) -> None:
 
 
 @asynccontextmanager
-async def reading_big_segments(environment: Environment) -> AsyncIterator[None]:
+async def _reading_big_segments(environment: Environment) -> AsyncIterator[None]:
     memberships = environment.memberships
     if memberships is None or not environment.needs_memberships():
         yield

@@ -7,6 +7,7 @@ import re
 from ipaddress import ip_network
 from urllib.parse import urlsplit
 
+from edge.config.link_checks import check_links
 from edge.config.model import (
     BackupSettings,
     Config,
@@ -49,6 +50,7 @@ def check_config(config: Config) -> None:
     _check_upstream(config.upstream)
     _check_backup(config.backup)
     _check_origins("server.allowed_origins", config.server.allowed_origins)
+    check_links(config)
     _check_environments(config)
     _check_header_attributes(config)
     _check_sdk_redis_prefixes(config)
@@ -133,7 +135,7 @@ def _check_environments(config: Config) -> None:
         _check_origins(f"{where}.allowed_origins", environment.allowed_origins)
         _check_keys(where, environment, places_by_key, quirks_of(config.server.mimic))
         _check_vendor_only_settings(where, environment)
-        _check_key_limits(where, environment)
+        _check_key_limits(where, environment, config)
         _check_features(where, environment)
 
 
@@ -202,8 +204,9 @@ def _check_vendor_only_settings(where: str, environment: EnvironmentSettings) ->
                 raise ConfigError(f'{where}.{name} is only for vendor = "{vendor}"; remove it')
 
 
-def _check_key_limits(where: str, environment: EnvironmentSettings) -> None:
-    if environment.vendor != "unleash":
+def _check_key_limits(where: str, environment: EnvironmentSettings, config: Config) -> None:
+    lender = config.lender_of(environment)
+    if not environment.has_projects and not (lender and lender.has_projects):
         for keys in environment.keys.values():
             if any(key.projects for key in keys):
                 raise ConfigError(

@@ -22,6 +22,7 @@ Port = Annotated[int, Meta(ge=0, le=65535, description="a whole number from 0 to
 Count = Annotated[int, Meta(ge=1, description="a whole number, 1 or more")]
 WorkerCount = Annotated[int, Meta(ge=1, le=256, description="a whole number from 1 to 256")]
 Seconds = Annotated[float, Meta(gt=0, le=10**8, description="a number of seconds above 0")]
+Share = Annotated[float, Meta(gt=0, le=1, description="a number above 0, up to 1")]
 Delay = Annotated[float, Meta(ge=0, le=3600, description="a number of seconds from 0 to 3600")]
 
 Name = Annotated[
@@ -39,6 +40,7 @@ Secret = Annotated[
     ),
     SECRET,
 ]
+NotEmpty = Annotated[str, Meta(min_length=1, description="text in quotes, not empty")]
 FilePath = Annotated[str, Meta(min_length=1, description="a path"), PATH]
 Function = Annotated[
     str,
@@ -88,6 +90,7 @@ BasePath = Annotated[
         description='a path, such as "/flags"',
     ),
 ]
+AttributeType = Literal["text", "number", "boolean", "date"]
 
 
 class Settings(Struct, frozen=True, kw_only=True):
@@ -196,11 +199,19 @@ class AttributeSettings(Settings, frozen=True, kw_only=True):
     """How one attribute that the rules read is filled in, before a context is evaluated."""
 
     source: str | None = field(default=None, name="from")
-    type: Literal["text", "number", "boolean", "date"] | None = None
+    type: AttributeType | None = None
     default: str | bool | int | float | list[str] | None = None
     value: str | bool | int | float | list[str] | None = None
     clock: bool = False
     header: HeaderName | None = None
+
+
+class BorrowSettings(Settings, frozen=True, kw_only=True):
+    """The flags that an environment serves from another."""
+
+    lender: Name = field(name="from")
+    flags: tuple[NotEmpty, ...] = ()
+    prefixes: tuple[NotEmpty, ...] = ()
 
 
 class EnvironmentSettings(Settings, frozen=True, kw_only=True):
@@ -245,6 +256,11 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     strategies: dict[str, Function] = field(default_factory=dict)
     enrichers: tuple[Function, ...] = ()
 
+    toggles_like_unleash: bool = False
+    borrow: BorrowSettings | None = None
+    compare_with: Name | None = None
+    compare_share: Share | None = None
+
     allowed_origins: tuple[str, ...] = ()
     frontend_keys: tuple[KeySettings, ...] = ()
     mobile_keys: tuple[KeySettings, ...] = ()
@@ -262,6 +278,10 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
         """The keys that a server-side SDK may hold, and so may sign a context with."""
         backend_keys = tuple(key.key for key in self.backend_keys)
         return self.tokens + backend_keys
+
+    @property
+    def has_projects(self) -> bool:
+        return self.vendor == "unleash"
 
     @property
     def has_plugins(self) -> bool:
@@ -285,6 +305,12 @@ class Config(Settings, frozen=True, kw_only=True):
     upstream: UpstreamSettings = field(default_factory=UpstreamSettings)
     backup: BackupSettings = field(default_factory=BackupSettings)
     environments: tuple[EnvironmentSettings, ...] = ()
+
+    def lender_of(self, borrower: EnvironmentSettings) -> EnvironmentSettings | None:
+        for environment in self.environments:
+            if borrower.borrow and borrower.borrow.lender == environment.name:
+                return environment
+        return None
 
     @property
     def certificate_files(self) -> list[Path]:

@@ -185,3 +185,8 @@ def _format_value(value: Any, conceal: Conceal, *, is_secret: bool) -> str:
 
 def _inline_table(pairs: list[str]) -> str:
     return "{ " + ", ".join(pairs) + " }"
+
+
+def as_inline_table(table: Settings) -> str:
+    """For a table that has no secret, such as one that a command recommends."""
+    return _format_value(table, _mask, is_secret=False)

@@ -35,8 +35,8 @@ class LoadedConfig:
     secret_sources: Mapping[str, str] = field(default_factory=dict)
     """The variable that each secret came from, where a replaced tool's settings were read."""
 
-    def with_host(self, host: str) -> "LoadedConfig":
-        server = structs.replace(self.config.server, host=host)
+    def with_server_settings(self, **changes: object) -> "LoadedConfig":
+        server = structs.replace(self.config.server, **changes)
         config = structs.replace(self.config, server=server)
         return replace(self, config=config)
 

@@ -24,6 +24,15 @@ def _no_attributes(_path: Any) -> Attributes:
     return {}
 
 
+def _place_of_name(path: Any) -> tuple[str, ...] | None:
+    """A path is a name, or several that stand in for each other. Any other is not in a context."""
+    if isinstance(path, tuple):
+        path = path[0]
+    if isinstance(path, str):
+        return (path,)
+    return None
+
+
 @dataclass(frozen=True, eq=False)
 class Dialect:
     """One vendor's form of a context.
@@ -53,3 +62,13 @@ class Dialect:
     """Members of the subject that settings and enrichers may not change."""
     address_attribute: str | None = None
     """Where the rules expect the caller's IP address, if they do."""
+    clock_attribute: str | None = None
+    """The attribute that the rules read as the present time, if there is one."""
+    key_name: str = "targetingKey"
+    """The member of the subject that says who the user is."""
+    as_written: Callable[[Attributes], Attributes] = _whole_context
+    """Gives a context as an app would write it."""
+    copy: Callable[[Attributes], Attributes] = dict
+    """Gives a context whose members can be changed without changing this one's."""
+    place_of: Callable[[Any], tuple[str, ...] | None] = _place_of_name
+    """Given an attribute's path, it gives the names that lead to its value in a context."""

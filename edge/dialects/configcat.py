@@ -32,6 +32,18 @@ def read_user(user: Json) -> Attributes:
     return attributes
 
 
+def as_user(attributes: Attributes) -> Attributes:
+    """The attributes as an app must send them: what a user cannot hold goes as text."""
+    user = {}
+    for name, value in attributes.items():
+        if type(value) is list:
+            value = [as_text(item) for item in value]
+        elif type(value) not in (str, int, float):
+            value = as_text(value)
+        user[name] = value
+    return read_user(user)
+
+
 def _renamed(attributes: Attributes, new_names: dict[str, str]) -> Attributes:
     """A copy with some attributes renamed. Those of them that are empty are dropped."""
     renamed = {}
@@ -63,6 +75,7 @@ CONFIGCAT = Dialect(
     to_shared=_to_shared,
     from_shared=_from_shared,
     identity=_identity,
+    key_name=IDENTIFIER,
     date=float,
     term="comparator",
     segment_name="n",

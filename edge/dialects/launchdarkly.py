@@ -127,6 +127,16 @@ def _empty_context(path: tuple[str, ...]) -> Attributes:
     return {kind: {}}
 
 
+def _as_written(members: Attributes) -> Attributes:
+    if len(members) == 1:
+        return _subject(members)
+    return {"kind": "multi", **members}
+
+
+def _copy(members: Attributes) -> Attributes:
+    return {kind: dict(member) for kind, member in members.items()}
+
+
 def _to_shared(members: Attributes) -> Attributes:
     subject = _subject(members)
     if not subject:
@@ -158,6 +168,10 @@ LAUNCHDARKLY = Dialect(
     subject=_subject,
     members=lambda members: list(members.values()),
     empty_context=_empty_context,
+    key_name="key",
+    as_written=_as_written,
+    copy=_copy,
+    place_of=lambda path: path,
     term="clause",
     segment_name="key",
     reserved=("key", "kind", SECONDARY),

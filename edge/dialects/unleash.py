@@ -124,4 +124,6 @@ UNLEASH = Dialect(
     identity=_identity,
     term="constraint",
     address_attribute="remoteAddress",
+    clock_attribute="currentTime",
+    key_name="userId",
 )

@@ -47,6 +47,10 @@ class Explanation:
     def add_step(self, text: str, *, depth: int, holds: bool | None = None) -> None:
         self.steps.append(Line(depth, holds, text))
 
+    def mark_borrowed(self, lender: str) -> None:
+        self.summary += f" Borrowed from {lender}."
+        self.steps.insert(0, Line(depth=0, holds=None, text=f"it is borrowed from {lender}"))
+
 
 class Explainer:
     """Explains the decisions that one context gets from one snapshot."""
@@ -57,7 +61,7 @@ class Explainer:
         """`sent` are the context's attribute names, and `term` is the vendor's word for a test."""
         self._reader = Reader(snapshot.flags, context)
         self._context = context
-        self._sent_by_normal_name = {_normalise_name(name): name for name in sent}
+        self._sent_by_normal_name = {normalise_name(name): name for name in sent}
         self._term = term
 
     def explain(self, key: Key) -> Explanation:
@@ -210,7 +214,7 @@ class Explainer:
         for wanted in (name, name_without_kind):
             if not wanted:
                 continue
-            sent = self._sent_by_normal_name.get(_normalise_name(wanted))
+            sent = self._sent_by_normal_name.get(normalise_name(wanted))
             if sent is not None and sent != wanted:
                 hints.append(
                     f"Did you mean {wording.shown(wanted)}? You sent {wording.shown(sent)}."
@@ -241,7 +245,7 @@ def _consulted_keys(trace: Trace) -> list[Key]:
     return keys
 
 
-def _normalise_name(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Drop case and separators, so that `userId` and `user_id` come out the same."""
     return re.sub(r"[-_\s]", "", name.lower())
 

@@ -4,11 +4,23 @@ Explanations are made from that record. It shares no logic with the compiler, so
 check each against the other.
 """
 
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
-from edge.engine.tree import Condition, Fixed, Flag, Group, Key, Ref, Rule, Share, Split, Test
+from edge.engine.tree import (
+    Bucket,
+    Condition,
+    Fixed,
+    Flag,
+    Group,
+    Key,
+    Ref,
+    Rule,
+    Share,
+    Split,
+    Test,
+)
 from edge.engine.types import Context, Decision, StoreStatus
 
 
@@ -39,7 +51,14 @@ _Walk: TypeAlias = Generator[Key, Decision | None, Trace]
 class Reader:
     """Evaluates flags for one context, rule by rule. Each flag is walked at most once."""
 
-    def __init__(self, flags: Mapping[Key, Flag], context: Context) -> None:
+    def __init__(
+        self,
+        flags: Mapping[Key, Flag],
+        context: Context,
+        place: Callable[[Bucket, Context], float] = Bucket.place,
+    ) -> None:
+        """`place` can stand in for the hash, to ask what another place in a rollout would give."""
+        self._place = place
         self._flags = flags
         self._context = context
         self._traces: dict[Key, Trace] = {}
@@ -114,7 +133,7 @@ class Reader:
             case Group():
                 return all(test.holds(self._context) for test in condition.tests)
             case Share(bucket, below):
-                return bucket.place(self._context) < below
+                return self._place(bucket, self._context) < below
             case Fixed():
                 return condition.holds
 
@@ -123,7 +142,7 @@ class Reader:
         if not isinstance(outcome, Split):
             return outcome
 
-        place = outcome.bucket.place(self._context)
+        place = self._place(outcome.bucket, self._context)
         for bound, decision in zip(outcome.bounds, outcome.decisions, strict=True):
             if place < bound:
                 return decision

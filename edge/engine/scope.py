@@ -13,9 +13,12 @@ class NameFilter(NamedTuple):
 
     names: frozenset[str] = frozenset()
     prefixes: tuple[str, ...] = ()
+    leaves_out: bool = False
+    """If so, it admits all other flags instead."""
 
     def admits(self, name: str) -> bool:
-        return name in self.names or name.startswith(self.prefixes)
+        is_listed = name in self.names or name.startswith(self.prefixes)
+        return is_listed != self.leaves_out
 
 
 class Scope(NamedTuple):
@@ -46,6 +49,7 @@ class Scope(NamedTuple):
         """This scope with one more filter. With no names and no prefixes, nothing is added."""
         if not names and not prefixes:
             return self
+        return self.with_filter(NameFilter(names, prefixes))
 
-        added = NameFilter(names, prefixes)
-        return self._replace(filters=(*self.filters, added))
+    def with_filter(self, added: NameFilter) -> "Scope":
+        return Scope(self.role, self.projects, (*self.filters, added))

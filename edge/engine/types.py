@@ -75,3 +75,5 @@ class Decision:
     """Whether a flag that refers to this one fails too."""
     remark: StoreStatus = StoreStatus.UNUSED
     """The worst one met, or else the context's if that is worse, passes to the flag that asks."""
+    is_toggle: bool = False
+    """Whether SDKs that know only toggles take DISABLED as off, and a text as a variant's name."""

@@ -54,6 +54,9 @@ class Visibility:
                 mask |= self._between(position, position + 1)
         for prefix in name_filter.prefixes:
             mask |= self._starting_with(prefix)
+
+        if name_filter.leaves_out:
+            return self._between(0, len(names)) & ~mask
         return mask
 
     def _starting_with(self, prefix: str) -> int:

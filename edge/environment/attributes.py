@@ -39,11 +39,11 @@ def apply_attribute_settings(
             for member in dialect.members(attributes):
                 member.pop(name, None)
                 if by_either_name[name]:
-                    member[name] = _converted(by_either_name[name], setting.type, dialect)
+                    member[name] = converted(by_either_name[name], setting.type, dialect)
 
     for name, setting in settings.items():
         if setting.clock:
-            subject[name] = _converted(now, "date", dialect)
+            subject[name] = converted(now, "date", dialect)
             continue
 
         value: Json = setting.value
@@ -55,10 +55,10 @@ def apply_attribute_settings(
             value = setting.default
 
         if value is not None:
-            subject[name] = _converted(value, setting.type, dialect)
+            subject[name] = converted(value, setting.type, dialect)
 
 
-def _converted(value: Json, type_name: str | None, dialect: Dialect) -> Json:
+def converted(value: Json, type_name: str | None, dialect: Dialect) -> Json:
     """A value that does not convert stays as it is, and so matches no rule that needs the type."""
     if type_name is None:
         return value
@@ -73,7 +73,7 @@ def _converted(value: Json, type_name: str | None, dialect: Dialect) -> Json:
             case "number":
                 return _finite_number(text.strip())
             case "date":
-                return dialect.date(_unix_seconds(text.strip()))
+                return dialect.date(unix_seconds(text.strip()))
     return value
 
 
@@ -84,7 +84,7 @@ def _finite_number(text: str) -> float:
     return number
 
 
-def _unix_seconds(text: str) -> float:
+def unix_seconds(text: str) -> float:
     """Reads Unix seconds or milliseconds, or ISO 8601, which is in UTC if it has no zone."""
     try:
         number = _finite_number(text)

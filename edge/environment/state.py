@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from edge.config.model import MIB, EnvironmentSettings
 from edge.dialects.base import Dialect
@@ -19,6 +19,7 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Attribute
 from edge.engine.types import Attributes, Context
 from edge.environment.attributes import apply_attribute_settings
+from edge.environment.borrowing import Borrowing
 from edge.environment.compiling import compile_snapshot
 from edge.plugins import Enricher
 
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+ContextIn: TypeAlias = Callable[["Environment", float], Context]
+"""Builds one caller's context, as an environment's rules would read it at a Unix time."""
 
 VERSIONS_KEPT = 16
 # Versions share their unchanged items. This bounds the rest, for when every flag keeps changing.
@@ -70,11 +74,15 @@ class Environment:
         self.memberships = memberships
         """None if big segments have no store."""
         self._enrichers = enrichers
+        # links.py sets these two, once all environments exist.
+        self.borrowing: Borrowing | None = None
+        self.compared_with: Environment | None = None
 
     async def prepare_to_update(self, running: "Environment") -> None:
-        """Custom strategies are compiled into the flags, so new ones need a new snapshot."""
-        has_strategies = self.settings.strategies or running.settings.strategies
-        if not has_strategies:
+        """A change to a setting that is compiled into the flags needs a new snapshot."""
+        new, old = self.settings, running.settings
+        has_strategies = new.strategies or old.strategies
+        if not has_strategies and new.toggles_like_unleash == old.toggles_like_unleash:
             # With the same one, the next update can reuse what is already compiled.
             self.lower = running.lower
         elif running.snapshot is not None:
@@ -96,6 +104,12 @@ class Environment:
         if snapshot is None:
             return []
 
+        problems = self._problems_of_rules(snapshot)
+        if self.borrowing is not None:
+            problems += self.borrowing.problems(snapshot)
+        return problems
+
+    def _problems_of_rules(self, snapshot: Snapshot) -> list[Problem]:
         problems = list(snapshot.problems)
         if snapshot.flags_by_member_key and self.memberships is None:
             for flag in snapshot.flags.values():
@@ -197,11 +211,11 @@ class Environment:
         replaced_bytes = 0
         if previous is not None:
             document = document.reusing_items_of(previous.document)
-            logged_problems = set(self.problems(previous))
+            logged_problems = set(self._problems_of_rules(previous))
             replaced_bytes = previous.document.bytes_not_in(document)
 
         snapshot = compile_snapshot(document, self.lower, previous)
-        for problem in self.problems(snapshot):
+        for problem in self._problems_of_rules(snapshot):
             if problem not in logged_problems:
                 log.warning("%s: %s", self.name, problem.text)
         return snapshot, replaced_bytes

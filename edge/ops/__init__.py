@@ -96,6 +96,13 @@ API = Api(
             guard=ADMIN,
             summary="For the console: the last minutes, and refused keys",
         ),
+        Route(
+            "GET",
+            "/admin/comparison",
+            admin.comparison,
+            guard=ADMIN,
+            summary="For the console: the flags that differ in another environment",
+        ),
         # The console's files.
         Route(
             "GET",

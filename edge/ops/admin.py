@@ -1,6 +1,7 @@
 """What the admin key opens: explanations, and the console's data. All of it is read-only."""
 
 import asyncio
+from operator import attrgetter
 from pathlib import Path
 
 import msgspec
@@ -9,10 +10,10 @@ import orjson
 from edge import metrics
 from edge.engine import wording
 from edge.engine.scope import Scope
-from edge.engine.snapshot import Snapshot
+from edge.engine.tree import FLAG, Key
 from edge.engine.types import Json
+from edge.environment.flag_sources import FlagSource, flag_sources, homes_by_flag
 from edge.environment.state import Environment
-from edge.errors import RefusalError
 from edge.ops import probes
 from edge.ops.explain.answer import answer
 from edge.ops.explain.question import read_question
@@ -34,17 +35,21 @@ async def history(exchange: Exchange) -> Reply:
     """When the results for such a request last changed, and why."""
     replay = await _admitted_replay(exchange)
     await replay.run()
-    assert replay.evaluated_context is not None
 
-    name = replay.access.environment.name
-    found = await exchange.state.sync.hits(name, replay.evaluated_context, replay.asked_scope())
+    since = 0.0
+    found = []
+    for source, context in replay.evaluated():
+        name = source.environment.name
+        its_hits = await exchange.state.sync.hits(name, context, replay.asked_scope(source))
+        since = max(since, its_hits.since)
+        found += its_hits.hits
 
     hits = []
-    for hit in found.hits:
+    for hit in sorted(found, key=attrgetter("at"), reverse=True):
         results = [result._asdict() for result in hit.results]
         change = _describe_entry(hit.entry) if hit.entry else None
         hits.append({"at": hit.at, "results": results, "change": change})
-    return json_reply({"since": found.since, "hits": hits})
+    return json_reply({"since": since, "hits": hits})
 
 
 async def timeline(exchange: Exchange) -> Reply:
@@ -82,6 +87,8 @@ async def overview(exchange: Exchange) -> Reply:
 
         description["silent_seconds"] = statuses[name].silent_seconds
         description["streams"] = totals.values.get((metrics.STREAMS, (name,)), 0)
+        description["compare_with"] = environment.settings.compare_with
+        description["borrow"] = _describe_borrowing(environment)
         description["is_demo"] = _is_demo(environment)
     return json_reply(report)
 
@@ -89,10 +96,7 @@ async def overview(exchange: Exchange) -> Reply:
 async def flags(exchange: Exchange) -> Reply:
     """Each flag's rules, in words."""
     environment = choose_environment(exchange.state, exchange.query.get("environment"))
-    if environment.snapshot is None:
-        raise RefusalError(503, "this environment has no flags yet")
-
-    body = await asyncio.to_thread(_flags_in_words, environment.snapshot)
+    body = await asyncio.to_thread(_flags_in_words, flag_sources(environment, Scope()))
     return reply(exchange, Payload(body))
 
 
@@ -103,10 +107,42 @@ async def usage(exchange: Exchange) -> Reply:
 
     by_flag: dict[str, dict[str, float]] = {}
     for (metric, labels), count in totals.values.items():
-        if metric == metrics.FLAG_USAGE and labels[0] == environment.name:
-            _, flag, enabled = labels
-            by_flag.setdefault(flag, {})[enabled] = count
+        if metric == metrics.FLAG_USAGE:
+            counted_in, flag, enabled = labels
+            if counted_in == _home_of(flag, environment).name:
+                by_flag.setdefault(flag, {})[enabled] = count
     return reply(exchange, Payload(orjson.dumps({"usage": by_flag})))
+
+
+async def comparison(exchange: Exchange) -> Reply:
+    """How the requests came out that `compare_with` has picked, in all and by flag."""
+    environment = choose_environment(exchange.state, exchange.query.get("environment"))
+    totals = await exchange.state.sync.total_metrics()
+
+    requests = dict.fromkeys(metrics.COMPARISON_RESULTS, 0.0)
+    differences = {}
+    for (metric, labels), count in totals.values.items():
+        if metric == metrics.COMPARISONS and labels[0] == environment.name:
+            requests[labels[1]] = count
+        elif metric == metrics.DIFFERENCES and labels[0] == environment.name:
+            differences[labels[1]] = count
+
+    other = environment.settings.compare_with
+    return json_reply({"other": other, "requests": requests, "differences": differences})
+
+
+def _describe_borrowing(environment: Environment) -> Json:
+    borrowing = environment.borrowing
+    if borrowing is None:
+        return None
+    return {"from": borrowing.lender.name, "flags": sorted(borrowing.names())}
+
+
+def _home_of(flag: str, environment: Environment) -> Environment:
+    borrowing = environment.borrowing
+    if borrowing is not None and flag in borrowing.names():
+        return borrowing.lender
+    return environment
 
 
 async def _admitted_replay(exchange: Exchange) -> Replay:
@@ -124,15 +160,20 @@ def _describe_entry(entry: Entry) -> Json:
     }
 
 
-def _flags_in_words(snapshot: Snapshot) -> bytes:
+def _flags_in_words(sources: list[FlagSource]) -> bytes:
+    own_source = sources[0]
+
     descriptions = []
-    for flag in snapshot.visible(Scope()):
+    for name, source in sorted(homes_by_flag(sources).items()):
+        flag = source.snapshot.flags[Key(FLAG, name)]
         description = {
-            "name": flag.key.name,
+            "name": name,
             "is_off": wording.is_switched_off(flag),
             "hidden_from": flag.hidden_from,
             "rules": wording.rules(flag),
         }
+        if source is not own_source:
+            description["borrowed_from"] = source.environment.name
         descriptions.append(description)
     return orjson.dumps({"flags": descriptions})
 

@@ -49,6 +49,9 @@ async def scrape(exchange: Exchange) -> Reply:
         _add_environment_gauges(totals, environment, statuses[name])
         _add_sdk_store_gauges(totals, name, statuses[name])
         _start_environment_counters(totals, environment.name)
+        if environment.compared_with is not None:
+            for result in metrics.COMPARISON_RESULTS:
+                totals.add(metrics.COMPARISONS, name, result, amount=0)
 
     registry = CollectorRegistry()
     ProcessCollector(pid=lambda: totals.pid, registry=registry)

@@ -53,13 +53,14 @@ class Dispatcher:
             route = resource.routes.get(request.method) if resource else None
             if route is None and resource and request.method == "HEAD":
                 route = resource.routes.get("GET")
-            if route is None:
+            if resource is None or route is None:
                 reply = _reply_without_route(exchange, resource)
             else:
                 if route.guard:
                     await admit(exchange, route.guard)
+                exchange.sdk_view = resource.api.sdk_view
                 reply = await route.handler(exchange)
-                if resource and resource.api.finish:
+                if resource.api.finish:
                     resource.api.finish(exchange, reply)
         except KeyRefusalError as refusal:
             key_refusal = refusal.with_traceback(None)

@@ -7,22 +7,25 @@ from typing import TypeVar
 
 from aiohttp import web
 
+from edge.comparison.sdk_view import SdkView
 from edge.dialects.base import Dialect
 from edge.engine.json_text import mended
-from edge.engine.member_keys import attributes_needed, member_keys
 from edge.engine.rendering import Renderer
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
-from edge.engine.tree import Attribute, Role
+from edge.engine.tree import Role
 from edge.engine.types import Attributes, Context, Decision, Json
 from edge.engine.view import View
 from edge.environment.compiling import open_view
+from edge.environment.flag_sources import FlagSource, flag_sources, no_flags_yet
+from edge.environment.state import Environment
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
 from edge.server.bodies import LARGE_BYTES, read_body
 from edge.server.costly import evaluate_in_thread, parse_in_thread, to_the_end
 from edge.server.hub import Caller, Producer
 from edge.server.keys import Access, check_secure_hash
+from edge.server.live_comparer import Sample, is_sampled
 from edge.server.network import client_address, trusted_headers
 from edge.server.parsing import from_base64, parse_object, parse_query
 from edge.server.reply import Reply
@@ -41,11 +44,28 @@ MIN_BYTES_PER_USAGE_ITEM = 16
 class Exchange:
     """A request together with what its key may see, and the steps that handlers share."""
 
-    __slots__ = ("access", "key", "other_key_headers", "params", "query", "request", "state")
+    __slots__ = (
+        "_to_compare",
+        "access",
+        "key",
+        "lender_context",
+        "other_key_headers",
+        "params",
+        "query",
+        "request",
+        "sdk_view",
+        "state",
+    )
 
-    # These two are set once the route's guard has recognised the key.
+    # These are set once the route's guard has recognised the key.
     access: Access
     key: str
+    sdk_view: SdkView | None
+
+    # These are set by `context`.
+    lender_context: Context | None
+    """The same caller as the lender's rules read it, if the environment borrows flags."""
+    _to_compare: StoredContext | None
 
     def __init__(
         self, request: web.BaseRequest, state: ServerState, params: dict[str, str], query: str
@@ -62,10 +82,15 @@ class Exchange:
 
     @property
     def snapshot(self) -> Snapshot:
-        snapshot = self.access.environment.snapshot
-        if snapshot is None:
-            raise _no_flags_yet()
-        return snapshot
+        """The environment's own flags, without any that it borrows."""
+        environment = self.access.environment
+        if environment.snapshot is None:
+            raise no_flags_yet(environment, environment)
+        return environment.snapshot
+
+    def flag_sources(self) -> list[FlagSource]:
+        """All the flags that the key sees, borrowed ones too."""
+        return flag_sources(self.access.environment, self.access.scope)
 
     def native_snapshot(self, dialect: Dialect) -> Snapshot:
         """For routes that hand out rules, which only the same vendor's SDKs can read."""
@@ -82,9 +107,20 @@ class Exchange:
         """The caller's attributes, which are in `dialect`, as the environment's rules read them."""
         environment = self.access.environment
         address = client_address(self.request, self.state.trusted_proxies)
+
+        # These come first, as building a context changes the attributes.
+        self.lender_context = self._to_compare = None
+        if environment.compared_with is not None and is_sampled(environment):
+            self._to_compare = self._stored_for_comparing(dialect, attributes)
+        if environment.borrowing is not None:
+            lender = environment.borrowing.lender
+            self.lender_context = lender.context(
+                dialect, dialect.copy(attributes), address, headers=self._trusted_headers(lender)
+            )
+
         headers = None
         if environment.settings.attributes:
-            headers = self._trusted_headers()
+            headers = self._trusted_headers(environment)
         context = environment.context(dialect, attributes, address, headers=headers)
 
         # Checked here, for every api, or another api would be a way round it.
@@ -112,35 +148,39 @@ class Exchange:
 
     async def render(self, context: Context, render: Renderer) -> list[bytes]:
         """Evaluates every flag that the caller may see and has asked for."""
-        snapshot = self.snapshot
-        view = self._asked_view(snapshot)
+        if self.lender_context is None and self._to_compare is None:
+            # Nearly every request ends here, and is spared the calls below.
+            snapshot = self.snapshot
+            environment = self.access.environment
+            if not snapshot.flags_by_member_key and not _needs_thread(
+                environment, snapshot, context
+            ):
+                return self._own_view(snapshot).render(context, render)
 
-        # Nearly every request ends here, and is spared the calls below.
-        if not snapshot.flags_by_member_key and not self._needs_thread(snapshot, context):
-            return view.render(context, render)
+        pieces, *borrowed = await self.evaluate(context, partial(View.render, render=render))
+        for more_pieces in borrowed:
+            pieces += more_pieces
+        return pieces
 
-        work = partial(View.render, context=context, render=render)
-        return await self._run(snapshot, view, context, work)
-
-    async def evaluate(self, context: Context, work: Callable[[View], T]) -> T:
-        """Like `render`, for a handler that needs more of one version of the flags."""
-        snapshot = self.snapshot
-        return await self._run(snapshot, self._asked_view(snapshot), context, work)
+    async def evaluate(self, context: Context, work: Callable[[View, Context], T]) -> list[T]:
+        """Like `render`, for a handler that needs more. It gives a result for each flag source."""
+        return await self._evaluate(context, work, self.name_filter)
 
     async def decide(self, names: list[str], context: Context) -> list[Decision | None]:
         """Evaluates some flags. Gives None for one that is unknown, or hidden from the caller."""
-        snapshot = self.snapshot
-        view = self._view(snapshot).only(NameFilter(names=frozenset(names)))
-
-        decisions = await self._run(snapshot, view, context, lambda view: view.decisions(context))
+        decisions: dict[str, Decision] = {}
+        for found in await self._evaluate(context, View.decisions, NameFilter(frozenset(names))):
+            decisions.update(found)
         return [decisions.get(name) for name in names]
 
-    async def add_memberships(self, context: Context, attributes: list[Attribute]) -> None:
-        """Looks up the big segments of the keys that the context has in these attributes."""
-        memberships = self.access.environment.memberships
-        keys = member_keys(attributes, context)
-        if memberships is not None and keys:
-            context.memberships = await memberships.look_up(keys)
+    def contexts(self, context: Context) -> list[Context]:
+        """One for each flag source, given the one that `context` returned."""
+        if self.lender_context is None:
+            return [context]
+
+        # A handler may have given the caller a number of its own.
+        self.lender_context.random_number = context.random_number
+        return [context, self.lender_context]
 
     def interest_in_results(
         self,
@@ -163,13 +203,7 @@ class Exchange:
         if text is None:
             return Interest(scope)
 
-        stored = StoredContext(
-            text,
-            dialect=dialect,
-            environment=self.access.environment,
-            request=self.request,
-            state=self.state,
-        )
+        stored = StoredContext(text, dialect=dialect, request=self.request, state=self.state)
         return Interest(scope, Results(stored, render))
 
     def stream(self, produce: Producer, interest: Interest | None = None) -> Reply:
@@ -178,8 +212,11 @@ class Exchange:
         `produce` is called at once. Later it is called for changes that meet the interest or,
         without one, for each new document.
         """
-        if self.access.environment.snapshot is None:
-            raise _no_flags_yet()
+        # Each raises if there are no flags yet. Streams of rules have no need of borrowed ones.
+        if interest is not None:
+            self.flag_sources()
+        elif self.access.environment.snapshot is None:
+            raise no_flags_yet(self.access.environment, self.access.environment)
 
         state = self.state
         state.capacity.check_room_for_stream(state.hub.stream_count, state.config.limits)
@@ -230,40 +267,56 @@ class Exchange:
         state = self.state
         return await read_body(self.request, state.config, limit_name, capacity=state.capacity)
 
-    def _trusted_headers(self) -> Mapping[str, str] | None:
-        attributes = self.access.environment.settings.attributes
+    def _trusted_headers(self, environment: Environment) -> Mapping[str, str] | None:
+        attributes = environment.settings.attributes
         return trusted_headers(self.request, self.state.trusted_proxies, attributes)
 
-    def _view(self, snapshot: Snapshot) -> View:
-        scope = self.access.scope
-        return snapshot.views.in_use.get(scope) or open_view(snapshot, scope)
+    def _stored_for_comparing(
+        self, dialect: Dialect, attributes: Attributes
+    ) -> StoredContext | None:
+        text = storable_text(attributes)
+        if text is None:
+            self.state.comparer.count_skipped(self.access.environment)
+            return None
+        return StoredContext(text, dialect=dialect, request=self.request, state=self.state)
 
-    def _asked_view(self, snapshot: Snapshot) -> View:
-        view = self._view(snapshot)
+    def _own_view(self, snapshot: Snapshot) -> View:
+        scope = self.access.scope
+        view = snapshot.views.in_use.get(scope) or open_view(snapshot, scope)
         only = self.name_filter
         if only is None:
             return view
         return view.only(only)
 
-    def _needs_thread(self, snapshot: Snapshot, context: Context) -> bool:
-        # Custom strategies are promised the event loop, and need not be safe in a thread.
-        if self.access.environment.settings.strategies:
-            return False
-        return snapshot.cost.is_high_for(context)
+    async def _evaluate(
+        self, context: Context, work: Callable[[View, Context], T], only: NameFilter | None
+    ) -> list[T]:
+        results = []
+        for source, its_context in zip(self.flag_sources(), self.contexts(context), strict=True):
+            view = source.view(only)
+            if source.snapshot.flags_by_member_key:
+                await self._add_memberships(source, its_context, view)
 
-    async def _run(
-        self, snapshot: Snapshot, view: View, context: Context, work: Callable[[View], T]
-    ) -> T:
-        if snapshot.flags_by_member_key:
-            await self.add_memberships(
-                context, attributes_needed(snapshot.flags_by_member_key, view)
-            )
-        if not self._needs_thread(snapshot, context):
-            return work(view)
+            if _needs_thread(source.environment, source.snapshot, its_context):
+                # Any number of contexts may be waiting their turn, and each holds memory meanwhile.
+                self.state.capacity.check_memory(0, effect="large contexts are refused")
+                results.append(await evaluate_in_thread(partial(work, view, its_context)))
+            else:
+                results.append(work(view, its_context))
 
-        # Any number of contexts may be waiting their turn, and each holds memory meanwhile.
-        self.state.capacity.check_memory(0, effect="large contexts are refused")
-        return await evaluate_in_thread(partial(work, view))
+        if self._to_compare is not None and self.sdk_view is not None:
+            self.state.comparer.add(Sample(self.access, self.sdk_view, self._to_compare, only))
+        return results
+
+    async def _add_memberships(self, source: FlagSource, context: Context, view: View) -> None:
+        await source.add_memberships(context, view)
+
+
+def _needs_thread(environment: Environment, snapshot: Snapshot, context: Context) -> bool:
+    # Custom strategies are promised the event loop, and need not be safe in a thread.
+    if environment.settings.strategies:
+        return False
+    return snapshot.cost.is_high_for(context)
 
 
 def _parse_leniently(parse: Callable[[bytes], Usage], body: bytes) -> Usage:
@@ -276,8 +329,3 @@ def _parse_leniently(parse: Callable[[bytes], Usage], body: bytes) -> Usage:
         if repaired == body:
             raise
     return parse(repaired)
-
-
-def _no_flags_yet() -> RefusalError:
-    # SDKs treat a 4xx as final, so "not yet" must be a 503.
-    return RefusalError(503, "this environment has no flags yet; try again shortly")

@@ -65,21 +65,25 @@ class StreamHub:
         return list(self._streams)
 
     def count(self, environment: Environment) -> int:
-        return sum(len(pusher.streams) for pusher in self._pushers_of(environment))
+        count = 0
+        for lane, pusher in self._pushers.items():
+            if lane.environment is environment:
+                count += len(pusher.streams)
+        return count
 
     def announce(self, environment: Environment, *, refetch: bool = False) -> None:
-        """Has the environment's streams brought up to its current snapshot.
+        """Has the environment's streams, and its borrowers', brought up to its current snapshot.
 
         With `refetch`, clients that fetch their results are told to, though no flag has changed.
         """
         self._announced[environment] = environment.snapshot
-        for pusher in self._pushers_of(environment):
-            pusher.announce(environment.snapshot, refetch=refetch)
+        for pusher in self._pushers_that_follow(environment):
+            pusher.announce(self._announced, refetch=refetch)
 
     def announce_members(self, environment: Environment, hashes: Set[str] | None) -> None:
         """For keys whose big segments have changed. None means that any may have."""
-        for pusher in self._pushers_of(environment):
-            pusher.announce_members(hashes)
+        for pusher in self._pushers_that_follow(environment):
+            pusher.announce_members(environment, hashes)
 
     def close_streams_of(self, caller: Caller) -> None:
         for stream in self._streams.get(caller, ()):
@@ -96,8 +100,8 @@ class StreamHub:
         streams = list(chain.from_iterable(self._streams.values()))
         await wake_in_turns(streams, _ask_for_heartbeat)
 
-    def _pushers_of(self, environment: Environment) -> list[Pusher]:
-        return [pusher for lane, pusher in self._pushers.items() if lane.environment is environment]
+    def _pushers_that_follow(self, environment: Environment) -> list[Pusher]:
+        return [pusher for pusher in self._pushers.values() if environment in pusher.followed()]
 
     async def _frames(
         self, caller: Caller, produce: Producer, stream: Stream
@@ -128,7 +132,7 @@ class StreamHub:
 
         lane = _lane_of(caller, stream)
         if lane not in self._pushers:
-            self._pushers[lane] = Pusher(lane.environment, self._announced.get(lane.environment))
+            self._pushers[lane] = Pusher(lane.environment, self._announced)
         self._pushers[lane].streams.add(stream)
 
     def _remove(self, caller: Caller, stream: Stream) -> None:

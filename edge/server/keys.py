@@ -24,9 +24,14 @@ class Access:
 def listed_keys(environments: Iterable[Environment]) -> dict[str, Access]:
     access_by_key: dict[str, Access] = {}
     for environment in environments:
+        # A key that has moved from Unleash keeps its projects for the flags that are still there.
+        settings_with_projects = environment.settings
+        if environment.borrowing and not environment.settings.has_projects:
+            settings_with_projects = environment.borrowing.lender.settings
+
         for role, keys in environment.settings.keys.items():
             for key in keys:
-                scope = Scope(Role(role), projects_of(key, environment.settings))
+                scope = Scope(Role(role), projects_of(key, settings_with_projects))
                 scope = scope.narrowed(frozenset(key.flags), key.prefixes)
                 earlier = access_by_key.get(key.key)
                 second_role = earlier.scope.role if earlier else None

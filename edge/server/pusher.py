@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterator, Set
+from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from edge.dialects.launchdarkly import member_hash
 from edge.engine.change import Change, Comparison
@@ -15,6 +16,7 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Attribute
 from edge.environment.change_feed import ChangeFeed, News
 from edge.environment.compiling import require_spare_memory
+from edge.environment.flag_sources import scopes_by_environment
 from edge.environment.state import Environment
 from edge.server.stream import Interest, Stream, wake_in_turns
 
@@ -29,21 +31,40 @@ CLOCK_SECONDS = 0.1
 class Pusher:
     """Looks after some streams of one environment, in a task of its own, until it is stopped."""
 
-    def __init__(self, environment: Environment, announced: Snapshot | None) -> None:
+    def __init__(
+        self, environment: Environment, announced: Mapping[Environment, Snapshot | None]
+    ) -> None:
         self.streams: set[Stream] = set()
         self._environment = environment
-        self._feed = ChangeFeed(environment, announced)
+        self._feeds: dict[Environment, ChangeFeed] = {}
+        self._borrowed_names = self._names_borrowed_now()
+        self._follow_links(announced)
         self._has_news = asyncio.Event()
         self._task = asyncio.create_task(self._run())
 
-    def announce(self, snapshot: Snapshot | None, *, refetch: bool) -> None:
+    def followed(self) -> list[Environment]:
+        """Its environment, and that one's lender if it has one."""
+        borrowing = self._environment.borrowing
+        if borrowing is None:
+            return [self._environment]
+        return [self._environment, borrowing.lender]
+
+    def announce(self, announced: Mapping[Environment, Snapshot | None], *, refetch: bool) -> None:
         with self._telling_everyone_on_failure():
-            self._feed.add_snapshot(snapshot, for_everyone=refetch)
+            # A flag that moves between the two can change with no change to its rules in either.
+            borrowed_names = self._names_borrowed_now()
+            for_everyone = refetch or borrowed_names != self._borrowed_names
+            self._borrowed_names = borrowed_names
+
+            self._follow_links(announced)
+            for home, feed in self._feeds.items():
+                feed.add_snapshot(announced.get(home), for_everyone=for_everyone)
         self._has_news.set()
 
-    def announce_members(self, hashes: Set[str] | None) -> None:
-        self._feed.add_members(hashes)
-        self._has_news.set()
+    def announce_members(self, home: Environment, hashes: Set[str] | None) -> None:
+        if home in self._feeds:
+            self._feeds[home].add_members(hashes)
+            self._has_news.set()
 
     def stop(self) -> None:
         self._task.cancel()
@@ -56,10 +77,23 @@ class Pusher:
             self._has_news.clear()
 
             with self._telling_everyone_on_failure():
-                self._feed.follow_clock()
-                if self._feed.news:
-                    await self._push(self._feed.take_news())
-                    await asyncio.sleep(MERGE_SECONDS)
+                # A copy, as a reload may change the lender meanwhile.
+                for home, feed in list(self._feeds.items()):
+                    feed.follow_clock()
+                    if feed.news:
+                        await self._push(feed.take_news(), home)
+                        await asyncio.sleep(MERGE_SECONDS)
+
+    def _follow_links(self, announced: Mapping[Environment, Snapshot | None]) -> None:
+        feeds = {}
+        for home in self.followed():
+            feeds[home] = self._feeds.get(home) or ChangeFeed(home, announced.get(home))
+        self._feeds = feeds
+
+    def _names_borrowed_now(self) -> frozenset[str]:
+        if self._environment.borrowing is None:
+            return frozenset()
+        return self._environment.borrowing.names()
 
     @contextmanager
     def _telling_everyone_on_failure(self) -> Iterator[None]:
@@ -71,25 +105,30 @@ class Pusher:
             fault = type(error).__name__
             name = self._environment.name
             log.warning("%s: all streams are told to fetch again, after a %s", name, fault)
-            self._feed.news = News(is_for_everyone=True)
+            self._feeds[self._environment].news = News(is_for_everyone=True)
 
-    async def _push(self, news: News) -> None:
+    async def _push(self, news: News, home: Environment) -> None:
+        """`home` is the environment that the news is from."""
         streams = list(self.streams)
 
         # There is no telling what a plug-in gave when a client last fetched.
         renderers = _renderers_of(streams)
-        if renderers and news.changes and not self._environment.settings.has_plugins:
+        if renderers and news.changes and not home.settings.has_plugins:
             await asyncio.to_thread(_compile, news.changes, renderers)
 
-        await wake_in_turns(streams, _Sorter(news, self._environment.snapshot).mark_if_behind)
+        sorter = _Sorter(news, served=self._environment, home=home)
+        await wake_in_turns(streams, sorter.mark_if_behind)
 
 
 class _Sorter:
     """Goes through the streams for one piece of news. Those of one scope share the work."""
 
-    def __init__(self, news: News, snapshot: Snapshot | None) -> None:
+    def __init__(self, news: News, *, served: Environment, home: Environment) -> None:
+        """The streams are of `served`. The news is from `home`: that one, or its lender."""
         self._news = news
-        self._snapshot = snapshot
+        self._served = served
+        self._home = home
+        self._snapshot = home.snapshot
         self._member_attributes: dict[Scope, list[Attribute]] = {}
         self._comparisons: dict[Scope, list[Comparison | None]] = {}
 
@@ -100,7 +139,8 @@ class _Sorter:
         if self._news.is_for_everyone or stream.is_behind:
             is_behind = True
         elif stream.interest is None:
-            is_behind = self._news.has_new_document
+            # Borrowed flags are not among the rules that are handed out.
+            is_behind = self._news.has_new_document and self._home is self._served
         else:
             is_behind = self._has_new_members(stream.interest) or self._concerns(stream.interest)
 
@@ -115,13 +155,13 @@ class _Sorter:
 
         scope, results = interest
         if scope not in self._member_attributes:
-            view = snapshot.views.on_shared_blocks(scope)
+            view = snapshot.views.on_shared_blocks(self._scope_at_home(scope))
             self._member_attributes[scope] = attributes_needed(snapshot.flags_by_member_key, view)
         attributes = self._member_attributes[scope]
         if not attributes or results is None:
             return bool(attributes)
 
-        keys = member_keys(attributes, results.context_at(time.time()))
+        keys = member_keys(attributes, results.context_in(self._home, time.time()))
         changed = self._news.changed_members
         return any(changed is None or member_hash(key) in changed for key in keys)
 
@@ -129,16 +169,21 @@ class _Sorter:
         scope, results = interest
         comparisons = self._comparisons.get(scope)
         if comparisons is None:
-            seen = [change for change in self._news.changes if change.is_seen_by(scope)]
-            comparisons = [change.comparison_for(scope) for change in seen]
+            at_home = self._scope_at_home(scope)
+            seen = [change for change in self._news.changes if change.is_seen_by(at_home)]
+            comparisons = [change.comparison_for(at_home) for change in seen]
             self._comparisons[scope] = comparisons
 
         for comparison in comparisons:
             if results is None or comparison is None:
                 return True
-            if comparison.may_affect(results.context_at, results.render):
+            if comparison.may_affect(partial(results.context_in, self._home), results.render):
                 return True
         return False
+
+    def _scope_at_home(self, scope: Scope) -> Scope:
+        # If a reload has just ended the borrowing, everyone is about to be told anyway.
+        return dict(scopes_by_environment(self._served, scope)).get(self._home, scope)
 
 
 def _renderers_of(streams: list[Stream]) -> set[Renderer]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import TypeAlias, TypeVar
 
+from edge.comparison.sdk_view import SdkView
 from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.errors import RefusalError
@@ -97,6 +98,8 @@ class Api:
     """Only SDK routes are open to other origins."""
     finish: Callable[[Exchange, Reply], None] | None = None
     """Called with each reply that one of its handlers gives."""
+    sdk_view: SdkView | None = None
+    """What its apps make of a decision, if it evaluates flags."""
 
 
 @dataclass(frozen=True)

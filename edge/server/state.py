@@ -9,6 +9,7 @@ from edge.config.model import Config
 from edge.config.quirks import quirks_of
 from edge.engine.scope import Scope
 from edge.engine.types import Context
+from edge.environment.links import link
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
@@ -18,6 +19,7 @@ from edge.refused_keys import Cause
 from edge.server.capacity import Capacity
 from edge.server.hub import Caller, StreamHub
 from edge.server.known_keys import KnownKeys
+from edge.server.live_comparer import LiveComparer
 from edge.server.network import Networks
 from edge.timeline.entries import Entry
 from edge.timeline.hits import Hits
@@ -78,12 +80,14 @@ class ServerState:
         self.draining = False
         self.keys = KnownKeys(sync.check_token)
         self.capacity = Capacity(metrics)
+        self.comparer = LiveComparer(metrics)
         self.tls_context: SSLContext | None = None
         self.configure(config, environments)
 
     def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
         self.config = config
         self.environments = environments
+        link(environments)
         self.keys.configure(environments)
 
         server = config.server

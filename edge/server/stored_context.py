@@ -1,4 +1,4 @@
-"""The context of an open stream, kept so that it can be evaluated at each change."""
+"""A caller's context, kept for a stream or a comparison, which evaluate it later."""
 
 import orjson
 from aiohttp import web
@@ -29,25 +29,22 @@ def storable_text(attributes: Attributes) -> bytes | None:
 class StoredContext:
     """Builds the context afresh each time, as a request would, so that it follows the settings."""
 
-    __slots__ = ("_dialect", "_environment", "_request", "_state", "_text")
+    __slots__ = ("_dialect", "_request", "_state", "_text")
 
     def __init__(
         self,
         text: bytes,
         *,
         dialect: Dialect,
-        environment: Environment,
         request: web.BaseRequest,
         state: ServerState,
     ) -> None:
         self._text = text
         self._dialect = dialect
-        self._environment = environment
         self._request = request
         self._state = state
 
-    def __call__(self, now: float) -> Context:
-        environment = self._environment
+    def __call__(self, environment: Environment, now: float) -> Context:
         trusted = self._state.trusted_proxies
         return environment.context(
             self._dialect,

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 from time import perf_counter
 from typing import NamedTuple
 
-from edge.engine.change import ContextAt
 from edge.engine.rendering import Renderer
 from edge.engine.scope import Scope
+from edge.environment.state import ContextIn
 
 # After so long, or so many streams woken, requests get their turn.
 TURN_SECONDS = 0.002
@@ -17,7 +17,7 @@ WOKEN_PER_TURN = 100
 class Results(NamedTuple):
     """How to work out what one client has been served."""
 
-    context_at: ContextAt
+    context_in: ContextIn
     render: Renderer
 
 

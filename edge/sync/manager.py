@@ -19,6 +19,7 @@ from edge.metrics import ActivitySample, Metrics
 from edge.refused_keys import Cause
 from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks
 from edge.sync.goals import NO_GOALS
+from edge.sync.usage.borrowed import divide
 from edge.sync.usage.flag_totals import FlagTotals
 from edge.timeline.entries import Entry
 from edge.timeline.hits import Hits, find_hits
@@ -87,9 +88,15 @@ class SyncManager:
         if sync is None:
             return
 
-        for counts in usage.counts:
-            self.flag_totals.add(environment, counts, _flag_names(sync))
-        sync.add_usage(usage)
+        borrowing = sync.environment.borrowing
+        if borrowing is None:
+            self._add_usage(sync, usage)
+            return
+
+        is_same_vendor = borrowing.lender.dialect is sync.environment.dialect
+        divided = divide(usage, borrowing.names(), is_same_vendor=is_same_vendor)
+        self._add_usage(sync, divided.own)
+        self._add_usage(self._syncs[borrowing.lender.name], divided.lenders)
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
         """Gives the environment that a token opens, and its scope there."""
@@ -149,6 +156,9 @@ class SyncManager:
 
     async def goals(self, environment: str, key: str) -> bytes:
         sync = self._syncs.get(environment)
+        if sync is not None and sync.goals is None and sync.environment.borrowing:
+            # A borrowed experiment may be judged by them.
+            sync = self._syncs[sync.environment.borrowing.lender.name]
         if sync is None or sync.goals is None:
             return NO_GOALS
         return await sync.goals.get(key)
@@ -176,6 +186,11 @@ class SyncManager:
 
     async def activity(self) -> list[ActivitySample]:
         return list(self.activity_samples)
+
+    def _add_usage(self, sync: EnvironmentSync, usage: Usage) -> None:
+        for counts in usage.counts:
+            self.flag_totals.add(sync.environment.name, counts, _flag_names(sync))
+        sync.add_usage(usage)
 
     def _timeline_of(self, environment: str) -> Timeline:
         if environment not in self._syncs:

@@ -49,7 +49,7 @@ async def as_tool(session, stub, tmp_path):
 
     async def start(tool, **variables):
         loaded = tool.load(bases[tool] | {"PORT": "0"} | variables)
-        edges.append(Edge(loaded.with_host("127.0.0.1").config))
+        edges.append(Edge(loaded.with_server_settings(host="127.0.0.1").config))
         await edges[-1].start()
         return await Caller(session, f"http://127.0.0.1:{edges[-1].port}").ready()
 

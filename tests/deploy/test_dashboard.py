@@ -7,6 +7,8 @@ import pytest
 import yaml
 
 from tests.support.chart import of_kind, render
+from tests.support.launchdarkly import state
+from tests.support.pairs import COMPARED
 from tests.support.prometheus import ALERTS, promtool, scraping
 from tests.support.tools import ROOT, becomes, eventually
 from tests.support.unleash import document, feature, report
@@ -24,12 +26,12 @@ def filled_in(query):
 
 @pytest.mark.parametrize("base_path", ["", "/flags"])
 async def test_every_query_returns_data_and_down_shows_when_it_stops(
-    serve, session, tmp_path, base_path
+    start_pair, session, tmp_path, base_path
 ):
     server = {"base_path": base_path}
     values = {"settings": {"server": server}, "serviceMonitor": {"enabled": True}}
     (endpoint,) = of_kind(render(tmp_path, values), "ServiceMonitor")["spec"]["endpoints"]
-    edge = await serve(document(feature("a")), server=server)
+    edge = await start_pair(document(feature("a")), state(), old=COMPARED, server=server)
     address = edge.url.removeprefix("http://")
     edge.url += base_path
 

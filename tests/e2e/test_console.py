@@ -9,8 +9,10 @@ from playwright.async_api import expect
 
 from edge.app import activity
 from tests.support.fixtures import environment
+from tests.support.pairs import COMPARED, borrowing
 from tests.support.sdk_requests import FLAGS, NARROW_KEY, requests_of
 from tests.support.stub import hydration
+from tests.support.tools import becomes
 from tests.support.unleash import PRO, document, feature, report, rollout, variant, when
 from tests.support.vendors import VENDORS
 
@@ -185,3 +187,27 @@ async def test_names_and_values_stay_text_and_fit_a_phone(open_console, stub):
         )
         assert measured == [None, 0, PHONE["width"]]
     assert "default-src 'none'" in (await edge.get("/console")).headers["Content-Security-Policy"]
+
+
+async def test_the_comparison_names_each_flag_that_differs(start_pair, browser):
+    old = document(feature(HTML), feature("checkout", PRO), feature("lent"))
+    edge = await start_pair(old, document(feature("checkout")), old=COMPARED, new=borrowing("lent"))
+    await edge.enabled("plan=pro")
+    await becomes(lambda: edge.metric("edge_differences_total"), 1)
+
+    page = await browser.new_page(viewport=PHONE)
+    await page.goto(f"{edge.url}/console#key=admin")
+    await open_view(page, "Comparison")
+    cards = page.locator("#rows > div")
+    await expect(cards).to_have_text(
+        [f"{HTML} differed in 1 request (100%)0 since this page was opened"]
+    )
+
+    await edge.enabled()
+    await expect(cards.last).to_contain_text("checkout differed in 1 request (50%)1 since")
+    assert await page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+
+    await page.get_by_role("button", name="Borrows 1 flag from old").click()
+    await expect(page.locator("#count")).to_contain_text("is compared with no other")
+    await open_view(page, "Flags")
+    await expect(rows(page).last).to_contain_text("borrowed from old")

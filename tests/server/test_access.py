@@ -21,7 +21,7 @@ TABLE = {
     """,
     ("admin-key", None): """
         /internal-backstage/features /internal-backstage/tokens /admin/explain /admin/overview
-        /admin/flags /admin/usage /admin/timeline /admin/history /admin/traffic
+        /admin/flags /admin/usage /admin/timeline /admin/history /admin/traffic /admin/comparison
     """,
     ("web mobile", None): """
         /changes /proxy /proxy/all /api/frontend /api/frontend/all /api/frontend/features/{name*}

@@ -65,8 +65,8 @@ class Rig:
 
     def _is_settled_at(self, now):
         for pusher in self._hub._pushers.values():
-            is_busy = pusher in self._pushing or pusher._feed.news
-            if is_busy or pusher._feed._time != now:
+            feeds = pusher._feeds.values()
+            if pusher in self._pushing or any(feed.news or feed._time != now for feed in feeds):
                 return False
             if any(stream.is_behind for stream in pusher.streams):
                 return False
@@ -95,10 +95,10 @@ async def rig(serve, monkeypatch, wall_clock):
     pushing = set()
     push = Pusher._push
 
-    async def watched_push(pusher, news):
+    async def watched_push(pusher, news, home):
         pushing.add(pusher)
         try:
-            await push(pusher, news)
+            await push(pusher, news, home)
         finally:
             pushing.remove(pusher)
 

@@ -137,4 +137,5 @@ API = Api(
             summary="The rules",
         ),
     ),
+    sdk_view=values.SDK_VIEW,
 )

@@ -8,7 +8,8 @@ import random
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
-from edge.dialects.configcat import CONFIGCAT, read_user
+from edge.comparison.sdk_view import SdkView
+from edge.dialects.configcat import CONFIGCAT, as_user, read_user
 from edge.engine.document import encode
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
@@ -49,13 +50,11 @@ async def all_values(exchange: Exchange) -> Reply:
 async def flag_keys(exchange: Exchange) -> Reply:
     name_filter = exchange.name_filter
 
-    names = []
-    for flag in exchange.snapshot.visible(exchange.access.scope):
-        name = flag.key.name
-        if name_filter is None or name_filter.admits(name):
-            names.append(name)
+    names: list[str] = []
+    for source in exchange.flag_sources():
+        names += source.view(name_filter).names()
 
-    body = encode({"keys": names})
+    body = encode({"keys": sorted(names)})
     return reply(exchange, Payload(body))
 
 
@@ -106,17 +105,24 @@ def _read_context(exchange: Exchange, arguments: dict[str, Json]) -> Context:
 
 def _read_flag_name(exchange: Exchange, arguments: dict[str, Json]) -> str:
     name = arguments.get("key")
-    if not isinstance(name, str) or not exchange.snapshot.find(name, exchange.access.scope):
+    sources = exchange.flag_sources()
+    if not isinstance(name, str) or not any(source.find(name) for source in sources):
         raise RefusalError(400, '"key" must be the key of a flag')
     return name
 
 
-def _encode_result(decision: Decision) -> bytes:
-    value = decision.value
-    if isinstance(value, dict | list):
+def _value_of(decision: Decision) -> Json:
+    if isinstance(decision.value, dict | list):
         # ConfigCat has no JSON type; its users keep JSON in text.
-        value = encode(value).decode()
+        return encode(decision.value).decode()
+    return decision.value
 
+
+SDK_VIEW = SdkView("configcat", dialect=CONFIGCAT, result_of=_value_of, as_sent=as_user)
+
+
+def _encode_result(decision: Decision) -> bytes:
+    value = _value_of(decision)
     variation_id = decision.variant
     if decision.vendor == CONFIGCAT.name:
         variation_id = decision.native["variationId"]

@@ -269,4 +269,5 @@ API = Api(
         ),
     ),
     finish=replies.finish,
+    sdk_view=results.SDK_VIEW,
 )

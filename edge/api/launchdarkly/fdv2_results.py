@@ -6,7 +6,7 @@ result that a segment has changed. It keeps eight bytes for each flag, to tell w
 
 import random
 from dataclasses import dataclass
-from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
@@ -62,11 +62,23 @@ _WITHOUT_REASONS = _Renderers(
 )
 
 
-class _Held(NamedTuple):
-    """What one SDK has. The names are shared with other streams."""
+class _Rendered(NamedTuple):
+    """The results from one flag source."""
 
     names: tuple[str, ...]
+    lines: bytes
     fingerprints: bytes
+
+
+class _Held(NamedTuple):
+    """What one SDK has."""
+
+    names_by_source: tuple[tuple[str, ...], ...]
+    """The names of each flag source are shared with other streams."""
+    fingerprints: bytes
+
+    def names(self) -> set[str]:
+        return set(chain.from_iterable(self.names_by_source))
 
     def each_fingerprint(self) -> list[int]:
         return memoryview(self.fingerprints).cast("Q").tolist()
@@ -110,18 +122,23 @@ class _Producer:
         context.random_number = self._random_number
 
         before = self._held
-        lines, self._held = await self._exchange.evaluate(context, partial(self._render, context))
+        parts = await self._exchange.evaluate(context, self._render)
+        lines = b"".join(part.lines for part in parts)
+        self._held = _Held(
+            names_by_source=tuple(part.names for part in parts),
+            fingerprints=b"".join(part.fingerprints for part in parts),
+        )
         if before is None:
             return _first_transfer(self._exchange, lines).for_stream()
         if before == self._held:
             return b""
         return _changes(lines, before=before, after=self._held).for_stream()
 
-    def _render(self, context: Context, view: View) -> tuple[bytes, _Held]:
+    def _render(self, view: View, context: Context) -> _Rendered:
         renderers = _renderers_for(self._exchange)
         lines = b"".join(view.render(context, renderers.put))
         fingerprints = b"".join(view.render(context, renderers.fingerprint))
-        return lines, _Held(view.names(), fingerprints)
+        return _Rendered(view.names(), lines, fingerprints)
 
 
 def _renderers_for(exchange: Exchange) -> _Renderers:
@@ -142,6 +159,6 @@ def _changes(lines: bytes, *, before: _Held, after: _Held) -> Transfer:
     results_now = zip(after.each_fingerprint(), lines.splitlines(), strict=True)
     puts = [line for fingerprint, line in results_now if fingerprint not in known]
 
-    removed = sorted(set(before.names).difference(after.names))
+    removed = sorted(before.names() - after.names())
     deletes = [delete_object(_KIND, name, version=1) for name in removed]
     return Transfer("xfer-changes", xxh3_64_hexdigest(lines), puts=puts, deletes=deletes)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from aiohttp import hdrs
 
+from edge.comparison.sdk_view import SdkView
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
 from edge.engine.document import encode
 from edge.engine.types import Decision, Json, Reason
@@ -13,6 +14,8 @@ from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply
 from edge.server.routing import evaluates
 from edge.server.stream import Interest
+
+SDK_VIEW = SdkView("launchdarkly", dialect=LAUNCHDARKLY)
 
 # Streams send a ping, which makes the SDK fetch its flags again, and never a patch. An SDK ignores
 # a patch that does not raise the flag's version, and a result can change while the version stays.

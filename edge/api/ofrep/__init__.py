@@ -52,4 +52,5 @@ API = Api(
         ),
     ),
     error_body=evaluate.error_body,
+    sdk_view=evaluate.SDK_VIEW,
 )

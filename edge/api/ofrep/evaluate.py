@@ -4,7 +4,9 @@ from functools import lru_cache
 from urllib.parse import quote
 
 from edge.api.ofrep import changes
+from edge.comparison.sdk_view import SdkView
 from edge.dialects import ofrep
+from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.engine.document import encode
 from edge.engine.tree import Role
 from edge.engine.types import Context, Decision, Json, Reason
@@ -13,6 +15,8 @@ from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply, json_reply
 from edge.server.routing import evaluates
+
+SDK_VIEW = SdkView("ofrep", dialect=ofrep.SHARED, also_takes=LAUNCHDARKLY)
 
 
 @evaluates

@@ -1,6 +1,6 @@
 """The routes of Unleash's SDKs, and those of Unleash Edge and the old Unleash Proxy."""
 
-from edge.api.unleash import backend, changes, frontend, proxy, reports, validation
+from edge.api.unleash import backend, changes, frontend, proxy, reports, toggles, validation
 from edge.engine.tree import Role
 from edge.server.routing import Api, Guard, Route
 
@@ -214,4 +214,5 @@ API = Api(
             summary="Which of these tokens are good",
         ),
     ),
+    sdk_view=toggles.SDK_VIEW,
 )

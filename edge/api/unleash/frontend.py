@@ -58,8 +58,12 @@ def context_of(exchange: Exchange, attributes: Attributes, *, adds_session: bool
 
     _drop_empty_fields(attributes)
     context = exchange.context(UNLEASH, attributes)
-    if adds_session and exchange.access.environment.dialect is UNLEASH:
-        context.attributes.setdefault("sessionId", repr(context.random_number))
+    if adds_session:
+        session_id = repr(context.random_number)
+        sources = exchange.flag_sources()
+        for source, its_context in zip(sources, exchange.contexts(context), strict=True):
+            if source.environment.dialect is UNLEASH:
+                its_context.attributes.setdefault("sessionId", session_id)
     return context
 
 

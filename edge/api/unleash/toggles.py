@@ -1,10 +1,16 @@
 """A decision as Unleash's frontend SDKs read it, which they call a toggle."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
+from edge.comparison.sdk_view import SdkView
+from edge.dialects.javascript import as_text
 from edge.dialects.unleash import UNLEASH
-from edge.engine.document import encode
-from edge.engine.types import Decision, Json
+from edge.engine.document import decode, encode
+from edge.engine.types import Attributes, Decision, Json, Reason
+
+# A flag whose values are all text has no other way to be off for only some users.
+_TEXTS_FOR_OFF = ("", "disabled")
 
 
 def toggle(name: str, decision: Decision, *, as_edge: bool = False) -> dict[str, Json]:
@@ -44,22 +50,35 @@ def toggle(name: str, decision: Decision, *, as_edge: bool = False) -> dict[str,
 def _result_from_other_vendor(decision: Decision) -> dict[str, Json]:
     """A boolean is on when true. Any other value is on, and travels as the variant's payload."""
     value = decision.value
+    is_off_as_toggle = decision.reason is Reason.DISABLED or value in _TEXTS_FOR_OFF
+    if decision.is_toggle and is_off_as_toggle:
+        value = False
     if value is None or isinstance(value, bool):
         return {"enabled": value is True, "variant": None, "payload": None, "impressionData": False}
 
-    if isinstance(value, str):
-        payload = {"type": "string", "value": value}
-    elif isinstance(value, int | float):
-        payload = {"type": "number", "value": encode(value).decode()}
-    else:
-        payload = {"type": "json", "value": encode(value).decode()}
+    variant = decision.variant or "default"
+    if decision.is_toggle:
+        match value:
+            case str():
+                variant = value
+            case {"variant": str(name), "payload": payload} if name and len(value) == 2:
+                variant = name
+                value = payload
 
     return {
         "enabled": True,
-        "variant": decision.variant or "default",
-        "payload": payload,
+        "variant": variant,
+        "payload": _as_payload(value),
         "impressionData": False,
     }
+
+
+def _as_payload(value: Json) -> dict[str, str]:
+    if isinstance(value, str):
+        return {"type": "string", "value": value}
+    if type(value) in (int, float):
+        return {"type": "number", "value": encode(value).decode()}
+    return {"type": "json", "value": encode(value).decode()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +103,37 @@ RENDERERS = {
     (True, False): ToggleRenderer(with_disabled=True, as_edge=False),
     (True, True): ToggleRenderer(with_disabled=True, as_edge=True),
 }
+
+
+def _what_the_app_reads(decision: Decision) -> Json:
+    """None for a flag that is off, as an app cannot tell that from one that is missing."""
+    result = toggle("", decision)
+    variant = result["variant"]
+    if not result["enabled"]:
+        return None
+    if not variant["enabled"]:
+        return True
+
+    read = {"variant": variant["name"]}
+    payload = variant.get("payload")
+    # A payload that only repeats the name tells an app nothing more.
+    if payload and payload["value"] != variant["name"]:
+        read["payload"] = payload["value"]
+        if payload["type"] in ("json", "number"):
+            with suppress(ValueError):
+                read["payload"] = decode(payload["value"])
+    return read
+
+
+def _as_query(attributes: Attributes) -> Attributes:
+    return {name: as_text(value) for name, value in attributes.items()}
+
+
+SDK_VIEW = SdkView(
+    "unleash",
+    dialect=UNLEASH,
+    result_of=_what_the_app_reads,
+    as_sent=_as_query,
+    keeps_types=False,
+    no_result="off",
+)

@@ -5,6 +5,7 @@
 
 import { callAdmin, setAdminKey } from "./modules/admin.js";
 import { changesView } from "./modules/changes.js";
+import { comparisonView } from "./modules/comparison.js";
 import { $, element, updateChildren } from "./modules/dom.js";
 import { environmentCard } from "./modules/environments.js";
 import { flagsView } from "./modules/flags.js";
@@ -17,7 +18,13 @@ const REFRESH_MS = 1000;
 const TYPING_PAUSE_MS = 250;
 // A date in a rule changes results while the flags stay the same.
 const RELOAD_MS = 30_000;
-const VIEWS = { user: userView, changes: changesView, flags: flagsView, traffic: trafficView };
+const VIEWS = {
+  user: userView,
+  changes: changesView,
+  flags: flagsView,
+  traffic: trafficView,
+  comparison: comparisonView,
+};
 const DEMO_CONTEXTS = {
   "a member": { targetingKey: "u1", plan: "plus", country: "DE", appVersion: "5.3.0" },
   "staff": { targetingKey: "u2", email: "buyer@shop.example", country: "US" },
@@ -96,7 +103,7 @@ function showSignedIn(signedIn) {
 async function loadView() {
   const { environment } = state;
   const view = VIEWS[state.view];
-  const versions = Object.values(state.overview).map((status) => status.version);
+  const versions = Object.values(state.overview).map((status) => [status.version, status.borrow]);
   const period = Math.floor(Date.now() / RELOAD_MS);
   const subject = JSON.stringify([environment, state.view, view.inputs?.(environment)]);
   const request = JSON.stringify([subject, versions, period]);

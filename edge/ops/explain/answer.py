@@ -1,14 +1,17 @@
 """Explains each flag of a request that has been replayed."""
 
 import difflib
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 
 import orjson
 
 from edge.engine.explain import Explainer, Explanation, explain_hidden
 from edge.engine.scope import Scope
-from edge.engine.tree import Flag
+from edge.engine.tree import FLAG, Flag, Key
 from edge.engine.types import Attributes, Context, Json, StoreStatus
+from edge.environment.flag_sources import FlagSource, homes_by_flag
 from edge.errors import RefusalError
 from edge.ops.explain.replay import Replay
 from edge.refused_keys import fingerprint
@@ -37,17 +40,22 @@ class Answer:
 
 async def answer(replay: Replay) -> Answer:
     """The replay must have been admitted."""
-    environment = replay.access.environment
-    snapshot = replay.snapshot
     reply = await replay.run()
-    context = replay.evaluated_context
-    assert context is not None
+    evaluated = replay.evaluated()
+    homes = homes_by_flag(replay.flag_sources())
+    names = _chosen_names(replay, homes)
 
-    flags = _chosen_flags(replay)
-    explainer = environment.explainer(snapshot, context)
-    decisions = await environment.evaluate_aside(
-        lambda: [_explain(flag, explainer, replay) for flag in flags]
-    )
+    decisions = []
+    notes = list(replay.notes)
+    for source, context in evaluated:
+        its_names = [name for name in names if homes[name] is source]
+        explain_all = partial(_explain_all, its_names, source, context, replay=replay)
+        decisions += await source.environment.evaluate_aside(explain_all)
+        notes += _missing_inputs(replay, source, context)
+
+    positions = {name: position for position, name in enumerate(names)}
+    decisions.sort(key=lambda decision: positions[decision.flag])
+    own_source, own_context = evaluated[0]
 
     sdk_reply = None
     if reply.body and not replay.is_route_guessed:
@@ -59,21 +67,20 @@ async def answer(replay: Replay) -> Answer:
         "key": fingerprint(replay.key),
     }
     return Answer(
-        environment=environment.name,
-        context=context.attributes,
+        environment=own_source.environment.name,
+        context=own_context.attributes,
         decisions=decisions,
         request=request,
         reply=sdk_reply,
-        notes=replay.notes + _missing_inputs(replay, context),
+        notes=list(dict.fromkeys(notes)),
     )
 
 
-def _chosen_flags(replay: Replay) -> list[Flag]:
-    flags = {flag.key.name: flag for flag in replay.snapshot.visible(Scope())}
+def _chosen_names(replay: Replay, flags: Collection[str]) -> list[str]:
     wanted = replay.question.flag
     if wanted is None:
-        names = replay.named_flags or flags
-        return [flags[name] for name in names if name in flags]
+        names = replay.named_flags or sorted(flags)
+        return [name for name in names if name in flags]
 
     if wanted not in flags:
         message = f"there is no flag {wanted!r}"
@@ -81,11 +88,25 @@ def _chosen_flags(replay: Replay) -> list[Flag]:
         if close_matches:
             message += f"; the nearest is {close_matches[0]!r}"
         raise RefusalError(404, message)
-    return [flags[wanted]]
+    return [wanted]
 
 
-def _explain(flag: Flag, explainer: Explainer, replay: Replay) -> Explanation:
-    scope = replay.access.scope
+def _explain_all(
+    names: list[str], source: FlagSource, context: Context, *, replay: Replay
+) -> list[Explanation]:
+    explainer = source.environment.explainer(source.snapshot, context)
+
+    explanations = []
+    for name in names:
+        flag = source.snapshot.flags[Key(FLAG, name)]
+        explanation = _explain(flag, explainer, scope=source.scope, replay=replay)
+        if source.environment is not replay.access.environment:
+            explanation.mark_borrowed(source.environment.name)
+        explanations.append(explanation)
+    return explanations
+
+
+def _explain(flag: Flag, explainer: Explainer, *, scope: Scope, replay: Replay) -> Explanation:
     if not scope.sees(flag):
         return explain_hidden(flag.key, scope.why_hidden(flag))
 
@@ -106,9 +127,9 @@ def _explain(flag: Flag, explainer: Explainer, replay: Replay) -> Explanation:
     return explanation
 
 
-def _missing_inputs(replay: Replay, context: Context) -> list[str]:
+def _missing_inputs(replay: Replay, source: FlagSource, context: Context) -> list[str]:
     """What a real request brings with it, and this one was not given."""
-    environment = replay.access.environment
+    environment = source.environment
     subject = environment.dialect.subject(context.attributes)
 
     notes = []
@@ -118,6 +139,6 @@ def _missing_inputs(replay: Replay, context: Context) -> list[str]:
             notes.append(f"{name} comes from the header {setting.header}, which was not given.")
 
     address = environment.dialect.address_attribute
-    if address and address not in subject and replay.snapshot.schedule.has_test_of(address):
+    if address and address not in subject and source.snapshot.schedule.has_test_of(address):
         notes.append(f"Some rules read {address}, and the user's address was not given.")
     return notes

@@ -16,9 +16,9 @@ from edge.api.registry import SDK_APIS
 from edge.dialects.base import Dialect
 from edge.engine.rendering import Renderer
 from edge.engine.scope import NameFilter, Scope
-from edge.engine.snapshot import Snapshot
-from edge.engine.tree import Attribute
 from edge.engine.types import NO_STORE, Attributes, Context, Decision, Json
+from edge.engine.view import View
+from edge.environment.flag_sources import FlagSource
 from edge.environment.state import Environment
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
@@ -92,7 +92,7 @@ class Replay(Exchange):
         self.evaluated_context: Context | None = None
         self.renderer: Renderer | None = None
         self.named_flags: list[str] | None = None
-        self._snapshot: Snapshot | None = None
+        self._flag_sources: list[FlagSource] = []
 
     async def admit(self) -> None:
         """Finds what the key sees. With no key, the request sees all of an environment."""
@@ -129,30 +129,35 @@ class Replay(Exchange):
         if self.evaluated_context is None:
             raise RefusalError(400, "this request holds no context; paste one that fetches flags")
         # A stream's handler has not evaluated anything.
-        await self.add_memberships(self.evaluated_context, [])
+        for source, context in self.evaluated():
+            await self._add_memberships(source, context, view=None)
         return reply
 
-    def asked_scope(self) -> Scope:
-        """The flags that the key sees, the request asks for, and the question is about."""
-        scope = self.access.scope
+    def evaluated(self) -> list[tuple[FlagSource, Context]]:
+        """Each flag source, with the context that its rules read. `run` must have been called."""
+        assert self.evaluated_context is not None
+        return list(zip(self.flag_sources(), self.contexts(self.evaluated_context), strict=True))
+
+    def asked_scope(self, source: FlagSource) -> Scope:
+        """Its flags that the key sees, the request asks for, and the question is about."""
+        scope = source.scope
         if self.renderer is not None and self.name_filter is not None:
-            scope = scope.narrowed(*self.name_filter)
+            scope = scope.with_filter(self.name_filter)
 
         if self.question.flag is not None:
             return scope.narrowed(frozenset({self.question.flag}), ())
         return scope.narrowed(frozenset(self.named_flags or ()), ())
 
-    @property
-    def snapshot(self) -> Snapshot:
-        """It stays the same, though the flags may change while they are explained."""
-        if self._snapshot is None:
-            self._snapshot = super().snapshot
-        return self._snapshot
+    def flag_sources(self) -> list[FlagSource]:
+        """They stay the same, though the flags may change while they are explained."""
+        self._flag_sources = self._flag_sources or super().flag_sources()
+        return self._flag_sources
 
     async def context_body(self) -> dict[str, Json]:
         return self._body
 
     def context(self, dialect: Dialect, attributes: Attributes) -> Context:
+        self.flag_sources()
         self.evaluated_context = super().context(dialect, attributes)
         return self.evaluated_context
 
@@ -163,11 +168,6 @@ class Replay(Exchange):
     async def decide(self, names: list[str], context: Context) -> list[Decision | None]:
         self.named_flags = names
         return await super().decide(names, context)
-
-    async def add_memberships(self, context: Context, attributes: list[Attribute]) -> None:
-        """Once, and for all flags, as any of them may be explained."""
-        if context.memberships is NO_STORE:
-            await super().add_memberships(context, list(self.snapshot.flags_by_member_key))
 
     def interest_in_results(
         self, dialect: Dialect, attributes: Attributes, *, render: Renderer, only: NameFilter | None
@@ -181,10 +181,20 @@ class Replay(Exchange):
     async def report_usage(self, usage: Usage) -> None:
         pass
 
-    def _trusted_headers(self) -> Mapping[str, str] | None:
+    async def _add_memberships(
+        self, source: FlagSource, context: Context, view: View | None
+    ) -> None:
+        """Once, and for all flags, as any of them may be explained."""
+        if context.memberships is NO_STORE:
+            await source.add_memberships(context)
+
+    def _trusted_headers(self, environment: Environment) -> Mapping[str, str] | None:
         if self.is_bare_context and self.question.headers is None:
             return None
-        return headers_for_attributes(self.request, self.access.environment.settings.attributes)
+        return headers_for_attributes(self.request, environment.settings.attributes)
+
+    def _stored_for_comparing(self, dialect: Dialect, attributes: Attributes) -> None:
+        """An operator's question is not traffic."""
 
     async def _admit_key(self) -> None:
         guard = self.route.guard

@@ -29,6 +29,14 @@ export function environmentCard(name, status) {
     element("span", isHealthy(status) ? "good" : "bad", describeSource(status)),
   );
 
+  if (status.borrow) {
+    const text = `Borrows ${counted(status.borrow.flags.length, "flag")} from ${status.borrow.from}`;
+    card.append(element("span", "quiet", text));
+  }
+  if (status.compare_with) {
+    card.append(element("span", "quiet", `Compared with ${status.compare_with}`));
+  }
+
   const error = status.last_error;
   if (error) {
     const heading = error.ongoing ? "Failing, last at" : "Recovered from an error at";

@@ -9,6 +9,7 @@ const usageOf = (flag, { usage }) => (Object.hasOwn(usage, flag.name) ? usage[fl
 function flagRow(flag, data) {
   const summary = [element("b", "", flag.name)];
   if (flag.is_off) summary.push(element("span", "", "switched off"));
+  if (flag.borrowed_from) summary.push(element("span", "", `borrowed from ${flag.borrowed_from}`));
 
   const usage = usageOf(flag, data);
   let usageText = "no usage reported";

@@ -1,0 +1,93 @@
+"""Where the flags that a key sees live: in its own environment, or in one that lends them."""
+
+from typing import NamedTuple
+
+from edge.engine.member_keys import attributes_needed, member_keys
+from edge.engine.scope import NameFilter, Scope
+from edge.engine.snapshot import Snapshot
+from edge.engine.tree import Attribute, Flag
+from edge.engine.types import Context
+from edge.engine.view import View
+from edge.environment.compiling import open_view
+from edge.environment.state import Environment
+from edge.errors import RefusalError
+
+
+class FlagSource(NamedTuple):
+    """Some flags of one environment, as they are now."""
+
+    environment: Environment
+    snapshot: Snapshot
+    scope: Scope
+
+    def view(self, only: NameFilter | None = None) -> View:
+        view = self.snapshot.views.in_use.get(self.scope) or open_view(self.snapshot, self.scope)
+        if only is None:
+            return view
+        return view.only(only)
+
+    def find(self, name: str) -> Flag | None:
+        return self.snapshot.find(name, self.scope)
+
+    async def add_memberships(self, context: Context, view: View | None = None) -> None:
+        """Looks up the big segments that the view's flags rest on, or that any flag does."""
+        attributes: list[Attribute] = list(self.snapshot.flags_by_member_key)
+        if view is not None:
+            attributes = attributes_needed(self.snapshot.flags_by_member_key, view)
+
+        memberships = self.environment.memberships
+        keys = member_keys(attributes, context)
+        if memberships is not None and keys:
+            context.memberships = await memberships.look_up(keys)
+
+
+def flag_sources(environment: Environment, scope: Scope) -> list[FlagSource]:
+    """The environment's own flags; then, if it borrows, the borrowed ones. No flag is in both."""
+    sources = []
+    for home, home_scope in scopes_by_environment(environment, scope):
+        if home.snapshot is None:
+            raise no_flags_yet(environment, home)
+        sources.append(FlagSource(home, home.snapshot, home_scope))
+    return sources
+
+
+def homes_by_flag(sources: list[FlagSource]) -> dict[str, FlagSource]:
+    """The source of each flag, including those that the key does not see."""
+    own, *lenders = sources
+    homes = dict.fromkeys(own.snapshot.document.flags, own)
+    for lender in lenders:
+        # That is the filter which `Borrowing.only_borrowed` added.
+        wanted = lender.scope.filters[-1]
+        homes.update(dict.fromkeys(filter(wanted.admits, lender.snapshot.document.flags), lender))
+    return homes
+
+
+def scopes_by_environment(
+    environment: Environment, scope: Scope
+) -> list[tuple[Environment, Scope]]:
+    """What a key of this environment sees in it, and in its lender if there is one."""
+    borrowing = environment.borrowing
+    if borrowing is None:
+        return [(environment, _fitted(scope, environment))]
+
+    lender = borrowing.lender
+    return [
+        (environment, borrowing.without_borrowed(_fitted(scope, environment))),
+        (lender, borrowing.only_borrowed(_fitted(scope, lender))),
+    ]
+
+
+def no_flags_yet(environment: Environment, home: Environment) -> RefusalError:
+    """`home` is the environment itself, or its lender."""
+    subject = "this environment"
+    if home is not environment:
+        subject = "the environment that this one borrows from"
+    # SDKs treat a 4xx as final, so "not yet" must be a 503.
+    return RefusalError(503, f"{subject} has no flags yet; try again shortly")
+
+
+def _fitted(scope: Scope, environment: Environment) -> Scope:
+    """A limit to projects says nothing about the flags of a vendor that has none."""
+    if scope.projects is None or environment.settings.has_projects:
+        return scope
+    return Scope(scope.role, None, scope.filters)

@@ -1,0 +1,176 @@
+"""Evaluates a share of requests in a second environment too, and counts the flags that differ.
+
+A request only leaves its context in a short queue. A task of its own does the rest, after the
+reply, and rests for so long in between that it takes a fixed, small share of the process's time.
+What does not fit in the queue is skipped.
+"""
+
+import asyncio
+import logging
+import random
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import orjson
+
+from edge.comparison.sdk_view import SdkView
+from edge.comparison.sides import Side, differing_flags, two_sides
+from edge.engine.change import MAX_NANOSECONDS
+from edge.engine.scope import NameFilter
+from edge.engine.types import Context, StoreStatus
+from edge.environment.state import ContextIn, Environment
+from edge.errors import RefusalError
+from edge.metrics import COMPARISONS, DIFFERENCES, Metrics
+from edge.server.keys import Access
+
+log = logging.getLogger(__name__)
+
+DEFAULT_SHARE = 0.01
+MAX_WAITING = 100
+SHARE_OF_TIME = 0.01
+# It works for about this long at a time. That is the most that it adds to any one reply.
+TURN_SECONDS = 0.002
+# After the first sample, it waits for others. In a row they find the CPU's caches warm.
+GATHER_SECONDS = 0.2
+
+
+class Sample(NamedTuple):
+    """A request that was picked."""
+
+    access: Access
+    sdk: SdkView
+    context_in: ContextIn
+    only: NameFilter | None
+
+
+def is_sampled(environment: Environment) -> bool:
+    return random.random() < (environment.settings.compare_share or DEFAULT_SHARE)
+
+
+class LiveComparer:
+    """The comparisons of one process."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics = metrics
+        self._waiting: asyncio.Queue[Sample] = asyncio.Queue(MAX_WAITING)
+        self._differences: defaultdict[str, Counter[bytes]] = defaultdict(Counter)
+        self._seconds_worked = 0.0
+        self._logged_faults: set[str] = set()
+
+    def add(self, sample: Sample) -> None:
+        if self._waiting.full():
+            self.count_skipped(sample.access.environment)
+        else:
+            self._waiting.put_nowait(sample)
+
+    def count_skipped(self, environment: Environment) -> None:
+        self._metrics.add(COMPARISONS, environment.name, "skipped")
+
+    def add_differences_to(self, metrics: Metrics, environments: Mapping[str, Environment]) -> None:
+        """Flags that have gone are dropped, or there would be a series for each there ever was."""
+        for name, counts in list(self._differences.items()):
+            for encoded_flag, count in list(counts.items()):
+                flag = orjson.loads(encoded_flag)
+                if name in environments and _is_compared(flag, environments[name]):
+                    metrics.add(DIFFERENCES, name, flag, amount=count)
+                else:
+                    del counts[encoded_flag]
+
+    async def run(self) -> None:
+        """Runs until it is cancelled."""
+        while True:
+            was_idle = self._waiting.empty()
+            sample = await self._waiting.get()
+            if was_idle:
+                await asyncio.sleep(GATHER_SECONDS)
+            await self._compare_and_count(sample)
+            del sample
+
+            if self._seconds_worked >= TURN_SECONDS:
+                await asyncio.sleep(self._seconds_worked * (1 / SHARE_OF_TIME - 1))
+                self._seconds_worked = 0
+
+    async def _compare_and_count(self, sample: Sample) -> None:
+        environment = sample.access.environment
+        try:
+            flags = await self._differing_flags(sample)
+        except RefusalError:
+            # The other environment has no flags yet, which its own status says.
+            flags = None
+        except Exception as error:
+            flags = None
+            self._log_once(environment, error)
+
+        if flags is None:
+            self.count_skipped(environment)
+            return
+
+        with self._working():
+            result = "different" if flags else "same"
+            self._metrics.add(COMPARISONS, environment.name, result)
+            self._differences[environment.name].update(flags)
+
+    async def _differing_flags(self, sample: Sample) -> set[bytes] | None:
+        """None if the request is not compared after all."""
+        environment = sample.access.environment
+        if environment.compared_with is None:
+            return None
+
+        with self._working():
+            old, new = two_sides(
+                environment,
+                environment.compared_with,
+                scope=sample.access.scope,
+                sdk=sample.sdk,
+                only=sample.only,
+            )
+            now = time.time()
+            number = random.random()
+            old_contexts = old.contexts(sample.context_in, now=now, random_number=number)
+            new_contexts = new.contexts(sample.context_in, now=now, random_number=number)
+
+        for side, contexts in ((old, old_contexts), (new, new_contexts)):
+            if not side.is_rendered():
+                await asyncio.to_thread(side.render_in_advance)
+            await side.add_memberships(contexts)
+            if not _can_be_compared(side, contexts):
+                return None
+
+        with self._working():
+            return differing_flags(old.lines(old_contexts), new.lines(new_contexts))
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds_worked += time.perf_counter() - began
+
+    def _log_once(self, environment: Environment, error: Exception) -> None:
+        # The exception's own message could quote a context.
+        line = f"{environment.name}: a comparison was skipped, after a {type(error).__name__}"
+        if line not in self._logged_faults:
+            self._logged_faults.add(line)
+            log.warning("%s", line)
+
+
+def _can_be_compared(side: Side, contexts: Iterable[Context]) -> bool:
+    for source, context in zip(side.sources, contexts, strict=True):
+        if context.memberships.status is StoreStatus.STORE_ERROR:
+            return False
+        if source.snapshot.cost.is_high_for(context, MAX_NANOSECONDS):
+            return False
+    return True
+
+
+def _is_compared(flag: str, environment: Environment) -> bool:
+    if environment.compared_with is None:
+        return False
+
+    homes = [environment, environment.compared_with]
+    homes += [home.borrowing.lender for home in homes if home.borrowing]
+    return any(home.snapshot and flag in home.snapshot.document.flags for home in homes)
