@@ -10,7 +10,7 @@ PARALLEL := --numprocesses 3 --dist loadfile
 .PHONY: lowest newest always
 
 run: .venv/installed
-	$(BIN)/flag-edge demo
+	$(BIN)/flag-edge demo $(ARGS)
 
 quick: .venv/installed-dev
 	$(BIN)/pytest $(PARALLEL) -m "not slow" $(ARGS)

@@ -2,7 +2,7 @@
 
 import sys
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Where `rich` is installed, httpx would load its own command line, which takes 4 MB. None makes
 # that import fail, as it does without `rich`, and httpx allows for that.

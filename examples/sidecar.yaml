@@ -43,7 +43,7 @@ spec:
     spec:
       initContainers:
         - name: flag-edge
-          image: flag-edge:0.1.0
+          image: your-flag-edge-image
           restartPolicy: Always
           args: [serve, --config, /etc/flag-edge/config.toml]
           ports:

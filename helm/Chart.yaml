@@ -2,5 +2,6 @@ apiVersion: v2
 name: flag-edge
 description: A feature-flag edge proxy for Unleash, LaunchDarkly and ConfigCat
 type: application
-version: 0.1.0
-appVersion: 0.1.0
+# Helm cannot read it from edge/__init__.py, so a test holds the two equal.
+version: &version 0.2.0
+appVersion: *version

@@ -31,6 +31,8 @@ def check_and_print(loaded: LoadedConfig, *, portable: bool) -> None:
 
     for note in notes:
         click.echo(f"# {printable(note)}")
+    if not portable:
+        click.echo("# OK: Flag Edge can start with these settings.")
 
 
 def _check_environment(settings: EnvironmentSettings, config: Config) -> list[str]:

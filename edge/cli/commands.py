@@ -26,12 +26,14 @@ _config_option = click.option(
     "path",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Flag Edge's TOML file, Relay's .conf file, or the YAML file of ConfigCat's Proxy.",
+    help="The settings: Flag Edge's TOML file, the .conf file of LaunchDarkly's Relay, or the "
+    "YAML file of ConfigCat's Proxy.",
 )
 _from_env_option = click.option(
     "--from-env",
     is_flag=True,
-    help="Read the variables of Unleash Proxy, Relay or ConfigCat Proxy.",
+    help="Take the settings from the environment variables of Unleash Proxy, LaunchDarkly's "
+    "Relay or ConfigCat's Proxy.",
 )
 
 
@@ -55,7 +57,10 @@ def _choose_loader(path: Path | None, from_env: bool) -> Loader:
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 def commands() -> None:
-    """A feature-flag edge proxy. Try `flag-edge demo`."""
+    """A feature-flag proxy for Unleash, LaunchDarkly and ConfigCat.
+
+    Try `flag-edge demo`. For help on a command, run `flag-edge COMMAND --help`.
+    """
 
 
 @commands.command()
@@ -67,19 +72,26 @@ def commands() -> None:
     help="Listen on this port.",
 )
 def demo(port: int) -> None:
-    """Serve sample flags on loopback."""
+    """Serve sample flags to this machine, and say what to try."""
     serve_demo(port)
 
 
 @commands.command()
 @_config_option
 @_from_env_option
-@click.option("--host", help="Listen on this interface, whatever the settings say.")
-@click.option("--allow-missing-file", is_flag=True, help="Go on if FILE does not exist.")
+@click.option(
+    "--host", metavar="ADDRESS", help="Listen on this address, whatever the settings say."
+)
+@click.option(
+    "--allow-missing-file",
+    is_flag=True,
+    help="If the file of --config does not exist, go on without it.",
+)
 def serve(path: Path | None, from_env: bool, host: str | None, allow_missing_file: bool) -> None:
-    """Serve flags.
+    """Serve your flags to SDKs.
 
-    With no options, it looks for its settings where Flag Edge's image, or a replaced one, would.
+    With no options, it reads /etc/flag-edge/config.toml. Failing that, it looks for the usual file
+    or the variables of a proxy that it replaces. A changed file is reloaded by itself.
     """
     if allow_missing_file and path and not path.exists():
         path = None
@@ -100,10 +112,13 @@ def serve(path: Path | None, from_env: bool, host: str | None, allow_missing_fil
 @click.option(
     "--toml",
     is_flag=True,
-    help="Print a config file that does the same, with secrets as ${NAME}.",
+    help="Print the settings as a config file to keep, with each secret left to a variable.",
 )
 def check(path: Path | None, from_env: bool, toml: bool) -> None:
-    """Validate the settings and flag files, and print the settings in force."""
+    """Check the settings and flag files, and print the settings.
+
+    It calls no vendor, and masks secrets. With no options, it finds its settings as `serve` does.
+    """
     context = click.get_current_context()
     # A subcommand inherits `obj`, which is how `check --toml edge` learns of --toml.
     context.obj = toml
@@ -117,34 +132,40 @@ def _run_check(loader: Loader) -> None:
     check_and_print(loader(), portable=wants_toml)
 
 
-unleash_edge_modes.add_modes(commands, action=run.serve)
-unleash_edge_modes.add_modes(check, action=_run_check)
+unleash_edge_modes.add_modes(commands, action=run.serve, verb="Serve flags with")
+unleash_edge_modes.add_modes(check, action=_run_check, verb="Check")
 
 
 @commands.command("eval")
 @_config_option
 @_from_env_option
 @click.option(
-    "--key", help="The SDK's key. It selects the environment, and hides what it may not see."
+    "--key",
+    metavar="KEY",
+    help="The SDK's key. It selects the environment, and hides what it may not see.",
 )
-@click.option("--url", help="The URL of the SDK's request, with its query.")
-@click.option("--body", metavar="JSON", help="The body of that request, if it has one.")
+@click.option("--url", metavar="URL", help="The URL of the SDK's request, with its query.")
+@click.option("--body", metavar="JSON", help="The body of the SDK's request, if it has one.")
 @click.option(
     "--header",
     "headers",
     multiple=True,
     metavar='"NAME: VALUE"',
-    help="A header that your CDN or proxy adds to that request.",
+    help="A header that your CDN or proxy adds to the SDK's request. You may give several.",
 )
-@click.option("--address", metavar="IP", help="The user's address, if rules read that.")
+@click.option("--address", metavar="IP", help="The user's IP address, if rules read that.")
 @click.option(
     "--context",
     metavar="JSON",
-    help='In place of a request: a context such as {"targetingKey": "u1", "plan": "pro"}.',
+    help='In place of --url: the user, such as {"targetingKey": "u1", "plan": "pro"}.',
 )
-@click.option("--environment", metavar="NAME", help="Needed if there are several, and no key.")
-@click.option("--explain", is_flag=True, help="Say why.")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option(
+    "--environment",
+    metavar="NAME",
+    help="The environment to evaluate. It is needed if there are several, and no --key.",
+)
+@click.option("--explain", is_flag=True, help="Show each rule that was tried, and whether it held.")
+@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 @click.argument("flag", required=False)
 def evaluate(
     *,
@@ -161,9 +182,10 @@ def evaluate(
     as_json: bool,
     flag: str | None,
 ) -> None:
-    """Evaluate every flag, or FLAG, once: for an SDK's request, or for a context.
+    """Show which flags one user gets, and why.
 
-    It finds its settings as `serve` does. If the upstream is down, it reads the backup.
+    It evaluates every flag, or just FLAG. Give the SDK's request as --url or --body, or the user as
+    --context. It fetches the flags itself, or reads the backup if the vendor is down.
     """
     # A server has no use for it, and would keep it in memory.
     from edge.cli.evaluate import evaluate_and_print
@@ -209,7 +231,9 @@ def evaluate(
     help="The kind of key that the apps have. Some flags are hidden from some kinds.  "
     "[default: frontend]",
 )
-@click.option("--key", help="In place of --kind: an app's key, to compare only what that sees.")
+@click.option(
+    "--key", metavar="KEY", help="In place of --kind: an app's key, to compare only what that sees."
+)
 @click.option(
     "--ignore",
     "ignored",
@@ -221,9 +245,10 @@ def evaluate(
 @click.argument("old")
 @click.argument("new")
 def compare(*, path: Path | None, from_env: bool, as_json: bool, **arguments: Any) -> None:
-    """Show which flags would change if apps moved from environment OLD to NEW.
+    """Show which flags differ between two environments.
 
-    It exits with 0 if all flags are the same, 1 if some are not, and 2 if it could not compare.
+    It evaluates the environments OLD and NEW for many users, as an app would see them. It exits
+    with 0 if all flags are the same, 1 if some are not, and 2 if it could not compare.
     """
     from edge.cli.compare import Options, compare_and_print
 
@@ -254,7 +279,9 @@ def _add_probe_command(route: str, summary: str) -> None:
         "--edge-url",
         "-e",
         envvar="EDGE_URL",
-        help="[default: the instance that runs beside it]",
+        metavar="URL",
+        help="The instance's address. Without it, this machine is asked, on the port that the "
+        "variables give, or on 3063.",
     )
     @click.option(
         "--ca-certificate-file",
@@ -262,6 +289,7 @@ def _add_probe_command(route: str, summary: str) -> None:
         "ca_file",
         envvar="CA_CERTIFICATE_FILE",
         metavar="FILE",
+        help="A PEM file with the CA to trust, for an https:// address.",
     )
     def command(url: str | None, ca_file: str | None) -> None:
         given = {"EDGE_URL": url or "", "CA_CERTIFICATE_FILE": ca_file or ""}

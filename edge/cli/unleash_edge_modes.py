@@ -57,6 +57,7 @@ class _Mode:
 
     name: str
     tool: Tool
+    purpose: str
     own_options: tuple[Option, ...]
     own_letters: Mapping[str, str]
     """The letter of each short flag, by variable."""
@@ -67,6 +68,7 @@ _MODES = (
     _Mode(
         name="edge",
         tool=unleash_edge.EDGE,
+        purpose="The flags come from an Unleash server.",
         own_options=unleash_edge.EDGE_ONLY,
         helps=HELP,
         own_letters={
@@ -83,6 +85,7 @@ _MODES = (
     _Mode(
         name="offline",
         tool=unleash_edge.OFFLINE,
+        purpose="The flags come from a file.",
         own_options=unleash_edge.OFFLINE_ONLY,
         helps=OFFLINE_HELP,
         own_letters={
@@ -96,12 +99,15 @@ _MODES = (
 )
 
 
-def add_modes(group: click.Group, action: Callable[[Loader], None]) -> None:
-    """Let the group take `[options] edge|offline [options]`, and run `action` on those settings."""
+def add_modes(group: click.Group, action: Callable[[Loader], None], *, verb: str) -> None:
+    """Let the group take `[options] edge|offline [options]`, and run `action` on those settings.
+
+    `verb` says what that does, for the help.
+    """
     group.params += _make_flags(unleash_edge.COMMON, _COMMON_LETTERS, helps={})
     group.params.append(_markdown_help())
     for mode in _MODES:
-        group.add_command(_ModeCommand(mode, action))
+        group.add_command(_ModeCommand(mode, action, verb))
 
 
 def variables_from_flags() -> dict[str, str]:
@@ -128,17 +134,18 @@ def _variable_for(flag: str) -> str:
 class _ModeCommand(click.Command):
     """Makes its many flags only when they are needed, as a server keeps them for good."""
 
-    def __init__(self, mode: _Mode, action: Callable[[Loader], None]) -> None:
+    def __init__(self, mode: _Mode, action: Callable[[Loader], None], verb: str) -> None:
         def run() -> None:
             variables = all_variables()
             action(lambda: mode.tool.load(variables))
 
+        summary = f"{verb} the settings of `unleash-edge {mode.name}`."
         help_text = (
-            f"Serve flags as `unleash-edge {mode.name}` does.\n\n"
-            "Each flag can also be a variable: BASE_PATH for --base-path. Unleash Edge's other "
-            "flags are accepted, with a warning."
+            f"{summary} {mode.purpose}\n\n"
+            "Each option can also be a variable: BASE_PATH for --base-path. Unleash Edge's other "
+            "options are accepted too, with a warning, unless ignoring one would be unsafe."
         )
-        super().__init__(mode.name, callback=run, help=help_text)
+        super().__init__(mode.name, callback=run, help=help_text, short_help=summary)
         self._mode = mode
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
@@ -178,7 +185,7 @@ def _make_flags(
                 multiple=takes_value,
                 expose_value=False,
                 callback=_record_flag,
-                hidden=not helps or option.status == "missing",
+                hidden=not helps or option.status == "unsupported",
                 help=helps.get(variable),
             )
             flags.append(flag)

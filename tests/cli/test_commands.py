@@ -130,3 +130,19 @@ async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, vendor
     assert all(
         json.loads(line)["message"] if log_format == "json" else line[:2] == "20" for line in lines
     )
+
+
+def _commands_below(command, path=()):
+    yield path, command
+    for name, subcommand in getattr(command, "commands", {}).items():
+        yield from _commands_below(subcommand, (*path, name))
+
+
+def test_every_command_and_option_has_help_in_whole_sentences():
+    for path, command in _commands_below(commands):
+        # The list of commands cuts a longer one short.
+        assert not command.get_short_help_str(limit=68).endswith("..."), path
+        for option in command.get_params(click.Context(command)):
+            if isinstance(option, click.Option) and not option.hidden:
+                sentence = (option.help or "").partition("  [default")[0]
+                assert re.fullmatch(r"[A-Z].{14,}\.", sentence), (path, option.name)

@@ -4,12 +4,13 @@ import pytest
 
 from edge.config.foreign import configcat_proxy, ld_relay, unleash_edge, unleash_proxy
 from edge.config.foreign.detect import from_variables
+from edge.config.foreign.table import OWN_OPTIONS
 from edge.config.toml import load
 from edge.errors import ConfigError
 from tests.support.process import flag_edge
 from tests.support.tools import ROOT
 
-HEADING = "| Setting | Here | Note |\n|---|---|---|\n"
+HEADING = "## Settings\n"
 GUIDES = {
     "unleash-edge": (*unleash_edge.COMMON, *unleash_edge.EDGE_ONLY, *unleash_edge.OFFLINE_ONLY),
     "unleash-proxy": unleash_proxy.OPTIONS,
@@ -33,12 +34,31 @@ TOOLS = [
 
 
 def table(options):
-    def row(option):
-        note = ("Stops the start. " if option.stops else "") + option.note.replace("*", r"\*")
-        names = ", ".join(f"`{name}`" for name in option.names.split())
-        return f"| {names} | {option.status} | {note} |\n"
+    """A guide's last section. Run this file to write it."""
 
-    return HEADING + "".join(map(row, options))
+    def names_of(option):
+        return ", ".join(f"`{name}`" for name in option.names.split())
+
+    def rows(status):
+        lines = []
+        for option in options:
+            if option.status == status and option not in plain and option not in OWN_OPTIONS:
+                note = option.note.replace("*", r"\*")
+                if option.stops:
+                    note = f"**Flag Edge refuses to start.** {note}"
+                lines.append(f"| {names_of(option)} | {status} | {note} |\n")
+        return "".join(lines)
+
+    plain = [option for option in options if option.status == "same" and not option.note]
+    own = "".join(f"- {names_of(option)}: {option.note}\n" for option in OWN_OPTIONS)
+    return (
+        f"{HEADING}\nThese work as before: {', '.join(map(names_of, plain))}.\n\n"
+        "An unsupported setting logs a warning. If ignoring it would be unsafe, Flag Edge refuses "
+        "to start; the table marks those.\n\n"
+        "| Setting | Here | Note |\n|---|---|---|\n"
+        f"{rows('unsupported')}{rows('different')}{rows('same')}"
+        f"\nFlag Edge adds two variables of its own:\n\n{own}"
+    )
 
 
 @pytest.mark.parametrize("name", GUIDES)
@@ -47,14 +67,14 @@ def test_the_guides_table_is_true(name):
 
 
 @pytest.mark.parametrize(("tool", "base"), TOOLS, ids=[tool.title for tool, _ in TOOLS])
-def test_no_missing_setting_is_silently_ignored(tool, base):
+def test_no_unsupported_setting_is_silently_ignored(tool, base):
     assert tool.load(base).warnings == ()
     assert tool.load(base).config.server.port == {
         "unleash-edge": 3063,
         "unleash-proxy": 3000,
         "ld-relay": 8030,
     }.get(tool.mimic, 8050)
-    for option in (it for it in tool.options if it.status == "missing"):
+    for option in (it for it in tool.options if it.status == "unsupported"):
         for name in option.names.replace("<name>", "X").replace("*", "ANY").split():
             if option.stops:
                 with pytest.raises(ConfigError, match=f"{name} is not supported"):

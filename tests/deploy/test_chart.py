@@ -68,7 +68,7 @@ def manifests(name, tmp_path):
         shutil.copytree(chart, (chart := tmp_path / "app") / "charts/flag-edge")
         (chart / "Chart.yaml").write_text(
             "{apiVersion: v2, name: app, version: 1.0.0, "
-            "dependencies: [{name: flag-edge, version: 0.1.0}]}"
+            "dependencies: [{name: flag-edge, version: '*'}]}"
         )
         (chart / "templates").mkdir()
         (chart / "templates/app.yaml").write_text(PARENT)

@@ -15,9 +15,9 @@ from edge.config.foreign.table import (
     copy_to,
     different,
     disable_routes,
-    missing,
     same,
     set_log_level,
+    unsupported,
     usable_origins,
 )
 from edge.config.foreign.values import parse_bool
@@ -134,13 +134,13 @@ OPTIONS = (
         "False stops the start.",
         _check_is_on,
     ),
-    missing("CONFIGCAT_HTTP_*_ORIGINS_REGEX_PATTERNS", "List the origins.", stops=True),
-    missing(
+    unsupported("CONFIGCAT_HTTP_*_ORIGINS_REGEX_PATTERNS", "List the origins.", stops=True),
+    unsupported(
         "CONFIGCAT_HTTP_*_AUTH_*",
         "In a config file, give each environment keys that cannot be guessed.",
         stops=True,
     ),
-    missing("CONFIGCAT_HTTP_*_HEADERS", "Add reply headers at your ingress."),
+    unsupported("CONFIGCAT_HTTP_*_HEADERS", "Add reply headers at your ingress."),
     same("CONFIGCAT_HTTP_SSE_HEARTBEAT_INTERVAL", copy_interval_to("server.heartbeat_interval")),
     same("CONFIGCAT_HTTP_PROXY_URL", copy_to("upstream.proxy")),
     same("CONFIGCAT_LOG_LEVEL", set_log_level),
@@ -152,25 +152,25 @@ OPTIONS = (
         "It is always 1.2; asking for 1.3 stops the start.",
         check_tls_version("CONFIGCAT_TLS_ENABLED"),
     ),
-    missing(
+    unsupported(
         "CONFIGCAT_CACHE_REDIS_ENABLED CONFIGCAT_CACHE_MONGODB_ENABLED "
         "CONFIGCAT_CACHE_DYNAMODB_ENABLED",
         "Use a backup, in a config file.",
         stops=True,
     ),
-    missing("CONFIGCAT_OFFLINE_ENABLED", _NO_SHARED_CACHE, stops=True),
+    unsupported("CONFIGCAT_OFFLINE_ENABLED", _NO_SHARED_CACHE, stops=True),
     different(
         "CONFIGCAT_<name>_OFFLINE_USE_CACHE",
         "With offline mode on, it stops the start.",
         _refuse_cache,
     ),
-    missing(
+    unsupported(
         "CONFIGCAT_PROFILE_KEY",
         "List the SDK keys in CONFIGCAT_SDKS.",
         stops=True,
     ),
-    missing("CONFIGCAT_GRPC_*", "There is no gRPC."),
-    missing("CONFIGCAT_*", "Flag Edge has nothing like it."),
+    unsupported("CONFIGCAT_GRPC_*", "There is no gRPC."),
+    unsupported("CONFIGCAT_*", "Flag Edge has nothing like it."),
     *OWN_OPTIONS,
 )
 

@@ -13,9 +13,9 @@ from edge.config.foreign.table import (
     copy_origins_to,
     copy_to,
     different,
-    missing,
     same,
     set_log_level,
+    unsupported,
 )
 from edge.config.foreign.values import build_redis_url, parse_bool, parse_list
 from edge.errors import ConfigError
@@ -60,10 +60,10 @@ OPTIONS = (
         copy_origins_to("this_environment.allowed_origins"),
     ),
     different("LD_ALLOWED_HEADER_<name>", "Every header is allowed."),
-    missing("LD_TTL_<name>", "Replies carry an ETag, and must be revalidated."),
-    missing("LD_LOG_LEVEL_<name>", "Use LOG_LEVEL."),
+    unsupported("LD_TTL_<name>", "Replies carry an ETag, and must be revalidated."),
+    unsupported("LD_LOG_LEVEL_<name>", "Use LOG_LEVEL."),
     same("LD_PROJ_KEY_<name>", note="As in Relay, it has no effect without filters."),
-    missing("LD_FILTER_KEYS_*", "An SDK's filter is ignored, so it gets all its flags."),
+    unsupported("LD_FILTER_KEYS_*", "An SDK's filter is ignored, so it gets all its flags."),
     same("PORT", copy_to("server.port")),
     same("LOG_LEVEL", set_log_level),
     same("TLS_ENABLED TLS_CERT TLS_KEY"),
@@ -81,7 +81,7 @@ OPTIONS = (
         "EVENTS_FLUSH_INTERVAL",
         copy_interval_to("every_environment.usage_interval", _duration_to_seconds),
     ),
-    missing(
+    unsupported(
         "EVENTS_CAPACITY EVENTS_MAX_INBOUND_PAYLOAD_SIZE EVENTS_INLINE_USERS",
         "A body may be 16 MiB, and the queue 32 MiB.",
     ),
@@ -90,24 +90,24 @@ OPTIONS = (
         "The default is 20s.",
         copy_interval_to("server.heartbeat_interval", _duration_to_seconds),
     ),
-    missing("MAX_CLIENT_CONNECTION_TIME", "Streams stay open."),
-    missing(
+    unsupported("MAX_CLIENT_CONNECTION_TIME", "Streams stay open."),
+    unsupported(
         "INIT_TIMEOUT IGNORE_CONNECTION_ERRORS EXIT_ON_ERROR EXIT_ALWAYS",
         "Flag Edge keeps trying, and /ready says when it has flags.",
     ),
-    missing("DISCONNECTED_STATUS_TIME", "It is always 1m."),
+    unsupported("DISCONNECTED_STATUS_TIME", "It is always 1m."),
     different(
         "USE_PROMETHEUS PROMETHEUS_PORT",
         "The metrics have Flag Edge's names. /health and /ready move to that port too.",
     ),
-    missing(
+    unsupported(
         "PROMETHEUS_PREFIX USE_DATADOG DATADOG_* USE_STACKDRIVER STACKDRIVER_*",
         "There are Prometheus metrics, named edge_*.",
     ),
     same("PROXY_URL PROXY_AUTH_USER PROXY_AUTH_PASSWORD"),
     different("PROXY_CA_CERTS", "One file only.", copy_to("upstream.ca_file")),
-    missing("PROXY_AUTH_DOMAIN", "It belongs to PROXY_AUTH_NTLM."),
-    missing(
+    unsupported("PROXY_AUTH_DOMAIN", "It belongs to PROXY_AUTH_NTLM."),
+    unsupported(
         "PROXY_AUTH_NTLM",
         "A forward proxy can have Basic authentication only.",
         stops=True,
@@ -122,25 +122,25 @@ OPTIONS = (
         "LD_PREFIX_<name>",
         "With several environments, one that lacks its own logs a warning, and is not written.",
     ),
-    missing("CACHE_TTL", "Flags are always served from memory."),
-    missing("USE_DYNAMODB", "Use Redis.", stops=True),
-    missing(
+    unsupported("CACHE_TTL", "Flags are always served from memory."),
+    unsupported("USE_DYNAMODB", "Use Redis.", stops=True),
+    unsupported(
         "USE_CONSUL CONSUL_HOST",
         "Nothing is written to Consul; use Redis. USE_CONSUL with CONSUL_HOST stops the start.",
     ),
-    missing("DYNAMODB_* CONSUL_TOKEN* LD_TABLE_NAME_<name>", "Use Redis."),
+    unsupported("DYNAMODB_* CONSUL_TOKEN* LD_TABLE_NAME_<name>", "Use Redis."),
     different(
         "BIG_SEGMENTS_STALE_THRESHOLD",
         "It also says when a reason has STALE, which is otherwise after 2m.",
         copy_interval_to("every_environment.big_segments_stale_after", _duration_to_seconds),
     ),
-    missing("BIG_SEGMENTS_STALE_AS_DEGRADED", "Alert on the metric edge_big_segments_status."),
-    missing(
+    unsupported("BIG_SEGMENTS_STALE_AS_DEGRADED", "Alert on the metric edge_big_segments_status."),
+    unsupported(
         "AUTO_CONFIG_KEY FILE_DATA_SOURCE",
         "List each environment, with a flag file if it is offline.",
         stops=True,
     ),
-    missing(
+    unsupported(
         "ENV_DATASTORE_* ENV_ALLOWED_* FILE_DATA_SOURCE_* EXPIRED_CREDENTIAL_*",
         "It belongs to automatic configuration.",
     ),

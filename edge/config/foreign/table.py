@@ -1,6 +1,6 @@
 """A replaced tool's settings as a table: what each becomes here, or why it cannot.
 
-A row of the table is an Option, made by `same`, `different` or `missing`. For example,
+A row of the table is an Option, made by `same`, `different` or `unsupported`. For example,
 
     same("PORT", copy_to("server.port"))
 
@@ -59,9 +59,9 @@ class Option:
 
     names: str
     """Variables, separated by spaces. `<name>` stands for an environment, and `*` for anything."""
-    status: Literal["same", "different", "missing"]
+    status: Literal["same", "different", "unsupported"]
     note: str = ""
-    """Shown in the migration guide, in `--help`, and in the message about a missing option."""
+    """Shown in the migration guide, and in the message about an unsupported option."""
     apply: Apply | None = None
     """Without one, a supported variable is left to the tool's `find_environments` or `finish`."""
     stops: bool = False
@@ -78,9 +78,9 @@ def different(names: str, note: str, apply: Apply | None = None) -> Option:
     return Option(names, status="different", note=note, apply=apply)
 
 
-def missing(names: str, note: str, *, stops: bool = False) -> Option:
+def unsupported(names: str, note: str, *, stops: bool = False) -> Option:
     """Variables that are not supported. Setting one logs a warning, or `stops` the start."""
-    return Option(names, status="missing", note=note, stops=stops)
+    return Option(names, status="unsupported", note=note, stops=stops)
 
 
 def copy_to(path: str, convert: Callable[[str], object] = str) -> Apply:
@@ -156,12 +156,12 @@ def set_log_level(draft: Draft, text: str) -> None:
 OWN_OPTIONS = (
     different(
         "EDGE_ADMIN_KEY",
-        "Flag Edge's own. It opens the console, explain, and the routes that list rules or tokens.",
+        "A secret that opens the console, explain, and the routes that list rules or tokens.",
         copy_to("server.admin_key"),
     ),
     different(
         "EDGE_ACCESS_LOG",
-        "Flag Edge's own. If true, it logs a line for each request.",
+        "If true, a line is logged for each request.",
         copy_to("server.access_log", parse_bool),
     ),
 )
@@ -258,7 +258,7 @@ def _apply_options(draft: Draft, matches: Mapping[str, _Match]) -> None:
                 option.apply(draft, text)
             except ValueError as error:
                 raise ConfigError(f"{draft.describe(variable)} {error}") from None
-        elif option.status == "missing" and _asks_for_something(variable, text):
+        elif option.status == "unsupported" and _asks_for_something(variable, text):
             if option.stops:
                 raise draft.refusal(variable, option.note)
             draft.warn(variable, f"is not supported, and has no effect. {option.note}")

@@ -18,9 +18,9 @@ from edge.config.foreign.table import (
     copy_to,
     different,
     disable_routes,
-    missing,
     same,
     set_log_level,
+    unsupported,
 )
 from edge.config.foreign.values import build_redis_url, for_all_projects, parse_bool, parse_list
 from edge.dialects.unleash import token_scope
@@ -131,12 +131,12 @@ COMMON = (
     ),
     same("DENY_LIST", copy_to("server.deny_list", parse_list)),
     same("TLS_ENABLE TLS_SERVER_KEY TLS_SERVER_CERT TLS_SERVER_PORT"),
-    missing(
+    unsupported(
         "REDIRECT_HTTP_TO_HTTPS",
         "With TLS_ENABLE, it stops the start. In a config file, leave out tls_port for TLS alone.",
     ),
     same("CORS_ORIGIN", copy_origins_to("server.allowed_origins")),
-    missing(
+    unsupported(
         "CORS_ALLOWED_HEADERS CORS_EXPOSED_HEADERS CORS_METHODS CORS_MAX_AGE",
         "An allowed origin gets what SDKs need.",
     ),
@@ -148,7 +148,7 @@ COMMON = (
         copy_to("server.log_format", _parse_log_format),
     ),
     different("RUST_LOG", "One level is taken from it. The default is info.", _set_log_level),
-    missing("CLIENT_ID", "Metrics have no such label."),
+    unsupported("CLIENT_ID", "Metrics have no such label."),
     different("TRUST_PROXY PROXY_TRUSTED_SERVERS", "X-Forwarded-For is read before Forwarded."),
     same("TOKEN_HEADER", _set_both_key_headers),
     same("EDGE_AUTH_HEADER", copy_to("server.key_header")),
@@ -156,7 +156,7 @@ COMMON = (
     same(
         "DISABLE_ALL_ENDPOINT",
         disable_routes(*ROUTES_THAT_SHOW_DISABLED_FLAGS, when=True),
-        note="It also turns off the other apis.",
+        note="It also turns off other vendors' routes that show all flags.",
     ),
     same("DISABLE_METRICS_ENDPOINT", disable_routes(*METRICS_ROUTES, when=True)),
     same("DISABLE_FEATURES_ENDPOINT", disable_routes("/internal-backstage/features", when=True)),
@@ -166,8 +166,8 @@ COMMON = (
         "Those routes are always absent.",
     ),
     *OWN_OPTIONS,
-    missing("WORKERS EDGE_REQUEST_TIMEOUT EDGE_KEEPALIVE_TIMEOUT", "Edge ignores it too."),
-    missing(
+    unsupported("WORKERS EDGE_REQUEST_TIMEOUT EDGE_KEEPALIVE_TIMEOUT", "Edge ignores it too."),
+    unsupported(
         "SENTRY_DSN SENTRY_TRACING_RATE SENTRY_DEBUG SENTRY_ENABLE_LOGS DATADOG_URL "
         "OTEL_EXPORTER_OTLP_ENDPOINT OTEL_EXPORTER_OTLP_PROTOCOL OTEL_COLLECTOR_URL",
         "There is no tracing.",
@@ -178,7 +178,7 @@ EDGE_ONLY = (
     same("UPSTREAM_URL", copy_to("every_environment.url")),
     different("TOKENS", "It is needed, as in Edge 20."),
     same("STRICT", note="Flag Edge is always strict."),
-    missing("DYNAMIC", "Only the projects and environments of TOKENS are served."),
+    unsupported("DYNAMIC", "Only the projects and environments of TOKENS are served."),
     same("PRETRUSTED_TOKENS", _add_pretrusted_tokens),
     same("CUSTOM_CLIENT_HEADERS", copy_to("upstream.headers", _parse_headers)),
     different(
@@ -193,13 +193,13 @@ EDGE_ONLY = (
     ),
     same("UPSTREAM_REQUEST_TIMEOUT", copy_to("upstream.connect_timeout")),
     different("UPSTREAM_SOCKET_TIMEOUT", "The default is 30.", copy_to("upstream.timeout")),
-    missing("CLIENT_KEEPALIVE_TIMEOUT", "Idle upstream connections close after 5 s."),
+    unsupported("CLIENT_KEEPALIVE_TIMEOUT", "Idle upstream connections close after 5 s."),
     same("SKIP_SSL_VERIFICATION", copy_to("upstream.verify_tls", _parse_negated_bool)),
     same("UPSTREAM_CERTIFICATE_FILE", copy_to("upstream.ca_file")),
     same("PKCS8_CLIENT_CERTIFICATE_FILE PEM_CERT_FILE", copy_to("upstream.client_cert")),
     same("PKCS8_CLIENT_KEY_FILE", copy_to("upstream.client_key")),
-    missing("PKCS12_PASSPHRASE", "It belongs to PKCS12_IDENTITY_FILE."),
-    missing(
+    unsupported("PKCS12_PASSPHRASE", "It belongs to PKCS12_IDENTITY_FILE."),
+    unsupported(
         "PKCS12_IDENTITY_FILE",
         "Convert it with openssl pkcs12 -nodes, and set PEM_CERT_FILE.",
         stops=True,
@@ -214,20 +214,20 @@ EDGE_ONLY = (
     different("REDIS_SCHEME", "A Unix socket stops the start."),
     same("REDIS_USERNAME", copy_to("backup.redis_username")),
     same("REDIS_PASSWORD", copy_to("backup.redis_password")),
-    missing(
+    unsupported(
         "REDIS_READ_CONNECTION_TIMEOUT_MILLISECONDS REDIS_WRITE_CONNECTION_TIMEOUT_MILLISECONDS",
         "It is 2 s.",
     ),
     different("S3_BUCKET_NAME", "Edge's own objects are not read.", copy_to("backup.s3_bucket")),
     same("S3_FORCE_PATH_STYLE", copy_to("backup.s3_path_style", parse_bool)),
-    missing(
+    unsupported(
         "PROMETHEUS_REMOTE_WRITE_URL PROMETHEUS_PUSH_INTERVAL "
         "PROMETHEUS_USERNAME PROMETHEUS_PASSWORD PROMETHEUS_USER_ID",
         "Scrape /metrics instead.",
     ),
-    missing("EDGE_DEFER_TOKEN_VALIDATION", "A new token's first request waits for its check."),
-    missing("UNLEASH_CLIENT_SECRET DESIRED_ENVIRONMENTS DESIRED_PROJECTS", "Use TOKENS."),
-    missing("CONSUMPTION DELTA_DIFF EC2_INSTANCE_ID", "It is for Unleash's hosted service."),
+    unsupported("EDGE_DEFER_TOKEN_VALIDATION", "A new token's first request waits for its check."),
+    unsupported("UNLEASH_CLIENT_SECRET DESIRED_ENVIRONMENTS DESIRED_PROJECTS", "Use TOKENS."),
+    unsupported("CONSUMPTION DELTA_DIFF EC2_INSTANCE_ID", "It is for Unleash's hosted service."),
     different("HOSTNAME", "It is accepted, and metrics have no such label."),
     different("STREAMING DELTA", "Flag Edge always streams where it can, and always serves both."),
 )

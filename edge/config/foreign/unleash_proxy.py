@@ -14,9 +14,9 @@ from edge.config.foreign.table import (
     copy_origins_to,
     copy_to,
     different,
-    missing,
     same,
     set_log_level,
+    unsupported,
 )
 from edge.config.foreign.values import for_all_projects, is_off, parse_list
 from edge.dialects.unleash import is_gitlab
@@ -126,13 +126,13 @@ OPTIONS = (
         copy_interval_to("every_environment.poll_interval", _milliseconds_to_seconds),
     ),
     same("UNLEASH_METRICS_INTERVAL", _set_usage_interval),
-    missing("UNLEASH_METRICS_JITTER", "Usage is sent on a steady beat."),
+    unsupported("UNLEASH_METRICS_JITTER", "Usage is sent on a steady beat."),
     same("UNLEASH_APP_NAME", copy_to("upstream.app_name")),
     same("UNLEASH_INSTANCE_ID", copy_to("upstream.instance_id")),
     same("UNLEASH_ENVIRONMENT UNLEASH_PROJECT_NAME UNLEASH_NAME_PREFIX UNLEASH_TAGS"),
     different(
         "ENABLE_ALL_ENDPOINT",
-        "Without it, /proxy/all gives 404, not 501, and the other apis are off too.",
+        "Without it, /proxy/all gives 404, not 501. Other vendors' routes are off too.",
     ),
     same("TRUST_PROXY", _set_trusted_proxies),
     same("CLIENT_KEY_HEADER_NAME", copy_to("server.key_header")),
@@ -144,17 +144,17 @@ OPTIONS = (
     same("NODE_EXTRA_CA_CERTS", _set_ca_file),
     same("CORS_ORIGIN", copy_origins_to("server.allowed_origins")),
     different("CORS_CREDENTIALS", "It needs a list in CORS_ORIGIN.", _allow_credentials),
-    missing("CORS_*", "An allowed origin gets what SDKs need."),
+    unsupported("CORS_*", "An allowed origin gets what SDKs need."),
     same("LOG_LEVEL", set_log_level),
     same("JSON_LOGGER", copy_to("server.log_format", lambda _any_text: "json")),
-    missing("ENABLE_OAS", "The description is always at /openapi.json."),
-    missing("EXP_BOOTSTRAP_AUTHORIZATION", "It belongs to EXP_BOOTSTRAP_URL."),
-    missing(
+    unsupported("ENABLE_OAS", "The description is always at /openapi.json."),
+    unsupported("EXP_BOOTSTRAP_AUTHORIZATION", "It belongs to EXP_BOOTSTRAP_URL."),
+    unsupported(
         "EXP_BOOTSTRAP_URL",
         "Use a backup, in a config file.",
         stops=True,
     ),
-    missing(
+    unsupported(
         "UNLEASH_CUSTOM_STRATEGIES_FILE EXP_CUSTOM_ENRICHERS_FILE",
         "Port it to Python, and name it in a config file.",
         stops=True,
