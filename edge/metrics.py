@@ -63,7 +63,7 @@ FLAGS = Metric(
     "edge_flags",
     kind="gauge",
     labels=("environment",),
-    help="Flags in the snapshot.",
+    help="Flags that are loaded.",
 )
 PROBLEMS = Metric(
     "edge_rule_problems",

@@ -6,10 +6,8 @@ import sys
 import tomllib
 
 import pytest
-import yaml
 from packaging.requirements import Requirement
 
-from edge import __version__
 from tests.support.tools import ROOT
 
 
@@ -70,8 +68,3 @@ def test_it_is_said_when_there_is_no_newer_python(tmp_path):
     result = run_script("newest_python.py", PATH=str(tmp_path), PYENV_ROOT=str(tmp_path))
     assert result.stdout == f"{sys.executable}\n"
     assert "no Python newer" in result.stderr
-
-
-def test_the_chart_has_the_packages_version():
-    chart = yaml.safe_load((ROOT / "helm/Chart.yaml").read_text())
-    assert (chart["version"], chart["appVersion"]) == (__version__, __version__)

@@ -62,7 +62,7 @@ def test_the_installed_demo_serves_flags(tmp_path, source):
     assert Path(where.strip()).is_relative_to(packages)
     with running([python, home / "bin/flag-edge", "demo", "--port", port], cwd=tmp_path) as process:
         wait_for_http(f"http://127.0.0.1:{port}/ready", process)
-        for page in ("console", "console/console.js", "console/console.css"):
+        for page in ("console", "console/console.js", "console/console.css", "openapi.json"):
             assert wait_for_http(f"http://127.0.0.1:{port}/{page}", process)
         request = urllib.request.Request(
             f"http://127.0.0.1:{port}/api/frontend", headers={"Authorization": "demo-frontend"}
