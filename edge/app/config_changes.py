@@ -27,11 +27,16 @@ def without_restart_changes(new: Config, old: Config) -> Config:
 
 def warn_of_lost_keys(new: Config, old: Config) -> None:
     old_environments = {settings.name: settings for settings in old.environments}
+    # A key that has moved to another environment is not lost.
+    listed: set[str] = set()
+    for settings in new.environments:
+        listed.update(key.key for keys in settings.keys.values() for key in keys)
+
     for settings in new.environments:
         if settings.name not in old_environments:
             continue
         for role, old_keys in old_environments[settings.name].keys.items():
-            if old_keys and not settings.keys[role]:
+            if not settings.keys[role] and any(key.key not in listed for key in old_keys):
                 log.warning(
                     "%s: has lost all its %s keys, so SDKs that use them are refused",
                     settings.name,

@@ -16,13 +16,15 @@ from edge.comparison.attribute_names import attributes_that_all_lack, names_that
 from edge.comparison.context_file import read_users
 from edge.comparison.findings import Findings
 from edge.comparison.made_up import UnreachedRule, make_up_users
+from edge.comparison.opaque_rules import has_untried_rules
 from edge.comparison.report import Report, report_of
-from edge.comparison.sides import two_sides
+from edge.comparison.sides import Side, two_sides
 from edge.comparison.users import User
 from edge.config.model import Config
 from edge.config.show import secrets_of
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.tree import Role
+from edge.environment.flag_sources import homes_by_flag
 from edge.environment.state import Environment
 from edge.errors import EdgeError, printable
 from edge.server.state import ServerState
@@ -70,6 +72,7 @@ async def compare(config: Config, options: Options) -> Report:
     async with offline_state.flags_loaded(config, [old, new]):
         only = NameFilter(frozenset(options.ignored), leaves_out=True)
         sides = two_sides(old, new, scope=scope, sdk=sdk, only=only)
+        _check_ignored(options.ignored, sides)
         findings = Findings(*sides, sdk)
         if not any(findings):
             raise EdgeError(f"neither environment has a flag that this {scope.role} key sees")
@@ -79,9 +82,12 @@ async def compare(config: Config, options: Options) -> Report:
         if options.contexts is None:
             _say("making up users from the rules")
             users, unreached = make_up_users(sides, sdk)
+            for finding in findings:
+                if finding.old and finding.new:
+                    finding.has_untried_rules = has_untried_rules(finding.old, finding.new)
         else:
             users, notes = read_users(options.contexts, sdk, names_that_rules_read(sides))
-            lacked = attributes_that_all_lack(findings.old, users)
+            lacked = attributes_that_all_lack(sides, users)
             for note in notes:
                 _say(f"note: {note}")
 
@@ -94,6 +100,13 @@ def _environment_called(name: str, state: ServerState) -> Environment:
         names = ", ".join(state.environments)
         raise EdgeError(f"there is no environment {name!r}; the config has: {names}")
     return state.environments[name]
+
+
+def _check_ignored(names: tuple[str, ...], sides: tuple[Side, Side]) -> None:
+    known = {name for side in sides for name in homes_by_flag(side.sources)}
+    for name in names:
+        if name not in known:
+            _say(f"note: neither environment has a flag {name!r} to ignore")
 
 
 async def _scope_of(options: Options, state: ServerState) -> Scope:

@@ -20,6 +20,7 @@ MAX_UNREACHED_LISTED = 20
 _SUMMARY_WORDS = {
     Verdict.SAME: "the same",
     Verdict.MISSING: "missing on one side",
+    Verdict.UNPROVEN: "unproven",
     Verdict.OTHER_USERS: "with the same shares but other users",
     Verdict.DIFFERENT: "different",
 }
@@ -47,7 +48,7 @@ def _lines_of_flag(flag: FlagReport, report: Report, sdk: SdkView) -> list[str]:
         return [f"{flag.flag}: the same"]
 
     lines = ["", f"{flag.flag}: {_verdict_in_words(flag, report)}"]
-    if flag.old and flag.new:
+    if flag.old and flag.new and flag.differing_users:
         lines.append(f"  {report.old} gives {_shares(flag.old, report, sdk)}")
         lines.append(f"  {report.new} gives {_shares(flag.new, report, sdk)}")
     if flag.example and flag.verdict is Verdict.DIFFERENT:
@@ -59,6 +60,10 @@ def _verdict_in_words(flag: FlagReport, report: Report) -> str:
     users = f"{flag.differing_users:,} of {report.users:,} users"
     if flag.verdict is Verdict.MISSING:
         return f"missing in {report.new if flag.new is None else report.old}"
+    if flag.verdict is Verdict.UNPROVEN:
+        return "unproven, as users cannot be made up for hashed values, big segments or plug-ins"
+    if not flag.differing_users:
+        return "different shares, though none of these users would change"
     if flag.verdict is Verdict.OTHER_USERS:
         return f"the same shares, but other users; {users} would change"
     return f"different for {users}"
@@ -116,6 +121,7 @@ def _summary(report: Report) -> list[str]:
         f"Flags: {', '.join(parts)}.",
     ]
 
+    lines += report.settings
     if report.borrow:
         lines += [f"To keep each rollout's users, set this in {report.new}:", report.borrow]
     return lines

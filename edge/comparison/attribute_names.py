@@ -4,7 +4,7 @@ Users who lack an attribute pass the same rules on both sides, so such a file wo
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from edge.comparison.sides import Side
 from edge.comparison.users import User
@@ -13,41 +13,42 @@ from edge.engine.tree import Attribute, with_all_they_rest_on
 from edge.engine.view import View
 from edge.environment.flag_sources import FlagSource
 
-# Rules read these as attributes, but they come from a store.
-_BIG_SEGMENT_LISTS = (".included_in", ".excluded_in")
-
 
 def names_that_rules_read(sides: Iterable[Side]) -> list[str]:
     """As a caller in OpenFeature's form would send them. Those of the first side come first."""
     names = []
-    for side in sides:
-        for source, view in zip(side.sources, side.views, strict=True):
-            for attribute in _attributes_of(source, view):
-                names.append(_name_to_send(attribute, source))
+    for source, view in _views_of(sides):
+        names += [_name_to_send(attribute, source) for attribute in _attributes_of(source, view)]
     return list(dict.fromkeys(filter(None, names)))
 
 
-def attributes_that_all_lack(side: Side, users: list[User]) -> list[str]:
-    """Of those that this side's rules read, by the rules' own names."""
+def attributes_that_all_lack(sides: Iterable[Side], users: list[User]) -> list[str]:
+    """By the names that the rules have for them."""
     # One user stands for all who have the same attributes.
     by_names = {_names_of(user): user for user in users}
     now = time.time()
 
     lacked = []
-    for source, view in zip(side.sources, side.views, strict=True):
+    for source, view in _views_of(sides):
         contexts = [user.context_in(source.environment, now) for user in by_names.values()]
         for attribute in _attributes_of(source, view):
-            is_sent = any(attribute.read(context) is not None for context in contexts)
-            if not is_sent and not attribute.name.endswith(_BIG_SEGMENT_LISTS):
+            if all(attribute.read(context) is None for context in contexts):
                 lacked.append(attribute.name)
     return sorted(set(lacked))
+
+
+def _views_of(sides: Iterable[Side]) -> Iterator[tuple[FlagSource, View]]:
+    for side in sides:
+        yield from zip(side.sources, side.views, strict=True)
 
 
 def _attributes_of(source: FlagSource, view: View) -> Iterable[Attribute]:
     flags = with_all_they_rest_on((flag.key for flag in view.flags()), source.snapshot.flags)
     attributes: list[Attribute] = []
     for flag in flags.values():
-        attributes += [test.attribute for test in flag.tests()]
+        # What a big segment's tests read comes from its store, and not from the user.
+        if flag.member_key is None:
+            attributes += [test.attribute for test in flag.tests()]
         attributes += [bucket.attribute for rule in flag.rules for bucket in rule.buckets()]
     return dict.fromkeys(attributes)
 

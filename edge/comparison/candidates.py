@@ -18,7 +18,6 @@ from edge.engine.types import Json
 from edge.environment.attributes import unix_seconds
 
 UNLISTED_VALUE = "other"
-MAX_OPERANDS = 5000
 # The others of a long list are only tried as they are.
 OPERANDS_VARIED = 3
 
@@ -32,8 +31,8 @@ _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ].*")
 
 def likely_values(test: Test) -> Iterator[Json]:
     """What real users might send: each operand, the values on either side of some, and none."""
-    if "hashed" not in test.operator:
-        for position, operand in enumerate(test.operands[:MAX_OPERANDS]):
+    if not test.is_opaque:
+        for position, operand in enumerate(test.operands):
             values = _around(operand, test)
             yield from values if position < OPERANDS_VARIED else values[:1]
     yield UNLISTED_VALUE

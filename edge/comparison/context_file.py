@@ -113,11 +113,12 @@ def _read_any_form(record: dict[str, Json]) -> tuple[Dialect, Attributes]:
 
     if "targetingKey" in record:
         return ofrep.read(record, rules_dialect=ofrep.SHARED)
-    if IDENTIFIER in record:
+    if IDENTIFIER in record and "kind" not in record:
         return CONFIGCAT, as_user(record)
-    if "userId" in record:
-        return UNLEASH, from_body({"context": record})
-    if record.get("kind") == "multi" or "key" in record:
+
+    # Either vendor's context may have the other's name for the key, as a plain attribute.
+    has_key = "key" in record and ("kind" in record or "userId" not in record)
+    if has_key or record.get("kind") == "multi":
         return LAUNCHDARKLY, read_context(_with_kind(record))
     return UNLEASH, from_body({"context": record})
 

@@ -20,12 +20,16 @@ from edge.environment.flag_sources import FlagSource
 from edge.errors import EdgeError
 
 MAX_EXAMPLES = 20
+USERS_WITH_ALL_ODDS = 2000
+"""Of a file. For the rest, the odds are worked out only where the results differ."""
 
 
 class Verdict(StrEnum):
     SAME = "same"
     MISSING = "missing"
     """One side lacks the flag, or hides it from this kind of key."""
+    UNPROVEN = "unproven"
+    """No user differs, but the users were made up, and some rule hides whom it matches."""
     OTHER_USERS = "other users"
     """The rules and the shares agree, but a rollout picks other users."""
     DIFFERENT = "different"
@@ -63,7 +67,9 @@ class Finding:
     """Of users whose odds differ, each by other tests."""
     rollout_example: Example | None = None
     """A user whose odds are the same, and whose result is not."""
-    signatures_seen: set[Hashable] = field(default_factory=set)
+    has_untried_rules: bool = False
+    has_same_odds: dict[Hashable, bool] = field(default_factory=dict)
+    """By the signature of each user who has been looked at."""
 
     @property
     def verdict(self) -> Verdict:
@@ -73,6 +79,8 @@ class Finding:
             return Verdict.DIFFERENT
         if self.rollout_example:
             return Verdict.OTHER_USERS
+        if self.has_untried_rules:
+            return Verdict.UNPROVEN
         return Verdict.SAME
 
 
@@ -147,27 +155,41 @@ class Findings:
         for name in differing_flags(old_lines, new_lines):
             finding = self._by_encoded_name[name]
             finding.differing_users += 1
-            if len(finding.examples) < MAX_EXAMPLES:
-                self._look_closer(finding, user)
+            self._compare_odds(finding, user, has_other_result=True)
+
+        # Shares can differ though the rollouts happen to agree on every user.
+        if user.made_for is not None:
+            finding = self._by_encoded_name[orjson.dumps(user.made_for)]
+            self._compare_odds(finding, user, has_other_result=False)
+        elif user.origin and self.user_count <= USERS_WITH_ALL_ODDS:
+            for finding in self:
+                self._compare_odds(finding, user, has_other_result=False)
 
     def results_by_flag(self) -> tuple[dict[str, Counter[bytes]], dict[str, Counter[bytes]]]:
         """For the old side and the new: how many users got each encoded result of each flag."""
         return self._results_of(self._old), self._results_of(self._new)
 
-    def _look_closer(self, finding: Finding, user: User) -> None:
+    def _compare_odds(self, finding: Finding, user: User, *, has_other_result: bool) -> None:
         old, new = finding.old, finding.new
-        if old is None or new is None:
+        if old is None or new is None or len(finding.examples) >= MAX_EXAMPLES:
             return
 
         signature = (self._old.signature(old), self._new.signature(new))
-        if signature in finding.signatures_seen:
+        has_same_odds = finding.has_same_odds.get(signature)
+        needs_example = has_same_odds and has_other_result and finding.rollout_example is None
+        if has_same_odds is not None and not needs_example:
             return
-        finding.signatures_seen.add(signature)
 
         example = Example(user, self._old.contexts[old.position], self._new.contexts[new.position])
-        if not are_alike(old.odds(example.old, self.sdk), new.odds(example.new, self.sdk)):
+        old_odds = old.odds(example.old, self.sdk)
+        new_odds = new.odds(example.new, self.sdk)
+        if (old_odds is None or new_odds is None) and not has_other_result:
+            return
+
+        finding.has_same_odds[signature] = has_same_odds = are_alike(old_odds, new_odds)
+        if not has_same_odds:
             finding.examples.append(example)
-        elif finding.rollout_example is None:
+        elif has_other_result and finding.rollout_example is None:
             finding.rollout_example = example
 
     def _results_of(self, tally: _Tally) -> dict[str, Counter[bytes]]:

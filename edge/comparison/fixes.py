@@ -1,29 +1,21 @@
-"""Says what to change so that a flag's results agree.
-
-A setting is named only after a trial: with it, the flag's examples must come closer to agreeing.
-"""
+"""Says what to change so that a flag's results agree."""
 
 import re
-from collections.abc import Iterator
-from copy import copy
 
 import orjson
 from msgspec import structs
 
-from edge.comparison.findings import Example, Finding, Findings, Served, Verdict
-from edge.comparison.odds import distance, odds_of
+from edge.comparison.findings import Finding, Findings, Verdict
+from edge.comparison.odds import Odds
 from edge.comparison.rule_search import ways_of
-from edge.comparison.sdk_view import SdkView
+from edge.comparison.settings_search import AllRules, SettingsSearch
 from edge.comparison.sides import Side
-from edge.comparison.users import KEY_NAMES
-from edge.config.model import AttributeSettings, AttributeType, BorrowSettings
+from edge.config.model import BorrowSettings
 from edge.config.show import as_inline_table
-from edge.dialects.launchdarkly import LAUNCHDARKLY, USER
+from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.dialects.unleash import UNLEASH
 from edge.engine.explain import normalise_name
-from edge.engine.tree import FLAG, Key, Role, Test, with_all_they_rest_on
-from edge.engine.types import Decision, Json
-from edge.environment.attributes import converted
+from edge.engine.tree import FLAG, Key, Role
 from edge.environment.flag_sources import homes_by_flag
 from edge.environment.toggles import as_toggle
 
@@ -32,217 +24,124 @@ _CLIENT_SIDE_OPTIONS = {
     Role.MOBILE: "SDKs using Mobile key",
 }
 _BARE_TOML_KEY = re.compile(r"[A-Za-z0-9_-]+")
-_STAND_IN_VALUE = "none"
-_NO_CHANGE = 1e-9
 
 
-def fixes_for(finding: Finding, findings: Findings) -> list[str]:
-    match finding.verdict:
-        case Verdict.MISSING if finding.new is None:
-            return [_fix_for_missing(finding, lacking=findings.new, having=findings.old)]
-        case Verdict.MISSING:
-            return [_fix_for_missing(finding, lacking=findings.old, having=findings.new)]
-        case Verdict.OTHER_USERS:
-            return [f"Borrow it from {findings.old.name} until its rollout ends."]
-        case Verdict.DIFFERENT:
-            return _SettingsSearch(finding, findings.sdk).fixes()
-    return []
+class Fixes:
+    """The advice for one comparison."""
 
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._old = findings.old
+        self._new = findings.new
+        self._all_rules = AllRules(findings)
 
-def borrow_setting(findings: Findings) -> str | None:
-    """The `borrow` line that keeps every rollout's users, with what is borrowed already."""
-    names = [finding.name for finding in findings if finding.verdict is Verdict.OTHER_USERS]
-    if not names:
-        return None
+    def for_flag(self, finding: Finding) -> list[str]:
+        match finding.verdict:
+            case Verdict.MISSING if finding.new is None:
+                return [self._for_flag_missing_in_new(finding.name)]
+            case Verdict.MISSING:
+                return [self._for_flag_missing_in_old(finding.name)]
+            case Verdict.UNPROVEN:
+                return ["Compare your real users, with --contexts."]
+            case Verdict.OTHER_USERS:
+                return [f"Borrow it from {self._old.name} until its rollout ends."]
+            case Verdict.DIFFERENT:
+                return self._for_different_flag(finding)
+        return []
 
-    present = findings.new.sources[0].environment.settings.borrow
-    if present is None or present.lender != findings.old.name:
-        present = BorrowSettings(lender=findings.old.name)
-    wanted = structs.replace(present, flags=(*present.flags, *names))
-    return f"borrow = {as_inline_table(wanted)}"
+    def borrow_setting(self) -> str | None:
+        """The `borrow` line that keeps every rollout's users, with what is borrowed already."""
+        names = [each.name for each in self._findings if each.verdict is Verdict.OTHER_USERS]
+        # One that borrows cannot lend.
+        if not names or self._old.settings.borrow is not None:
+            return None
 
+        present = self._new.settings.borrow
+        if present is None or present.lender != self._old.name:
+            present = BorrowSettings(lender=self._old.name)
+        wanted = structs.replace(present, flags=(*present.flags, *names))
+        return f"borrow = {as_inline_table(wanted)}"
 
-def _fix_for_missing(finding: Finding, *, lacking: Side, having: Side) -> str:
-    name = finding.name
-    homes = homes_by_flag(lacking.sources)
-    if name in homes:
-        source = homes[name]
+    def for_settings(self, role: str) -> list[str]:
+        """For the settings that decide whether a key's requests are answered at all."""
+        names = ["secure_mode", "allowed_origins"] if role == Role.FRONTEND else []
+        return [
+            f"{name} is not the same in {self._old.name} and {self._new.name}."
+            for name in names
+            if getattr(self._old.settings, name) != getattr(self._new.settings, name)
+        ]
+
+    def _for_flag_missing_in_new(self, name: str) -> str:
+        source = homes_by_flag(self._new.sources).get(name)
+        if source is None:
+            renamed = _other_spelling(name, lacking=self._new, having=self._old)
+            return renamed or f"Create it in {self._new.name}, or borrow it."
+
         flag = source.snapshot.flags[Key(FLAG, name)]
         role = source.scope.role
-        fix = f"It is in {lacking.name}, but {source.scope.why_hidden(flag)}."
+        fix = f"It is in {self._new.name}, but {source.scope.why_hidden(flag)}."
         if role in flag.hidden_from and not flag.fallback.fatal:
             fix += f' In LaunchDarkly, make it available to "{_CLIENT_SIDE_OPTIONS[role]}".'
         return fix
 
+    def _for_flag_missing_in_old(self, name: str) -> str:
+        if name in homes_by_flag(self._old.sources):
+            return f"{self._old.name} hides it from this key, and {self._new.name} does not."
+
+        renamed = _other_spelling(name, lacking=self._old, having=self._new)
+        only_new = f"Only {self._new.name} has it. If no app reads it yet, pass --ignore {name}"
+        return renamed or only_new
+
+    def _for_different_flag(self, finding: Finding) -> list[str]:
+        assert finding.new is not None
+        search = SettingsSearch(finding, self._findings, self._all_rules)
+        settings = search.helpful_settings()
+        home = finding.new.source.environment.name
+
+        fixes = []
+        if settings.toggles_like_unleash:
+            fixes.append(f"Add to {home}: toggles_like_unleash = true")
+        for name, setting in settings.attributes.items():
+            fixes.append(
+                f"Add to {home}: attributes.{_toml_key(name)} = {as_inline_table(setting)}"
+            )
+        for name in search.names_with_mixed_types():
+            fixes.append(f"The rules of {home} read {name} as several types. Give them all one.")
+
+        value = self._variant_that_new_lacks(finding, search.old_odds)
+        if value is not None:
+            fixes.append(
+                "To keep a variant's name and its payload, set toggles_like_unleash = true "
+                f"and give the flag JSON values such as {value}"
+            )
+        return fixes
+
+    def _variant_that_new_lacks(self, finding: Finding, old_odds: list[Odds | None]) -> str | None:
+        """An Unleash variant has a name and a payload, where other vendors have one value."""
+        assert finding.new is not None
+        sdk = self._findings.sdk
+        has_json_values = finding.new.source.environment.dialect is LAUNCHDARKLY
+        if sdk.dialect is not UNLEASH or not has_json_values:
+            return None
+
+        ways = ways_of(finding.new.flag)
+        new_results = {sdk.encoded_result(as_toggle(way.decision)) for way in ways}
+        for odds in old_odds:
+            for result in odds or ():
+                if result.startswith(b'{"payload":') and result not in new_results:
+                    return result.decode()
+        return None
+
+
+def _other_spelling(name: str, *, lacking: Side, having: Side) -> str | None:
     known = homes_by_flag(having.sources)
-    for other in homes:
+    for other in homes_by_flag(lacking.sources):
         if other not in known and normalise_name(other) == normalise_name(name):
             return f"{lacking.name} calls it {other!r}. The names must be the same."
-    if finding.old is None:
-        return f"Only {having.name} has it. If no app reads it yet, pass --ignore {name}"
-    return f"Create it in {lacking.name}, or borrow it."
+    return None
 
 
-class _SettingsSearch:
-    """Tries every setting that might help at once, and then drops each that makes no difference."""
-
-    def __init__(self, finding: Finding, sdk: SdkView) -> None:
-        assert finding.old is not None and finding.new is not None
-        self._old = finding.old
-        self._new = finding.new
-        self._examples = finding.examples
-        self._sdk = sdk
-        self._old_names = {name for name, _ in _tests_by_name(self._old)}
-        self._old_odds = [self._old.odds(example.old, sdk) for example in self._examples]
-
-    def fixes(self) -> list[str]:
-        attributes = self._plausible_attributes()
-        gain = self._distance(attributes) - self._distance(attributes, toggles=True)
-        toggles = gain > _NO_CHANGE
-
-        for name in list(attributes):
-            without = {other: item for other, item in attributes.items() if other != name}
-            with_it = self._distance(attributes, toggles=toggles)
-            if self._distance(without, toggles=toggles) <= with_it + _NO_CHANGE:
-                attributes = without
-
-        home = self._new.source.environment.name
-        fixes = []
-        if toggles:
-            fixes.append(f"Add to {home}: toggles_like_unleash = true")
-        for name, setting in attributes.items():
-            fixes.append(f"Add to {home}: {_attribute_as_toml(name, setting)}")
-        return fixes + self._fixes_for_values()
-
-    def _fixes_for_values(self) -> list[str]:
-        """An Unleash variant has a name and a payload, where other vendors have one value."""
-        has_json_values = self._new.source.environment.dialect is LAUNCHDARKLY
-        if self._sdk.dialect is not UNLEASH or not has_json_values:
-            return []
-
-        for odds in self._old_odds:
-            for result in odds or ():
-                if result.startswith(b'{"payload":') and not self._can_give(result):
-                    return [
-                        "To keep a variant's name and its payload, set toggles_like_unleash = true "
-                        f"and give the flag JSON values such as {result.decode()}"
-                    ]
-        return []
-
-    def _can_give(self, result: bytes) -> bool:
-        decisions = [way.decision for way in ways_of(self._new.flag)]
-        return result in map(self._sdk.encoded_result, map(as_toggle, decisions))
-
-    def _distance(
-        self, attributes: dict[str, AttributeSettings], *, toggles: bool = False
-    ) -> float:
-        environment = copy(self._new.source.environment)
-        settings = environment.settings
-        environment.settings = structs.replace(
-            settings, attributes=settings.attributes | attributes
-        )
-
-        def encode(decision: Decision) -> bytes:
-            return self._sdk.encoded_result(as_toggle(decision) if toggles else decision)
-
-        total = 0.0
-        for example, old_odds in zip(self._examples, self._old_odds, strict=True):
-            context = example.user.context_in(environment, example.new.now)
-            context.memberships = example.new.memberships
-            new_odds = odds_of(self._new.flag, self._new.source.snapshot.flags, context, encode)
-            total += distance(old_odds, new_odds)
-        return total
-
-    def _plausible_attributes(self) -> dict[str, AttributeSettings]:
-        dialect = self._new.source.environment.dialect
-        found: dict[str, AttributeSettings] = {}
-        for name, test in _tests_by_name(self._new):
-            for example in self._examples:
-                if name not in found and name not in dialect.reserved:
-                    setting = self._plausible_setting(name, test, example)
-                    if setting is not None:
-                        found[name] = setting
-        return found
-
-    def _plausible_setting(
-        self, name: str, test: Test, example: Example
-    ) -> AttributeSettings | None:
-        environment = self._new.source.environment
-        setting = environment.settings.attributes.get(name, AttributeSettings())
-        if setting.clock or setting.header or setting.value is not None:
-            return None
-
-        value = test.attribute.read(example.new)
-        if value is not None:
-            return self._with_likely_type(setting, test, value)
-
-        sent = example.user.dialect.subject(example.user.attributes)
-        source = self._likely_source(name, sent)
-        if source is not None:
-            renamed = structs.replace(setting, source=source)
-            return self._with_likely_type(renamed, test, sent[source]) or renamed
-        if self._may_be_clock(name):
-            return AttributeSettings(clock=True)
-        # At Unleash, "is not" holds for a user who lacks the attribute. Elsewhere it needs a value.
-        if test.negate and name in self._old_names:
-            return structs.replace(setting, default=_STAND_IN_VALUE)
-        return None
-
-    def _with_likely_type(
-        self, setting: AttributeSettings, test: Test, value: Json
-    ) -> AttributeSettings | None:
-        for type_name in _likely_types(test, value):
-            if converted(value, type_name, self._new.source.environment.dialect) != value:
-                return structs.replace(setting, type=type_name)
-        return None
-
-    def _likely_source(self, name: str, sent: dict[str, Json]) -> str | None:
-        """One with nearly that name, or else the only one that just the old rules read."""
-        if name in self._old_names:
-            return None
-        for other in sent:
-            if normalise_name(other) == normalise_name(name):
-                return other
-
-        new_names = {name for name, _ in _tests_by_name(self._new)}
-        candidates = (self._old_names & sent.keys()) - new_names - set(KEY_NAMES)
-        return candidates.pop() if len(candidates) == 1 else None
-
-    def _may_be_clock(self, name: str) -> bool:
-        environment = self._old.source.environment
-        clocks = {other for other, item in environment.settings.attributes.items() if item.clock}
-        if environment.dialect.clock_attribute:
-            clocks.add(environment.dialect.clock_attribute)
-
-        if name in self._old_names:
-            return name in clocks
-        return not clocks.isdisjoint(self._old_names)
-
-
-def _tests_by_name(served: Served) -> Iterator[tuple[str, Test]]:
-    """The tests that the flag rests on, each with the name that attribute settings know it by."""
-    dialect = served.source.environment.dialect
-    for flag in with_all_they_rest_on([served.flag.key], served.source.snapshot.flags).values():
-        for test in flag.tests():
-            place = dialect.place_of(test.attribute.path)
-            if place is not None and place[:-1] in ((), (USER,)):
-                yield place[-1], test
-
-
-def _likely_types(test: Test, value: Json) -> tuple[AttributeType, ...]:
-    """Going by the type of the test's first operand."""
-    operand = next(iter(test.operands), None)
-    if not isinstance(value, str):
-        return ("text",) if isinstance(operand, str) else ()
-    if isinstance(operand, bool):
-        return ("boolean",)
-    if isinstance(operand, int | float):
-        return ("number", "date")
-    # Text that the test cannot read at all may be a date in another form.
-    return () if test.parse(value) else ("date",)
-
-
-def _attribute_as_toml(name: str, setting: AttributeSettings) -> str:
-    if not _BARE_TOML_KEY.fullmatch(name):
-        name = orjson.dumps(name).decode()
-    return f"attributes.{name} = {as_inline_table(setting)}"
+def _toml_key(name: str) -> str:
+    if _BARE_TOML_KEY.fullmatch(name):
+        return name
+    return orjson.dumps(name).decode()

@@ -10,10 +10,10 @@ from itertools import count, islice
 from typing import NamedTuple
 
 from edge.comparison.candidates import likely_values
-from edge.comparison.rule_search import KEY, MAX_WAYS_PER_REFERENCE, Draft, RuleSearch, Way, ways_of
+from edge.comparison.rule_search import KEY, Draft, RuleSearch, Way, ways_of
 from edge.comparison.sdk_view import SdkView
 from edge.comparison.sides import Side
-from edge.comparison.users import User, sent_by
+from edge.comparison.users import User, logged_out, sent_by
 from edge.dialects.ofrep import SHARED
 from edge.engine.tree import FLAG, Flag, Group, Ref, Rule, Test, tests_of
 from edge.environment.flag_sources import FlagSource
@@ -21,7 +21,7 @@ from edge.environment.flag_sources import FlagSource
 PLAIN_USERS = 1000
 """With only a key. They show a rollout's shares."""
 MAX_VALUES_AGAIN = 30
-"""A segment's long list is tried in full for the first rule that uses it, and then in part."""
+"""A segment's values and rules are all tried for the first rule that uses it, and then so many."""
 COPIES_FOR_ROLLOUTS = 12
 """Two rollouts may place any one user alike by chance, but hardly so many."""
 MAX_EARLIER_RULES = 8
@@ -47,7 +47,9 @@ def make_up_users(sides: Iterable[Side], sdk: SdkView) -> tuple[list[User], list
     users_by_flag: dict[str, list[User]] = {}
     for maker, flags in makers:
         for flag in flags:
-            users_by_flag.setdefault(flag.key.name, []).extend(maker.users_for(flag))
+            name = flag.key.name
+            its_users = users_by_flag.setdefault(name, [])
+            its_users += [user._replace(made_for=name) for user in maker.users_for(flag)]
 
     unreached = []
     for maker, flags in makers:
@@ -69,7 +71,7 @@ class _Maker:
         self._numbers = count(1)
         self._reached: set[int] = set()
         """The ids of rules, which cannot be hashed."""
-        self._varied: set[Test] = set()
+        self._varied: set[Test | Flag] = set()
 
     def users_for(self, flag: Flag) -> Iterator[User]:
         requirements = [rule for rule in flag.rules if rule.requirement]
@@ -81,6 +83,8 @@ class _Maker:
                 continue
 
             yield from self._user_and_copies(draft)
+            if visitor := logged_out(self._search.user_of(draft)):
+                yield visitor
             if way.rule is None:
                 continue
 
@@ -91,7 +95,7 @@ class _Maker:
             earlier_ways.append(way)
 
     def unreached_rules(self, flag: Flag, users: list[User]) -> list[UnreachedRule]:
-        """A user made for the other side may reach one, such as a rule with hashed values."""
+        """A user who was made for the other side may reach one that the search could not."""
         missed = [rule for rule in flag.rules if id(rule) not in self._reached]
         if not missed:
             return []
@@ -150,7 +154,9 @@ class _Maker:
     def _variations_of_reference(self, reference: Ref, draft: Draft, depth: int) -> Iterator[User]:
         """Users who are like the draft, but for their way through the other flag or segment."""
         other = self._source.snapshot.flags[reference.key]
-        for way in islice(ways_of(other), MAX_WAYS_PER_REFERENCE):
+        limit = MAX_VALUES_AGAIN if other in self._varied else None
+        self._varied.add(other)
+        for way in islice(ways_of(other), limit):
             varied = self._search.reach(other, way, draft._replace(needs={}))
             if varied is None:
                 continue

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import orjson
 
 from edge.comparison.findings import Example, Finding, Findings, Served, Verdict
-from edge.comparison.fixes import borrow_setting, fixes_for
+from edge.comparison.fixes import Fixes
 from edge.comparison.made_up import UnreachedRule
 from edge.comparison.sdk_view import SdkView
 from edge.engine.explain import Explanation
@@ -63,12 +63,14 @@ class Report:
     users: int
     same: bool
     flags: list[FlagReport]
+    settings: list[str]
+    """The settings that differ, and would change whether a key's requests are answered."""
     borrow: str | None
     """The setting that keeps the users of each rollout, as a line of TOML."""
     unreached_rules: list[dict[str, str]]
     """With made-up users: the rules that none was found for."""
     lacked_attributes: list[str]
-    """With a file: what the old rules read, and no user has."""
+    """With a file: what some rule reads, and no user has."""
 
 
 def report_of(
@@ -79,6 +81,8 @@ def report_of(
     lacked_attributes: list[str],
 ) -> Report:
     old_results, new_results = findings.results_by_flag()
+    fixes = Fixes(findings)
+    settings = fixes.for_settings(kind)
 
     flags = []
     for finding in findings:
@@ -89,7 +93,7 @@ def report_of(
             old=_counts(old_results.get(finding.name)),
             new=_counts(new_results.get(finding.name)),
             example=_example_of(finding, findings.sdk),
-            fixes=fixes_for(finding, findings),
+            fixes=fixes.for_flag(finding),
         )
         flags.append(flag)
 
@@ -99,9 +103,10 @@ def report_of(
         api=findings.sdk.name,
         kind=kind,
         users=findings.user_count,
-        same=all(flag.verdict is Verdict.SAME for flag in flags),
+        same=not settings and all(flag.verdict is Verdict.SAME for flag in flags),
         flags=flags,
-        borrow=borrow_setting(findings),
+        settings=settings,
+        borrow=fixes.borrow_setting(),
         unreached_rules=[rule._asdict() for rule in unreached],
         lacked_attributes=lacked_attributes,
     )

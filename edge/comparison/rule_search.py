@@ -207,7 +207,11 @@ class RuleSearch:
         if name in self._converted_dates and (seconds := _as_time(value)):
             value = iso_date(seconds)
 
-        if self._environment.dialect is LAUNCHDARKLY:
+        if self._environment.dialect is not LAUNCHDARKLY:
+            # Other vendors' rules have a boolean as text, and read a real one as that.
+            if value in ("true", "false"):
+                value = value == "true"
+        else:
             kind = parents[0]
             attributes.setdefault(kind, {"kind": kind, "key": key, "anonymous": False})
             if parents == [kind] and name == "key":

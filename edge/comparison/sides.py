@@ -23,6 +23,7 @@ class Side:
         self, environment: Environment, scope: Scope, sdk: SdkView, only: NameFilter | None
     ) -> None:
         self.name = environment.name
+        self.settings = environment.settings
         self.sources = flag_sources(environment, scope)
         self.views = [source.view(only) for source in self.sources]
         self._sdk = sdk

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.base import Dialect
 from edge.dialects.launchdarkly import USER
+from edge.dialects.unleash import UNLEASH
 from edge.engine.types import Attributes, Context
 from edge.environment.state import Environment
 
@@ -20,6 +21,8 @@ class User(NamedTuple):
     address: str | None = None
     time: float | None = None
     """A Unix time to evaluate it at, in place of the present."""
+    made_for: str | None = None
+    """The flag whose rules it was made up from."""
 
     def context_in(self, environment: Environment, now: float) -> Context:
         attributes = self.dialect.copy(self.attributes)
@@ -39,3 +42,13 @@ def sent_by(sdk: SdkView, dialect: Dialect, attributes: Attributes) -> User:
                 del shared[name]
         attributes = sdk.dialect.from_shared(shared)
     return User(sdk.dialect, sdk.as_sent(attributes))
+
+
+def logged_out(user: User) -> User | None:
+    """Unleash's SDKs then send only a session id. With any other SDK, it is up to the app."""
+    if user.dialect is not UNLEASH:
+        return None
+
+    attributes = dict(user.attributes)
+    attributes.setdefault("sessionId", f"session-of-{attributes.pop('userId', '')}")
+    return user._replace(attributes=attributes)

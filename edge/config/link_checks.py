@@ -34,7 +34,13 @@ def _check_borrowing(
     _check_other(f"{where}.borrow.from", borrow.lender, environment, by_name)
     if not borrow.flags and not borrow.prefixes:
         raise ConfigError(f"{where}.borrow names no flag; add flags or prefixes, or remove it")
-    if by_name[borrow.lender].borrow is not None:
+
+    lender = by_name[borrow.lender]
+    if lender.secure_mode and not environment.secure_mode:
+        raise ConfigError(
+            f"{where} needs secure_mode, as {lender.name!r} has it and its flags are borrowed"
+        )
+    if lender.borrow is not None:
         raise ConfigError(
             f"{where}.borrow.from: {borrow.lender!r} borrows flags itself; "
             "an environment may borrow or lend, but not both"

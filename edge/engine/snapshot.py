@@ -8,7 +8,7 @@ from edge.engine.block import Block
 from edge.engine.byte_tables import set_bits
 from edge.engine.cache import Cache
 from edge.engine.cost import CostEstimate, costs_of_reading
-from edge.engine.document import Document
+from edge.engine.document import Document, Section
 from edge.engine.layout import compile_blocks
 from edge.engine.lowering import Lower, Lowered, Lowering, Problem
 from edge.engine.member_keys import flags_by_member_key
@@ -104,6 +104,13 @@ class Snapshot:
         """The names of the flags that read this item of the document's segments."""
         readers = [flag for flag in self.flags if ("segments", key) in self._parts[flag].reads]
         return [flag.name for flag in readers if flag.kind == FLAG]
+
+    def items_behind(self, key: Key) -> dict[tuple[Section, str], bytes | None]:
+        """The items of the document that a flag, and all that it rests on, were built from."""
+        items = {}
+        for other in with_all_they_rest_on([key], self.flags):
+            items.update(self._parts[other].reads)
+        return items
 
     def lowering_of(self, document: Document, lower: Lower) -> Lowering:
         """Another document's rule trees. Those that are the same as here are the same objects."""

@@ -62,6 +62,8 @@ class Test:
     negate: bool = False
     otherwise: bool = False
     """The result when the attribute is missing or unusable. `negate` does not apply to it."""
+    is_opaque: bool = False
+    """Whether the operands hide which values match, as hashes do."""
 
     def holds(self, context: Context) -> bool:
         raw = self.attribute.read(context)

@@ -45,6 +45,14 @@ async def test_each_flag_has_the_attribute_settings_of_its_own_environment(start
     assert await edge.enabled("plan=sent&tier=pro") == ["kept", "lent"]
 
 
+async def test_moving_keys_is_not_logged_as_losing_them(start_pair, caplog):
+    edge = await start_pair(OLD, NEW)
+    await edge.reconfigure(**BORROWED)
+    assert "lost" not in caplog.text
+    await edge.reconfigure(moved=True, new={"mobile_keys": []})
+    assert "new: has lost all its mobile keys" in caplog.text
+
+
 async def test_single_flags_names_and_filters_follow(start_pair):
     edge = await start_pair(OLD, ld.state(ld.flag("kept")), **BORROWED)
 
@@ -271,6 +279,7 @@ async def test_every_worker_follows_the_lender(launch_process, tmp_path):
         ({"borrow": {"from": "new", "flags": ["a"]}}, borrowing("b"), "borrow or lend, but not"),
         ({}, {"borrow": {"from": "new", "flags": ["a"]}}, r"another environment's name \(old\)"),
         ({}, {"borrow": {"from": "odl", "flags": ["a"]}}, "'odl' must be another environment's"),
+        ({"secure_mode": True}, borrowing("a"), "needs secure_mode, as 'old' has it"),
         ({}, borrowing(), "names no flag"),
         ({}, borrowing(prefixes=[""]), "not empty"),
         ({}, {"borrow": {"flags": ["a"]}}, "borrow.from is missing"),

@@ -74,6 +74,11 @@ def test_any_sdks_form_is_sent_as_the_chosen_sdk_would(read, context):
     assert read(text, UNLEASH) == [{"userId": "u1", "email": "a@x", "seats": "5"}]
 
 
+def test_another_vendors_name_for_the_key_is_a_plain_attribute(read):
+    (user,) = read('{"kind": "user", "key": "a", "userId": "7"}')
+    assert user == {"targetingKey": "a", "userId": "7"}
+
+
 def test_a_cell_is_text_unless_its_column_names_a_type(read):
     header = "user_id,zip,age,seats:number,beta: Boolean,tags:json\n"
     assert read(header + '7,01234,30,2.5,TRUE,"[""a""]"') == [

@@ -351,16 +351,96 @@ async def test_a_key_is_compared_on_its_own_projects(compared):
     assert report.verdicts == {"mine": "same"}
 
 
-async def test_a_rule_that_no_user_reaches_is_listed(compared):
-    plain = cc.config(f=cc.setting(False, cc.rule(True, cc.user("plan", 0, ["pro"]))))
-    digest = sha256(b"pro" + b"salt" + b"f").hexdigest()
-    hashed = cc.config(f=cc.setting(False, cc.rule(True, cc.user("plan", 16, [digest]))))
+def at_configcat_hashed(*plans):
+    digests = [sha256(f"{plan}saltf".encode()).hexdigest() for plan in plans]
+    return cc.config(f=cc.setting(False, cc.rule(True, cc.user("plan", 16, digests))))
 
-    report = await compared(hashed, hashed)
-    assert [rule["environment"] for rule in report.unreached_rules] == ["old", "new"]
-    # The other side's rule gives the value away.
-    report = await compared(hashed, plain)
-    assert (report.same, report.unreached_rules) == (True, [])
+
+@pytest.mark.parametrize(
+    ("new", "verdict"),
+    [
+        (at_configcat_hashed("pro", "plus"), "same"),
+        (at_launchdarkly(ld.clause("plan", "in", "pro", "plus")), "same"),
+        (at_launchdarkly(LD_PLAN), "unproven"),
+        (at_launchdarkly(value=False), "unproven"),
+        (at_configcat_hashed("pro"), "unproven"),
+    ],
+)
+async def test_a_hashed_value_counts_as_tried_only_if_the_other_side_shows_it(
+    compared, new, verdict
+):
+    old = at_configcat_hashed("pro", "plus")
+    report = await compared(old, new)
+    assert (report.verdicts, report.same) == ({"f": verdict}, verdict == "same")
+
+    report = await compared(old, new, users=[{"key": "u1", "plan": "plus"}])
+    assert report.verdicts == {"f": "same" if verdict == "same" else "different"}
+
+
+async def test_a_rule_that_no_user_can_reach_is_listed(compared):
+    old = at_unleash(ON_PLAN, un.constraint("plan", "IN", ["plus"]))
+    report = await compared(old, at_launchdarkly(value=False))
+    assert report.same
+    assert report.unreached_rules == [
+        {"environment": "old", "flag": "f", "rule": "strategy 1 (default)"}
+    ]
+
+
+async def test_logged_out_users_are_made_up_too(compared):
+    old = un.document(un.feature("f", un.rollout(100, stickiness="userId")))
+    (flag,) = (await compared(old, at_launchdarkly())).flags
+    assert (flag.verdict, list(flag.example.context)) == ("different", ["sessionId"])
+
+
+async def test_every_rule_of_a_long_segment_is_tried(compared):
+    def flags(count):
+        rules = [{"clauses": [ld.clause(f"a{number}", "in", "x")]} for number in range(count)]
+        return ld.state(ld.flag("f", ld.in_segment("s")), segments=[ld.segment("s", rules=rules)])
+
+    assert (await compared(flags(40), flags(39))).verdicts == {"f": "different"}
+
+
+async def test_shares_differ_even_if_no_user_at_hand_does(compared):
+    old, new = (at_launchdarkly(fallthrough=shares(100 - on, on)) for on in (0.001, 0))
+    for users in (None, REAL_USERS):
+        (flag,) = (await compared(old, new, users=users)).flags
+        assert (flag.verdict, flag.differing_users) == ("different", 0)
+
+
+async def test_a_boolean_is_made_up_as_one(compared):
+    old = at_launchdarkly(ld.clause("beta", "in", True))
+    assert (await compared(old, at_unleash(un.constraint("beta", "IN", ["true"])))).same
+
+
+async def test_no_setting_is_named_that_would_harm_another_flag(compared):
+    def on(attribute, name):
+        return un.feature(name, un.when(un.constraint(attribute, "IN", ["1"])))
+
+    old = un.document(on("beta", "f"), on("admin", "other"))
+    new = un.document(on("admin", "f"), on("admin", "other"))
+    assert (await compared(old, new)).by_name["f"].fixes == []
+
+    old = un.document(on("seats", "f"), on("seats", "other"))
+    as_number, as_text = (ld.clause("seats", "in", value) for value in (1, "1"))
+    report = await compared(old, ld.state(ld.flag("f", as_number), ld.flag("other", as_text)))
+    assert report.by_name["f"].fixes == [
+        "The rules of new read seats as several types. Give them all one."
+    ]
+
+
+async def test_secure_mode_on_one_side_is_a_difference(compared):
+    flags = at_launchdarkly()
+    report = await compared(flags, flags, old={"secure_mode": True})
+    assert (report.same, report.settings) == (
+        False,
+        ["secure_mode is not the same in old and new."],
+    )
+    assert (await compared(flags, flags, old={"secure_mode": True}, kind="mobile")).same
+
+
+async def test_a_flag_that_only_old_hides_is_not_to_be_shown_there(compared):
+    (flag,) = (await compared(at_launchdarkly(browser=False), at_launchdarkly())).flags
+    assert flag.fixes == ["old hides it from this key, and new does not."]
 
 
 async def test_nothing_to_compare_is_no_proof(compared):
@@ -370,8 +450,8 @@ async def test_nothing_to_compare_is_no_proof(compared):
 
 async def test_what_no_user_in_the_file_has_is_listed(compared):
     users = [{"userId": "u1", "Plan": "pro"}, {"userId": "u2", "seats": 1}]
-    report = await compared(AT_UNLEASH, AT_UNLEASH, users=users)
-    assert report.lacked_attributes == ["plan"]
+    report = await compared(AT_UNLEASH, at_launchdarkly(ld.clause("city", "in", "x")), users=users)
+    assert report.lacked_attributes == ["plan", "user.city"]
 
 
 @pytest.mark.parametrize("api", APIS)

@@ -68,6 +68,7 @@ def lower_condition(condition: Json, get_salt: _GetSalt, report: Callable[[str],
         operator=comparator.name,
         operands=operands,
         negate=negate,
+        is_opaque=comparator.build in (_one_of_hashed, _starts_with_hashed, _ends_with_hashed),
     )
 
 

@@ -103,6 +103,7 @@ def is_in_stored_list(
         matcher=OneOf(frozenset({segment_id})),
         operator="has",
         operands=(segment_id,),
+        is_opaque=True,
     )
 
 

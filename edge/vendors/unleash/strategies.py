@@ -115,6 +115,7 @@ def _custom_strategy_test(name: str, strategy: Strategy, parameters: dict[str, s
         matcher=OneOf(frozenset({True})),
         operator="passes",
         operands=(),
+        is_opaque=True,
     )
 
 
