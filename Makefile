@@ -41,10 +41,12 @@ chaos: .venv/installed-dev
 soak: .venv/installed-dev
 	$(BIN)/python -m tests.chaos --soak 1200
 
-FUZZED ?= contexts queries tokens unleash launchdarkly configcat stream-events backups
+FUZZ_SECONDS ?= 600
+# FUZZED="contexts tokens" picks some of the targets in tests/fuzz.
 fuzz: .venv/installed-dev
 	$(PIP) atheris
-	for target in $(FUZZED); do $(BIN)/python -m tests.fuzz $$target 600 || exit; done
+	for target in $(or $(FUZZED),$$($(BIN)/python -c 'from tests.fuzz.targets import TARGETS; print(*TARGETS)')); \
+	do $(BIN)/python -m tests.fuzz $$target $(FUZZ_SECONDS) || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'

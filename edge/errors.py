@@ -6,6 +6,7 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 INTERNAL_FAULT = "Flag Edge met a fault of its own; its log has the details"
 """All that a caller is told of an exception that no one expected."""
+CONFIG_CHANGED = "the config has just changed; try again"
 
 
 class EdgeError(Exception):

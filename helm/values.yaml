@@ -6,7 +6,7 @@ image:
   repository: flag-edge
   tag: ""  # the chart's appVersion
   pullPolicy: IfNotPresent
-imagePullSecrets: []
+imagePullSecrets: []  # for a sidecar, set them on your own pod
 nameOverride: ""
 fullnameOverride: ""
 commonLabels: {}
@@ -39,7 +39,7 @@ backup:
   redisUrlEntry: ""  # the Secret's entry that holds a redis:// URL
 
 replicaCount: 2
-# By the benchmark, this CPU is about 600 requests a second on 350 flags, and this memory holds 3,500.
+# By the benchmark, this CPU is about 600 requests a second on 350 flags, and 128Mi holds 3,500 flags.
 # The chart works [limits] out from limits.memory: more memory admits larger flag documents, more
 # streams and more usage. What you write under settings.limits wins.
 resources:

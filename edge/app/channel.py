@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
 from edge.errors import INTERNAL_FAULT, RefusalError
+from edge.tasks import start_task
 
 log = logging.getLogger(__name__)
 
@@ -72,9 +73,7 @@ class Channel(Generic[Remote]):
                 if isinstance(message, _Answer):
                     self._deliver(message)
                 else:
-                    task = asyncio.create_task(self._answer(local, message))
-                    self._answering.add(task)
-                    task.add_done_callback(self._answering.discard)
+                    start_task(self._answer(local, message), kept_in=self._answering)
         except (asyncio.IncompleteReadError, ConnectionError):
             pass
         finally:

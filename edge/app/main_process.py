@@ -19,7 +19,7 @@ from edge.metrics import Metrics
 from edge.server.sockets import open_endpoints
 from edge.sync.environment_sync import SyncCallbacks
 from edge.sync.manager import SyncManager
-from edge.sync.tasks import cancel_and_wait, run_in_daemon_thread
+from edge.tasks import cancel_and_wait, run_in_daemon_thread, start_task
 
 log = logging.getLogger(__name__)
 
@@ -119,9 +119,7 @@ class Edge(ServingProcess):
             await self.workers.call_all(Worker.announce, name, refetch=refetch)
 
         if late_calls:
-            task = asyncio.create_task(self._announce_again(names, late_calls))
-            self._late_announcements.add(task)
-            task.add_done_callback(self._late_announcements.discard)
+            start_task(self._announce_again(names, late_calls), kept_in=self._late_announcements)
 
     async def _announce_again(self, names: Collection[str], late_calls: LateCalls) -> None:
         has_caught_up = await asyncio.gather(*late_calls)
@@ -168,7 +166,7 @@ def _load(config: Config, metrics: Metrics) -> Setup:
 
 
 async def _load_in_time(config: Config, metrics: Metrics) -> Setup:
-    """Or a plug-in that blocks on import would hold up every later reload."""
+    """Loads with a time limit, so that a plug-in that blocks on import holds up no later reload."""
     try:
         async with asyncio.timeout(LOAD_TIMEOUT):
             return await asyncio.wrap_future(run_in_daemon_thread(lambda: _load(config, metrics)))

@@ -2,12 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
-from typing import TypeAlias
 
 from edge.app import runtime
 from edge.app.main_process import Edge
-from edge.config.toml import LoadedConfig
+from edge.config.toml import LoadedConfig, Loader
 from edge.errors import EdgeError
 from edge.metrics import CONFIG_FAILED
 from edge.sync.watch import Stamps, stamps_of, until_changed, until_steady
@@ -16,8 +14,6 @@ log = logging.getLogger(__name__)
 
 # What a bad config lacks may be a file that is not watched yet, so it is tried again this often.
 RETRY_INTERVAL = 5
-
-Loader: TypeAlias = Callable[[], LoadedConfig]
 
 
 def set_up_logs(loaded: LoadedConfig) -> None:

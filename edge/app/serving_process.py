@@ -11,7 +11,7 @@ from edge.metrics import STREAMS, WORKERS, Metrics
 from edge.server.listener import Listener
 from edge.server.sockets import Endpoint
 from edge.server.state import ServerState, SyncControl
-from edge.sync.tasks import cancel_and_wait
+from edge.tasks import cancel_and_wait
 
 if TYPE_CHECKING:
     from edge.environment.memberships import MembershipCache

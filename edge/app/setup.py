@@ -1,7 +1,7 @@
 """One version of the config, with all that it names already loaded.
 
-Whatever can fail in a reload fails here, before anything has changed. So a reload is applied whole
-or not at all.
+A bad setting fails here, before anything has changed. Only a recompile that lacks memory can fail
+later, and that too comes before the swap. So a reload is applied whole or not at all.
 """
 
 from dataclasses import dataclass

@@ -11,7 +11,7 @@ from edge.app.worker_process import HUNG_AFTER, PING_INTERVAL, WorkerProcess
 from edge.metrics import WORKER_RESTARTS, Metrics
 from edge.server.sockets import Endpoint
 from edge.server.state import ServerState
-from edge.sync.tasks import cancel_and_wait
+from edge.tasks import cancel_and_wait
 
 log = logging.getLogger(__name__)
 

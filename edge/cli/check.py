@@ -9,6 +9,7 @@ from edge.config.model import Config, EnvironmentSettings
 from edge.config.show import as_portable_toml, as_toml
 from edge.config.toml import LoadedConfig
 from edge.engine.snapshot import Snapshot
+from edge.engine.wording import counted
 from edge.errors import printable
 from edge.sync.files import read_flag_file
 from edge.vendors.registry import VENDORS
@@ -49,8 +50,8 @@ def _check_environment(settings: EnvironmentSettings, config: Config) -> list[st
     if settings.file:
         vendor = VENDORS[settings.vendor]
         limit = config.limits.document_bytes
-        document = read_flag_file(Path(settings.file), vendor, limit, notes.append)
-        notes.append(f"{len(document.flags)} flags in {settings.file}")
+        document = read_flag_file(Path(settings.file), vendor, limit=limit, on_mistake=notes.append)
+        notes.append(f"{counted(len(document.flags), 'flag')} in {settings.file}")
 
         snapshot = Snapshot(document, environment.lower)
         notes.extend(problem.text for problem in environment.problems(snapshot))

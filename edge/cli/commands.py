@@ -14,9 +14,8 @@ from edge import __version__
 from edge.cli import probe, run, unleash_edge_modes
 from edge.cli.check import check_and_print
 from edge.cli.demo import serve_demo
-from edge.cli.unleash_edge_modes import Loader
 from edge.config.foreign import detect
-from edge.config.toml import LoadedConfig
+from edge.config.toml import LoadedConfig, Loader
 from edge.errors import EdgeError, printable
 from edge.ops.explain.question import Question
 from edge.server.parsing import parse_object

@@ -22,9 +22,9 @@ from edge.sync.backup.stores import open_store
 from edge.sync.client import UpstreamClient
 from edge.sync.identity import backup_name_of
 from edge.sync.sources import fetch_once
-from edge.sync.tasks import cancel_and_wait
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import Outcome, digest
+from edge.tasks import cancel_and_wait
 from edge.vendors.base import TokenValidation
 from edge.vendors.registry import VENDORS
 

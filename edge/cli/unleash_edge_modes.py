@@ -7,17 +7,13 @@ from the table of variables, and those that are given are laid over the process'
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import click
 
 from edge.cli.unleash_edge_help import HELP, OFFLINE_HELP
 from edge.config.foreign import unleash_edge
 from edge.config.foreign.table import Option, Tool
-from edge.config.toml import LoadedConfig
-
-Loader: TypeAlias = Callable[[], LoadedConfig]
-"""Reads the settings. The server calls it again for each reload."""
+from edge.config.toml import Loader
 
 _FLAGS_WITHOUT_A_VALUE = {
     "CONSUMPTION",

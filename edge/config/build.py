@@ -4,7 +4,6 @@ Throughout, `where` is the place of a value as an error names it, such as `envir
 `prefix` is the place of a table, ready for a setting's name to follow, such as `environments[0].`.
 """
 
-import difflib
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,6 +17,7 @@ from edge.config.schema import Setting, settings_of
 from edge.config.text import read_text
 from edge.dialects.unleash import is_gitlab
 from edge.errors import ConfigError
+from edge.spelling import nearest_name
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 
@@ -188,5 +188,5 @@ def _describe_unknown_name(name: str, known_names: list[str]) -> str:
         if section.table and name in settings_of(section.table):
             return f"is in the wrong place; move it under {section.header}"
 
-    [nearest] = difflib.get_close_matches(name.lower(), known_names, n=1, cutoff=0)
+    nearest = nearest_name(name, known_names, least_similarity=0)
     return f"is not a setting; the nearest is {nearest}"

@@ -18,6 +18,7 @@ from edge.config.model import (
 )
 from edge.config.quirks import Quirks, quirks_of
 from edge.dialects.launchdarkly import LAUNCHDARKLY
+from edge.dialects.unleash import SEVERAL_PROJECTS
 from edge.errors import ConfigError
 
 _SERVER_PREREQUISITES = {
@@ -38,8 +39,6 @@ _VENDOR_ONLY_SETTINGS = {
 }
 
 _UNLEASH_SDK_PATH = re.compile(r"/api/(frontend|proxy|client|admin)\b")
-# An Unleash token for several projects starts with this, and does not say which they are.
-_UNLEASH_MULTI_PROJECT_PREFIX = "[]:"
 
 
 def check_config(config: Config) -> None:
@@ -133,7 +132,8 @@ def _check_environments(config: Config) -> None:
 
         _check_source(where, environment)
         _check_origins(f"{where}.allowed_origins", environment.allowed_origins)
-        _check_keys(where, environment, places_by_key, quirks_of(config.server.mimic))
+        quirks = quirks_of(config.server.mimic)
+        _check_keys(where, environment, places_by_key=places_by_key, quirks=quirks)
         _check_vendor_only_settings(where, environment)
         _check_key_limits(where, environment, config)
         _check_features(where, environment)
@@ -188,7 +188,7 @@ def _check_keys(
                     f"{place} is the upstream token, which is secret; use another key"
                 )
 
-            is_multi_project = key.startswith(_UNLEASH_MULTI_PROJECT_PREFIX)
+            is_multi_project = key.startswith(f"{SEVERAL_PROJECTS}:")
             if environment.vendor == "unleash" and is_multi_project and not key_settings.projects:
                 raise ConfigError(
                     f"{place} is for several projects; write {{ key = ..., projects = [...] }}"

@@ -11,10 +11,11 @@ def check_links(config: Config) -> None:
 
     for index, environment in enumerate(config.environments):
         where = f"environments[{index}]"
-        _check_borrowing(where, environment, by_name)
+        others = {name: other for name, other in by_name.items() if name != environment.name}
+        _check_borrowing(where, environment, others)
 
         if environment.compare_with is not None:
-            _check_other(f"{where}.compare_with", environment.compare_with, environment, by_name)
+            _check_other(f"{where}.compare_with", environment.compare_with, others)
         elif environment.compare_share is not None:
             raise ConfigError(f"{where}.compare_share needs compare_with; set that too")
 
@@ -25,17 +26,17 @@ def check_links(config: Config) -> None:
 
 
 def _check_borrowing(
-    where: str, environment: EnvironmentSettings, by_name: Mapping[str, EnvironmentSettings]
+    where: str, environment: EnvironmentSettings, others: Mapping[str, EnvironmentSettings]
 ) -> None:
     borrow = environment.borrow
     if borrow is None:
         return
 
-    _check_other(f"{where}.borrow.from", borrow.lender, environment, by_name)
+    _check_other(f"{where}.borrow.from", borrow.lender, others)
     if not borrow.flags and not borrow.prefixes:
         raise ConfigError(f"{where}.borrow names no flag; add flags or prefixes, or remove it")
 
-    lender = by_name[borrow.lender]
+    lender = others[borrow.lender]
     if lender.secure_mode and not environment.secure_mode:
         raise ConfigError(
             f"{where} needs secure_mode, as {lender.name!r} has it and its flags are borrowed"
@@ -47,13 +48,7 @@ def _check_borrowing(
         )
 
 
-def _check_other(
-    where: str,
-    name: str,
-    environment: EnvironmentSettings,
-    by_name: Mapping[str, EnvironmentSettings],
-) -> None:
-    others = [other for other in by_name if other != environment.name]
+def _check_other(where: str, name: str, others: Mapping[str, EnvironmentSettings]) -> None:
     if name not in others:
         choices = ", ".join(others) or "there is none yet"
         raise ConfigError(f"{where}: {name!r} must be another environment's name ({choices})")

@@ -2,10 +2,10 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from msgspec import structs
 
@@ -39,6 +39,10 @@ class LoadedConfig:
         server = structs.replace(self.config.server, **changes)
         config = structs.replace(self.config, server=server)
         return replace(self, config=config)
+
+
+Loader: TypeAlias = Callable[[], LoadedConfig]
+"""Reads the settings. The server calls it again for each reload."""
 
 
 def load(path: Path, variables: Mapping[str, str]) -> LoadedConfig:

@@ -12,6 +12,9 @@ from edge.dialects.javascript import as_text
 from edge.engine.types import Attributes, Json
 from edge.errors import ContextError
 
+SEVERAL_PROJECTS = "[]"
+"""What a token for several projects has in place of a project. It does not say which they are."""
+
 _TOKEN = re.compile(
     r"([!-9;-~]{1,255})"  # The project: visible ASCII, except ":".
     r":([!-~]{1,255})"  # The environment: any visible ASCII.

@@ -208,13 +208,13 @@ class Block:
         self.costs: defaultdict[Attribute, Cost] = defaultdict(Cost)
         # Both are masks of slots, for which the slow reader may have to be asked.
         self.uncompiled = 0
-        self.may_inherit_remark = 0
+        self.may_inherit_status = 0
 
         self._slots: dict[Key, range] = {}
         self._rule_slots: list[int] = []
         self._rules_by_test: defaultdict[Test | Group, int] = defaultdict(int)
         self._references: list[tuple[int, Ref]] = []
-        self._may_have_remark: set[Key] = set()
+        self._may_have_status: set[Key] = set()
         self._planner = RoundPlanner()
         self._add_flags()
 
@@ -224,7 +224,7 @@ class Block:
         self.columns = self._build_columns(cached_values)
         self.rounds = self._planner.build(self.width)
         self.stages = self._build_stages()
-        self.may_inherit_remark &= (1 << self._own_width) - 1
+        self.may_inherit_status &= (1 << self._own_width) - 1
         self.visibility = Visibility(flags, [self._slots[flag.key] for flag in flags])
 
         # Only compiling needs these, and a block lives long.
@@ -238,12 +238,12 @@ class Block:
                 render,
                 list(zip(names, self.decisions, strict=False)),
                 uncompiled=self.uncompiled,
-                may_inherit_remark=self.may_inherit_remark,
+                may_inherit_status=self.may_inherit_status,
             )
         return self.renderings[render]
 
     def _add_flags(self) -> None:
-        # In order of stage, as a flag takes failures and remarks over from those that it refers to.
+        # In order of stage, as a flag inherits failures and statuses from those it refers to.
         rules_by_key: dict[Key, list[Rule]] = {}
         may_be_fatal: set[Key] = set()
         staged_flags = list(chain.from_iterable(self.staged_flags))
@@ -252,9 +252,9 @@ class Block:
             decisions = [decision for rule in rules for decision in rule.decisions()]
             if any(decision.fatal for decision in decisions):
                 may_be_fatal.add(flag.key)
-            has_remark = any(decision.remark for decision in decisions)
-            if has_remark or not self._may_have_remark.isdisjoint(flag.references):
-                self._may_have_remark.add(flag.key)
+            has_status = any(decision.store_status for decision in decisions)
+            if has_status or not self._may_have_status.isdisjoint(flag.references):
+                self._may_have_status.add(flag.key)
 
         for flag in self.flags:
             if flag.key in rules_by_key:
@@ -280,9 +280,9 @@ class Block:
         self._slots[flag.key] = slots
         self.flag_at += [flag] * len(slots)
 
-        if not self._may_have_remark.isdisjoint(flag.references):
-            start = first_slot + slots_before_reference(flag, rules, self._may_have_remark)
-            self.may_inherit_remark |= (1 << slots.stop) - (1 << start)
+        if not self._may_have_status.isdisjoint(flag.references):
+            start = first_slot + slots_before_reference(flag, rules, self._may_have_status)
+            self.may_inherit_status |= (1 << slots.stop) - (1 << start)
 
     def _add_rule(self, rule: Rule, slot: int) -> None:
         self._rule_slots.append(slot)

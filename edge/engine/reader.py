@@ -39,7 +39,6 @@ class RuleTrace:
 class Trace:
     """A flag's decision, and the rules that were tried to reach it."""
 
-    flag: Flag
     rules: list[RuleTrace]
     decision: Decision
 
@@ -91,7 +90,7 @@ class Reader:
     def _walk(self, flag: Flag) -> _Walk:
         rule_traces: list[RuleTrace] = []
         decision = flag.fallback
-        remark = StoreStatus.UNUSED
+        store_status = StoreStatus.UNUSED
 
         for rule in flag.rules:
             rule_trace = RuleTrace(rule)
@@ -103,8 +102,8 @@ class Reader:
                     found = yield condition.key
                     if found is None or found.fatal:
                         rule_trace.checked.append((condition, False))
-                        return Trace(flag, rule_traces, flag.failure)
-                    remark = max(remark, found.remark)
+                        return Trace(rule_traces, flag.failure)
+                    store_status = max(store_status, found.store_status)
                     holds = condition.accepts(found)
                 else:
                     holds = self._holds(condition)
@@ -121,10 +120,10 @@ class Reader:
                 rule_trace.decided = True
                 break
 
-        if remark:
-            remark = max(remark, self._context.memberships.status)
-            decision = replace(decision, remark=remark)
-        return Trace(flag, rule_traces, decision)
+        if store_status:
+            store_status = max(store_status, self._context.memberships.status)
+            decision = replace(decision, store_status=store_status)
+        return Trace(rule_traces, decision)
 
     def _holds(self, condition: Test | Group | Share | Fixed) -> bool:
         match condition:

@@ -22,17 +22,17 @@ class Rendering:
         slots: Sequence[tuple[str, Decision]],
         *,
         uncompiled: int,
-        may_inherit_remark: int,
+        may_inherit_status: int,
     ) -> None:
         """`slots` has a flag's name and a decision for each slot. The last two are masks."""
         self.by_slot = [render(name, decision) for name, decision in slots]
         self.tables = byte_tables(self.by_slot, b"".join)
 
-        # Most replies leave remarks out, and then it does not matter which a flag has inherited.
+        # Most replies leave the store's status out, so it does not matter which a flag inherits.
         self.left_to_reader = uncompiled
-        for slot in set_bits(may_inherit_remark):
+        for slot in set_bits(may_inherit_status):
             name, decision = slots[slot]
-            best = replace(decision, remark=StoreStatus.UNUSED)
-            worst = replace(decision, remark=StoreStatus.NOT_CONFIGURED)
+            best = replace(decision, store_status=StoreStatus.UNUSED)
+            worst = replace(decision, store_status=StoreStatus.NOT_CONFIGURED)
             if render(name, best) != render(name, worst):
                 self.left_to_reader |= 1 << slot

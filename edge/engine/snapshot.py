@@ -1,4 +1,4 @@
-"""One version of an environment's flags, compiled. The rest of the program evaluates through it."""
+"""One version of an environment's flags, compiled. Callers evaluate through its `views`."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
@@ -12,11 +12,9 @@ from edge.engine.document import Document, Section
 from edge.engine.layout import compile_blocks
 from edge.engine.lowering import Lower, Lowered, Lowering, Problem
 from edge.engine.member_keys import flags_by_member_key
-from edge.engine.rendering import Renderer
 from edge.engine.schedule import Schedule
 from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Flag, Key, with_all_they_rest_on
-from edge.engine.types import Context, Decision
 from edge.engine.views import Views
 
 T = TypeVar("T")
@@ -92,14 +90,6 @@ class Snapshot:
             return flag
         return None
 
-    def decisions(self, context: Context, scope: Scope) -> dict[str, Decision]:
-        """The visible flags' decisions, by name."""
-        return self.views.get(scope).decisions(context)
-
-    def render(self, context: Context, scope: Scope, render: Renderer) -> list[bytes]:
-        """The visible flags' decisions in order of name, as pieces to be joined."""
-        return self.views.get(scope).render(context, render)
-
     def users_of_segment(self, key: str) -> list[str]:
         """The names of the flags that read this item of the document's segments."""
         readers = [flag for flag in self.flags if ("segments", key) in self._parts[flag].reads]
@@ -131,7 +121,7 @@ class Snapshot:
     def _estimate_cost(self) -> CostEstimate:
         left_to_reader = []
         for block in self._blocks:
-            for slot in set_bits(block.uncompiled | block.may_inherit_remark):
+            for slot in set_bits(block.uncompiled | block.may_inherit_status):
                 left_to_reader.append(block.flag_at[slot].key)
 
         read_flags = with_all_they_rest_on(left_to_reader, self.flags)

@@ -73,7 +73,10 @@ class Decision:
     """The result in that vendor's own terms. Other vendors' SDKs get the fields above."""
     fatal: bool = False
     """Whether a flag that refers to this one fails too."""
-    remark: StoreStatus = StoreStatus.UNUSED
-    """The worst one met, or else the context's if that is worse, passes to the flag that asks."""
+    store_status: StoreStatus = StoreStatus.UNUSED
+    """How far the stored segments behind it can be trusted.
+
+    A flag takes the worst status of those that it refers to, or the context's if that is worse.
+    """
     is_toggle: bool = False
     """Whether SDKs that know only toggles take DISABLED as off, and a text as a variant's name."""

@@ -61,7 +61,7 @@ class View:
             chosen = chosen_slots(block, context, wanted)
             for slot in set_bits(chosen):
                 decisions[block.flag_at[slot].key.name] = block.decisions[slot]
-            for slot in set_bits(chosen & (block.uncompiled | block.may_inherit_remark)):
+            for slot in set_bits(chosen & (block.uncompiled | block.may_inherit_status)):
                 key = block.flag_at[slot].key
                 decisions[key.name] = reader.trace(key).decision
         return decisions

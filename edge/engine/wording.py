@@ -21,6 +21,10 @@ def shown(value: Json) -> str:
     return text
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def percent(place: float, bucket: Bucket) -> str:
     """A place on the bucket's scale, or a share of it, as a percentage."""
     percentage = round(100 * place / bucket.scale, 3)

@@ -96,6 +96,12 @@ class Environment:
         self.memberships = prepared.memberships
         self._enrichers = prepared._enrichers
 
+    @property
+    def flag_count(self) -> int:
+        if self.snapshot is None:
+            return 0
+        return len(self.snapshot.document.flags)
+
     def needs_memberships(self) -> bool:
         return self.snapshot is not None and bool(self.snapshot.flags_by_member_key)
 
@@ -185,7 +191,7 @@ class Environment:
         apply_attribute_settings(attributes, clocks, sent={}, dialect=self.dialect, now=now)
         return replace(context, attributes=attributes, now=now)
 
-    async def evaluate_aside(self, work: Callable[[], T]) -> T:
+    async def evaluate_in_thread_if_safe(self, work: Callable[[], T]) -> T:
         """Slow work goes to a thread, unless it may call custom strategies: those need the loop."""
         if self.settings.strategies:
             return work()

@@ -54,7 +54,7 @@ async def history(exchange: Exchange) -> Reply:
 
 async def timeline(exchange: Exchange) -> Reply:
     """The latest changes in words, newest first."""
-    environment = choose_environment(exchange.state, exchange.query.get("environment"))
+    environment = _queried_environment(exchange)
     since, entries = await exchange.state.sync.timeline(environment.name)
     changes = [_describe_entry(entry) for entry in reversed(entries)]
     return reply(exchange, Payload(orjson.dumps({"since": since, "changes": changes})))
@@ -95,14 +95,14 @@ async def overview(exchange: Exchange) -> Reply:
 
 async def flags(exchange: Exchange) -> Reply:
     """Each flag's rules, in words."""
-    environment = choose_environment(exchange.state, exchange.query.get("environment"))
+    environment = _queried_environment(exchange)
     body = await asyncio.to_thread(_flags_in_words, flag_sources(environment, Scope()))
     return reply(exchange, Payload(body))
 
 
 async def usage(exchange: Exchange) -> Reply:
     """How often SDKs have reported each flag as on and as off."""
-    environment = choose_environment(exchange.state, exchange.query.get("environment"))
+    environment = _queried_environment(exchange)
     totals = await exchange.state.sync.total_metrics()
 
     by_flag: dict[str, dict[str, float]] = {}
@@ -116,7 +116,7 @@ async def usage(exchange: Exchange) -> Reply:
 
 async def comparison(exchange: Exchange) -> Reply:
     """How the requests came out that `compare_with` has picked, in all and by flag."""
-    environment = choose_environment(exchange.state, exchange.query.get("environment"))
+    environment = _queried_environment(exchange)
     totals = await exchange.state.sync.total_metrics()
 
     requests = dict.fromkeys(metrics.COMPARISON_RESULTS, 0.0)
@@ -129,6 +129,10 @@ async def comparison(exchange: Exchange) -> Reply:
 
     other = environment.settings.compare_with
     return json_reply({"other": other, "requests": requests, "differences": differences})
+
+
+def _queried_environment(exchange: Exchange) -> Environment:
+    return choose_environment(exchange.state, exchange.query.get("environment"))
 
 
 def _describe_borrowing(environment: Environment) -> Json:

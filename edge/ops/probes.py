@@ -32,16 +32,19 @@ async def status(exchange: Exchange) -> Reply:
 
 async def why_not_ready(state: ServerState) -> str:
     """Why this instance should get no traffic, in words. It is empty if the instance is ready."""
-    if state.draining:
-        return "shutting down"
-
-    statuses = await state.sync.statuses()
-    reasons = [status.not_ready_reason for status in statuses.values()]
-    return "; ".join(reason for reason in reasons if reason)
+    # The main process may have gone by then, and could not be asked.
+    statuses = {} if state.draining else await state.sync.statuses()
+    return _reasons_against_ready(state, statuses)
 
 
 def is_ready(state: ServerState, statuses: Mapping[str, SyncStatus]) -> bool:
-    return not state.draining and not any(status.not_ready_reason for status in statuses.values())
+    return not _reasons_against_ready(state, statuses)
+
+
+def _reasons_against_ready(state: ServerState, statuses: Mapping[str, SyncStatus]) -> str:
+    if state.draining:
+        return "shutting down"
+    return "; ".join(filter(None, (status.not_ready_reason for status in statuses.values())))
 
 
 def status_report(state: ServerState, statuses: Mapping[str, SyncStatus]) -> dict[str, Json]:
@@ -62,9 +65,6 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
     if sync.age is not None:
         age_seconds = round(sync.age, 1)
 
-    flag_count = 0
-    if environment.snapshot is not None:
-        flag_count = len(environment.snapshot.document.flags)
     problems = environment.problems(environment.snapshot)
 
     last_error = None
@@ -80,7 +80,7 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
         "source": sync.source,
         "mode": sync.mode,
         "age_seconds": age_seconds,
-        "flags": flag_count,
+        "flags": environment.flag_count,
         "problems": Counter(problem.topic for problem in problems),
         "unsynced_projects": sync.unsynced_projects,
         "revoked_tokens": sync.revoked_tokens,

@@ -64,11 +64,7 @@ def _add_environment_gauges(
 ) -> None:
     name = environment.name
 
-    flag_count = 0
-    if environment.snapshot is not None:
-        flag_count = len(environment.snapshot.document.flags)
-
-    totals.add(metrics.FLAGS, name, amount=flag_count)
+    totals.add(metrics.FLAGS, name, amount=environment.flag_count)
     totals.add(metrics.PROBLEMS, name, amount=len(environment.problems(environment.snapshot)))
     totals.add(metrics.UNSYNCED_PROJECTS, name, amount=sync.unsynced_projects)
     totals.add(metrics.OWN_TOKEN_REFUSED, name, amount=int(sync.is_refused))

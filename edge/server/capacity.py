@@ -73,7 +73,7 @@ class Capacity:
         return message
 
     def _release_freed_memory(self) -> None:
-        """Or what earlier callers have freed would keep later ones out for good."""
+        """Returns freed memory to the system, as until then it keeps callers out."""
         now = time.monotonic()
         if now - self._released_at >= RELEASE_INTERVAL:
             self._released_at = now

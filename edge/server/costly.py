@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
+from edge.tasks import start_task
+
 T = TypeVar("T")
 
 # Not the loop's own threads, which the sync needs. There is only one for each kind of work, as each
@@ -14,7 +16,6 @@ T = TypeVar("T")
 _evaluating = ThreadPoolExecutor(max_workers=1, thread_name_prefix="costly-context")
 _parsing = ThreadPoolExecutor(max_workers=1, thread_name_prefix="large-report")
 
-# The loop itself keeps no task alive.
 _unfinished: set[asyncio.Task[None]] = set()
 
 
@@ -26,11 +27,9 @@ async def parse_in_thread(work: Callable[[], T]) -> T:
     return await asyncio.get_running_loop().run_in_executor(_parsing, work)
 
 
-async def to_the_end(work: Coroutine[Any, Any, None]) -> None:
+async def run_shielded(work: Coroutine[Any, Any, None]) -> None:
     """The work goes on if the caller hangs up, which cancels the handler."""
-    task = asyncio.create_task(work)
-    _unfinished.add(task)
-    task.add_done_callback(_unfinished.discard)
+    task = start_task(work, kept_in=_unfinished)
     await asyncio.shield(task)
 
 

@@ -9,7 +9,6 @@ from aiohttp import web
 
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.base import Dialect
-from edge.engine.json_text import mended
 from edge.engine.rendering import Renderer
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
@@ -21,8 +20,8 @@ from edge.environment.flag_sources import FlagSource, flag_sources, no_flags_yet
 from edge.environment.state import Environment
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.server.bodies import LARGE_BYTES, read_body
-from edge.server.costly import evaluate_in_thread, parse_in_thread, to_the_end
+from edge.server.bodies import read_body
+from edge.server.costly import evaluate_in_thread, run_shielded
 from edge.server.hub import Caller, Producer
 from edge.server.keys import Access, check_secure_hash
 from edge.server.live_comparer import Sample, is_sampled
@@ -37,8 +36,6 @@ T = TypeVar("T")
 
 # Each prefix is tried on each flag, so a caller may not send just any number.
 MAX_PREFIXES = 100
-# Tiny items take many times their size once parsed. Those of real reports are larger than this.
-MIN_BYTES_PER_USAGE_ITEM = 16
 
 
 class Exchange:
@@ -227,27 +224,8 @@ class Exchange:
         return parse_object(from_base64(text), self.state.config.limits.context_depth)
 
     async def context_body(self) -> dict[str, Json]:
-        config = self.state.config
-        body = await read_body(self.request, config, "context_bytes", capacity=self.state.capacity)
-        return parse_object(body, config.limits.context_depth)
-
-    async def usage_body(self) -> bytes:
-        config = self.state.config
-        body = await self.body("usage_bytes")
-        if body.count(b",") > config.limits.usage_bytes // MIN_BYTES_PER_USAGE_ITEM:
-            raise RefusalError(413, "the body has more items than fit limits.usage_bytes")
-        return body
-
-    async def accept_usage(self, body: bytes, parse: Callable[[bytes], Usage]) -> None:
-        """Reports what `parse` makes of the body, which runs in a thread if that is large."""
-
-        async def parse_and_report() -> None:
-            await self.report_usage(await parse_in_thread(partial(_parse_leniently, parse, body)))
-
-        if len(body) > LARGE_BYTES:
-            await to_the_end(parse_and_report())
-        else:
-            await self.report_usage(_parse_leniently(parse, body))
+        body = await self.body("context_bytes")
+        return parse_object(body, self.state.config.limits.context_depth)
 
     async def report_usage(self, usage: Usage) -> None:
         """Hands usage to the sync. Other requests are answered between the parts of a large one."""
@@ -259,7 +237,7 @@ class Exchange:
                 await asyncio.sleep(0)
 
         if usage.is_large():
-            await to_the_end(report_in_parts())
+            await run_shielded(report_in_parts())
         else:
             await report(usage)
 
@@ -305,7 +283,8 @@ class Exchange:
                 results.append(work(view, its_context))
 
         if self._to_compare is not None and self.sdk_view is not None:
-            self.state.comparer.add(Sample(self.access, self.sdk_view, self._to_compare, only))
+            sample = Sample(self.access, sdk=self.sdk_view, context_in=self._to_compare, only=only)
+            self.state.comparer.add(sample)
         return results
 
     async def _add_memberships(self, source: FlagSource, context: Context, view: View) -> None:
@@ -317,15 +296,3 @@ def _needs_thread(environment: Environment, snapshot: Snapshot, context: Context
     if environment.settings.strategies:
         return False
     return snapshot.cost.is_high_for(context)
-
-
-def _parse_leniently(parse: Callable[[bytes], Usage], body: bytes) -> Usage:
-    try:
-        return parse(body)
-    except RefusalError as refusal:
-        if refusal.status != 400:
-            raise
-        repaired = mended(body)
-        if repaired == body:
-            raise
-    return parse(repaired)

@@ -34,7 +34,7 @@ class Caller(NamedTuple):
     access: Access
 
 
-class _Lane(NamedTuple):
+class _StreamGroup(NamedTuple):
     """Streams that share a pusher. Comparing contexts takes time, and no other stream waits."""
 
     environment: Environment
@@ -51,7 +51,7 @@ class StreamHub:
     def __init__(self) -> None:
         self.stream_count = 0
         self._streams: dict[Caller, set[Stream]] = {}
-        self._pushers: dict[_Lane, Pusher] = {}
+        self._pushers: dict[_StreamGroup, Pusher] = {}
         self._is_closed = False
         # What streams are told of. It trails an environment until every worker has caught up.
         self._announced: WeakKeyDictionary[Environment, Snapshot | None] = WeakKeyDictionary()
@@ -66,8 +66,8 @@ class StreamHub:
 
     def count(self, environment: Environment) -> int:
         count = 0
-        for lane, pusher in self._pushers.items():
-            if lane.environment is environment:
+        for group, pusher in self._pushers.items():
+            if group.environment is environment:
                 count += len(pusher.streams)
         return count
 
@@ -130,10 +130,10 @@ class StreamHub:
         self.stream_count += 1
         self._streams.setdefault(caller, set()).add(stream)
 
-        lane = _lane_of(caller, stream)
-        if lane not in self._pushers:
-            self._pushers[lane] = Pusher(lane.environment, self._announced)
-        self._pushers[lane].streams.add(stream)
+        group = _group_of(caller, stream)
+        if group not in self._pushers:
+            self._pushers[group] = Pusher(group.environment, self._announced)
+        self._pushers[group].streams.add(stream)
 
     def _remove(self, caller: Caller, stream: Stream) -> None:
         stream.is_closed = True
@@ -142,10 +142,10 @@ class StreamHub:
         if not self._streams[caller]:
             del self._streams[caller]
 
-        lane = _lane_of(caller, stream)
-        self._pushers[lane].streams.remove(stream)
-        if not self._pushers[lane].streams:
-            self._pushers.pop(lane).stop()
+        group = _group_of(caller, stream)
+        self._pushers[group].streams.remove(stream)
+        if not self._pushers[group].streams:
+            self._pushers.pop(group).stop()
 
     def _catch_up(
         self, stream: Stream, environment: Environment, produce: Producer
@@ -157,9 +157,9 @@ class StreamHub:
         return produce(snapshot)
 
 
-def _lane_of(caller: Caller, stream: Stream) -> _Lane:
+def _group_of(caller: Caller, stream: Stream) -> _StreamGroup:
     has_context = stream.interest is not None and stream.interest.results is not None
-    return _Lane(caller.access.environment, has_context)
+    return _StreamGroup(caller.access.environment, has_context)
 
 
 def _ask_for_heartbeat(stream: Stream) -> bool:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from edge.engine.scope import Scope
 from edge.environment.state import Environment
-from edge.errors import RefusalError
+from edge.errors import CONFIG_CHANGED, RefusalError
 from edge.server.keys import Access, listed_keys
 
 LONGEST_TOKEN_SECONDS = 1
@@ -47,7 +47,7 @@ class KnownKeys:
 
         name, scope = grant
         if name not in self._environments:
-            raise RefusalError(503, "the config has just changed; try again")
+            raise RefusalError(503, CONFIG_CHANGED)
         return self.known.setdefault(key, Access(self._environments[name], scope))
 
     def forget_tokens(self) -> None:

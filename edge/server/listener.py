@@ -12,6 +12,7 @@ from edge.server.dispatch import Dispatcher
 from edge.server.routing import Router
 from edge.server.sockets import BACKLOG, Endpoint
 from edge.server.state import ServerState
+from edge.tasks import start_task
 
 log = logging.getLogger(__name__)
 
@@ -116,9 +117,7 @@ class Listener:
                     self._pause(sock)
                 return
 
-            opening = asyncio.create_task(self._open(accepted, self._endpoints[sock]))
-            self._opening.add(opening)
-            opening.add_done_callback(self._opening.discard)
+            start_task(self._open(accepted, self._endpoints[sock]), kept_in=self._opening)
 
     def _pause(self, sock: socket.socket) -> None:
         """New callers wait in the system's queue, while room is made for them."""

@@ -97,7 +97,7 @@ class Pusher:
 
     @contextmanager
     def _telling_everyone_on_failure(self) -> Iterator[None]:
-        """Such as for lack of memory. That costs requests, but no change is missed."""
+        """Turns a failure, such as a lack of memory, into news for all, so that none is missed."""
         try:
             yield
         except Exception as error:
@@ -116,11 +116,11 @@ class Pusher:
         if renderers and news.changes and not home.settings.has_plugins:
             await asyncio.to_thread(_compile, news.changes, renderers)
 
-        sorter = _Sorter(news, served=self._environment, home=home)
-        await wake_in_turns(streams, sorter.mark_if_behind)
+        affected = _AffectedStreams(news, served=self._environment, home=home)
+        await wake_in_turns(streams, affected.mark_if_behind)
 
 
-class _Sorter:
+class _AffectedStreams:
     """Goes through the streams for one piece of news. Those of one scope share the work."""
 
     def __init__(self, news: News, *, served: Environment, home: Environment) -> None:

@@ -40,7 +40,7 @@ class SyncControl(Protocol):
         """Why `check_token` gave None, and the environment that the key is meant for, if any."""
 
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
-        """The same, for every token that has been found good."""
+        """The environment and scope of every token that has been found good."""
 
     async def refresh(self, environment: str) -> bool:
         """Fetches the flags now, and says whether that worked."""

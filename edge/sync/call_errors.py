@@ -16,13 +16,13 @@ import httpx
 from edge.errors import SyncError
 from edge.transport import tls
 from edge.transport.proxies import SETTING, ForwardProxy
+from edge.transport.tls import WRONG_NAME_CODES
 
 _MAX_RETRY_AFTER = 600
 _OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 
 # OpenSSL's codes for a certificate that no CA can mend.
 _WRONG_DATES = (9, 10)
-_WRONG_NAME = (62, 64)
 
 # httpcore's names for the steps of its first hop. A handshake inside a tunnel has another.
 _FIRST_HOP_FAILURES = (
@@ -151,7 +151,7 @@ def _proxy_refusal(origin: str, proxy: ForwardProxy, answer: str) -> str:
 def _certificate_advice(error: ssl.SSLCertVerificationError, address: str) -> str:
     if error.verify_code in _WRONG_DATES:
         return "renew it, or correct this machine's clock"
-    if error.verify_code in _WRONG_NAME:
+    if error.verify_code in WRONG_NAME_CODES:
         return f"put a name that it is valid for in {address}"
 
     try:

@@ -16,12 +16,10 @@ from edge.sync.call_errors import Route, network_error, setup_error, status_erro
 from edge.sync.connections import Connections
 from edge.sync.event_stream import EventStream
 from edge.sync.reply_bodies import read_all
-from edge.sync.tasks import cancel_and_wait
+from edge.tasks import cancel_and_wait, start_task
 from edge.transport.inflate import TooLargeError
 from edge.transport.proxies import parse_url, proxy_for
 from edge.vendors.base import Call, NoStreamError
-
-__all__ = ["EventStream", "UpstreamClient", "UpstreamReply"]
 
 _MAX_REDIRECTS = 5
 _EVENT_STREAM = "text/event-stream"
@@ -47,9 +45,7 @@ class UpstreamClient:
 
     def reconfigure(self, config: Config) -> None:
         """Later calls get new connections. Those under way finish on the old ones."""
-        closing = asyncio.create_task(_close_later(self._connections))
-        self._closing.add(closing)
-        closing.add_done_callback(self._closing.discard)
+        start_task(_close_later(self._connections), kept_in=self._closing)
 
         self._settings = config.upstream
         self._max_bytes = config.limits.document_bytes

@@ -25,12 +25,12 @@ from edge.sync.goals import GoalsCache
 from edge.sync.identity import backup_name_of, upstream_of
 from edge.sync.refused_tokens import OwnTokens
 from edge.sync.sources import sources_for
-from edge.sync.tasks import Jobs
 from edge.sync.tokens.coverage import Coverage, coverage_of
 from edge.sync.tokens.validator import TokenValidator
 from edge.sync.usage.registration import keep_registered
 from edge.sync.usage.sender import UsageSender
 from edge.sync.watch import stamps_of
+from edge.tasks import Jobs
 from edge.timeline.timeline import Timeline
 from edge.vendors.base import Upstream
 from edge.vendors.registry import VENDORS

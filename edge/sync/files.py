@@ -52,7 +52,10 @@ def read_flag_file(
 
 
 def _check_readable(payload: Json, document: Document, vendor: Vendor) -> None:
-    """Or a file of the wrong kind would pass for one in which every flag is off."""
+    """Raises ValueError if the file has entries, but no flag that can be read.
+
+    A file of the wrong kind would otherwise pass for one in which every flag is off.
+    """
     if not document.flags:
         if any(payload.get(name) for name in _FLAG_COLLECTIONS):
             raise ValueError("none of its entries is a flag")
@@ -114,9 +117,7 @@ class FileSource:
     mode = "watching"
     refusal: SyncError | None = None
 
-    def __init__(
-        self, path: Path, vendor: Vendor, limit: int, served: Document | None = None
-    ) -> None:
+    def __init__(self, path: Path, vendor: Vendor, *, limit: int, served: Document | None) -> None:
         self._path = path
         self._vendor = vendor
         self._limit = limit

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from edge import memory
 from edge.engine.document import Document
+from edge.engine.wording import counted
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.errors import SyncError, UnreadableError
@@ -17,7 +18,7 @@ from edge.metrics import SHORTAGES, SYNCS, Metrics
 from edge.sync.backoff import Backoff
 from edge.sync.identity import part_names_of
 from edge.sync.sources import Source
-from edge.sync.tasks import cancel_and_wait
+from edge.tasks import cancel_and_wait
 from edge.timeline.timeline import Timeline
 
 log = logging.getLogger(__name__)
@@ -281,7 +282,7 @@ class FlagUpdater:
         if recovered:
             self._same_health_since = time.time()
         if recovered or changed:
-            log.info("%s: has %d flags (%s)", name, len(document.flags), source.mode)
+            log.info("%s: has %s (%s)", name, counted(len(document.flags), "flag"), source.mode)
         if changed:
             await self.timeline.record()
             await asyncio.to_thread(memory.release_freed)

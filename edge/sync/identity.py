@@ -5,7 +5,7 @@ import hashlib
 import msgspec
 
 from edge.config.model import EnvironmentSettings
-from edge.dialects.unleash import is_gitlab, token_scope
+from edge.dialects.unleash import SEVERAL_PROJECTS, is_gitlab, token_scope
 
 _BACKUP_NAME_LENGTH = 32
 
@@ -49,6 +49,6 @@ def _address(settings: EnvironmentSettings) -> str:
 def _token_in_backup_name(token: str, vendor: str) -> object:
     """Most Unleash tokens say what they are for. Any other can be told apart only by its secret."""
     stated = token_scope(token)
-    if vendor != "unleash" or stated is None or stated.project == "[]":
+    if vendor != "unleash" or stated is None or stated.project == SEVERAL_PROJECTS:
         return token
     return [stated.project, stated.environment]

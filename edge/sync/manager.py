@@ -14,13 +14,14 @@ from edge.engine.types import Context
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
-from edge.errors import RefusalError
+from edge.errors import CONFIG_CHANGED, RefusalError
 from edge.metrics import ActivitySample, Metrics
 from edge.refused_keys import Cause
 from edge.sync.environment_sync import EnvironmentSync, SyncCallbacks
 from edge.sync.goals import NO_GOALS
 from edge.sync.usage.borrowed import divide
 from edge.sync.usage.flag_totals import FlagTotals
+from edge.tasks import start_task
 from edge.timeline.entries import Entry
 from edge.timeline.hits import Hits, find_hits
 from edge.timeline.timeline import Timeline
@@ -70,9 +71,7 @@ class SyncManager:
 
         for sync in earlier_syncs.values():
             sync.cancel()
-            stopping = asyncio.create_task(sync.stop_and_flush(config.server.drain_timeout))
-            self._stopping.add(stopping)
-            stopping.add_done_callback(self._stopping.discard)
+            start_task(sync.stop_and_flush(config.server.drain_timeout), kept_in=self._stopping)
 
         # Or one mistyped token would take every replica out of service at once.
         if was_ready:
@@ -114,7 +113,7 @@ class SyncManager:
                 continue
 
             if self._syncs.get(name) is not sync:
-                refusal = RefusalError(503, "the config has just changed; try again")
+                refusal = RefusalError(503, CONFIG_CHANGED)
             elif scope is None:
                 continue
             elif sync.coverage().has_none_of(scope):
@@ -137,8 +136,12 @@ class SyncManager:
             if sync.tokens is not None and sync.tokens.concerns(key):
                 refusals.append((sync.tokens.note_refused(key), name))
 
-        revoked = [refusal for refusal in refusals if refusal[0] is Cause.REVOKED]
-        return next(iter(revoked + refusals), (Cause.UNKNOWN, ""))
+        for cause, name in refusals:
+            if cause is Cause.REVOKED:
+                return cause, name
+        if refusals:
+            return refusals[0]
+        return Cause.UNKNOWN, ""
 
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
         tokens = {}
@@ -194,7 +197,7 @@ class SyncManager:
 
     def _timeline_of(self, environment: str) -> Timeline:
         if environment not in self._syncs:
-            raise RefusalError(503, "the config has just changed; try again")
+            raise RefusalError(503, CONFIG_CHANGED)
         return self._syncs[environment].timeline
 
     def _statuses(self) -> dict[str, SyncStatus]:

@@ -115,7 +115,7 @@ class RedisClient:
         return _Address(unquote(self._url.hostname or ""), self._url.port or DEFAULT_PORT)
 
     def _prefer(self, login: _Login) -> None:
-        """Or every call would begin with a failed login, which Redis records."""
+        """Tries this login first from now on, as Redis records each one that fails."""
         self._logins = _with_first(login, self._logins)
         log.warning(
             "backup.redis_url has one login, and backup.redis_username or redis_password another. "

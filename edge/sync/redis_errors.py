@@ -11,9 +11,7 @@ from redis.exceptions import (
 )
 
 from edge.config.model import BackupSettings
-
-# OpenSSL's codes for a certificate that is for another host name, and for another address.
-_MISMATCH_CODES = (62, 64)
+from edge.transport.tls import WRONG_NAME_CODES
 
 # Before this, the library quotes the failed command, which holds the secret rules.
 _END_OF_QUOTED_COMMAND = "of pipeline caused error: "
@@ -63,7 +61,7 @@ def _tls_advice(error: RedisError, *, on_mismatch: str) -> str | None:
         return "backup.redis_ca_file must be a file that exists"
     if not isinstance(cause, ssl.SSLCertVerificationError):
         return None
-    if cause.verify_code in _MISMATCH_CODES:
+    if cause.verify_code in WRONG_NAME_CODES:
         return on_mismatch
     return "the certificate must be in date, and from a public CA or that in backup.redis_ca_file"
 

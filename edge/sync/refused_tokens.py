@@ -14,7 +14,7 @@ from edge.sync.remote import RemoteSource
 class OwnTokens:
     """Which of an environment's own tokens the upstream accepts."""
 
-    def __init__(self, on_change: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, *, on_change: Callable[[], None]) -> None:
         self.accepted: list[str] = []
         self._on_change = on_change
 

@@ -59,7 +59,8 @@ def sources_for(
     """
     vendor = VENDORS[settings.vendor]
     if settings.file:
-        return [FileSource(Path(settings.file), vendor, config.limits.document_bytes, served)]
+        limit = config.limits.document_bytes
+        return [FileSource(Path(settings.file), vendor, limit=limit, served=served)]
 
     def remote_source(token: str, settings: EnvironmentSettings) -> RemoteSource:
         upstream = vendor.upstream(config, settings, token)

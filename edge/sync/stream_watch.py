@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 from edge.engine.document import Document
 from edge.errors import SyncError
 from edge.sync.event_stream import EventStream
-from edge.sync.tasks import cancel_and_wait
+from edge.tasks import cancel_and_wait
 
 log = logging.getLogger(__name__)
 

@@ -92,7 +92,7 @@ def _lowered(environment: Environment, document: Document, names: list[str]) -> 
 def _flag_item(name: str, old: Flag | None, new: Flag | None) -> Item:
     if old is not None and new is not None:
         found = list(islice(between_flags(old, new), MAX_LINES + 1))
-        return Item("flag", _short(name), "changed", _topics(found), _lines_of(found))
+        return Item("flag", _short(name), "changed", topics=_topics(found), lines=_lines_of(found))
 
     if new is not None:
         return Item("flag", _short(name), "added", lines=_bounded(wording.rules(new)))
@@ -118,7 +118,8 @@ def _changed_segment(
 
     found = list(islice(found, MAX_LINES + 1))
     used_by = f"used by {wording.listed(users)}"[:MAX_LINE_LENGTH]
-    return Item("segment", _short(name), "changed", _topics(found), (*_lines_of(found), used_by))
+    lines = (*_lines_of(found), used_by)
+    return Item("segment", _short(name), "changed", topics=_topics(found), lines=lines)
 
 
 def _find_segment(name: str, flags: Mapping[Key, Flag]) -> Flag | Group | None:

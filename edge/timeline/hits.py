@@ -96,7 +96,7 @@ class _Search:
             keys = with_dependents(changed_keys(before, after), after)
             return self._changed(keys, _Version(before, entry.at), _Version(after, entry.at))
 
-        results = await self._environment.evaluate_aside(compare)
+        results = await self._environment.evaluate_in_thread_if_safe(compare)
         if results:
             self.hits.append(Hit(entry.at, results, entry))
 
@@ -118,7 +118,7 @@ class _Search:
                     if results:
                         self.hits.append(Hit(last, results, entry=None))
 
-        await self._environment.evaluate_aside(search)
+        await self._environment.evaluate_in_thread_if_safe(search)
 
     def _changed(self, keys: Set[Key], before: _Version, after: _Version) -> list[ChangedResult]:
         old = self._decisions(keys, before)

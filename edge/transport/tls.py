@@ -14,6 +14,9 @@ from edge.errors import ConfigError
 
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
+WRONG_NAME_CODES = (62, 64)
+"""OpenSSL's codes for a certificate that is for another host name, and for another address."""
+
 
 def for_upstream(settings: UpstreamSettings) -> ssl.SSLContext:
     context = for_proxy(settings)

@@ -5,11 +5,11 @@ Readers skip a member that they do not know, as vendors keep adding new ones. So
 """
 
 from collections.abc import Iterator
-from difflib import get_close_matches
 from functools import lru_cache
 from typing import TypeAlias
 
 from edge.engine.types import Json
+from edge.spelling import nearest_name
 
 Shape: TypeAlias = dict[str, "Shape"]
 """An object's members, each with the shape of its value or of its list's entries.
@@ -52,8 +52,4 @@ def _label(entry: Json, index: int) -> str:
 
 @lru_cache(maxsize=256)
 def _nearest(name: str, known_names: tuple[str, ...]) -> str | None:
-    by_lower_case = {known.lower(): known for known in known_names}
-    matches = get_close_matches(name.lower(), by_lower_case, n=1, cutoff=_LEAST_SIMILARITY)
-    if not matches:
-        return None
-    return by_lower_case[matches[0]]
+    return nearest_name(name, known_names, least_similarity=_LEAST_SIMILARITY)

@@ -9,7 +9,7 @@ import pytest
 from edge.app.channel import Channel
 from edge.app.worker_process import WorkerProcess
 from edge.errors import RefusalError
-from edge.sync.tasks import cancel_and_wait
+from edge.tasks import cancel_and_wait
 
 
 class Remote:

@@ -142,7 +142,8 @@ def test_every_command_and_option_has_help_in_whole_sentences():
     for path, command in _commands_below(commands):
         # The list of commands cuts a longer one short.
         assert not command.get_short_help_str(limit=68).endswith("..."), path
-        for option in command.get_params(click.Context(command)):
+        # With the root's settings, as click keeps the help option that it first makes.
+        for option in command.get_params(click.Context(command, **commands.context_settings)):
             if isinstance(option, click.Option) and not option.hidden:
                 sentence = (option.help or "").partition("  [default")[0]
                 assert re.fullmatch(r"[A-Z].{14,}\.", sentence), (path, option.name)

@@ -6,7 +6,7 @@ import pytest
 
 from edge.app import reloader
 from edge.config.toml import load
-from edge.sync.tasks import cancel_and_wait
+from edge.tasks import cancel_and_wait
 from tests.support.fixtures import environment
 from tests.support.process import toml
 from tests.support.tools import becomes, eventually, replace_text

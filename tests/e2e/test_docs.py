@@ -67,6 +67,7 @@ async def test_getting_started(terminal, browser, session, new_stub):
     assert shows(terminal.run(next(commands)), next(outputs))
 
     # Step 3.
+    terminal.run(next(commands))
     terminal.save("index.html", blocks(GETTING_STARTED, "html")[0])
     terminal.save("app.js", first_app)
     terminal.run(next(commands))
@@ -82,7 +83,7 @@ async def test_getting_started(terminal, browser, session, new_stub):
 
     await page_says("true")
     for text, names in ((flags.replace("true", "false"), []), (flags, ["new-checkout"])):
-        terminal.save("flags.json", text)
+        terminal.save("../flags.json", text)
         await becomes(lambda: edge.enabled("plan=pro", key="web-key"), names)
         await page_says("true" if names else "false")
 
@@ -103,6 +104,7 @@ async def test_getting_started(terminal, browser, session, new_stub):
     restart, ask_status = commands
     (status,) = outputs
     terminal.stop_server()
+    terminal.run(restart.splitlines()[0])
     for vendor, lines in zip(VENDORS, vendor_lines, strict=True):
         stub = await new_stub(flags_on(vendor, "from-vendor"))
         lines = re.sub("url = .*\n", "", lines) + f'url = "{stub.url}"\n'

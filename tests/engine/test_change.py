@@ -25,7 +25,7 @@ def parity(name, decision):
 def edited(rng, flags, *, cycles):
     """The flags, with a few of them rewritten, moved or removed."""
     others = trees.random_flags(
-        random.Random(rng.random()), len(flags), cycles=cycles, remarks=False
+        random.Random(rng.random()), len(flags), cycles=cycles, statuses=False
     )
     flags = dict(flags)
     for key in rng.sample(sorted(flags), rng.randint(1, 2)):
@@ -45,8 +45,8 @@ def test_affected_if_and_only_if_the_reply_differs(seed, monkeypatch):
     monkeypatch.setattr(layout, "FLAGS_PER_BLOCK", [4, 512][seed % 2])
     rng = random.Random(seed)
     cycles = seed % 3 == 0
-    # A remark comes from a stored segment, which puts any context in doubt.
-    flags = trees.random_flags(rng, 15, cycles=cycles, remarks=False)
+    # A store_status comes from a stored segment, which puts any context in doubt.
+    flags = trees.random_flags(rng, 15, cycles=cycles, statuses=False)
     first = trees.snapshot_of(flags)
 
     outcomes = set()
@@ -62,8 +62,8 @@ def test_affected_if_and_only_if_the_reply_differs(seed, monkeypatch):
             scope = trees.random_scope(rng)
             context = Context(trees.random_attributes(rng), 0, 0)
             render = rng.choice([spelled, parity])
-            old_reply = b"".join(old.render(context, scope, render))
-            differs = old_reply != b"".join(new.render(context, scope, render))
+            old_reply = b"".join(old.views.get(scope).render(context, render))
+            differs = old_reply != b"".join(new.views.get(scope).render(context, render))
 
             comparison = change.comparison_for(scope)
             assert comparison.may_affect(lambda _, context=context: context, render) == differs

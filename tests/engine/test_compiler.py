@@ -46,8 +46,8 @@ def test_the_compiler_agrees_with_the_slow_reader(seed, monkeypatch):
         decisions = decide(built, attributes)
         seen.add(tuple(decision.value for decision in decisions.values()))
 
-        # This leaves remarks out, so the reader is not asked about them.
-        pieces = built.render(Context(attributes, 0, 0), Scope(), value_alone)
+        # This leaves statuses out, so the reader is not asked about them.
+        pieces = built.views.get(Scope()).render(Context(attributes, 0, 0), value_alone)
         assert b"".join(pieces) == b"".join(value_alone(*item) for item in decisions.items())
     assert len(seen) > 1
 

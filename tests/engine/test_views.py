@@ -89,7 +89,7 @@ def test_a_change_rebuilds_only_the_views_that_it_touches():
     new = Snapshot(UNLEASH.read(document(*flags)), UNLEASH.lower, old)
     assert blocks_of(new, project(1)) == blocks_of(old, project(1))
     assert len(blocks_of(new, project(0))) == 1
-    assert new.decisions(Context({}, 0, 0), project(0))["f0"].reason == "STATIC"
+    assert new.views.get(project(0)).decisions(Context({}, 0, 0))["f0"].reason == "STATIC"
 
 
 def test_past_the_budget_keys_share_the_blocks_until_others_fall_out_of_use(monkeypatch):
@@ -123,7 +123,7 @@ def test_no_memory_for_a_view_does_not_hold_back_new_flags():
     flags[0] = feature("f0", project="p0")
     new = Snapshot(UNLEASH.read(document(*flags)), UNLEASH.lower, old, before_block=only_one_block)
     assert len(blocks_built) == 2
-    assert new.decisions(Context({}, 0, 0), project(0))["f0"].reason == "STATIC"
+    assert new.views.get(project(0)).decisions(Context({}, 0, 0))["f0"].reason == "STATIC"
 
 
 BIG = ld.segment("big", unbounded=True, generation=1)
@@ -157,7 +157,7 @@ def test_references_take_the_fast_path(vendor, monkeypatch):
     expected = decide(snapshot, attributes)
 
     monkeypatch.delattr(Reader, "trace")
-    pieces = snapshot.render(Context(attributes, 0, 0), Scope(), WITHOUT_REASONS)
+    pieces = snapshot.views.get(Scope()).render(Context(attributes, 0, 0), WITHOUT_REASONS)
     assert b"".join(pieces) == b"".join(WITHOUT_REASONS(*item) for item in expected.items())
 
 
@@ -170,7 +170,7 @@ def test_only_flags_with_a_big_segment_need_the_reader_for_their_reasons(monkeyp
     monkeypatch.setattr(Reader, "trace", lambda self, key: traced.append(key) or trace(self, key))
 
     context = Context({"user": {"key": "u1"}}, 0, 0)
-    pieces = compiled("launchdarkly", payload).render(context, Scope(), WITH_REASONS)
+    pieces = compiled("launchdarkly", payload).views.get(Scope()).render(context, WITH_REASONS)
     assert b"".join(pieces).count(b"NOT_CONFIGURED") == 1
     assert [key.name for key in traced] == ["uses-big"]
 

@@ -254,7 +254,7 @@ def test_the_round(compiled):
 def test_the_reply(snapshot, compiled):
     context = documented_context()
     chosen = chosen_slots(compiled, context).to_bytes(2, "little")
-    pieces = snapshot.render(context, Scope(), render)
+    pieces = snapshot.views.get(Scope()).render(context, render)
 
     actual = []
     for number, (byte, piece) in enumerate(zip(chosen, pieces, strict=True)):
@@ -271,4 +271,4 @@ def test_walking_the_rules_gives_the_same_reply(snapshot):
     reader = Reader(snapshot.flags, context)
     walked = [render(key.name, reader.trace(key).decision) for key in snapshot.flags]
 
-    assert b"".join(walked) == b"".join(snapshot.render(context, Scope(), render))
+    assert b"".join(walked) == b"".join(snapshot.views.get(Scope()).render(context, render))

@@ -13,8 +13,13 @@ import orjson
 from edge.api.configcat import download, values
 from edge.api.launchdarkly import results, rules
 from edge.api.ofrep import evaluate
+from edge.api.registry import SDK_APIS
 from edge.api.unleash import backend, toggles
 from edge.app import new_environment
+from edge.comparison.context_file import parse_users
+from edge.comparison.findings import Findings
+from edge.comparison.made_up import PLAIN_USERS, make_up_users
+from edge.comparison.sides import two_sides
 from edge.config.model import AttributeSettings, EnvironmentSettings
 from edge.dialects import configcat, launchdarkly, ofrep, unleash
 from edge.engine.document import Document
@@ -22,20 +27,25 @@ from edge.engine.lowering import UNREADABLE
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context
+from edge.environment.usage import Usage
 from edge.errors import ContextError
 from edge.server.network import Networks
 from edge.server.parsing import from_base64, parse_object, parse_query
-from edge.sync import backup
-from edge.sync.client import EventStream
-from edge.sync.tokens import digest
+from edge.sync.backup import format as backup
+from edge.sync.event_stream import EventStream
+from edge.sync.tokens.verdicts import digest
+from edge.sync.usage.borrowed import divide
 from edge.vendors.base import NoStreamError
 from edge.vendors.launchdarkly.document import apply as apply_launchdarkly
 from edge.vendors.registry import VENDORS
 from edge.vendors.unleash.document import apply as apply_unleash
 from edge.vendors.unleash.tokens import Validation
+from tests.fuzz.other_targets import OTHER_TARGETS
 from tests.support import launchdarkly as ld
 from tests.support import stub
 from tests.support.engine import compiled, decide
+from tests.support.pairs import vendor_of
+from tests.support.tools import ROOT
 from tests.vendors import (
     test_configcat,
     test_launchdarkly_against_sdk,
@@ -77,7 +87,7 @@ def answer(read, given):
         for environment, snapshot in environments():
             context = environment.context(*read(given))
             environment.dialect.identity(context.attributes).encode()
-            snapshot.render(context, Scope(), toggles.RENDERERS[True, False])
+            snapshot.views.get(Scope()).render(context, toggles.RENDERERS[True, False])
 
 
 def contexts(data):
@@ -101,7 +111,7 @@ def serve(vendor, document):
         context = environment.context(*ofrep.read(dict(user)))
         decide(snapshot, context.attributes)
         for render in RENDERERS:
-            snapshot.render(context, Scope(), render)
+            snapshot.views.get(Scope()).render(context, render)
     if vendor == "unleash":
         bodies = [backend._features(snapshot, Scope(), inline).body for inline in (True, False)]
     elif vendor == "launchdarkly":
@@ -158,7 +168,51 @@ def backups(data):
     assert backup.parse(backup.dump(restored), "source") == restored
     for vendor in VENDORS:
         snapshot = Snapshot(Document.merged(restored.parts), VENDORS[vendor].lower)
-        snapshot.render(Context({}, 0, 0), Scope(), evaluate._render)
+        snapshot.views.get(Scope()).render(Context({}, 0, 0), evaluate._render)
+
+
+def user_files(data):
+    for api in SDK_APIS:
+        with suppress(ContextError):
+            users, _ = parse_users(data.decode(errors="replace"), api.sdk_view, ["plan", "seats"])
+            for environment, snapshot in environments():
+                context = users[-1].context_in(environment, now=0)
+                snapshot.views.get(Scope()).render(context, api.sdk_view)
+
+
+def compared_flags(data):
+    """Makes up users from a document's rules, which then must agree with themselves."""
+    try:
+        payload = orjson.loads(data)
+        vendor = vendor_of(payload)
+        document = VENDORS[vendor].read_file(payload)
+    except UNREADABLE:
+        return
+
+    environment = new_environment(EnvironmentSettings(name=vendor, vendor=vendor))
+    environment.snapshot = Snapshot(document, environment.lower)
+    sdk = SDK_APIS[len(data) % len(SDK_APIS)].sdk_view
+    sides = two_sides(environment, environment, scope=Scope(), sdk=sdk)
+    users, _ = make_up_users(sides, sdk)
+    findings = Findings(*sides, sdk)
+
+    async def add_all():
+        for user in users[:-PLAIN_USERS][:50]:
+            await findings.add(user)
+
+    asyncio.run(add_all())
+    assert all(finding.verdict == "same" for finding in findings)
+
+
+def borrowed_events(data):
+    try:
+        data.decode()
+        events = [bytes(event) for event in msgspec.json.decode(data, type=list[msgspec.Raw])]
+    except (ValueError, RecursionError):
+        return
+
+    own, lenders = divide(Usage(events=events), {"lent"}, is_same_vendor=False)
+    assert len(own.events) + len(lenders.events) >= len(events)
 
 
 def _backup(vendor):
@@ -166,6 +220,11 @@ def _backup(vendor):
     return backup.dump(
         backup.Backup("source", 1.0, [document], {"digest": Scope(projects=frozenset("p"))})
     )
+
+
+def _backup_with_timeline():
+    (path,) = (ROOT / "tests/timeline/format-1").iterdir()
+    return json.dumps(json.loads(path.read_bytes()) | {"source": "source"}).encode()
 
 
 def _small(vendor):
@@ -207,6 +266,17 @@ _CONTEXTS = [
     {"Identifier": "a", "x": '["a"]', "y": "2,5"},
 ]
 
+_USER_FILES = [
+    b'sep=;\nUSER_ID;properties[plan];seats:number;on:boolean;x:json\nu1;"a;b";1.5;true;[1]\n',
+    "\n".join(map(json.dumps, _CONTEXTS[1:])).encode(),
+    *(json.dumps(context).encode() for context in _CONTEXTS),
+]
+_EVENTS = [
+    {"kind": "summary", "startDate": 1, "features": {"lent": {"counters": []}, "own": {}}},
+    {"kind": "feature", "key": "lent"},
+    {"kind": "custom", "key": "bought"},
+]
+
 TARGETS = {
     "contexts": (contexts, [json.dumps(it).encode() for it in _CONTEXTS]),
     "queries": (
@@ -224,6 +294,10 @@ TARGETS = {
             b'{"tokens":[{"token":"t","type":"client","projects":["*"],"environment":"development"}]}',
         ],
     ),
-    "backups": (backups, list(map(_backup, GENERATORS))),
+    "user-files": (user_files, _USER_FILES),
+    "compared-flags": (compared_flags, [seed for name in GENERATORS for seed in _small(name)[:4]]),
+    "borrowed-events": (borrowed_events, [json.dumps(_EVENTS).encode()]),
+    "backups": (backups, [*map(_backup, GENERATORS), _backup_with_timeline()]),
     "stream-events": (stream_events, _streams()),
+    **OTHER_TARGETS,
 }

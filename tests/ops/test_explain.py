@@ -38,7 +38,7 @@ def test_explain_agrees_with_the_compiled_path(vendor):
         for _ in range(10):
             context = Context(CONTEXTS[vendor](rng), NOW, rng.random())
             explainer = Explainer(snapshot, context, (), "test")
-            served = snapshot.decisions(context, Scope())
+            served = snapshot.views.get(Scope()).decisions(context)
             for flag in snapshot.visible(Scope()):
                 story, decision = explainer.explain(flag.key), served[flag.key.name]
                 assert (story.value, story.variant, story.reason) == (

@@ -16,12 +16,12 @@ def compiled(vendor, payload):
 def decide(snapshot, attributes, draw=0.5):
     """Every flag's decision from the compiled path, after checking that the slow reader agrees."""
     context = Context(attributes, NOW, draw)
-    decisions = snapshot.decisions(context, Scope())
+    decisions = snapshot.views.get(Scope()).decisions(context)
     reader = Reader(snapshot.flags, context)
     assert decisions == {
         flag.key.name: reader.trace(flag.key).decision for flag in snapshot.visible(Scope())
     }
-    assert b"".join(snapshot.render(context, Scope(), _spelled)) == b"".join(
+    assert b"".join(snapshot.views.get(Scope()).render(context, _spelled)) == b"".join(
         _spelled(*it) for it in decisions.items()
     )
     return decisions

@@ -60,16 +60,18 @@ def sum_of_bytes(data, seed):
     return sum(data) + seed
 
 
-def random_flags(rng, count, *, cycles=True, remarks=True):
+def random_flags(rng, count, *, cycles=True, statuses=True):
     shared = [random_test(rng) for _ in range(3)]
     group = tree.Group("group", tuple(shared[:2]))
     # Shuffled, so that a flag may refer to those on either side of it in its block.
     keys = [tree.Key(tree.FLAG, str(number)) for number in rng.sample(range(count), count)]
 
     def decision():
-        remark = StoreStatus(rng.choice([1, 2]) if rng.random() < 0.05 and remarks else 0)
+        store_status = StoreStatus(rng.choice([1, 2]) if rng.random() < 0.05 and statuses else 0)
         fatal = rng.random() < 0.05
-        return Decision(rng.randrange(1000), "", Reason.STATIC, fatal=fatal, remark=remark)
+        return Decision(
+            rng.randrange(1000), "", Reason.STATIC, fatal=fatal, store_status=store_status
+        )
 
     def condition(targets):
         others = [

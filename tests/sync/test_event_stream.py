@@ -11,7 +11,7 @@ from aiohttp import web
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.sync.client import EventStream
+from edge.sync.event_stream import EventStream
 from tests.support.tools import becomes
 from tests.support.vendors import STREAMING, VENDORS, flags_on, upstream, whole_state
 

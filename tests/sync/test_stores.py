@@ -8,7 +8,8 @@ import pytest
 
 from edge.config.model import BackupSettings
 from edge.metrics import BACKUPS, Metrics
-from edge.sync.backup import Backup, dump, parse, store_calls
+from edge.sync.backup import store_calls
+from edge.sync.backup.format import Backup, dump, parse
 from edge.sync.backup.store_calls import StoreCalls, StoreError
 from edge.sync.backup.stores import DirectoryStore, open_store
 from tests.support.fixtures import environment

@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 from aiohttp import web
 
-from edge.sync.tokens import digest
+from edge.sync.tokens.verdicts import digest
 from tests.support.fixtures import TOKEN, environment
 from tests.support.tokens import TokenServer, checks_of, probes_of
 from tests.support.tools import becomes, eventually

@@ -19,10 +19,11 @@ from edge.config.model import EnvironmentSettings, Limits
 from edge.errors import RefusalError, SyncError
 from edge.metrics import Metrics
 from edge.server.known_keys import KnownKeys
-from edge.sync.backup import Backup, dates, dump, parse
-from edge.sync.tasks import cancel_and_wait
+from edge.sync.backup import dates
+from edge.sync.backup.format import Backup, dump, parse
 from edge.sync.tokens.validator import TokenValidator
 from edge.sync.tokens.verdicts import LAPSE_INTERVALS
+from edge.tasks import cancel_and_wait
 from edge.vendors.unleash.tokens import Validation
 from tests.support.clock import JumpingLoop
 

@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 from edge.environment.usage import AppCounts, FlagCount, Usage
 from edge.errors import SyncError
 from edge.metrics import USAGE, Metrics
-from edge.sync.tasks import cancel_and_wait
 from edge.sync.usage.sender import UsageSender
+from edge.tasks import cancel_and_wait
 from edge.vendors.unleash.usage_queue import MAX_BATCH_BYTES, UnleashUsageQueue
 from tests.support.clock import in_jumping_loop
 

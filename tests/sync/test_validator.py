@@ -12,10 +12,10 @@ from edge.config.model import EnvironmentSettings, Limits
 from edge.engine.scope import Scope
 from edge.errors import RefusalError, SyncError
 from edge.metrics import TOKEN_CHECKS, Metrics
-from edge.sync.tasks import cancel_and_wait
 from edge.sync.tokens.checks import PARALLEL_PROBES, TokenChecker
 from edge.sync.tokens.validator import KNOWN_TOKEN_WAIT, PARALLEL_BATCHES, TokenValidator
 from edge.sync.tokens.verdicts import Outcome, SavedVerdict, digest
+from edge.tasks import cancel_and_wait
 from edge.vendors.unleash.tokens import Validation
 from tests.support.clock import in_jumping_loop
 

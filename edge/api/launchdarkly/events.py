@@ -13,6 +13,7 @@ from edge.server.exchange import Exchange
 from edge.server.parsing import from_base64
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
+from edge.server.usage_reports import accept_usage, usage_body
 
 # Flag usage is counted by application, and a summary event names none.
 APP_NAME = "launchdarkly-sdk"
@@ -51,7 +52,7 @@ class _SummaryEvent(msgspec.Struct, tag_field="kind", tag="summary"):
 
 
 async def accept(exchange: Exchange) -> Reply:
-    body = await exchange.usage_body()
+    body = await usage_body(exchange)
     await _report_events(exchange, body)
     return Reply(202)
 
@@ -72,7 +73,7 @@ async def goals(exchange: Exchange) -> Reply:
 
 
 async def _report_events(exchange: Exchange, body: bytes) -> None:
-    await exchange.accept_usage(body, partial(_read_events, exchange))
+    await accept_usage(exchange, body, partial(_read_events, exchange))
 
 
 def _read_events(exchange: Exchange, body: bytes) -> Usage:

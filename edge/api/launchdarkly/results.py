@@ -69,8 +69,8 @@ def result_of(decision: Decision, *, with_reasons: bool) -> dict[str, Json]:
 
     reason = result.pop("reason")
     if with_reasons or "trackReason" in result:
-        if decision.remark:
-            reason = reason | {"bigSegmentsStatus": decision.remark.name}
+        if decision.store_status:
+            reason = reason | {"bigSegmentsStatus": decision.store_status.name}
         result["reason"] = reason
     return result
 

@@ -25,6 +25,7 @@ from edge.server.bodies import LARGE_BYTES
 from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
+from edge.server.usage_reports import accept_usage, usage_body
 
 T = TypeVar("T")
 Toggles = TypeVar("Toggles")
@@ -144,13 +145,13 @@ async def bulk(exchange: Exchange) -> Reply:
 
 
 async def discard(exchange: Exchange) -> Reply:
-    await exchange.usage_body()
+    await usage_body(exchange)
     return Reply(202)
 
 
 async def _accept(exchange: Exchange, read: Callable[[bytes], Usage]) -> Reply:
-    body = await exchange.usage_body()
-    await exchange.accept_usage(body, read)
+    body = await usage_body(exchange)
+    await accept_usage(exchange, body, read)
     return Reply(202)
 
 

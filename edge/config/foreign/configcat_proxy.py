@@ -87,7 +87,7 @@ def _set_certificate(draft: Draft, text: str) -> None:
 
 
 OPTIONS = (
-    same("CONFIGCAT_SDKS", note="Each id is a frontend key, and each SDK key a backend key."),
+    same("CONFIGCAT_SDKS", note="Each id in it is a frontend key, and each SDK key a backend key."),
     same("CONFIGCAT_<name>_BASE_URL", copy_to("this_environment.url")),
     same("CONFIGCAT_<name>_DATA_GOVERNANCE", copy_to("this_environment.data_governance")),
     same("CONFIGCAT_<name>_POLL_INTERVAL", copy_interval_to("this_environment.poll_interval")),
@@ -131,7 +131,7 @@ OPTIONS = (
     ),
     different(
         "CONFIGCAT_HTTP_ENABLED CONFIGCAT_HTTP_*_CORS_ENABLED",
-        "False stops the start.",
+        "Flag Edge refuses to start if this is false.",
         _check_is_on,
     ),
     unsupported("CONFIGCAT_HTTP_*_ORIGINS_REGEX_PATTERNS", "List the origins.", stops=True),
@@ -149,7 +149,7 @@ OPTIONS = (
     different("CONFIGCAT_TLS_CERTIFICATES", "One certificate only.", _set_certificate),
     different(
         "CONFIGCAT_TLS_MIN_VERSION",
-        "It is always 1.2; asking for 1.3 stops the start.",
+        "It is always 1.2. Flag Edge refuses to start if this asks for 1.3.",
         check_tls_version("CONFIGCAT_TLS_ENABLED"),
     ),
     unsupported(
@@ -161,7 +161,7 @@ OPTIONS = (
     unsupported("CONFIGCAT_OFFLINE_ENABLED", _NO_SHARED_CACHE, stops=True),
     different(
         "CONFIGCAT_<name>_OFFLINE_USE_CACHE",
-        "With offline mode on, it stops the start.",
+        "With offline mode on, Flag Edge refuses to start.",
         _refuse_cache,
     ),
     unsupported(

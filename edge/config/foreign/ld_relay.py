@@ -69,7 +69,7 @@ OPTIONS = (
     same("TLS_ENABLED TLS_CERT TLS_KEY"),
     different(
         "TLS_MIN_VERSION",
-        "It is always 1.2; asking for 1.3 stops the start.",
+        "It is always 1.2. Flag Edge refuses to start if this asks for 1.3.",
         check_tls_version("TLS_ENABLED"),
     ),
     same("STREAM_URI", copy_to("every_environment.stream_url")),
@@ -126,12 +126,12 @@ OPTIONS = (
     unsupported("USE_DYNAMODB", "Use Redis.", stops=True),
     unsupported(
         "USE_CONSUL CONSUL_HOST",
-        "Nothing is written to Consul; use Redis. USE_CONSUL with CONSUL_HOST stops the start.",
+        "Nothing is written to Consul; use Redis. With both set, Flag Edge refuses to start.",
     ),
     unsupported("DYNAMODB_* CONSUL_TOKEN* LD_TABLE_NAME_<name>", "Use Redis."),
     different(
         "BIG_SEGMENTS_STALE_THRESHOLD",
-        "It also says when a reason has STALE, which is otherwise after 2m.",
+        "It also sets when evaluation reasons report STALE, which is by default after 2m.",
         copy_interval_to("every_environment.big_segments_stale_after", _duration_to_seconds),
     ),
     unsupported("BIG_SEGMENTS_STALE_AS_DEGRADED", "Alert on the metric edge_big_segments_status."),

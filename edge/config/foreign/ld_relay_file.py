@@ -1,12 +1,12 @@
 """Relay's `.conf` file, as the variables that would say the same."""
 
 from collections.abc import Collection, Mapping
-from difflib import get_close_matches
 from pathlib import Path
 
 from edge.config.foreign import gcfg
 from edge.config.foreign.draft import ToolFile
 from edge.errors import ConfigError
+from edge.spelling import nearest_name
 
 _AUTOMATIC = {
     "envDatastorePrefix": "ENV_DATASTORE_PREFIX",
@@ -180,8 +180,7 @@ def _known_spelling(written: str, known_names: Collection[str], *, line: int) ->
     if written.lower() in by_lower_case:
         return by_lower_case[written.lower()]
 
-    near = get_close_matches(written.lower(), by_lower_case, n=1, cutoff=_LEAST_SIMILARITY)
-    if near:
-        meant = by_lower_case[near[0]]
+    meant = nearest_name(written, known_names, least_similarity=_LEAST_SIMILARITY)
+    if meant:
         raise ValueError(f"line {line}: Relay has no {written}; the nearest is {meant}")
     return None

@@ -113,9 +113,9 @@ def copy_interval_to(path: str, to_seconds: Callable[[str], float] = parse_secon
     return apply
 
 
-def copy_origins_to(path: str, parse: Callable[[str], list[str]] = parse_list) -> Apply:
+def copy_origins_to(path: str) -> Apply:
     def apply(draft: Draft, text: str) -> None:
-        draft.set(path, usable_origins(draft, parse(text)))
+        draft.set(path, usable_origins(draft, parse_list(text)))
 
     return apply
 

@@ -23,7 +23,7 @@ from edge.config.foreign.table import (
     unsupported,
 )
 from edge.config.foreign.values import build_redis_url, for_all_projects, parse_bool, parse_list
-from edge.dialects.unleash import token_scope
+from edge.dialects.unleash import SEVERAL_PROJECTS, token_scope
 from edge.errors import ConfigError
 
 _DEFAULT_PORT = 3063
@@ -73,7 +73,7 @@ def _set_both_key_headers(draft: Draft, header_name: str) -> None:
 
 def _as_listed_key(key: str) -> str | dict[str, object]:
     """A `[]:` token does not say which projects it is for. Edge then shows it all of them."""
-    if key.startswith("[]:"):
+    if key.startswith(f"{SEVERAL_PROJECTS}:"):
         return for_all_projects(key)
     return key
 
@@ -133,7 +133,7 @@ COMMON = (
     same("TLS_ENABLE TLS_SERVER_KEY TLS_SERVER_CERT TLS_SERVER_PORT"),
     unsupported(
         "REDIRECT_HTTP_TO_HTTPS",
-        "With TLS_ENABLE, it stops the start. In a config file, leave out tls_port for TLS alone.",
+        "With TLS_ENABLE, Flag Edge refuses to start. For TLS alone, use a config file.",
     ),
     same("CORS_ORIGIN", copy_origins_to("server.allowed_origins")),
     unsupported(
@@ -176,7 +176,7 @@ COMMON = (
 
 EDGE_ONLY = (
     same("UPSTREAM_URL", copy_to("every_environment.url")),
-    different("TOKENS", "It is needed, as in Edge 20."),
+    different("TOKENS", "With edge, it is needed, as in Edge 20."),
     same("STRICT", note="Flag Edge is always strict."),
     unsupported("DYNAMIC", "Only the projects and environments of TOKENS are served."),
     same("PRETRUSTED_TOKENS", _add_pretrusted_tokens),
@@ -211,7 +211,7 @@ EDGE_ONLY = (
     ),
     different("REDIS_URL", "Edge's own keys are not read."),
     same("REDIS_HOST REDIS_PORT REDIS_SECURE REDIS_MODE"),
-    different("REDIS_SCHEME", "A Unix socket stops the start."),
+    different("REDIS_SCHEME", "With a Unix socket, Flag Edge refuses to start."),
     same("REDIS_USERNAME", copy_to("backup.redis_username")),
     same("REDIS_PASSWORD", copy_to("backup.redis_password")),
     unsupported(
@@ -229,7 +229,10 @@ EDGE_ONLY = (
     unsupported("UNLEASH_CLIENT_SECRET DESIRED_ENVIRONMENTS DESIRED_PROJECTS", "Use TOKENS."),
     unsupported("CONSUMPTION DELTA_DIFF EC2_INSTANCE_ID", "It is for Unleash's hosted service."),
     different("HOSTNAME", "It is accepted, and metrics have no such label."),
-    different("STREAMING DELTA", "Flag Edge always streams where it can, and always serves both."),
+    different(
+        "STREAMING DELTA",
+        "Flag Edge streams wherever it can, and always serves the streaming and delta routes.",
+    ),
 )
 
 OFFLINE_ONLY = (
@@ -239,7 +242,7 @@ OFFLINE_ONLY = (
     same(
         "TOKENS",
         _set_old_offline_tokens,
-        note="Offline, as in Edge 19: for every SDK. It counts only without the two above.",
+        note="With offline: keys for any SDK, unless CLIENT_TOKENS or FRONTEND_TOKENS is set.",
     ),
     different("RELOAD_INTERVAL", "The file is always reloaded when it changes."),
 )

@@ -1,6 +1,5 @@
 """Explains each flag of a request that has been replayed."""
 
-import difflib
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +14,9 @@ from edge.environment.flag_sources import FlagSource, homes_by_flag
 from edge.errors import RefusalError
 from edge.ops.explain.replay import Replay
 from edge.refused_keys import fingerprint
+from edge.spelling import nearest_name
 
+_LEAST_SIMILARITY = 0.6
 _STORE_HINTS = {
     StoreStatus.STALE: "The members of big segments may be out of date; see /status.",
     StoreStatus.STORE_ERROR: "The members of big segments could not be read; see /status.",
@@ -50,7 +51,7 @@ async def answer(replay: Replay) -> Answer:
     for source, context in evaluated:
         its_names = [name for name in names if homes[name] is source]
         explain_all = partial(_explain_all, its_names, source, context, replay=replay)
-        decisions += await source.environment.evaluate_aside(explain_all)
+        decisions += await source.environment.evaluate_in_thread_if_safe(explain_all)
         notes += _missing_inputs(replay, source, context)
 
     positions = {name: position for position, name in enumerate(names)}
@@ -84,9 +85,9 @@ def _chosen_names(replay: Replay, flags: Collection[str]) -> list[str]:
 
     if wanted not in flags:
         message = f"there is no flag {wanted!r}"
-        close_matches = difflib.get_close_matches(wanted, flags, n=1)
-        if close_matches:
-            message += f"; the nearest is {close_matches[0]!r}"
+        nearest = nearest_name(wanted, flags, least_similarity=_LEAST_SIMILARITY)
+        if nearest:
+            message += f"; the nearest is {nearest!r}"
         raise RefusalError(404, message)
     return [wanted]
 
@@ -115,7 +116,7 @@ def _explain(flag: Flag, explainer: Explainer, *, scope: Scope, replay: Replay) 
         return explain_hidden(flag.key, "the request's flagNames or namePrefix leaves it out")
 
     explanation = explainer.explain(flag.key)
-    status = explainer.decision(flag.key).remark
+    status = explainer.decision(flag.key).store_status
     if status:
         explanation.add_step(f"the big segments' status is {status.name}", depth=0)
     if status in _STORE_HINTS:

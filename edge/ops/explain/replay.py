@@ -83,7 +83,9 @@ class Replay(Exchange):
             for name in (state.config.server.key_header, *self.route.guard.other_key_headers):
                 headers[name] = question.key
         request = _Request(method, headers, remote=question.address)
-        super().__init__(cast(web.BaseRequest, request), state, target.params, target.query)
+        super().__init__(
+            cast(web.BaseRequest, request), state, params=target.params, query=target.query
+        )
 
         self.question = question
         self._body = body or {}

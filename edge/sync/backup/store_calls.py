@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from edge.metrics import BACKUPS, Metrics
 from edge.sync.backup.stores import Change, Store
-from edge.sync.tasks import run_in_daemon_thread
+from edge.tasks import run_in_daemon_thread
 
 log = logging.getLogger(__name__)
 

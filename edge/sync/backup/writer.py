@@ -141,7 +141,8 @@ class BackupWriter:
             description = f"which is {age:.0f} s old"
             if dates.believable(backup.as_of) == dates.UNKNOWN_DATE:
                 description = "whose date is in the future; check the clocks. It counts as very old"
-            log.warning("%s: serving from the backup, %s", self._flags.name, description)
+            name = self._flags.name
+            log.warning("%s: until it has synced, serving from the backup, %s", name, description)
 
         if backup.timeline is not None:
             document = Document.merged(backup.parts)

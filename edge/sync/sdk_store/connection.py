@@ -11,7 +11,7 @@ from edge.errors import SyncError
 from edge.sync.redis_client import RedisClient
 from edge.sync.redis_errors import RedisStoreError
 from edge.sync.sdk_store.layout import Layout
-from edge.sync.tasks import run_in_daemon_thread
+from edge.tasks import run_in_daemon_thread
 
 T = TypeVar("T")
 

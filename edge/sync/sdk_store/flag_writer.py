@@ -206,7 +206,7 @@ class FlagWriter:
         if names or not self._summary.is_whole:
             text_of = partial(stored_items.text_to_store, ours=ours, stored=stored)
             texts = {name: text_of(name, document) for name in names}
-            if not self._write(client, texts, served, self._summary):
+            if not self._write(client, texts, served=served, summary=self._summary):
                 return None
 
         self._document = document

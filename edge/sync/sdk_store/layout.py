@@ -1,4 +1,4 @@
-"""The names of the keys in Redis. All but the last four are Relay's, which SDKs rely on."""
+"""The names of the keys in Redis. Those with no `flag_edge` are Relay's, which SDKs rely on."""
 
 from edge.engine.document import Section
 

@@ -18,7 +18,7 @@ from edge.sync.backoff import Backoff
 from edge.sync.client import UpstreamClient
 from edge.sync.event_stream import ServerEvent
 from edge.sync.sdk_store.members import RedisMembers
-from edge.sync.tasks import cancel_and_wait
+from edge.tasks import cancel_and_wait
 from edge.vendors.launchdarkly.big_segment_patches import Patch, has_big_segments, read_patches
 from edge.vendors.launchdarkly.upstream import IDLE_TIMEOUT, BigSegmentCalls
 

@@ -8,7 +8,7 @@ from edge.sync.flag_updater import FlagUpdater
 from edge.sync.sdk_store.flag_writer import FlagWriter
 from edge.sync.sdk_store.member_sync import MemberSync
 from edge.sync.sdk_store.members import RedisMembers
-from edge.sync.tasks import Jobs
+from edge.tasks import Jobs
 from edge.vendors.launchdarkly.upstream import BigSegmentCalls
 
 _FLAGS_JOB = "flags for SDKs"

@@ -6,7 +6,7 @@ A backend SDK takes the rules that it gets as the whole. Given a part, it would 
 from collections.abc import Collection
 from typing import NamedTuple
 
-from edge.dialects.unleash import token_scope
+from edge.dialects.unleash import SEVERAL_PROJECTS, token_scope
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Role
@@ -75,7 +75,7 @@ def _scope_of_own(token: str, verdicts: TokenVerdicts) -> Scope | None:
     stated = token_scope(token)
     if stated is None or stated.project == "*":
         return Scope()
-    if stated.project != "[]":
+    if stated.project != SEVERAL_PROJECTS:
         return Scope(projects=frozenset({stated.project}))
 
     # Only the upstream knows the projects of such a token.

@@ -13,7 +13,6 @@ from edge.errors import RefusalError
 from edge.metrics import TOKEN_CHECKS, Metrics
 from edge.refused_keys import Cause, fingerprint
 from edge.sync.client import UpstreamClient
-from edge.sync.tasks import cancel_and_wait
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import (
     SECONDS_TO_RETRY_FAILED,
@@ -23,6 +22,7 @@ from edge.sync.tokens.verdicts import (
     TokenLimits,
     TokenVerdicts,
 )
+from edge.tasks import cancel_and_wait, start_task
 from edge.vendors.base import TokenValidation
 
 log = logging.getLogger(__name__)
@@ -170,9 +170,7 @@ class TokenValidator:
                 await self._has_work.wait()
                 continue
 
-            batch = asyncio.create_task(self._check(tokens))
-            self._batches.add(batch)
-            batch.add_done_callback(self._batches.discard)
+            start_task(self._check(tokens), kept_in=self._batches)
             # The tokens that arrive in this time make up the next batch.
             await asyncio.sleep(1 / self._calls_per_second)
 

@@ -27,6 +27,7 @@ from edge.metrics import Metrics
 from edge.sync.client import UpstreamClient
 from edge.sync.usage.backlog import MAX_ROUNDS_HELD_BACK, Backlog, Delivery
 from edge.sync.usage.ledger import UsageLedger
+from edge.tasks import start_task
 from edge.vendors.base import QUEUE_IS_FULL, UsageBatch, UsageQueue
 
 log = logging.getLogger(__name__)
@@ -216,9 +217,7 @@ class UsageSender:
 
                 delivery.tried_in_round = self._round
                 backlog.in_flight.add(delivery)
-                post = asyncio.create_task(self._post(delivery))
-                self._posts.add(post)
-                post.add_done_callback(self._posts.discard)
+                start_task(self._post(delivery), kept_in=self._posts)
 
     def _may_post_more(self, backlog: Backlog) -> bool:
         # Posts of earlier rounds may be hanging, so they take no place in this one.

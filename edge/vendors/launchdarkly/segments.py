@@ -40,16 +40,16 @@ def _lower_big_segment(key: Key, segment: Json, source: DocumentView) -> Flag:
     """A big segment keeps its lists of keys in a database, and not in the document."""
     if segment.get("generation") is None:
         source.report("is a big segment with no generation, and matches no one", "big_segments")
-        return Flag(key, rules=(), fallback=replace(OUT, remark=StoreStatus.NOT_CONFIGURED))
+        return Flag(key, rules=(), fallback=replace(OUT, store_status=StoreStatus.NOT_CONFIGURED))
 
-    # No store is needed for a context that lacks the segment's kind, so it gets no remark.
+    # No store is needed for a context that lacks the segment's kind, so it gets no status.
     kind = optional(segment, "unboundedContextKind", "")
     has_member = attributes.has_member(kind)
     lacks_member = replace(has_member, operator="is absent", negate=False, otherwise=True)
 
     # This is at best. What the store's status really is comes with the context.
-    inside = replace(IN, remark=StoreStatus.HEALTHY)
-    outside = replace(OUT, remark=StoreStatus.HEALTHY)
+    inside = replace(IN, store_status=StoreStatus.HEALTHY)
+    outside = replace(OUT, store_status=StoreStatus.HEALTHY)
     segment_id = f"{key.name}.g{required(segment, 'generation', int)}"
     is_included = attributes.is_in_stored_list(kind, "included", segment_id)
     is_excluded = attributes.is_in_stored_list(kind, "excluded", segment_id)

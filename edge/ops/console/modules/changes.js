@@ -7,7 +7,7 @@ import { clockTime, counted, moment } from "./words.js";
 // A change that may be this much older than its arrival gets both times.
 const UNSURE_SECONDS = 5;
 
-export function itemLines({ kind, name, action, lines }) {
+function itemLines({ kind, name, action, lines }) {
   const title = element("b", "", kind === "segment" ? `segment ${name}` : name);
   if (action === "changed" && lines.length === 1) {
     return [element("li", "", title, `: ${lines[0]}`)];

@@ -12,6 +12,14 @@ T = TypeVar("T")
 _RECANCEL_SECONDS = 1
 
 
+def start_task(work: Coroutine[Any, Any, T], *, kept_in: set[asyncio.Task[T]]) -> asyncio.Task[T]:
+    """Starts a task, and keeps it in the set until it ends. The loop keeps no task alive."""
+    task = asyncio.create_task(work)
+    kept_in.add(task)
+    task.add_done_callback(kept_in.discard)
+    return task
+
+
 async def cancel_and_wait(tasks: Iterable[asyncio.Task[Any]]) -> None:
     """Cancels until the tasks have ended.
 
@@ -33,7 +41,7 @@ async def _wait_for_cancelled(running: set[asyncio.Task[Any]]) -> None:
 
 
 def run_in_daemon_thread(call: Callable[[], T]) -> Future[T]:
-    """A pool's thread would hold up the exit for as long as the call hangs."""
+    """Runs the call in a thread of its own. A pool's thread would hold up the exit if it hung."""
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()
 
@@ -64,9 +72,7 @@ class Jobs:
             return
 
         task.cancel()
-        ending = asyncio.create_task(_wait_for_cancelled({task}))
-        self._ending.add(ending)
-        ending.add_done_callback(self._ending.discard)
+        start_task(_wait_for_cancelled({task}), kept_in=self._ending)
 
     def cancel_all(self) -> None:
         for name in list(self._running):
