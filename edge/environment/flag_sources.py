@@ -19,6 +19,8 @@ class FlagSource(NamedTuple):
     environment: Environment
     snapshot: Snapshot
     scope: Scope
+    lent_names: frozenset[str] = frozenset()
+    """For a lender: the flags that it lends, whether the key sees them or not."""
 
     def view(self, only: NameFilter | None = None) -> View:
         view = self.snapshot.views.in_use.get(self.scope) or open_view(self.snapshot, self.scope)
@@ -47,7 +49,11 @@ def flag_sources(environment: Environment, scope: Scope) -> list[FlagSource]:
     for home, home_scope in scopes_by_environment(environment, scope):
         if home.snapshot is None:
             raise no_flags_yet(environment, home)
-        sources.append(FlagSource(home, home.snapshot, home_scope))
+
+        lent_names: frozenset[str] = frozenset()
+        if environment.borrowing and home is not environment:
+            lent_names = environment.borrowing.names()
+        sources.append(FlagSource(home, home.snapshot, home_scope, lent_names=lent_names))
     return sources
 
 
@@ -56,9 +62,7 @@ def homes_by_flag(sources: list[FlagSource]) -> dict[str, FlagSource]:
     own, *lenders = sources
     homes = dict.fromkeys(own.snapshot.document.flags, own)
     for lender in lenders:
-        # That is the filter which `Borrowing.only_borrowed` added.
-        wanted = lender.scope.filters[-1]
-        homes.update(dict.fromkeys(filter(wanted.admits, lender.snapshot.document.flags), lender))
+        homes.update(dict.fromkeys(lender.lent_names, lender))
     return homes
 
 

@@ -148,10 +148,8 @@ class Exchange:
         if self.lender_context is None and self._to_compare is None:
             # Nearly every request ends here, and is spared the calls below.
             snapshot = self.snapshot
-            environment = self.access.environment
-            if not snapshot.flags_by_member_key and not _needs_thread(
-                environment, snapshot, context
-            ):
+            needs_thread = _needs_thread(self.access.environment, snapshot, context)
+            if not needs_thread and not snapshot.flags_by_member_key:
                 return self._own_view(snapshot).render(context, render)
 
         pieces, *borrowed = await self.evaluate(context, partial(View.render, render=render))

@@ -26,6 +26,11 @@ def test_the_demo_answers_the_line_that_it_prints(tmp_path):
         _, *arguments = shlex.split(re.search(r"curl .*", log.read_text())[0])
         answer = subprocess.run([program("curl"), *arguments], capture_output=True, check=True)
         assert "one-page-checkout" in [it["name"] for it in json.loads(answer.stdout)["toggles"]]
+
+        compare = shlex.split(re.search(r".* compare --config .*", log.read_text())[0])
+        report = subprocess.run(compare, capture_output=True, text=True)
+        assert (report.returncode, "the same shares, but other users" in report.stdout) == (1, True)
+
         exit_codes = [flag_edge(probe, "--url", url).returncode for probe in ("health", "ready")]
         assert exit_codes == [0, 0]
     assert process.returncode == 0

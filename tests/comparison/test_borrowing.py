@@ -4,6 +4,7 @@ import json
 from itertools import permutations
 
 import pytest
+from aiohttp import web
 
 from edge.config.build import Builder
 from edge.errors import ConfigError
@@ -13,6 +14,7 @@ from tests.support.fixtures import environment
 from tests.support.pairs import NO_KEYS, Pair, borrowing
 from tests.support.process import flag_edge, toml
 from tests.support.sdk_requests import FLAGS, requests_of
+from tests.support.sdk_store import on_redis
 from tests.support.tools import becomes, eventually
 from tests.support.vendors import VENDORS
 
@@ -260,6 +262,30 @@ async def test_a_borrowed_experiment_still_gets_its_events(start, new_stub):
     assert call.json == [exposure, conversion, summary | {"features": {"lent": counter}}]
     (call,) = await eventually(lambda: stubs["new"].calls("/metrics/bulk"))
     assert [row["featureName"] for row in call.json["metrics"]] == ["kept"]
+
+
+async def test_a_borrowed_experiment_keeps_its_goals(start, new_stub):
+    edge, stubs = await start_with_upstreams(start, new_stub, NEW, OLD)
+    stubs["old"].override = lambda _: web.json_response([{"key": "clicked"}])
+    assert (await edge.get("/sdk/goals/web")).json == [{"key": "clicked"}]
+
+
+async def test_a_borrowed_flag_follows_its_big_segment(start_on_redis, stub, redis, tmp_path):
+    flags = ld.state(ld.flag("lent", ld.in_segment("beta")), segments=[ld.big_segment("beta")])
+    stub.big_segments.change("beta.g1", include=["u1"])
+    edge = await start_on_redis(stub, flags, name="old", **NO_KEYS)
+    _, new = Pair(tmp_path, flags, OLD).environments(**BORROWED)
+    old = on_redis(stub, flags, name="old", **NO_KEYS)
+    await edge.reload(old, new, backup={"redis_url": redis.url})
+
+    await becomes(lambda: edge.enabled("userId=u1"), ["lent"])
+    assert await edge.enabled("userId=u2") == []
+    await eventually(lambda: stub.big_segments.streams)
+    async with edge.stream("/changes?userId=u2", "web") as events:
+        await events.next()
+        stub.big_segments.change("beta.g1", include=["u2"])
+        assert await events.next()
+    await becomes(lambda: edge.enabled("userId=u2"), ["lent"])
 
 
 async def test_every_worker_follows_the_lender(launch_process, tmp_path):

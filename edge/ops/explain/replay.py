@@ -159,6 +159,7 @@ class Replay(Exchange):
         return self._body
 
     def context(self, dialect: Dialect, attributes: Attributes) -> Context:
+        # Taken now, so that they go with the lender that this context is built for.
         self.flag_sources()
         self.evaluated_context = super().context(dialect, attributes)
         return self.evaluated_context
