@@ -33,7 +33,7 @@ from tests.support.unleash import document, feature, report
 CHECKOUT = Path(edge.__file__).parents[1]
 
 # CONTRIBUTING.md says that these may change.
-PRIVATE_ROUTES = ("/console", "/admin/overview", "/admin/flags")
+PRIVATE_ROUTES = ("/console", "/admin/")
 PUBLIC_TEMPLATES = ("flag-edge.sidecar", "flag-edge.volumes")
 
 
@@ -81,7 +81,7 @@ async def ask_a_running_instance():
 
 def routes(description):
     for path, operations in description["paths"].items():
-        if path.startswith(PRIVATE_ROUTES):
+        if path.startswith(PRIVATE_ROUTES) and path != "/admin/explain":
             continue
         for method in operations.keys() - {"parameters"}:
             # OpenAPI has REPORT only as the extension x-report.
