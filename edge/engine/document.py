@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeAlias
 
+import msgspec
 import orjson
 import xxhash
 
@@ -30,15 +31,27 @@ def decode(data: bytes | memoryview | str) -> Json:
     try:
         return orjson.loads(data)
     except orjson.JSONDecodeError as error:
-        # orjson reports that as a fault in the JSON.
-        if "memory" in error.msg:
+        text = data.encode(errors="replace") if isinstance(data, str) else bytes(data)
+        # orjson reports that as a fault in the JSON. It says the same of many unclosed brackets.
+        is_about_memory = "memory" in error.msg
+        if is_about_memory and _is_well_formed(text):
             raise MemoryError from None
 
-        text = data.encode(errors="replace") if isinstance(data, str) else bytes(data)
         repaired = mended(text)
+        if repaired == text and is_about_memory:
+            raise orjson.JSONDecodeError("it is cut short, or malformed", "", 0) from None
         if repaired == text:
             raise
     return decode(repaired)
+
+
+def _is_well_formed(text: bytes) -> bool:
+    """It builds no value, and so needs no memory."""
+    try:
+        msgspec.json.decode(text, type=msgspec.Raw)
+    except (ValueError, RecursionError):
+        return False
+    return True
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,12 @@ def test_no_unsupported_setting_is_silently_ignored(tool, base):
                 assert [it.split()[0] for it in tool.load(base | {name: "true"}).warnings] == [name]
 
 
+def test_a_star_in_an_environments_name_is_no_wildcard():
+    variables = {"LD_ENV_*": "sdk-1", "LD_ENV_X": "sdk-2", "LD_SECURE_MODE_X": "true"}
+    environments = ld_relay.RELAY.load(variables).config.environments
+    assert {each.name: each.secure_mode for each in environments} == {"*": False, "X": True}
+
+
 def test_edges_tokens_become_environments():
     tokens = "a:dev.1, b:dev.2,a:prod.3,*:prod.4"
     config = unleash_edge.EDGE.load(

@@ -186,3 +186,11 @@ async def test_versions_in_which_every_flag_differs_do_not_pile_up(start, stub):
     for name in "efg":
         await publish(name, name * 9 * MIB)
     assert len(history) == 2
+
+
+async def test_unclosed_brackets_are_bad_json_and_no_shortage(serve):
+    edge = await serve(document(feature("a")))
+    for count in (10, 100, 300, 1000, 5000):
+        answer = await edge.call("POST", "/api/frontend", "web", data=b'{"a":' + b"[" * count)
+        assert answer.status == 400, answer.text
+    assert await edge.metric("edge_shortages_total", resource="memory") == 0

@@ -236,13 +236,14 @@ class Tool:
 
         patterns = {}
         for environment in draft.environments:
-            full_name = name.replace("<name>", self.spell_environment(environment))
-            patterns[environment] = _compile_wildcards(full_name)
+            patterns[environment] = _compile_wildcards(name, self.spell_environment(environment))
         return patterns
 
 
-def _compile_wildcards(name: str) -> re.Pattern[str]:
-    return re.compile(re.escape(name).replace(r"\*", ".*"))
+def _compile_wildcards(name: str, environment: str = "") -> re.Pattern[str]:
+    """A * in the environment's name, which is the user's, stands only for itself."""
+    pattern = re.escape(name).replace(r"\*", ".*")
+    return re.compile(pattern.replace("<name>", re.escape(environment)))
 
 
 def _apply_options(draft: Draft, matches: Mapping[str, _Match]) -> None:
