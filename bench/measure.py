@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 import re
 import statistics
 import sys
@@ -97,9 +98,17 @@ async def side_by_side(first, second, seconds):
     """The ratio of two runs' costs, when both are loaded at once on the same core.
 
     Whatever slows the machine then slows both, so this can show a difference of a percent or two.
+    The one that starts first can come out dearer, so each round is run in both orders.
     """
+
+    async def cost_ratio(one, other):
+        one_result, other_result = await asyncio.gather(one(seconds), other(seconds))
+        return other_result.rate / one_result.rate
+
+    await cost_ratio(first, second)
     ratios = []
-    for _ in range(ROUNDS + 1):
-        first_result, second_result = await asyncio.gather(first(seconds), second(seconds))
-        ratios.append(second_result.rate / first_result.rate)
-    return statistics.median(ratios[1:])
+    for _ in range(ROUNDS):
+        in_order = await cost_ratio(first, second)
+        reversed_order = await cost_ratio(second, first)
+        ratios.append(math.sqrt(in_order / reversed_order))
+    return statistics.median(ratios)

@@ -46,7 +46,7 @@ async def live_comparison(session, folder, seconds):
         streamed(case, session, folder, other=other) as (_, plain),
     ):
         runs = [partial(load, each, case, folder) for each in (server, plain)]
-        ratio = await side_by_side(*runs, 2 * seconds)
+        ratio = await side_by_side(*runs, seconds)
         async with session.get(f"{server.url}/metrics") as reply:
             lines = re.findall(r'edge_comparisons_total{.*result="(\w+)"} (.*)', await reply.text())
 
