@@ -3,13 +3,17 @@
 Past a container's limit the kernel kills the process without a word. Past a `ulimit`, whichever
 allocation comes next fails, and some libraries crash on that. So work that takes much memory asks
 first. Callers are refused well before updates are, and updates before probes could fail.
+
+The top of engine/json_text.py says which libraries crash, and tests/test_native_libraries.py holds
+the others to raising MemoryError.
 """
 
 import ctypes
 import mmap
 import resource
+import threading
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -33,6 +37,17 @@ _RLIMITS = {
 # A `ulimit` counts each thread's whole stack, and the event loop may start threads at any time.
 _THREAD_STACKS = 16 * _MIB
 
+# Looking at the limits reads files, so small needs add up to this much before one look.
+_BYTES_BETWEEN_LOOKS = _MIB
+_bytes_since_look = 0
+
+# Work that needs this much is done alone. Two such jobs would both count on the same free memory.
+_LARGE_WORK_BYTES = 16 * _MIB
+_large_work = threading.RLock()
+
+# glibc's number for the setting of `mallopt` that bounds its arenas.
+_M_ARENA_MAX = -8
+
 
 class Limit(NamedTuple):
     """One bound on this process's memory, in bytes."""
@@ -40,6 +55,8 @@ class Limit(NamedTuple):
     name: str
     size: int
     used: int
+    counts_untouched: bool = False
+    """A `ulimit` counts memory as soon as it is asked for, and a cgroup only once it is written."""
 
 
 class _CgroupFiles(NamedTuple):
@@ -63,12 +80,40 @@ _CGROUP_V1 = _CgroupFiles(
 _UNLIMITED_FROM = 2**62
 
 
-def require(needed: int, *, spare: float, root: Path = Path("/")) -> None:
-    """Raises MemoryError unless `needed` more bytes leave the share `spare` of each limit."""
+def require(needed: int, *, spare: float, untouched: int = 0, root: Path = Path("/")) -> None:
+    """Raises MemoryError unless `needed` more bytes leave the share `spare` of each limit.
+
+    `untouched` are further bytes that a library asks for, and leaves unwritten.
+    """
     for limit in known_limits(root):
         spared = spare * min(limit.size, _LARGEST_SHARED_LIMIT)
-        if limit.used + needed + spared > limit.size:
+        wanted = needed + untouched if limit.counts_untouched else needed
+        if limit.used + wanted + spared > limit.size:
             raise MemoryError
+
+
+def require_room(needed: int, *, untouched: int = 0) -> None:
+    """Like `require`, for work on the flags. It is cheap enough to call for each item."""
+    global _bytes_since_look
+    _bytes_since_look += needed + untouched
+    if _bytes_since_look >= _BYTES_BETWEEN_LOOKS:
+        _bytes_since_look = 0
+        require(needed, spare=SPARED_BY_UPDATES, untouched=untouched)
+
+
+@contextmanager
+def room_for(needed: int, *, untouched: int = 0) -> Iterator[None]:
+    """Like `require_room`, but large work in a thread first waits for any other to end."""
+    is_event_loop = threading.current_thread() is threading.main_thread()
+    if needed < _LARGE_WORK_BYTES or is_event_loop:
+        require_room(needed, untouched=untouched)
+        yield
+        return
+
+    with _large_work:
+        release_freed()
+        require_room(needed, untouched=untouched)
+        yield
 
 
 def describe_shortage() -> str:
@@ -94,13 +139,23 @@ def known_limits(root: Path = Path("/")) -> Iterator[Limit]:
             with suppress(OSError):
                 pages = (root / "proc/self/statm").read_bytes().split()[field]
                 used = int(pages) * mmap.PAGESIZE + _THREAD_STACKS
-                yield Limit(f"`{name}`", size, used)
+                yield Limit(f"`{name}`", size, used, counts_untouched=True)
 
 
 def release_freed() -> None:
     """Hands freed memory back to the system. glibc keeps it, and it would count as in use."""
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def share_one_heap() -> None:
+    """Has all threads use one heap, so that each can reuse what another has freed.
+
+    glibc would give each thread its own, and a `ulimit -v` counts 64 MiB for every one of those.
+    Threads take turns at the interpreter anyway, so they do not wait for each other any more.
+    """
+    with suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 @cache

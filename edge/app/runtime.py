@@ -12,7 +12,7 @@ from typing import Any
 
 import uvloop
 
-from edge import logs
+from edge import logs, memory
 from edge.config.model import Config
 from edge.config.show import secrets_of
 
@@ -29,6 +29,7 @@ def set_up_logs(config: Config) -> None:
 
 def run(main: Coroutine[Any, Any, None]) -> None:
     sys.setswitchinterval(SWITCH_SECONDS)
+    memory.share_one_heap()
     # Or what the imports have left over would be kept for good.
     gc.collect()
     gc.freeze()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import click
-import orjson
+import msgspec
 
 from edge import logs
 from edge.api.registry import SDK_APIS
@@ -22,6 +22,7 @@ from edge.comparison.sides import Side, two_sides
 from edge.comparison.users import User
 from edge.config.model import Config
 from edge.config.show import secrets_of
+from edge.engine.json_text import encode
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.tree import Role
 from edge.environment.flag_sources import homes_by_flag
@@ -53,7 +54,7 @@ def compare_and_print(config: Config, options: Options, *, as_json: bool) -> boo
     report = asyncio.run(compare(config, options))
 
     if as_json:
-        click.echo(orjson.dumps(report, option=orjson.OPT_INDENT_2))
+        click.echo(msgspec.json.format(encode(report), indent=2))
     else:
         print_report(report, _SDK_VIEWS[report.api])
     return report.same

@@ -4,13 +4,13 @@ from collections import Counter
 from datetime import UTC, datetime
 
 import click
-import orjson
 
 from edge.cli.evaluate import lines_of_explanation
 from edge.comparison.findings import Verdict
 from edge.comparison.report import ExampleReport, FlagReport, Report, ResultCount
 from edge.comparison.sdk_view import SdkView
 from edge.engine import wording
+from edge.engine.json_text import encode
 from edge.engine.types import Json
 from edge.errors import printable
 
@@ -80,7 +80,7 @@ def _shares(counts: list[ResultCount], report: Report, sdk: SdkView) -> str:
 
 
 def _lines_of_example(example: ExampleReport, report: Report, sdk: SdkView) -> list[str]:
-    user = orjson.dumps(example.context).decode()
+    user = encode(example.context).decode()
     if example.origin:
         user += f" ({example.origin})"
     if example.address:

@@ -4,13 +4,14 @@ import asyncio
 from collections.abc import Iterator
 
 import click
-import orjson
+import msgspec
 
 from edge import logs
 from edge.cli import offline_state
 from edge.config.model import Config
 from edge.config.show import secrets_of
 from edge.engine.explain import HIDDEN, Explanation
+from edge.engine.json_text import encode
 from edge.errors import EdgeError, printable
 from edge.ops.explain.answer import Answer, answer
 from edge.ops.explain.question import Question
@@ -53,7 +54,7 @@ def _as_result(decision: Explanation) -> dict[str, object]:
 
 
 def _print_json(value: object) -> None:
-    click.echo(orjson.dumps(value, option=orjson.OPT_INDENT_2))
+    click.echo(msgspec.json.format(encode(value), indent=2))
 
 
 def _print_text(decisions: list[Explanation], *, explain: bool) -> None:
@@ -72,7 +73,7 @@ def _result_in_words(decision: Explanation) -> str:
 
     value = "(the caller's default)"
     if decision.value is not None:
-        value = orjson.dumps(decision.value).decode()
+        value = encode(decision.value).decode()
     return f"{value}  [{decision.variant}, {decision.reason}]"
 
 

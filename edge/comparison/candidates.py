@@ -9,9 +9,9 @@ from ipaddress import ip_network
 from itertools import permutations
 from random import Random
 
-import orjson
 from rstr.xeger import Xeger
 
+from edge.engine.json_text import encode
 from edge.engine.matchers import Compare, Predicate
 from edge.engine.tree import Test
 from edge.engine.types import Json
@@ -49,7 +49,7 @@ def values_for_all(tests: Sequence[Test]) -> Iterator[Json]:
     for text in texts:
         # For tests of lists, which some SDKs can send only as text.
         yield [text]
-        yield orjson.dumps([text]).decode()
+        yield encode([text]).decode()
     # For a text that must start with one thing, and end with another.
     for parts in permutations(texts[:_MAX_JOINED]):
         yield "x".join(parts)

@@ -15,7 +15,7 @@ from edge.dialects.base import Dialect
 from edge.dialects.configcat import CONFIGCAT, IDENTIFIER, as_user
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
 from edge.dialects.unleash import UNLEASH, from_body
-from edge.engine.document import decode
+from edge.engine.json_text import decode
 from edge.engine.types import Attributes, Json
 from edge.errors import ContextError
 

@@ -8,12 +8,11 @@ from enum import StrEnum
 from random import Random
 from typing import NamedTuple
 
-import orjson
-
 from edge.comparison.odds import Odds, Signatures, are_alike, odds_of
 from edge.comparison.sdk_view import SdkView
 from edge.comparison.sides import Side, differing_flags, split_line
 from edge.comparison.users import User
+from edge.engine.json_text import encode
 from edge.engine.tree import Flag
 from edge.engine.types import Context, StoreStatus
 from edge.environment.flag_sources import FlagSource
@@ -141,7 +140,7 @@ class Findings:
         self._by_encoded_name: dict[bytes, Finding] = {}
         for name in sorted(self._old.served | self._new.served):
             served = (self._old.served.get(name), self._new.served.get(name))
-            self._by_encoded_name[orjson.dumps(name)] = Finding(name, *served)
+            self._by_encoded_name[encode(name)] = Finding(name, *served)
 
     def __iter__(self) -> Iterator[Finding]:
         return iter(self._by_encoded_name.values())
@@ -159,7 +158,7 @@ class Findings:
 
         # Shares can differ though the rollouts happen to agree on every user.
         if user.made_for is not None:
-            finding = self._by_encoded_name[orjson.dumps(user.made_for)]
+            finding = self._by_encoded_name[encode(user.made_for)]
             self._compare_odds(finding, user, has_other_result=False)
         elif user.origin and self.user_count <= USERS_WITH_ALL_ODDS:
             for finding in self:

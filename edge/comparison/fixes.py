@@ -2,7 +2,6 @@
 
 import re
 
-import orjson
 from msgspec import structs
 
 from edge.comparison.findings import Finding, Findings, Verdict
@@ -15,6 +14,7 @@ from edge.config.show import as_inline_table
 from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.dialects.unleash import UNLEASH
 from edge.engine.explain import normalise_name
+from edge.engine.json_text import encode
 from edge.engine.tree import FLAG, Key, Role
 from edge.environment.flag_sources import homes_by_flag
 from edge.environment.toggles import as_toggle
@@ -144,4 +144,4 @@ def _other_spelling(name: str, *, lacking: Side, having: Side) -> str | None:
 def _toml_key(name: str) -> str:
     if _BARE_TOML_KEY.fullmatch(name):
         return name
-    return orjson.dumps(name).decode()
+    return encode(name).decode()

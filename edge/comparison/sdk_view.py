@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 
-import orjson
-
 from edge.dialects.base import Dialect
+from edge.engine.json_text import encode
 from edge.engine.types import Attributes, Decision, Json
 
 # Neither can be in JSON text as it is.
@@ -38,14 +37,14 @@ class SdkView:
         result = self.encoded_result(decision)
         if not result:
             return b""
-        return orjson.dumps(name) + AFTER_NAME + result + LINE_END
+        return encode(name) + AFTER_NAME + result + LINE_END
 
     def encoded_result(self, decision: Decision) -> bytes:
         """JSON that is equal for equal results. It is empty for no result."""
         result = self.result_of(decision)
         if result is None:
             return b""
-        return orjson.dumps(_with_plain_numbers(result), option=orjson.OPT_SORT_KEYS)
+        return encode(_with_plain_numbers(result), sort_keys=True)
 
 
 def _with_plain_numbers(value: Json) -> Json:

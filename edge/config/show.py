@@ -4,12 +4,11 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-import orjson
-
 from edge.config.model import Config, Settings
 from edge.config.schema import settings_of
 from edge.config.toml import LoadedConfig
 from edge.dialects.unleash import token_scope
+from edge.engine.json_text import encode
 from edge.errors import printable
 
 Conceal: TypeAlias = Callable[[str], str]
@@ -180,7 +179,7 @@ def _format_value(value: Any, conceal: Conceal, *, is_secret: bool) -> str:
             value = value.replace("${", "$${")
 
     # TOML reads text, numbers and booleans as JSON writes them.
-    return orjson.dumps(value).decode()
+    return encode(value).decode()
 
 
 def _inline_table(pairs: list[str]) -> str:

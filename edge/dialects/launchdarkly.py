@@ -11,7 +11,8 @@ from base64 import b64encode
 
 from edge.dialects.base import Dialect
 from edge.dialects.javascript import as_text
-from edge.engine.document import Document, Section, decode
+from edge.engine.document import Document, Section
+from edge.engine.json_text import member_of
 from edge.engine.types import Attributes, Json
 from edge.errors import ContextError
 
@@ -190,7 +191,7 @@ def version_of(document: Document, section: Section, key: str) -> int:
         deleted_version = document.extras.get(tombstone_key(section, key), b"-1")
         return int(deleted_version)
 
-    version = decode(item).get("version")
+    version = member_of(item, "version")
     if type(version) is int:
         return version
     return 0

@@ -15,9 +15,8 @@ class Cache(dict[K, V]):
     callers that take turns were one more than fit.
     """
 
-    def __init__(self, *, max_entries: int, max_size: int = 0, least_entries: int = 1) -> None:
-        """So many entries are kept whatever their size, and more while they fit."""
-        self._least_entries = least_entries
+    def __init__(self, *, max_entries: int, max_size: int = 0) -> None:
+        """One entry is kept whatever its size, and more while they fit."""
         self._max_entries = max_entries
         self._room = max_size
         self._keys_and_sizes: list[tuple[K, int]] = []
@@ -33,7 +32,7 @@ class Cache(dict[K, V]):
             self[key] = value
 
     def _has_room_for(self, size: int) -> bool:
-        if len(self) < self._least_entries:
+        if not self:
             return True
         return len(self) < self._max_entries and size <= self._room
 

@@ -10,8 +10,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import orjson
-
+from edge.engine.json_text import UNWRITABLE, encode
 from edge.engine.matchers import Contains, EndsWith, Predicate, StartsWith
 from edge.engine.tree import Attribute, Flag
 from edge.engine.types import Context
@@ -94,8 +93,8 @@ class CostEstimate:
 
     def is_high_for(self, context: Context, limit: int = COSTLY_NANOSECONDS) -> bool:
         try:
-            text = orjson.dumps(context.attributes)
-        except orjson.JSONEncodeError:
+            text = encode(context.attributes)
+        except UNWRITABLE:
             return True
 
         # Most contexts are cheap even if every test were to read all of them.
@@ -108,7 +107,7 @@ class CostEstimate:
         for attribute, cost in self._by_attribute.items():
             value = attribute.read(context)
             # What a rollout hashes is read as bytes.
-            text = value if isinstance(value, bytes) else orjson.dumps(value, default=str)
+            text = value if isinstance(value, bytes) else encode(value)
             nanoseconds += cost.nanoseconds_for(text)
             if nanoseconds > limit:
                 return True

@@ -5,9 +5,8 @@ from difflib import SequenceMatcher
 from itertools import zip_longest
 from typing import NamedTuple
 
-import orjson
-
 from edge.engine import wording
+from edge.engine.json_text import encode
 from edge.engine.tree import Bucket, Condition, Flag, Rule, Share, Split, Test
 from edge.engine.types import Decision, Json
 
@@ -131,8 +130,8 @@ def _between_operands(old: Test, new: Test) -> str:
 
     parts = []
     for verb, these, others in (("added", new, old), ("removed", old, new)):
-        known = set(map(_as_json, others.operands))
-        values = [value for value in these.operands if _as_json(value) not in known]
+        known = set(map(_comparable, others.operands))
+        values = [value for value in these.operands if _comparable(value) not in known]
         if values:
             parts.append(f"{verb} {wording.listed(values)}")
     return f"{name}: {'; '.join(parts)}"
@@ -178,7 +177,7 @@ def _rule_identity(rule: Rule) -> Hashable:
 
 def _identity(condition: Condition) -> Hashable:
     if isinstance(condition, Test):
-        operands = frozenset(map(_as_json, condition.operands))
+        operands = frozenset(map(_comparable, condition.operands))
         return condition.attribute.name, condition.operator, operands
     return wording.condition(condition)
 
@@ -186,12 +185,15 @@ def _identity(condition: Condition) -> Hashable:
 def _outcome_identity(outcome: Decision | Split) -> Hashable:
     if isinstance(outcome, Split):
         return outcome.bounds, tuple(map(_outcome_identity, outcome.decisions))
-    return _as_json(outcome.value), outcome.variant
+    return _comparable(outcome.value), outcome.variant
 
 
 def _hashing(bucket: Bucket) -> Hashable:
     return bucket.attribute.name, bucket.salt
 
 
-def _as_json(value: Json) -> bytes:
-    return orjson.dumps(value, default=repr)
+def _comparable(value: Json) -> Hashable:
+    """Text stands for itself, so that a long list of ids is not copied. As JSON, 1 is not true."""
+    if type(value) is str:
+        return value
+    return encode(value)

@@ -8,50 +8,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeAlias
 
-import msgspec
-import orjson
 import xxhash
-
-from edge.engine.json_text import mended
-from edge.engine.types import Json
 
 Section: TypeAlias = Literal["flags", "segments", "extras"]
 SECTIONS: tuple[Section, ...] = ("flags", "segments", "extras")
-
-
-def encode(item: Json) -> bytes:
-    """Write JSON that will be kept for a long time."""
-    # orjson's result holds on to its whole working buffer. A copy takes only its true size.
-    oversized = orjson.dumps(item)
-    return bytes(memoryview(oversized))
-
-
-def decode(data: bytes | memoryview | str) -> Json:
-    """Read JSON. A lack of memory is raised as that, so that it is not taken for bad data."""
-    try:
-        return orjson.loads(data)
-    except orjson.JSONDecodeError as error:
-        text = data.encode(errors="replace") if isinstance(data, str) else bytes(data)
-        # orjson reports that as a fault in the JSON. It says the same of many unclosed brackets.
-        is_about_memory = "memory" in error.msg
-        if is_about_memory and _is_well_formed(text):
-            raise MemoryError from None
-
-        repaired = mended(text)
-        if repaired == text and is_about_memory:
-            raise orjson.JSONDecodeError("it is cut short, or malformed", "", 0) from None
-        if repaired == text:
-            raise
-    return decode(repaired)
-
-
-def _is_well_formed(text: bytes) -> bool:
-    """It builds no value, and so needs no memory."""
-    try:
-        msgspec.json.decode(text, type=msgspec.Raw)
-    except (ValueError, RecursionError):
-        return False
-    return True
 
 
 @dataclass(frozen=True)
@@ -74,8 +34,8 @@ class Document:
         for name in SECTIONS:
             items = self.section(name)
             for key in sorted(items):
-                heading = f"{name}/{key}\0".encode()
-                hasher.update(heading + items[key])
+                hasher.update(f"{name}/{key}\0".encode())
+                hasher.update(items[key])
         return hasher.intdigest()
 
     @cached_property
@@ -146,8 +106,3 @@ def differences(old: Mapping[str, bytes], new: Mapping[str, bytes]) -> tuple[lis
     changed = [key for key, item in new.items() if old.get(key) != item]
     removed = [key for key in old if key not in new]
     return changed, removed
-
-
-def as_json_fragments(items: Mapping[str, bytes]) -> dict[str, orjson.Fragment]:
-    """Items in order of key, ready to be written into JSON as they are."""
-    return {key: orjson.Fragment(items[key]) for key in sorted(items)}

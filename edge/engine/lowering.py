@@ -5,10 +5,13 @@ reads, so that the next update redoes only the flags whose items have changed.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from edge.engine.document import Document, Section, decode
+from edge import memory
+from edge.engine.document import Document, Section
+from edge.engine.json_text import SMALL_BYTES, decode, parsed_size
 from edge.engine.tree import FAILURE, FLAG, Flag, Key, Role
 from edge.engine.types import Json
 
@@ -16,6 +19,9 @@ T = TypeVar("T")
 
 UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 """The exceptions that reading JSON of the wrong shape can raise."""
+
+# The sets and tuples of a rule tree take about as much again as the values that they list.
+_GROWTH_WHEN_LOWERED = 2
 
 _Reads: TypeAlias = dict[tuple[Section, str], bytes | None]
 """The items that were read, by section and key. None is an item that was looked for in vain."""
@@ -60,7 +66,7 @@ class DocumentView:
         item = self._read(section, key)
         if item is None:
             return None
-        return decode(item)
+        return self._lowering.parse(item)
 
     def summary_of(self, section: Section, key: str, summarise: Callable[[Json], T]) -> T | None:
         """What `summarise` makes of another item, or None if there is no such item.
@@ -112,13 +118,20 @@ class Lowering:
         lower: Lower,
         earlier: Mapping[Hashable, Lowered],
         names: Iterable[str] | None = None,
+        before_parse: Callable[[bytes], None] = lambda _item: None,
     ) -> None:
-        """`earlier` is the `parts` of the lowering before this one. `names` picks some flags."""
+        """`earlier` is the `parts` of the lowering before this one. `names` picks some flags.
+
+        `before_parse` is called with each item that has to be parsed, and may raise to stop that.
+        Raises MemoryError if there is no room for an item's rule tree.
+        """
         self.document = document
         self.parts: dict[Hashable, Lowered] = {}
         self.flags: dict[Key, Flag] = {}
         self._lower = lower
         self._earlier = earlier
+        self._before_parse = before_parse
+        self._room_for_flag = ExitStack()
 
         if names is None:
             names = document.flags
@@ -126,9 +139,18 @@ class Lowering:
         wanted = [Key(FLAG, name) for name in sorted(names)]
         for key in wanted:
             if key not in self.flags:
-                flag = self._lower_flag(key)
+                with self._room_for_flag:
+                    flag = self._lower_flag(key)
                 self.flags[key] = flag
                 wanted.extend(flag.references)
+
+    def parse(self, item: bytes) -> Json:
+        """The room that the item needs is claimed until the present flag has been lowered."""
+        self._before_parse(item)
+        if len(item) >= SMALL_BYTES:
+            needed = parsed_size(item) * _GROWTH_WHEN_LOWERED
+            self._room_for_flag.enter_context(memory.room_for(needed))
+        return decode(item)
 
     def reuse_or_build(self, key: Hashable, build: Callable[[DocumentView], object]) -> Lowered:
         """Give the part with this key. It is built only if there is no current one."""

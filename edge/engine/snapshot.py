@@ -19,9 +19,8 @@ from edge.engine.views import Views
 
 T = TypeVar("T")
 
-LEAST_CACHE_ENTRIES = 64
 MAX_CACHE_ENTRIES = 4096
-# Past its least entries, the cache may hold so many times the document's size, or else the least.
+# The cache may hold so many times the document's size, or else the least.
 CACHED_DOCUMENTS = 8
 LEAST_CACHE_BYTES = 8 * 1024 * 1024
 
@@ -47,22 +46,20 @@ class Snapshot:
         previous_parts: Mapping[Hashable, Lowered] = {}
         previous_blocks: Sequence[Block] = ()
         if previous is not None:
-            previous_parts = previous._parts
+            previous_parts = previous.parts
             previous_blocks = previous._blocks
 
         lowering = Lowering(document, lower, previous_parts)
         self.document = document
         self.flags: dict[Key, Flag] = lowering.flags
-        self._parts: dict[Hashable, Lowered] = lowering.parts
+        self.parts: dict[Hashable, Lowered] = lowering.parts
+        """The `Lowering` of another document can use these again, where nothing differs."""
 
-        cache_bytes = max(LEAST_CACHE_BYTES, CACHED_DOCUMENTS * document.size)
-        self._cache: Cache[Hashable, Any] = Cache(
-            max_entries=MAX_CACHE_ENTRIES, max_size=cache_bytes, least_entries=LEAST_CACHE_ENTRIES
-        )
+        self.forget_cached()
 
         self.problems: list[Problem] = []
         for key in self.flags:
-            for topic, text in self._parts[key].problems:
+            for topic, text in self.parts[key].problems:
                 self.problems.append(Problem(topic, f"{key.kind} {key.name!r}: {text}"))
 
         served = [flag for flag in self.flags.values() if flag.key.kind == FLAG]
@@ -92,19 +89,15 @@ class Snapshot:
 
     def users_of_segment(self, key: str) -> list[str]:
         """The names of the flags that read this item of the document's segments."""
-        readers = [flag for flag in self.flags if ("segments", key) in self._parts[flag].reads]
+        readers = [flag for flag in self.flags if ("segments", key) in self.parts[flag].reads]
         return [flag.name for flag in readers if flag.kind == FLAG]
 
     def items_behind(self, key: Key) -> dict[tuple[Section, str], bytes | None]:
         """The items of the document that a flag, and all that it rests on, were built from."""
         items = {}
         for other in with_all_they_rest_on([key], self.flags):
-            items.update(self._parts[other].reads)
+            items.update(self.parts[other].reads)
         return items
-
-    def lowering_of(self, document: Document, lower: Lower) -> Lowering:
-        """Another document's rule trees. Those that are the same as here are the same objects."""
-        return Lowering(document, lower, self._parts)
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something from this snapshot once, and keep it under `key` for other callers.
@@ -117,6 +110,12 @@ class Snapshot:
             size = len(result) if isinstance(result, Sized) else 0
             self._cache.add(key, result, size)
         return result
+
+    def forget_cached(self) -> None:
+        self._cache: Cache[Hashable, Any] = Cache(
+            max_entries=MAX_CACHE_ENTRIES,
+            max_size=max(LEAST_CACHE_BYTES, CACHED_DOCUMENTS * self.document.size),
+        )
 
     def _estimate_cost(self) -> CostEstimate:
         left_to_reader = []

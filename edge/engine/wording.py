@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-import orjson
-
+from edge.engine.json_text import encode
 from edge.engine.tree import Bucket, Condition, Flag, Group, Rule, Share, Split, Test
 from edge.engine.types import Decision, Json, Reason
 
@@ -11,11 +10,14 @@ MAX_LISTED = 5
 """How many of a test's operands, or of a group's tests, are written out."""
 
 MAX_VALUE_LENGTH = 120
+MAX_SHARES = 20
+MAX_RULES = 100
 
 
 def shown(value: Json) -> str:
     """A value as JSON, cut short if it is long."""
-    text = orjson.dumps(value, default=repr).decode()
+    # A character takes up to four bytes. One that is cut in two lies beyond what is shown.
+    text = encode(value)[: 4 * (MAX_VALUE_LENGTH + 2)].decode(errors="ignore")
     if len(text) > MAX_VALUE_LENGTH:
         return f"{text[:MAX_VALUE_LENGTH]}…"
     return text
@@ -53,13 +55,15 @@ def outcome(result: Decision | Split) -> str:
 
 
 def rules(flag: Flag) -> list[str]:
-    """A line for each of the flag's rules, and one for its fallback."""
+    """A line for each of the flag's first rules, and one for its fallback."""
     if is_switched_off(flag):
         return [f"switched off: everyone gets {outcome(flag.fallback)}"]
     if not flag.rules:
         return [f"always: {outcome(flag.fallback)}"]
 
-    lines = [rule(item) for item in flag.rules]
+    lines = [rule(item) for item in flag.rules[:MAX_RULES]]
+    if len(flag.rules) > MAX_RULES:
+        lines.append(f"and {counted(len(flag.rules) - MAX_RULES, 'more rule')}")
 
     last_rule = flag.rules[-1]
     last_rule_always_decides = not last_rule.conditions and isinstance(last_rule.outcome, Decision)
@@ -86,15 +90,16 @@ def _describe_test(test: Test) -> str:
 
 
 def _describe_split(split: Split) -> str:
-    shares = []
-    lower_bound: float = 0
-    for bound, decision in zip(split.bounds, split.decisions, strict=True):
-        if bound > lower_bound:
-            size = percent(bound - lower_bound, split.bucket)
-            shares.append(f"{size} {outcome(decision)}")
-        lower_bound = bound
+    ranges = zip((0, *split.bounds), split.bounds, split.decisions, strict=False)
+    shares = [(upper - lower, decision) for lower, upper, decision in ranges if upper > lower]
 
-    return f"{', '.join(shares)}, by {split.bucket.attribute.name}"
+    text = ", ".join(
+        f"{percent(size, split.bucket)} {outcome(decision)}"
+        for size, decision in shares[:MAX_SHARES]
+    )
+    if len(shares) > MAX_SHARES:
+        text += f" and {len(shares) - MAX_SHARES:,} more"
+    return f"{text}, by {split.bucket.attribute.name}"
 
 
 def rule(item: Rule) -> str:

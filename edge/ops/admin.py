@@ -5,10 +5,10 @@ from operator import attrgetter
 from pathlib import Path
 
 import msgspec
-import orjson
 
 from edge import metrics
 from edge.engine import wording
+from edge.engine.json_text import encode
 from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Key
 from edge.engine.types import Json
@@ -57,7 +57,7 @@ async def timeline(exchange: Exchange) -> Reply:
     environment = _queried_environment(exchange)
     since, entries = await exchange.state.sync.timeline(environment.name)
     changes = [_describe_entry(entry) for entry in reversed(entries)]
-    return reply(exchange, Payload(orjson.dumps({"since": since, "changes": changes})))
+    return reply(exchange, Payload(encode({"since": since, "changes": changes})))
 
 
 async def traffic(exchange: Exchange) -> Reply:
@@ -111,7 +111,7 @@ async def usage(exchange: Exchange) -> Reply:
             counted_in, flag, enabled = labels
             if counted_in == _home_of(flag, environment).name:
                 by_flag.setdefault(flag, {})[enabled] = count
-    return reply(exchange, Payload(orjson.dumps({"usage": by_flag})))
+    return reply(exchange, Payload(encode({"usage": by_flag})))
 
 
 async def comparison(exchange: Exchange) -> Reply:
@@ -179,7 +179,7 @@ def _flags_in_words(sources: list[FlagSource]) -> bytes:
         if source is not own_source:
             description["borrowed_from"] = source.environment.name
         descriptions.append(description)
-    return orjson.dumps({"flags": descriptions})
+    return encode({"flags": descriptions})
 
 
 def _is_demo(environment: Environment) -> bool:

@@ -71,7 +71,7 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
     if sync.error and sync.error_at:
         last_error = {
             "message": sync.error,
-            "at": datetime.fromtimestamp(round(sync.error_at), UTC),
+            "at": datetime.fromtimestamp(round(sync.error_at), UTC).isoformat(),
             "ongoing": sync.failing,
         }
 

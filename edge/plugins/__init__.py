@@ -65,4 +65,5 @@ class Plugins:
 
 def _as_json_object(attributes: Mapping[str, Any] | None) -> Any:
     """The round trip makes sure that rules only ever meet JSON."""
-    return orjson.loads(orjson.dumps(dict(attributes or {})))
+    # Plug-ins rely on the types that orjson takes, and on how it writes them.
+    return orjson.loads(orjson.dumps(dict(attributes or {})))  # noqa: TID251

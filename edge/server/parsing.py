@@ -6,11 +6,9 @@ from urllib.parse import unquote_to_bytes
 
 import orjson
 
-from edge.engine.document import decode
+from edge.engine.json_text import count_containers, decode, is_deeper_than
 from edge.engine.types import Json
 from edge.errors import ContextError
-
-_CONTAINERS = frozenset({dict, list})
 
 
 def percent_decode(text: str) -> str:
@@ -64,7 +62,7 @@ def parse_object(data: bytes, max_depth: int) -> dict[str, Json]:
         return {}
 
     # Counting brackets is quick, and spares nearly every context a walk through its members.
-    may_be_too_deep = data.count(b"{") + data.count(b"[") > max_depth
+    may_be_too_deep = count_containers(data) > max_depth
     try:
         value = decode(data)
     except orjson.JSONDecodeError as error:
@@ -74,22 +72,9 @@ def parse_object(data: bytes, max_depth: int) -> dict[str, Json]:
 
     if not isinstance(value, dict):
         raise ContextError("the context must be a JSON object, in { }")
-    if may_be_too_deep and _is_deeper_than(value, max_depth):
+    if may_be_too_deep and is_deeper_than(value, max_depth):
         raise _too_deep(max_depth)
     return value
-
-
-def _is_deeper_than(value: Json, max_depth: int) -> bool:
-    containers = [value]
-    for _ in range(max_depth):
-        members: list[Json] = []
-        for container in filter(None, containers):
-            if type(container) is dict:
-                members.extend(container.values())
-            else:
-                members.extend(container)
-        containers = [member for member in members if type(member) in _CONTAINERS]
-    return bool(containers)
 
 
 def _too_deep(max_depth: int) -> ContextError:

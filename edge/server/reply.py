@@ -2,8 +2,7 @@
 
 from collections.abc import AsyncGenerator
 
-import orjson
-
+from edge.engine.json_text import encode
 from edge.engine.types import Json
 
 JSON = "application/json"
@@ -39,7 +38,7 @@ class Reply:
 def json_reply(value: Json, status: int = 200) -> Reply:
     """A small reply that is not worth an ETag."""
     headers = f"Content-Type: {JSON}\r\nCache-Control: no-store\r\n"
-    reply = Reply(status, headers, orjson.dumps(value))
+    reply = Reply(status, headers, encode(value))
     if status in _STATUSES_WORTH_RETRYING:
         reply.add_header("Retry-After", "1")
     return reply

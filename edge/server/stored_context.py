@@ -4,7 +4,7 @@ import orjson
 from aiohttp import web
 
 from edge.dialects.base import Dialect
-from edge.engine.document import encode
+from edge.engine.json_text import UNWRITABLE, encode
 from edge.engine.types import Attributes, Context
 from edge.environment.state import Environment
 from edge.server.network import client_address, trusted_headers
@@ -19,7 +19,7 @@ def storable_text(attributes: Attributes) -> bytes | None:
     """The attributes as JSON, which takes least memory; or None if they are too large to keep."""
     try:
         text = encode(attributes)
-    except orjson.JSONEncodeError:
+    except UNWRITABLE:
         return None
     if len(text) > MAX_STORED_BYTES:
         return None

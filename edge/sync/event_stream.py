@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import httpx
 
-from edge.sync.reply_bodies import pieces_of, require_room
+from edge import memory
+from edge.sync.reply_bodies import pieces_of
 from edge.transport.inflate import TooLargeError
 
 # A heartbeat that comes alone follows a pause, and is too small to have filled a buffer.
@@ -134,7 +135,7 @@ class _Parser:
     def _end_event(self) -> ServerEvent | None:
         name = self._name or "message"
         del self._buffer[-1:]
-        require_room(len(self._buffer) * _GROWTH_WHEN_READ)
+        memory.require_room(len(self._buffer) * _GROWTH_WHEN_READ)
         data = self._buffer.decode(errors="replace")
 
         self._buffer.clear()

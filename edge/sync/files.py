@@ -12,7 +12,8 @@ from pathlib import Path
 
 from edge import memory
 from edge.config.text import read_text
-from edge.engine.document import Document, decode
+from edge.engine.document import Document
+from edge.engine.json_text import decode
 from edge.engine.lowering import UNREADABLE, Lowering, describe_error
 from edge.engine.tree import FLAG, Key
 from edge.engine.types import Json, Reason

@@ -312,6 +312,9 @@ class FlagUpdater:
     def _as_sync_error(self, error: Exception) -> SyncError:
         if isinstance(error, MemoryError):
             self._metrics.add(SHORTAGES, "memory")
+            if self._environment.snapshot is not None:
+                # Replies that were kept for speed must not keep the next attempt out too.
+                self._environment.snapshot.forget_cached()
             return SyncError(f"the update was not applied, as {memory.describe_shortage()}")
         if isinstance(error, SyncError):
             return error

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import orjson
 
-from edge.engine.document import encode
+from edge.engine.json_text import decode, encode
 from edge.errors import SyncError
 from edge.sync.client import UpstreamClient
 from edge.vendors.base import Call
@@ -48,5 +48,5 @@ class GoalsCache:
         with suppress(SyncError, TimeoutError, orjson.JSONDecodeError):
             async with asyncio.timeout(TIMEOUT):
                 reply = await self._client.fetch(self.call_for(key))
-            self._last_goals[key] = encode(orjson.loads(reply.body))
+            self._last_goals[key] = encode(decode(memoryview(reply.body)))
         return self._last_goals.get(key, NO_GOALS)

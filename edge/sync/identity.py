@@ -2,10 +2,9 @@
 
 import hashlib
 
-import msgspec
-
 from edge.config.model import EnvironmentSettings
 from edge.dialects.unleash import SEVERAL_PROJECTS, is_gitlab, token_scope
+from edge.engine.json_text import encode
 
 _BACKUP_NAME_LENGTH = 32
 
@@ -32,7 +31,7 @@ def backup_name_of(settings: EnvironmentSettings) -> str:
     """
     tokens = [_token_in_backup_name(token, settings.vendor) for token in settings.tokens]
     identity = [settings.name, settings.vendor, _address(settings), settings.query, tokens]
-    return hashlib.sha256(msgspec.json.encode(identity)).hexdigest()[:_BACKUP_NAME_LENGTH]
+    return hashlib.sha256(encode(identity)).hexdigest()[:_BACKUP_NAME_LENGTH]
 
 
 def _address(settings: EnvironmentSettings) -> str:

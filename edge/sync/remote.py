@@ -7,13 +7,13 @@ from collections.abc import AsyncGenerator, Awaitable, Iterator
 from contextlib import AsyncExitStack, aclosing, contextmanager, suppress
 from typing import TypeVar
 
+from edge import memory
 from edge.config.model import EnvironmentSettings
 from edge.engine.document import Document
 from edge.engine.lowering import UNREADABLE, describe_error
 from edge.errors import SyncError, UnreadableError
 from edge.sync.client import UpstreamClient
 from edge.sync.event_stream import EventStream
-from edge.sync.reply_bodies import require_room
 from edge.sync.stream_watch import (
     Download,
     HeldBackError,
@@ -288,7 +288,7 @@ class RemoteSource:
             )
 
         # The vendor makes its own copy of each flag.
-        require_room(len(body))
+        memory.require_room(len(body))
         return self._vendor.read(Unparsed(body))
 
     def _with_advice(self, error: SyncError) -> SyncError:

@@ -1,12 +1,20 @@
-"""Puts the step from one document to another into words, for the console and for the log."""
+"""Puts the step from one document to another into words, for the console and for the log.
 
-from collections.abc import Iterable, Mapping
+The words are only for people, so they get a budget. The rule trees in service are used as they are,
+and only so much else is parsed. An item that does not fit is named, without what changed in it.
+"""
+
+from collections import ChainMap
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import islice
+from typing import Literal
 
 from edge.engine import wording
 from edge.engine.differences import Difference, between_conditions, between_flags
-from edge.engine.document import Document, decode, differences
-from edge.engine.lowering import Lowering
+from edge.engine.document import Document, differences
+from edge.engine.json_text import member_of
+from edge.engine.lowering import Lowered, Lowering
+from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FLAG, SEGMENT, Flag, Group, Key
 from edge.environment.state import Environment
 from edge.timeline.entries import Entry, Item
@@ -15,12 +23,55 @@ MAX_ITEMS = 20
 MAX_LINES = 6
 MAX_LINE_LENGTH = 300
 MAX_NAME_LENGTH = 100
+# Enough for a list of 100,000 UUIDs.
+MAX_PARSED_BYTES = 4 * 1024 * 1024
 
 _NO_RULE_CHANGED = "edited, with no change to the rules in force"
+_TOO_LARGE = "it is too large to say more"
+
+
+class _OverBudgetError(Exception):
+    """An item is larger than what is left of the budget."""
+
+
+class _Version:
+    """The rule trees of one document, which are built as they are asked for."""
+
+    def __init__(self, document: Document, environment: Environment, served: Snapshot) -> None:
+        self.document = document
+        self._lower = environment.lower
+        self._parts: ChainMap[Hashable, Lowered] = ChainMap({}, served.parts)
+        self._parsed: set[int] = set()
+        self._budget = MAX_PARSED_BYTES
+
+    def trees_for(self, name: str) -> Mapping[Key, Flag]:
+        """The flag, if it is there, and all that it rests on."""
+        if name not in self.document.flags:
+            return {}
+
+        lowering = Lowering(
+            self.document, self._lower, self._parts, names=[name], before_parse=self._spend
+        )
+        self._parts.update(lowering.parts)
+        return lowering.flags
+
+    def _spend(self, item: bytes) -> None:
+        """An item counts once, though a vendor may read it in two or three ways."""
+        if id(item) in self._parsed:
+            return
+        if len(item) > self._budget:
+            raise _OverBudgetError
+        self._budget -= len(item)
+        self._parsed.add(id(item))
 
 
 def describe(environment: Environment, old: Document, new: Document) -> tuple[list[Item], int]:
     """The first items, and how many more there are. Only those flags are looked into."""
+    served = environment.snapshot
+    assert served is not None
+    before = _Version(old, environment, served)
+    after = _Version(new, environment, served)
+
     segment_keys = _names_that_differ(old.segments, new.segments)
     old_segments = _segments_by_name(environment, old, segment_keys)
     new_segments = _segments_by_name(environment, new, segment_keys)
@@ -38,15 +89,10 @@ def describe(environment: Environment, old: Document, new: Document) -> tuple[li
         elif name not in new_segments:
             items.append(Item("segment", _short(name), "removed"))
         else:
-            users = []
-            if environment.snapshot is not None:
-                users = environment.snapshot.users_of_segment(new_segments[name])
-            versions = [_lowered(environment, document, users[:1]) for document in (old, new)]
-            items.append(_changed_segment(name, *versions, users=users))
+            users = served.users_of_segment(new_segments[name])
+            items.append(_changed_segment(name, before, after, users=users))
 
     for name in flag_names[: MAX_ITEMS - len(items)]:
-        key = Key(FLAG, name)
-        before, after = (_lowered(environment, side, [name]).get(key) for side in (old, new))
         items.append(_flag_item(name, before, after))
 
     return items, len(segment_names) + len(flag_names) - len(items)
@@ -76,50 +122,58 @@ def _segments_by_name(
     """The key of each. It may be a mere number, and even shift when another segment is added."""
     keys = {}
     for key in document.segments.keys() & wanted:
-        segment = decode(document.segments[key])
-        name = None
-        if isinstance(segment, dict):
-            name = segment.get(environment.dialect.segment_name)
+        name = member_of(document.segments[key], environment.dialect.segment_name)
         keys[str(name or key)] = key
     return keys
 
 
-def _lowered(environment: Environment, document: Document, names: list[str]) -> dict[Key, Flag]:
-    present = [name for name in names if name in document.flags]
-    return Lowering(document, environment.lower, earlier={}, names=present).flags
+def _flag_item(name: str, before: _Version, after: _Version) -> Item:
+    action: Literal["added", "changed", "removed"] = "changed"
+    if name not in before.document.flags:
+        action = "added"
+    elif name not in after.document.flags:
+        action = "removed"
 
+    try:
+        old = before.trees_for(name).get(Key(FLAG, name))
+        new = after.trees_for(name).get(Key(FLAG, name))
+    except (_OverBudgetError, MemoryError):
+        return Item("flag", _short(name), action, lines=(_TOO_LARGE,))
 
-def _flag_item(name: str, old: Flag | None, new: Flag | None) -> Item:
     if old is not None and new is not None:
         found = list(islice(between_flags(old, new), MAX_LINES + 1))
-        return Item("flag", _short(name), "changed", topics=_topics(found), lines=_lines_of(found))
+        return Item("flag", _short(name), action, topics=_topics(found), lines=_lines_of(found))
 
-    if new is not None:
-        return Item("flag", _short(name), "added", lines=_bounded(wording.rules(new)))
-    assert old is not None
-    return Item("flag", _short(name), "removed", lines=_bounded(wording.rules(old)))
+    flag = new or old
+    assert flag is not None
+    return Item("flag", _short(name), action, lines=_bounded(wording.rules(flag)))
 
 
-def _changed_segment(
-    name: str, old: Mapping[Key, Flag], new: Mapping[Key, Flag], *, users: list[str]
-) -> Item:
-    """`old` and `new` hold a flag that uses the segment, which is how its rules are found."""
+def _changed_segment(name: str, before: _Version, after: _Version, *, users: list[str]) -> Item:
+    """Its rules are found through a flag that uses it."""
     if not users:
         return Item("segment", _short(name), "changed", lines=("no flag uses it directly",))
 
-    found: Iterable[Difference] = [Difference("rules", "its rules have changed")]
-    match _find_segment(name, old), _find_segment(name, new):
-        case Group() as before, Group() as after:
-            found = between_conditions(before.tests, after.tests)
-        case Flag() as before, Flag() as after:
-            found = between_flags(before, after)
-        case _, Flag() as after:
-            found = [Difference("rules", f"now {line}") for line in wording.rules(after)]
+    try:
+        old = _find_segment(name, before.trees_for(users[0]))
+        new = _find_segment(name, after.trees_for(users[0]))
+        found = list(islice(_between_segments(old, new), MAX_LINES + 1))
+    except (_OverBudgetError, MemoryError):
+        found = [Difference("rules", _TOO_LARGE)]
 
-    found = list(islice(found, MAX_LINES + 1))
     used_by = f"used by {wording.listed(users)}"[:MAX_LINE_LENGTH]
     lines = (*_lines_of(found), used_by)
     return Item("segment", _short(name), "changed", topics=_topics(found), lines=lines)
+
+
+def _between_segments(old: Flag | Group | None, new: Flag | Group | None) -> Iterable[Difference]:
+    if isinstance(old, Group) and isinstance(new, Group):
+        return between_conditions(old.tests, new.tests)
+    if isinstance(old, Flag) and isinstance(new, Flag):
+        return between_flags(old, new)
+    if isinstance(new, Flag):
+        return [Difference("rules", f"now {line}") for line in wording.rules(new)]
+    return [Difference("rules", "its rules have changed")]
 
 
 def _find_segment(name: str, flags: Mapping[Key, Flag]) -> Flag | Group | None:

@@ -64,7 +64,7 @@ async def find_hits(timeline: Timeline, context: Context, scope: Scope) -> Hits:
         return Hits([], end)
 
     search = _Search(timeline, context, scope)
-    current = await asyncio.to_thread(snapshot.lowering_of, document, environment.lower)
+    current = await asyncio.to_thread(Lowering, document, environment.lower, snapshot.parts)
     for entry in reversed(entries):
         await search.add_dates(current.flags, start=entry.at, end=end)
         end = entry.at

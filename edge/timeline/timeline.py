@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
+from edge import memory
 from edge.engine.document import Document
 from edge.environment.state import Environment
 from edge.timeline.describe import describe, for_the_log
@@ -105,22 +106,21 @@ class Timeline:
     async def _entry_for(
         self, old: Document, new: Document, *, at: float, earliest: float
     ) -> Entry:
-        def build() -> Entry:
-            try:
-                items, more_items = describe(self.environment, old, new)
-            except Exception:
-                # The flags are in service, and a lack of words must not disturb that.
-                log.exception("%s: a change could not be described", self.environment.name)
-                items, more_items = [], 1
-            return Entry(
-                at=at,
-                earliest=min(earliest, at),
-                items=tuple(items),
-                more_items=more_items,
-                replaced=replaced_items(old, new),
+        """Never fails. The flags are in service, and a lack of words must not disturb that."""
+        entry = Entry(at=at, earliest=min(earliest, at), items=(), more_items=1, replaced=None)
+        try:
+            entry = structs.replace(
+                entry, replaced=await asyncio.to_thread(replaced_items, old, new)
             )
-
-        return await asyncio.to_thread(build)
+            items, more_items = await asyncio.to_thread(describe, self.environment, old, new)
+        except MemoryError:
+            cause = memory.describe_shortage()
+            log.warning("%s: a change was not described, as %s", self.environment.name, cause)
+            return entry
+        except Exception:
+            log.exception("%s: a change could not be described", self.environment.name)
+            return entry
+        return structs.replace(entry, items=tuple(items), more_items=more_items)
 
     def _keep(self, entries: tuple[Entry, ...]) -> None:
         """The oldest lose first what is needed to undo them, and later their place."""

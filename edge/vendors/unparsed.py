@@ -9,8 +9,7 @@ from typing import TypeAlias
 
 import msgspec
 
-from edge.engine.document import decode
-from edge.engine.json_text import mended
+from edge.engine.json_text import decode, mended
 from edge.engine.types import Json
 
 Unparsed: TypeAlias = msgspec.Raw

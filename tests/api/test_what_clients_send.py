@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.engine.document import decode
+from edge.engine.json_text import decode
 from tests.support import configcat, launchdarkly
 from tests.support.tools import PATIENCE, becomes, eventually
 from tests.support.unleash import PRO, constraint, document, feature, when

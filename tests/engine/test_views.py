@@ -230,4 +230,4 @@ def test_a_snapshot_keeps_many_small_replies_and_few_large_ones():
     megabyte = bytes(2**20)
     for key in range(1000, 1200):
         snapshot.cached(key, lambda: megabyte)
-    assert len(snapshot._cache) == 64
+    assert len(snapshot._cache) == 8

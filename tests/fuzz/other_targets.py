@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 
 import httpx
-import orjson
 
 from edge.api.unleash import reports
 from edge.cli import offline_state
@@ -15,6 +14,7 @@ from edge.config.build import Builder
 from edge.config.foreign import configcat_proxy_file, ld_relay_file
 from edge.config.foreign.configcat_proxy import CONFIGCAT_PROXY
 from edge.config.foreign.ld_relay import RELAY
+from edge.engine.json_text import encode
 from edge.errors import ConfigError, ContextError, RefusalError
 from edge.ops.explain.answer import answer
 from edge.ops.explain.question import read_question
@@ -75,7 +75,7 @@ def questions(data):
     async def explain():
         replay = Replay(read_question(parse_object(data, 32)), _state())
         await replay.admit()
-        orjson.dumps(await answer(replay))
+        encode(await answer(replay))
 
     with suppress(RefusalError, ContextError):
         asyncio.run(explain())

@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 from contextlib import AsyncExitStack, contextmanager
+from pathlib import Path
 
 import aiohttp
 import psutil
@@ -57,6 +59,18 @@ def has_ended(process):
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def peak_megabytes(pid):
+    """The most that a process has had resident, since it began or since `reset_peak`."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e6
+
+
+def reset_peak(pid):
+    """Gives the megabytes that are resident now."""
+    Path(f"/proc/{pid}/clear_refs").write_text("5")
+    return peak_megabytes(pid)
 
 
 def toml(tables):

@@ -2,10 +2,9 @@
 
 from functools import lru_cache, partial
 
-import orjson
-
 from edge.dialects.configcat import CONFIGCAT
-from edge.engine.document import Document, as_json_fragments
+from edge.engine.document import Document
+from edge.engine.json_text import as_fragment, as_fragments, encode
 from edge.engine.tree import Role
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
@@ -51,11 +50,11 @@ def _config_v6(document: Document, address: str = "") -> Payload:
     """The document in the form of ConfigCat's config_v6.json."""
     # "r" is the redirect mode, and "u" is where to go. As they came, they could send SDKs to
     # ConfigCat's own servers, past this proxy. Kotlin's SDK 3.0.0 goes to "u" in any mode.
-    preferences = {**as_json_fragments(document.extras), "r": _NO_REDIRECT, "u": address}
+    preferences = {**as_fragments(document.extras), "r": _NO_REDIRECT, "u": address}
 
     # Flags refer to a segment by its index in this list.
     indexes = sorted(document.segments, key=int)
-    segments = [orjson.Fragment(document.segments[index]) for index in indexes]
+    segments = [as_fragment(document.segments[index]) for index in indexes]
 
-    body = {"p": preferences, "s": segments, "f": as_json_fragments(document.flags)}
-    return Payload(orjson.dumps(body))
+    body = {"p": preferences, "s": segments, "f": as_fragments(document.flags)}
+    return Payload(encode(body))

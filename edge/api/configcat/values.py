@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.configcat import CONFIGCAT, as_user, read_user
-from edge.engine.document import encode
+from edge.engine.json_text import encode
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context, Decision, Json, Reason

@@ -15,7 +15,7 @@ from xxhash import xxh3_64_digest, xxh3_64_hexdigest
 from edge.api.launchdarkly import results
 from edge.api.launchdarkly.transfers import UP_TO_DATE, Transfer, delete_object, put_object
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
-from edge.engine.document import encode
+from edge.engine.json_text import encode
 from edge.engine.rendering import Renderer
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context, Decision, Json
@@ -110,7 +110,7 @@ class _Producer:
 
     def __init__(self, exchange: Exchange, sent: dict[str, Json]) -> None:
         self._exchange = exchange
-        self._context_text = msgspec.json.encode(sent)
+        self._context_text = encode(sent)
         # It is drawn once, so that a caller with no id keeps its place in each rollout.
         self._random_number = random.random()
         self._held: _Held | None = None

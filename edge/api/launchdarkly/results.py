@@ -6,7 +6,7 @@ from aiohttp import hdrs
 
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
-from edge.engine.document import encode
+from edge.engine.json_text import encode
 from edge.engine.types import Decision, Json, Reason
 from edge.server import hub
 from edge.server.exchange import Exchange

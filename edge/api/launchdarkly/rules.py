@@ -4,10 +4,9 @@ A stream starts with a "put" event, which holds the whole state. After that, it 
 a "delete" for each item that changes, or another "put" where those would not do.
 """
 
-import orjson
-
 from edge.dialects.launchdarkly import LAUNCHDARKLY, version_of
-from edge.engine.document import Document, Section, as_json_fragments, differences
+from edge.engine.document import Document, Section, differences
+from edge.engine.json_text import as_fragment, as_fragments, encode
 from edge.engine.snapshot import Snapshot
 from edge.errors import RefusalError
 from edge.server import hub
@@ -65,10 +64,10 @@ def _everything(snapshot: Snapshot) -> Payload:
 
     def build() -> Payload:
         body = {
-            "flags": as_json_fragments(snapshot.document.flags),
-            "segments": as_json_fragments(snapshot.document.segments),
+            "flags": as_fragments(snapshot.document.flags),
+            "segments": as_fragments(snapshot.document.segments),
         }
-        return Payload(orjson.dumps(body))
+        return Payload(encode(body))
 
     return snapshot.cached(_everything, build)
 
@@ -77,8 +76,8 @@ def _flags_only(snapshot: Snapshot) -> Payload:
     """All flags, built once for each snapshot."""
 
     def build() -> Payload:
-        flags = as_json_fragments(snapshot.document.flags)
-        return Payload(orjson.dumps(flags))
+        flags = as_fragments(snapshot.document.flags)
+        return Payload(encode(flags))
 
     return snapshot.cached(_flags_only, build)
 
@@ -139,10 +138,10 @@ def _patch_events(old: Document, new: Document, with_segments: bool) -> bytes | 
 
             path = f"/{section}/{key}" if with_segments else f"/{key}"
             if key in removed:
-                data = orjson.dumps({"path": path, "version": version})
+                data = encode({"path": path, "version": version})
                 events.append(hub.event(data, "delete"))
             else:
-                data = orjson.dumps({"path": path, "data": orjson.Fragment(new_items[key])})
+                data = encode({"path": path, "data": as_fragment(new_items[key])})
                 events.append(hub.event(data, "patch"))
 
     return b"".join(events)

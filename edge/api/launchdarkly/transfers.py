@@ -8,9 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import orjson
-
-from edge.engine.document import encode
+from edge.engine.json_text import as_fragment, encode
 
 # SDKs need a number for the payload, and go by the state alone.
 _PAYLOAD_VERSION = 1
@@ -49,11 +47,11 @@ class Transfer:
             "intentCode": self.intent,
             "reason": _REASONS[self.intent],
         }
-        intent = orjson.dumps({"payloads": [payload]})
+        intent = encode({"payloads": [payload]})
         if self.intent == "none":
             return {b"server-intent": [intent]}
 
-        end = orjson.dumps({"state": self.state, "version": _PAYLOAD_VERSION})
+        end = encode({"state": self.state, "version": _PAYLOAD_VERSION})
         return {
             b"server-intent": [intent],
             b"put-object": self.puts,
@@ -66,7 +64,7 @@ UP_TO_DATE = Transfer("none")
 
 
 def put_object(kind: str, key: str, *, version: int, item: bytes) -> bytes:
-    return encode({"kind": kind, "key": key, "version": version, "object": orjson.Fragment(item)})
+    return encode({"kind": kind, "key": key, "version": version, "object": as_fragment(item)})
 
 
 def delete_object(kind: str, key: str, *, version: int) -> bytes:

@@ -7,7 +7,7 @@ from edge.api.ofrep import changes
 from edge.comparison.sdk_view import SdkView
 from edge.dialects import ofrep
 from edge.dialects.launchdarkly import LAUNCHDARKLY
-from edge.engine.document import encode
+from edge.engine.json_text import encode
 from edge.engine.tree import Role
 from edge.engine.types import Context, Decision, Json, Reason
 from edge.errors import RefusalError

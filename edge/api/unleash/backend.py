@@ -7,7 +7,8 @@ import orjson
 
 from edge.dialects.javascript import as_text
 from edge.dialects.unleash import UNLEASH
-from edge.engine.document import Document, as_json_fragments
+from edge.engine.document import Document
+from edge.engine.json_text import as_fragments, encode
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Json
@@ -108,11 +109,11 @@ def _features(snapshot: Snapshot, scope: Scope, inline_segments: bool) -> Payloa
         flags = visible.flags.values()
         body["features"] = [_with_segments_inlined(flag, visible) for flag in flags]
     else:
-        body["features"] = list(as_json_fragments(visible.flags).values())
-        body["segments"] = list(as_json_fragments(visible.segments).values())
+        body["features"] = list(as_fragments(visible.flags).values())
+        body["segments"] = list(as_fragments(visible.segments).values())
     body["query"] = {"inlineSegmentConstraints": inline_segments}
 
-    return Payload(orjson.dumps(body))
+    return Payload(encode(body))
 
 
 def _with_segments_inlined(flag: bytes, document: Document) -> Json:

@@ -7,11 +7,10 @@ environment's history, the client gets only what has changed since. Otherwise it
 
 import zlib
 
-import orjson
-
 from edge.api.unleash.backend import requested_scope, segments_used, visible_part
 from edge.dialects.unleash import UNLEASH
-from edge.engine.document import Document, as_json_fragments, differences
+from edge.engine.document import Document, differences
+from edge.engine.json_text import as_fragment, as_fragments, encode, member_of
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FAILURE, FLAG, Flag, Key
@@ -77,7 +76,7 @@ def _event_id(document: Document, scope: Scope) -> int:
         projects = sorted(scope.projects)
     prefixes = [name_filter.prefixes for name_filter in scope.filters]
 
-    scope_checksum = zlib.crc32(orjson.dumps((projects, prefixes)))
+    scope_checksum = zlib.crc32(encode((projects, prefixes)))
     return (document.digest ^ scope_checksum) % _EVENT_ID_LIMIT
 
 
@@ -100,7 +99,7 @@ def _events_since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Pay
             events = _change_events(old=old, new=snapshot.document, visible=visible, scope=scope)
 
         events_with_id = [{"eventId": event_id, **event} for event in events]
-        payload = Payload(orjson.dumps({"events": events_with_id}))
+        payload = Payload(encode({"events": events_with_id}))
         payload.tag = str(event_id)
         return payload
 
@@ -111,8 +110,8 @@ def _events_since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Pay
 def _hydration_event(visible: Document) -> Json:
     return {
         "type": "hydration",
-        "features": list(as_json_fragments(visible.flags).values()),
-        "segments": list(as_json_fragments(visible.segments).values()),
+        "features": list(as_fragments(visible.flags).values()),
+        "segments": list(as_fragments(visible.segments).values()),
     }
 
 
@@ -135,10 +134,10 @@ def _change_events(*, old: Document, new: Document, visible: Document, scope: Sc
     used_by_changed = segments_used(visible.flags[name] for name in changed)
     for segment_id, segment in visible.segments.items():
         if segment_id in used_by_changed or old.segments.get(segment_id) != segment:
-            events.append({"type": "segment-updated", "segment": orjson.Fragment(segment)})
+            events.append({"type": "segment-updated", "segment": as_fragment(segment)})
 
     for name in changed:
-        feature = orjson.Fragment(visible.flags[name])
+        feature = as_fragment(visible.flags[name])
         events.append({"type": "feature-updated", "feature": feature})
 
     for name, project in removed.items():
@@ -159,7 +158,7 @@ def _change_events(*, old: Document, new: Document, visible: Document, scope: Sc
 
 
 def _project_of(flag: bytes) -> str:
-    project = orjson.loads(flag).get("project")
+    project = member_of(flag, "project")
     return str(project or "default")
 
 

@@ -1,9 +1,8 @@
 """Evaluated flags, for Unleash's browser and mobile SDKs."""
 
-import orjson
-
 from edge.api.unleash import toggles
 from edge.dialects.unleash import UNLEASH, from_body, from_query
+from edge.engine.json_text import encode
 from edge.engine.types import Attributes, Context
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
@@ -38,7 +37,7 @@ async def one_toggle(exchange: Exchange) -> Reply:
 
     as_edge = exchange.state.quirks.toggles_as_unleash_edge
     toggle = toggles.toggle(name, decision, as_edge=as_edge)
-    return reply(exchange, Payload(orjson.dumps(toggle)))
+    return reply(exchange, Payload(encode(toggle)))
 
 
 async def toggles_reply(exchange: Exchange, context: Context, *, with_disabled: bool) -> Reply:

@@ -2,10 +2,9 @@
 
 import time
 
-import orjson
-
 from edge.api.unleash import frontend, reports, toggles
 from edge.dialects.unleash import from_body
+from edge.engine.json_text import encode
 from edge.engine.tree import FAILURE
 from edge.engine.types import Context, Json
 from edge.environment.usage import AppCounts, FlagCount, Usage
@@ -78,5 +77,5 @@ async def _named_toggles_reply(exchange: Exchange, context: Context, names: list
         counts.add(name, count)
 
     await exchange.report_usage(Usage([counts]))
-    body = orjson.dumps({"toggles": results})
+    body = encode({"toggles": results})
     return reply(exchange, Payload(body))

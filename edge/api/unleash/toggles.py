@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.javascript import as_text
 from edge.dialects.unleash import UNLEASH
-from edge.engine.document import decode, encode
+from edge.engine.json_text import decode, encode
 from edge.engine.types import Attributes, Decision, Json, Reason
 
 # A flag whose values are all text has no other way to be off for only some users.

@@ -5,10 +5,9 @@ A variable's name is its path in the file: `http: {port: 1}` is CONFIGCAT_HTTP_P
 
 from pathlib import Path
 
-import orjson
-
 from edge.config.foreign.configcat_proxy import spell_environment
 from edge.config.foreign.draft import ToolFile
+from edge.engine.json_text import encode
 from edge.engine.types import Json
 from edge.errors import ConfigError
 
@@ -70,7 +69,7 @@ def _as_text(value: Json) -> str:
     if type(value) is int:
         return str(value)
     try:
-        return orjson.dumps(value).decode()
+        return encode(value).decode()
     except TypeError:
         # Such as a number too large for JSON. Whoever reads the variable will refuse it by name.
         return str(value)

@@ -4,9 +4,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 
-import orjson
-
 from edge.engine.explain import Explainer, Explanation, explain_hidden
+from edge.engine.json_text import as_fragment
 from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Flag, Key
 from edge.engine.types import Attributes, Context, Json, StoreStatus
@@ -60,7 +59,7 @@ async def answer(replay: Replay) -> Answer:
 
     sdk_reply = None
     if reply.body and not replay.is_route_guessed:
-        sdk_reply = {"status": reply.status, "body": orjson.loads(reply.body)}
+        sdk_reply = {"status": reply.status, "body": as_fragment(reply.body)}
     request = {
         "api": replay.api.name,
         "method": replay.request.method,

@@ -4,10 +4,10 @@ import re
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-import orjson
 import yaml
 
 from edge import __version__
+from edge.engine.json_text import encode
 from edge.engine.types import Json
 from edge.server.routing import ADMIN, Guard, Resource, Route, Router
 
@@ -35,7 +35,7 @@ def document_for(router: Router, base_path: str) -> bytes:
         "components": {"securitySchemes": _SECURITY_SCHEMES, **schemas},
         "paths": paths,
     }
-    return orjson.dumps(document)
+    return encode(document)
 
 
 def _read(name: str) -> Json:

@@ -1,9 +1,7 @@
 """Unleash Edge's routes under `/internal-backstage`."""
 
-import orjson
-
 from edge.dialects.unleash import UNLEASH, token_scope
-from edge.engine.document import as_json_fragments
+from edge.engine.json_text import as_fragments, encode
 from edge.ops.probes import why_not_ready
 from edge.server.exchange import Exchange
 from edge.server.keys import Access
@@ -30,11 +28,11 @@ async def features(exchange: Exchange) -> Reply:
         document = environment.snapshot.document
         rules_by_environment[name] = {
             "version": 2,
-            "features": list(as_json_fragments(document.flags).values()),
-            "segments": list(as_json_fragments(document.segments).values()),
+            "features": list(as_fragments(document.flags).values()),
+            "segments": list(as_fragments(document.segments).values()),
         }
 
-    return reply(exchange, Payload(orjson.dumps(rules_by_environment)))
+    return reply(exchange, Payload(encode(rules_by_environment)))
 
 
 async def tokens(exchange: Exchange) -> Reply:

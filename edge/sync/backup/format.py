@@ -7,7 +7,9 @@ from typing import Annotated
 
 import msgspec
 
+from edge import memory
 from edge.engine.document import Document
+from edge.engine.json_text import encode
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.timeline.entries import Entry
@@ -16,6 +18,8 @@ from edge.timeline.timeline import SavedTimeline
 FORMAT = 1
 TIMELINE_FORMAT = 1
 
+# The flags are copied so often on their way to or from the stored form.
+_COPIES = 3
 _NULL = msgspec.Raw(b"null")
 
 _Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e11)]
@@ -85,6 +89,18 @@ class _Timeline1(_Header):
 
 
 def dump(backup: Backup) -> bytes:
+    """Raises MemoryError if there is no room to write it."""
+    with memory.room_for(sum(part.size for part in backup.parts) * _COPIES):
+        return _dump(backup)
+
+
+def parse(data: bytes, source: str) -> Backup:
+    """Raises MemoryError; or ValueError, with a message that completes "it was not used, as"."""
+    with memory.room_for(len(data) * _COPIES):
+        return _parse(data, source)
+
+
+def _dump(backup: Backup) -> bytes:
     parts = [_stored_part(document) for document in backup.parts]
     tokens = {digest: _stored_verdict(scope) for digest, scope in backup.tokens.items()}
     stored = _Format1(
@@ -97,11 +113,10 @@ def dump(backup: Backup) -> bytes:
         token_dates=backup.token_dates,
         timeline=_stored_timeline(backup.timeline),
     )
-    return msgspec.json.encode(stored)
+    return encode(stored)
 
 
-def parse(data: bytes, source: str) -> Backup:
-    """Raises ValueError, with a message that completes "it was not used, as ..."."""
+def _parse(data: bytes, source: str) -> Backup:
     try:
         version = msgspec.json.decode(data, type=_Header).format
         if version > FORMAT:
@@ -135,7 +150,7 @@ def _stored_timeline(timeline: SavedTimeline | None) -> msgspec.Raw:
         entries=timeline.entries,
         digest=f"{timeline.digest:x}",
     )
-    return msgspec.Raw(msgspec.json.encode(stored))
+    return msgspec.Raw(encode(stored))
 
 
 def _timeline_of(data: msgspec.Raw) -> SavedTimeline | None:
@@ -176,4 +191,4 @@ def _scope_of(verdict: _Verdict) -> Scope:
 
 
 def _checksum(parts: list[_Part], tokens: dict[str, _Verdict]) -> str:
-    return hashlib.sha256(msgspec.json.encode([parts, tokens])).hexdigest()
+    return hashlib.sha256(encode([parts, tokens])).hexdigest()

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from edge.metrics import BACKUPS, Metrics
+from edge import memory
+from edge.metrics import BACKUPS, SHORTAGES, Metrics
 from edge.sync.backup.stores import Change, Store
 from edge.tasks import run_in_daemon_thread
 
@@ -57,10 +58,15 @@ class StoreCalls:
                     await asyncio.sleep(_BUSY_CHECK_INTERVAL)
                 self._latest_call = run_in_daemon_thread(call)
                 result: T = await asyncio.wrap_future(self._latest_call)
+                # It would keep a whole backup in memory.
+                self._latest_call = None
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
             if isinstance(error, TimeoutError):
                 cause = "it does not answer"
+            elif isinstance(error, MemoryError):
+                self._metrics.add(SHORTAGES, "memory")
+                cause = memory.describe_shortage()
             public_cause = cause
             if isinstance(error, OSError) and error.filename:
                 public_cause = f"{type(error).__name__}: {error.strerror}"

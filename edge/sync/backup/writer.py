@@ -5,6 +5,7 @@ import logging
 import time
 from typing import NamedTuple
 
+from edge import memory
 from edge.engine.document import Document
 from edge.sync.backup import dates
 from edge.sync.backup.format import Backup, NewerFormatError, dump, parse
@@ -128,6 +129,12 @@ class BackupWriter:
         except ValueError as error:
             self._store.record_failure("read", f"the backup was not used, as {error}")
             return True
+        except MemoryError:
+            cause = memory.describe_shortage()
+            self._store.record_failure("read", f"the backup was not used, as {cause}")
+            return True
+        # Flags that only just fitted before the restart must fit again.
+        del data
 
         if self._tokens:
             self._tokens.restore(dates.verdicts_in(backup))

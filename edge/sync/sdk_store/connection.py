@@ -4,9 +4,8 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-import msgspec
-
 from edge.config.model import BackupSettings
+from edge.engine.json_text import encode
 from edge.errors import SyncError
 from edge.sync.redis_client import RedisClient
 from edge.sync.redis_errors import RedisStoreError
@@ -56,7 +55,7 @@ class Connection:
 
 def run_if_unchanged(client: Any, expected: Mapping[str, str], commands: Sequence[Command]) -> bool:
     """Runs the commands as one, if the keys have these values. "" stands for a missing key."""
-    arguments = [*expected, msgspec.json.encode(commands), *expected.values()]
+    arguments = [*expected, encode(commands), *expected.values()]
     return bool(client.eval(_RUN_IF_UNCHANGED, len(expected), *arguments))
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from edge.config.model import BackupSettings
+from edge.engine.json_text import encode
 from edge.engine.types import UNLISTED, Membership
 from edge.environment.memberships import StoreReply
 from edge.errors import SyncError
@@ -69,7 +70,7 @@ class RedisMembers:
                 hashes += changes.hashes
 
         if len(hashes) <= MAX_RECORDED_HASHES:
-            record = msgspec.json.encode(_ChangeRecord(patch.version, frozenset(hashes)))
+            record = encode(_ChangeRecord(patch.version, frozenset(hashes)))
             commands.append(("SET", layout.change_after(after), record.decode(), *_EXPIRY))
         commands += [
             ("DEL", under_way),

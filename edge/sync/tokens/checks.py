@@ -5,8 +5,7 @@ import logging
 from enum import Enum, auto
 from typing import NamedTuple
 
-import orjson
-
+from edge.engine.json_text import decode
 from edge.engine.lowering import UNREADABLE
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
@@ -59,7 +58,7 @@ class TokenChecker:
         try:
             async with asyncio.timeout(CALL_TIMEOUT):
                 reply = await self._client.fetch(self._validation.call(tokens))
-            scopes = self._validation.read(orjson.loads(reply.body))
+            scopes = self._validation.read(decode(memoryview(reply.body)))
         except (SyncError, TimeoutError, *UNREADABLE) as error:
             log.debug("tokens could not be checked: %s", type(error).__name__)
             return None

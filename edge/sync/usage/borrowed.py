@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from edge.engine.json_text import encode
 from edge.environment.usage import AppCounts, Usage
 
 _Members = dict[str, msgspec.Raw]
@@ -74,4 +75,4 @@ def _summary_of(text: bytes, features: _Members, names: Set[str]) -> list[bytes]
 
     members: dict[str, object] = dict(msgspec.json.decode(text, type=_Members))
     members["features"] = {name: features[name] for name in sorted(names)}
-    return [msgspec.json.encode(members)]
+    return [encode(members)]

@@ -6,7 +6,8 @@ segments, and `p` for its preferences. Rules refer to a segment by its position 
 
 from collections.abc import Iterator
 
-from edge.engine.document import Document, encode
+from edge.engine.document import Document
+from edge.engine.json_text import encode_item
 from edge.engine.types import Json
 from edge.vendors.configcat.values import SETTING_TYPES
 from edge.vendors.misspellings import ANY_NAME, find_misspellings, members
@@ -21,7 +22,7 @@ _FILE = members("flags p", f={ANY_NAME: _SETTING}, s=members("n", r=_USER_CONDIT
 
 
 def read(payload: Json) -> Document:
-    config = expect(opened(payload, "f"), dict, "the config")
+    config = expect(opened(payload, "f", "s"), dict, "the config")
     if "f" not in config and "p" not in config:
         raise ValueError("it has neither settings (f) nor preferences (p)")
     settings: dict[str, Json] = optional(config, "f", {})
@@ -35,12 +36,12 @@ def read(payload: Json) -> Document:
 
     segments = {}
     for index, segment in enumerate(optional_list(config, "s")):
-        segments[str(index)] = _encode_without_nulls(segment)
+        segments[str(index)] = _encode_without_nulls(parsed(segment))
 
     extras = {}
     for name, preference in preferences.items():
         if preference is not None:
-            extras[name] = encode(preference)
+            extras[name] = encode_item(preference)
 
     return Document(flags, segments, extras)
 
@@ -69,9 +70,9 @@ def _fixed_setting(key: str, value: Json) -> Json:
 
 def _encode_without_nulls(item: Json) -> bytes:
     # ConfigCat's Go tools write null for what is absent, and its Python SDK cannot load that.
-    encoded = encode(item)
+    encoded = encode_item(item)
     if b":null" in encoded:
-        return encode(_without_nulls(item))
+        return encode_item(_without_nulls(item))
     return encoded
 
 

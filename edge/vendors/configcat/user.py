@@ -10,7 +10,7 @@ import orjson
 
 from edge.dialects.configcat import IDENTIFIER
 from edge.dialects.javascript import as_text
-from edge.engine.document import decode
+from edge.engine.json_text import decode, encode
 from edge.engine.tree import Attribute, Bucket
 from edge.engine.types import Context, Json
 from edge.vendors.operands import VersionKey, sha1_prefix_hash, version_key
@@ -41,7 +41,7 @@ def _read_attribute(context: Context, name: str) -> Json:
 
 def parse_text(raw: Json) -> tuple[str]:
     if _is_text_list(raw):
-        return (orjson.dumps(raw).decode(),)
+        return (encode(raw).decode(),)
     return (as_text(raw),)
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from edge.engine.document import Section, decode, encode
+from edge.engine.document import Section
+from edge.engine.json_text import decode, encode
 from edge.engine.types import Json
 
 # Some SDKs, such as Rust's, refuse all the flags if one lacks a member. These are the values that

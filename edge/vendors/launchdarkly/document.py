@@ -8,7 +8,8 @@ import logging
 from dataclasses import replace
 
 from edge.dialects.launchdarkly import tombstone_key, version_of
-from edge.engine.document import Document, Section, decode, encode
+from edge.engine.document import Document, Section
+from edge.engine.json_text import decode, encode, encode_item
 from edge.engine.types import Json
 from edge.vendors.shapes import expect, optional, required
 from edge.vendors.unparsed import Unparsed, entries_unparsed, opened, parsed
@@ -31,7 +32,7 @@ def read(payload: Json) -> Document:
             if not isinstance(item, dict):
                 log.warning("skipped %r in LaunchDarkly's %s, as it is not an object", key, section)
             elif item.get("deleted") is not True:
-                encoded[section][key] = encode(item)
+                encoded[section][key] = encode_item(item)
             elif type(item.get("version")) is int:
                 tombstones[tombstone_key(section, key)] = encode(item["version"])
 
@@ -74,7 +75,7 @@ def _with_item(document: Document, section: Section, *, key: str, item: Json) ->
         items.pop(key, None)
         tombstones[tombstone_key(section, key)] = encode(version)
     else:
-        items[key] = encode(item)
+        items[key] = encode_item(item)
         tombstones.pop(tombstone_key(section, key), None)
 
     if section == "flags":

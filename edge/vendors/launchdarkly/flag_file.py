@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from edge.engine.document import Document, Section, decode, encode
+from edge.engine.document import Document, Section
+from edge.engine.json_text import decode, encode
 from edge.engine.types import Json
 from edge.engine.wording import listed
 from edge.vendors.launchdarkly.completion import completed, completed_item

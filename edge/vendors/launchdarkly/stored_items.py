@@ -17,7 +17,8 @@ from typing import NamedTuple, TypeAlias
 from xxhash import xxh3_64_intdigest
 
 from edge.dialects.launchdarkly import tombstone_key
-from edge.engine.document import Document, Section, decode, encode
+from edge.engine.document import Document, Section
+from edge.engine.json_text import decode, encode
 from edge.vendors.launchdarkly.completion import completed_item
 
 SECTIONS: tuple[Section, ...] = ("flags", "segments")

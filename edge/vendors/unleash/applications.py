@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from edge.dialects.unleash import registration_defaults
-from edge.engine.document import encode
+from edge.engine.json_text import encode
 from edge.engine.types import Json
 from edge.environment.usage import Reporter
 from edge.vendors.base import ByteBudget

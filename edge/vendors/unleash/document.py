@@ -2,7 +2,8 @@
 
 import logging
 
-from edge.engine.document import Document, encode
+from edge.engine.document import Document
+from edge.engine.json_text import encode_item
 from edge.engine.types import Json
 from edge.vendors.base import NoStreamError
 from edge.vendors.shapes import expect, optional_list, required
@@ -51,13 +52,13 @@ def _apply_deltas(document: Document | None, deltas: list[Json]) -> Document:
                 segments = _read_segments(delta)
             case "feature-updated":
                 feature = delta["feature"]
-                flags[required(feature, "name", str)] = encode(feature)
+                flags[required(feature, "name", str)] = encode_item(feature)
             case "feature-removed":
                 name = required(delta, "featureName", str)
                 flags.pop(name, None)
             case "segment-updated":
                 segment = delta["segment"]
-                segments[str(required(segment, "id", int))] = encode(segment)
+                segments[str(required(segment, "id", int))] = encode_item(segment)
             case "segment-removed":
                 segment_id = required(delta, "segmentId", int)
                 segments.pop(str(segment_id), None)
@@ -81,7 +82,7 @@ def _encode_by_id(entries: list[Json], *, id_member: str, id_type: type) -> dict
     encoded_by_id = {}
     for entry in map(parsed, entries):
         try:
-            encoded = encode(entry)
+            encoded = encode_item(entry)
             entry_id = str(required(entry, id_member, id_type))
         except TypeError as error:
             log.warning("skipped an entry of the Unleash document, as %s", error)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import islice
 
-from edge.engine.document import encode
+from edge.engine.json_text import encode
 from edge.environment.usage import AppCounts, Dropped, Usage
 from edge.vendors.base import Call, UsageBatch
 from edge.vendors.unleash.applications import APPLICATIONS

@@ -7,9 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import orjson
-
-from edge.engine.document import encode
+from edge.engine.json_text import as_fragment, encode
 from edge.engine.types import Json
 from edge.environment.usage import MAX_SAFE_NUMBER, Dropped, ImpactMetric, Labels
 from edge.vendors.base import BATCH_BYTES, QUEUE_IS_FULL, ByteBudget, join_into_arrays
@@ -146,7 +144,7 @@ class ImpactTotals:
 
         units_without_samples = family.units[None]
         for array, units in arrays:
-            entry = _heading(family) | {"samples": orjson.Fragment(array)}
+            entry = _heading(family) | {"samples": as_fragment(array)}
             yield encode(entry), units + units_without_samples
             units_without_samples = 0
 
@@ -168,11 +166,11 @@ def _heading(family: _Family) -> dict[str, Json]:
 
 
 def _heading_size(family: _Family) -> int:
-    return len(orjson.dumps(_heading(family)))
+    return len(encode(_heading(family)))
 
 
 def _series_size(labels: Labels, numbers: tuple[float, ...]) -> int:
-    labels_size = len(orjson.dumps(labels)) + len(labels) * _LABEL_BYTES
+    labels_size = len(encode(labels)) + len(labels) * _LABEL_BYTES
     return _SERIES_BYTES + labels_size + len(numbers) * _NUMBER_BYTES
 
 

@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-import orjson
-
 from edge.dialects.unleash import token_scope
+from edge.engine.json_text import encode
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.engine.types import Json
@@ -34,7 +33,7 @@ class Validation:
         return stated_scope is not None and stated_scope.environment == self._environment
 
     def call(self, tokens: list[str]) -> Call:
-        return replace(self._call, body=orjson.dumps({"tokens": tokens}))
+        return replace(self._call, body=encode({"tokens": tokens}))
 
     def probe(self, token: str) -> Call:
         # Unleash 8.2 validates from a cache that never drops a revoked token. Its other routes

@@ -6,7 +6,7 @@ import uuid
 from edge import __version__
 from edge.config.model import Config, EnvironmentSettings
 from edge.dialects.unleash import is_gitlab, registration_defaults, token_scope
-from edge.engine.document import encode
+from edge.engine.json_text import encode
 from edge.vendors.base import Call, Stream, Upstream
 from edge.vendors.unleash import document
 from edge.vendors.unleash.gitlab_queue import GitLabUsageQueue

@@ -4,9 +4,7 @@ from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from itertools import chain
 
-import orjson
-
-from edge.engine.document import encode
+from edge.engine.json_text import as_fragment, encode
 from edge.engine.types import Json
 from edge.environment.usage import AppCounts, Dropped, FlagCount, Usage
 from edge.vendors.base import (
@@ -163,7 +161,7 @@ class UnleashUsageQueue:
                 variants[name] = times
 
     def _reserve_for_counts(self, text: str) -> bool:
-        return self._budget.reserve(COUNTS, len(orjson.dumps(text)) + _ENTRY_BYTES)
+        return self._budget.reserve(COUNTS, len(encode(text)) + _ENTRY_BYTES)
 
     def _add_application(self, application: dict[str, Json]) -> Dropped | None:
         if not application["appName"]:
@@ -192,5 +190,5 @@ def units_of(counts: Iterable[FlagCount]) -> int:
 
 
 def _batch_of(kind: str, array: bytes, units: int) -> UsageBatch:
-    body = encode({APPLICATIONS: [], COUNTS: [], kind: orjson.Fragment(array)})
+    body = encode({APPLICATIONS: [], COUNTS: [], kind: as_fragment(array)})
     return UsageBatch(kind=kind, path=_BULK_PATH, body=body, units=units)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import orjson
 
-from edge.engine.document import decode
+from edge.engine.json_text import decode, encode_item
 from edge.engine.tree import Split, Test
 from edge.engine.types import Decision, Json
 from edge.vendors.shapes import optional, optional_list, optional_texts, required
@@ -86,10 +86,10 @@ def read_variant(entry: Json) -> Variant:
 def _decode_payload(payload_type: str, text: str) -> Json:
     """The payload as a value of its type, or as text if it is not one."""
     if payload_type in ("json", "number"):
-        with suppress(orjson.JSONDecodeError, orjson.JSONEncodeError):
+        with suppress(orjson.JSONDecodeError, TypeError):
             value = decode(text)
             # A reply nests the value further. What is then too deep to be written stays text.
-            orjson.dumps([[[value]]])
+            encode_item([[value]])
             return value
 
     # Some numbers, such as "+7" and "5.", are not JSON.
