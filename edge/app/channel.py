@@ -11,6 +11,7 @@ import pickle
 from collections.abc import Awaitable, Callable
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
+from edge import memory
 from edge.errors import INTERNAL_FAULT, RefusalError
 from edge.tasks import start_task
 
@@ -95,6 +96,9 @@ class Channel(Generic[Remote]):
             outcome = await getattr(local, call.method)(*call.args, **call.kwargs)
         except RefusalError as refusal:
             outcome = refusal
+        except MemoryError:
+            outcome = RefusalError(503, f"the work was not done, as {memory.describe_shortage()}")
+            log.warning("%s", outcome)
         except Exception:
             log.exception("%s failed between workers", call.method)
             outcome = RefusalError(500, INTERNAL_FAULT)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Collection
+from weakref import WeakSet
 
 from edge.app import activity, config_changes
 from edge.app.serving_process import ServingProcess
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 # The share of `drain_timeout` in which the workers must have stopped.
 WORKERS_SHARE = 0.7
 LOAD_TIMEOUT = 30
+# With more new text than this, the processes compile a change one after another.
+LARGE_CHANGE_BYTES = 1024 * 1024
 
 
 class Edge(ServingProcess):
@@ -38,7 +41,7 @@ class Edge(ServingProcess):
         self.sync = SyncManager(callbacks, metrics=metrics, sum_metrics=self._sum_metrics)
         super().__init__(setup, self.sync, metrics)
         self.workers = WorkerPool(self.state, setup.sources)
-        self._half_published: set[str] = set()
+        self._half_published: WeakSet[Environment] = WeakSet()
         self._late_announcements: set[asyncio.Task[None]] = set()
         self._logged_borrowing_problems: set[str] = set()
 
@@ -89,20 +92,26 @@ class Edge(ServingProcess):
         await self.sync.stop(deadline - time.monotonic())
 
     async def _publish(self, environment: Environment, document: Document) -> bool:
-        name = environment.name
         # Then some processes may be serving flags that others are not, and no stream has heard of.
-        has_failed_before = name in self._half_published
+        has_failed_before = environment in self._half_published
         if environment.serves(document) and not has_failed_before:
             return False
 
         async with self.workers.change_lock:
-            self._half_published.add(name)
-            has_changed, late_calls = await asyncio.gather(
-                environment.update(document),
-                self.workers.call_all(Worker.update, name, document),
-            )
+            name = environment.name
+            if _is_large_change(environment, document):
+                # The processes share a container's memory. If it does not fit here, none gets it.
+                has_changed = await environment.update(document)
+                self._half_published.add(environment)
+                late_calls = await self.workers.update_in_turn(name, document)
+            else:
+                self._half_published.add(environment)
+                has_changed, late_calls = await asyncio.gather(
+                    environment.update(document),
+                    self.workers.call_all(Worker.update, name, document),
+                )
             await self._announce([name], refetch=has_failed_before, late_calls=late_calls)
-            self._half_published.discard(name)
+            self._half_published.discard(environment)
         return has_changed
 
     async def _announce(
@@ -158,6 +167,11 @@ class Edge(ServingProcess):
         totals = self.own_metrics()
         self.workers.add_metrics_to(totals)
         return totals
+
+
+def _is_large_change(environment: Environment, document: Document) -> bool:
+    served = environment.snapshot.document if environment.snapshot else Document()
+    return document.bytes_not_in(served) > LARGE_CHANGE_BYTES
 
 
 def _load(config: Config, metrics: Metrics) -> Setup:

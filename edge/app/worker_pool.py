@@ -8,6 +8,7 @@ from typing import Concatenate, ParamSpec, TypeAlias
 from edge.app.setup import SetupSources
 from edge.app.worker import Worker
 from edge.app.worker_process import HUNG_AFTER, PING_INTERVAL, WorkerProcess
+from edge.engine.document import Document
 from edge.metrics import WORKER_RESTARTS, Metrics
 from edge.server.sockets import Endpoint
 from edge.server.state import ServerState
@@ -62,6 +63,14 @@ class WorkerPool:
         for worker, call in calls.items():
             await worker.wait_unless_late(call)
         return [call for call in calls.values() if not call.done()]
+
+    async def update_in_turn(self, name: str, document: Document) -> LateCalls:
+        """Gives the flags to one worker after another, so that each sees what memory is left."""
+        calls = []
+        for worker in list(self._workers):
+            calls.append(worker.begin_call(Worker.update, name, document))
+            await worker.wait_unless_late(calls[-1])
+        return [call for call in calls if not call.done()]
 
     def call_all_without_waiting(
         self,

@@ -66,7 +66,7 @@ class WorkerProcess:
             try:
                 async with asyncio.timeout(CALL_TIMEOUT):
                     await self.channel.call(method, *args, **kwargs)
-            except (TimeoutError, ConnectionError, RefusalError):
+            except (TimeoutError, ConnectionError, RefusalError, MemoryError):
                 # A worker that has missed a change must not go on answering.
                 self.kill()
                 return False

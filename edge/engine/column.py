@@ -10,11 +10,19 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
 from edge.engine.cost import Cost
-from edge.engine.matchers import Compare, Contains, EndsWith, Matcher, OneOf, Predicate, StartsWith
+from edge.engine.matchers import (
+    LONG_LIST,
+    Compare,
+    Contains,
+    EndsWith,
+    Matcher,
+    OneOf,
+    Predicate,
+    StartsWith,
+)
 from edge.engine.tree import Parser, Test
 
 MAX_LAYERS = 4
-MAX_INDEXED_ITEMS = 256
 MAX_CACHED_VALUES = 512
 MAX_CACHED_TEXT_LENGTH = 64
 MISSES_PER_CACHED_VALUE = 32
@@ -143,10 +151,9 @@ def _first_free_layer(rules_by_layer: list[int], rules: int) -> int | None:
 
 
 def _is_worth_indexing(matcher: Matcher) -> bool:
-    if isinstance(matcher, OneOf):
-        # A large set is a fast lookup already, and a copy in each block would waste memory.
-        return len(matcher.items) <= MAX_INDEXED_ITEMS
-    return not isinstance(matcher, Predicate)
+    if isinstance(matcher, Compare):
+        return True
+    return not isinstance(matcher, Predicate) and len(matcher.items) <= LONG_LIST
 
 
 def _bits_by_item(matchers: list[tuple[Any, int]]) -> dict[Any, int]:

@@ -50,10 +50,12 @@ class Cost:
     def add_lookup(self, matchers: list[Any]) -> None:
         """One lookup answers all of these matchers, which are of one type."""
         match matchers[0]:
+            case Contains(items) if len(matchers) == 1:
+                self.add_passes(len(items))
             case Contains():
                 self.add_passes(len({item for matcher in matchers for item in matcher.items}))
             case StartsWith() | EndsWith():
-                self.add_passes(len({len(item) for matcher in matchers for item in matcher.items}))
+                self.add_passes(len({size for matcher in matchers for size in matcher.lengths}))
             case Predicate(passes=passes):
                 self.add_passes(passes)
                 self.per_byte += passes * _SEARCH_OF_BYTE_NANOSECONDS

@@ -5,6 +5,8 @@ from difflib import SequenceMatcher
 from itertools import zip_longest
 from typing import NamedTuple
 
+from xxhash import xxh3_128_intdigest
+
 from edge.engine import wording
 from edge.engine.json_text import encode
 from edge.engine.tree import Bucket, Condition, Flag, Rule, Share, Split, Test
@@ -193,7 +195,7 @@ def _hashing(bucket: Bucket) -> Hashable:
 
 
 def _comparable(value: Json) -> Hashable:
-    """Text stands for itself, so that a long list of ids is not copied. As JSON, 1 is not true."""
+    """It copies neither a long list of ids nor a large value. As JSON, 1 is not true."""
     if type(value) is str:
         return value
-    return encode(value)
+    return xxh3_128_intdigest(encode(value))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache, partial
 
 from edge.engine import wording
 from edge.engine.reader import Reader, RuleTrace, Trace
@@ -63,6 +64,9 @@ class Explainer:
         self._context = context
         self._sent_by_normal_name = {normalise_name(name): name for name in sent}
         self._term = term
+        # A segment's tests may have long lists, and are met again with each flag that uses it.
+        self._holds = cache(partial(Test.holds, context=context))
+        self._similar_operand = cache(_find_similar_operand)
 
     def explain(self, key: Key) -> Explanation:
         """Explain a flag, and after it the prerequisites and segments that it consulted."""
@@ -161,7 +165,7 @@ class Explainer:
     def _add_group_tests(self, group: Group, explanation: Explanation, *, depth: int) -> None:
         """Add the group's tests, as far as the first that fails."""
         for test in group.tests:
-            holds = test.holds(self._context)
+            holds = self._holds(test)
             text = self._describe_condition(test, holds, explanation.hints)
             explanation.add_step(text, depth=depth, holds=holds)
             if not holds:
@@ -190,8 +194,8 @@ class Explainer:
             return f"{text}, which does not parse as the type that this needs"
 
         matched = holds != test.negate
-        if not matched and isinstance(raw, str) and raw not in test.operands:
-            similar = _find_similar_operand(raw, test)
+        if not matched and isinstance(raw, str):
+            similar = self._similar_operand(raw, test)
             if similar is not None:
                 sent = f"You sent {wording.shown(raw)} as {name}."
                 hints.append(f"Did you mean {wording.shown(similar)}? {sent}")
@@ -252,6 +256,9 @@ def normalise_name(name: str) -> str:
 
 def _find_similar_operand(value: str, test: Test) -> str | None:
     """The first operand that differs from the value only in case, or in spaces at its ends."""
+    if value in test.operands:
+        return None
+
     wanted = value.strip().lower()
     for operand in test.operands:
         if isinstance(operand, str) and operand.strip().lower() == wanted:

@@ -8,6 +8,9 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+LONG_LIST = 256
+"""A matcher with more items is asked directly, as a copy in each column would waste memory."""
+
 
 @dataclass(frozen=True, slots=True)
 class OneOf:
@@ -19,24 +22,38 @@ class OneOf:
         return value in self.items
 
 
-@dataclass(frozen=True, slots=True)
-class StartsWith:
+class _Affixes:
+    """A long list is searched by cutting the value to each length in it, and looking that up."""
+
+    __slots__ = ("_long_list", "items", "lengths")
+
+    def __init__(self, items: tuple[str, ...]) -> None:
+        self.items = items
+        self.lengths = tuple(set(map(len, items)))
+        self._long_list = frozenset(items) if len(items) > LONG_LIST else None
+
+
+class StartsWith(_Affixes):
     """Matches text that starts with one of the items."""
 
-    items: tuple[str, ...]
+    __slots__ = ()
 
     def matches(self, value: str) -> bool:
-        return value.startswith(self.items)
+        if self._long_list is None:
+            return value.startswith(self.items)
+        return any(value[:length] in self._long_list for length in self.lengths)
 
 
-@dataclass(frozen=True, slots=True)
-class EndsWith:
+class EndsWith(_Affixes):
     """Matches text that ends with one of the items."""
 
-    items: tuple[str, ...]
+    __slots__ = ()
 
     def matches(self, value: str) -> bool:
-        return value.endswith(self.items)
+        if self._long_list is None:
+            return value.endswith(self.items)
+        starts = (max(0, len(value) - length) for length in self.lengths)
+        return any(value[start:] in self._long_list for start in starts)
 
 
 @dataclass(frozen=True, slots=True)

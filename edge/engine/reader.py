@@ -61,6 +61,7 @@ class Reader:
         self._flags = flags
         self._context = context
         self._traces: dict[Key, Trace] = {}
+        self._group_results: dict[Group, bool] = {}
 
     def trace(self, wanted: Key) -> Trace:
         # A stack of paused generators stands in for recursion, because a chain of references can
@@ -130,11 +131,17 @@ class Reader:
             case Test():
                 return condition.holds(self._context)
             case Group():
-                return all(test.holds(self._context) for test in condition.tests)
+                return self._group_holds(condition)
             case Share(bucket, below):
                 return self._place(bucket, self._context) < below
             case Fixed():
                 return condition.holds
+
+    def _group_holds(self, group: Group) -> bool:
+        """Once for each, as thousands of flags may share a group that has a long list."""
+        if group not in self._group_results:
+            self._group_results[group] = all(test.holds(self._context) for test in group.tests)
+        return self._group_results[group]
 
     def _pick_decision(self, outcome: Decision | Split) -> Decision | None:
         """The outcome's decision, or None if the context is in no share of a split."""

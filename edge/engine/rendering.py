@@ -25,7 +25,10 @@ class Rendering:
         may_inherit_status: int,
     ) -> None:
         """`slots` has a flag's name and a decision for each slot. The last two are masks."""
-        self.by_slot = [render(name, decision) for name, decision in slots]
+        # Many rules of a flag may give the same large value, which is then kept only once.
+        distinct: dict[bytes, bytes] = {}
+        pieces = (render(name, decision) for name, decision in slots)
+        self.by_slot = [distinct.setdefault(piece, piece) for piece in pieces]
         self.tables = byte_tables(self.by_slot, b"".join)
 
         # Most replies leave the store's status out, so it does not matter which a flag inherits.

@@ -10,6 +10,8 @@ from typing import TypeAlias
 
 from semver import Version
 
+from edge import memory
+
 VersionKey: TypeAlias = tuple[int, int, int, bool, tuple[tuple[int, int | str], ...]]
 """Major, minor, patch, whether it is a release, and the pre-release's identifiers."""
 
@@ -18,6 +20,8 @@ _NANOSECOND_DIGITS = 9
 _LEAP_SECOND = 60
 
 _MAX_VERSION_LENGTH = 256
+# A short pattern can compile to this much, if it has classes of Unicode characters.
+_PATTERN_BYTES = 256 * 1024
 
 # In a pre-release, SemVer puts numeric identifiers before all others.
 _NUMERIC_RANK = 0
@@ -84,6 +88,7 @@ def compile_search(pattern: str, *, ignore_case: bool = False) -> Callable[[str]
     # Most flag sets have no pattern, and are spared its memory.
     import re2
 
+    memory.require_room(_PATTERN_BYTES)
     options = re2.Options()
     options.log_errors = False
     options.never_capture = True

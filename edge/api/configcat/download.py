@@ -4,7 +4,7 @@ from functools import lru_cache, partial
 
 from edge.dialects.configcat import CONFIGCAT
 from edge.engine.document import Document
-from edge.engine.json_text import as_fragment, as_fragments, encode
+from edge.engine.json_text import as_fragments, encode
 from edge.engine.tree import Role
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
@@ -53,8 +53,8 @@ def _config_v6(document: Document, address: str = "") -> Payload:
     preferences = {**as_fragments(document.extras), "r": _NO_REDIRECT, "u": address}
 
     # Flags refer to a segment by its index in this list.
-    indexes = sorted(document.segments, key=int)
-    segments = [as_fragment(document.segments[index]) for index in indexes]
+    segments_by_index = as_fragments(document.segments)
+    segments = [segments_by_index[index] for index in sorted(segments_by_index, key=int)]
 
     body = {"p": preferences, "s": segments, "f": as_fragments(document.flags)}
     return Payload(encode(body))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from edge.engine.json_text import as_fragment, encode
+from edge.engine.json_text import as_fragment, encode, require_room_to_write
 
 # SDKs need a number for the payload, and go by the state alone.
 _PAYLOAD_VERSION = 1
@@ -33,6 +33,7 @@ class Transfer:
         return b'{"events":[%b]}' % events.removesuffix(b",")
 
     def _written(self, opening_format: bytes, *, closing: bytes) -> bytes:
+        require_room_to_write(sum(map(len, self.puts)))
         pieces = []
         for name, items in self._data_by_event().items():
             if items:

@@ -1,14 +1,12 @@
 """The rules themselves, for Unleash's backend SDKs."""
 
 import re
-from collections.abc import Iterable
-
-import orjson
+from collections.abc import Iterable, Iterator
 
 from edge.dialects.javascript import as_text
 from edge.dialects.unleash import UNLEASH
 from edge.engine.document import Document
-from edge.engine.json_text import as_fragments, encode
+from edge.engine.json_text import Fragment, as_fragments, decode, encode, require_room_to_write
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Json
@@ -106,8 +104,7 @@ def _features(snapshot: Snapshot, scope: Scope, inline_segments: bool) -> Payloa
 
     body: dict[str, Json] = {"version": 2}
     if inline_segments:
-        flags = visible.flags.values()
-        body["features"] = [_with_segments_inlined(flag, visible) for flag in flags]
+        body["features"] = _with_segments_inlined(visible)
     else:
         body["features"] = list(as_fragments(visible.flags).values())
         body["segments"] = list(as_fragments(visible.segments).values())
@@ -116,32 +113,39 @@ def _features(snapshot: Snapshot, scope: Scope, inline_segments: bool) -> Payloa
     return Payload(encode(body))
 
 
-def _with_segments_inlined(flag: bytes, document: Document) -> Json:
-    """The flag, with each strategy's segments replaced by their constraints."""
-    feature = orjson.loads(flag)
-    strategies = feature.get("strategies")
-    if not isinstance(strategies, list):
-        return feature
+def _with_segments_inlined(document: Document) -> list[Json]:
+    """The flags, with each strategy's segments replaced by their constraints.
 
-    for strategy in strategies:
-        if not isinstance(strategy, dict):
-            continue
-        segment_ids = strategy.get("segments")
-        if not segment_ids or not isinstance(segment_ids, list):
-            continue
+    The reply can be many times the size of the document, so each segment is parsed only once.
+    """
+    constraints_by_segment = {}
+    for segment_id, segment in document.segments.items():
+        constraints_by_segment[segment_id] = list(map(encode, _constraints_of(decode(segment))))
 
+    flags = [decode(flag) for flag in document.flags.values()]
+    copied_bytes = 0
+    for strategy in _strategies_with_segments(flags):
         constraints = _constraints_of(strategy)
-        for segment_id in segment_ids:
-            segment = document.segments.get(as_text(segment_id))
-            if segment is None:
+        for segment_id in strategy.pop("segments"):
+            copied = constraints_by_segment.get(as_text(segment_id))
+            if copied is None:
                 constraints.append(_IMPOSSIBLE_CONSTRAINT)
             else:
-                constraints.extend(_constraints_of(orjson.loads(segment)))
-
+                constraints += map(Fragment, copied)
+                copied_bytes += sum(map(len, copied))
         strategy["constraints"] = constraints
-        del strategy["segments"]
 
-    return feature
+    require_room_to_write(document.size + copied_bytes)
+    return flags
+
+
+def _strategies_with_segments(flags: list[Json]) -> Iterator[Json]:
+    for flag in flags:
+        strategies = flag.get("strategies")
+        for strategy in strategies if isinstance(strategies, list) else ():
+            segment_ids = strategy.get("segments") if isinstance(strategy, dict) else None
+            if segment_ids and isinstance(segment_ids, list):
+                yield strategy
 
 
 def _constraints_of(strategy_or_segment: Json) -> list[Json]:

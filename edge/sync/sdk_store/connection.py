@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+from edge import memory
 from edge.config.model import BackupSettings
 from edge.engine.json_text import encode
 from edge.errors import SyncError
@@ -44,8 +45,11 @@ class Connection:
             )
         except RedisStoreError as error:
             raise SyncError(f"Redis failed: {error}") from None
+        except MemoryError:
+            self.close()
+            raise SyncError(f"Redis was not written, as {memory.describe_shortage()}") from None
         except Exception as error:
-            # Such as for lack of memory. Its message could quote the rules.
+            # Its message could quote the rules.
             self.close()
             raise SyncError(f"the call to Redis failed with {type(error).__name__}") from None
 

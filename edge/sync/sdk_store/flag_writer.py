@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from edge.config.model import BackupSettings
 from edge.engine.document import Document
+from edge.engine.json_text import require_room_to_write
 from edge.environment.state import Environment
 from edge.environment.status import SdkStoreStatus
 from edge.errors import SyncError
@@ -237,6 +238,8 @@ class FlagWriter:
         written_as_of, _ = _read_last_write(summary.last_write)
         last_write = f"{max(served.as_of, written_as_of)} {served.digest}"
 
+        # The texts are copied into commands, and those are written as JSON.
+        require_room_to_write(2 * sum(map(len, texts.values())))
         commands: list[Command] = []
         for (section, key), text in texts.items():
             commands.append(("HSET", layout.items(section), key, text.decode()))
