@@ -15,7 +15,7 @@ import uvloop
 from bench import chart, servers
 from bench.cases import CASES
 from bench.scenarios import SCENARIOS
-from bench.throughput import GZIP, compare
+from bench.throughput import GZIP, against_baseline, compare
 from bench.workloads import SHAPES
 
 
@@ -58,9 +58,13 @@ async def run(options, folder):
             row("Ten times the flags", f"{ratio:.1f} times the cost")
         for name in (it for it in options.only if it in SCENARIOS):
             try:
-                row(*await SCENARIOS[name](session, folder, options.seconds))
+                result = await SCENARIOS[name](session, folder, options.seconds)
+                for cells in result if isinstance(result, list) else [result]:
+                    row(*cells)
             except pytest.skip.Exception as missing:
                 row(name, f"not run, as {missing}")
+        for name in options.baseline_on if options.baseline else ():
+            row(*await against_baseline(name, options, session, folder))
     if options.chart:
         options.chart.write_text(chart.draw(rates))
 
@@ -69,13 +73,19 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     everything = [*CASES, *SCENARIOS]
     parser.add_argument(
-        "--only", nargs="+", choices=everything, default=everything, help="run just these"
+        "--only", nargs="*", choices=everything, default=everything, help="run just these"
     )
     parser.add_argument("--seconds", type=int, default=2, help="the length of each run")
     for peer in ("unleash-edge", "ld-relay", "configcat-proxy"):
         parser.add_argument(f"--{peer}", metavar="COMMAND", help="measure this peer too")
     parser.add_argument(
         "--unleash-proxy-on", nargs="*", choices=SHAPES, default=["typical"], help="it needs Node"
+    )
+    parser.add_argument(
+        "--baseline", type=Path, metavar="FOLDER", help="another checkout, to compare costs with"
+    )
+    parser.add_argument(
+        "--baseline-on", nargs="+", choices=CASES, default=["small", "typical", "large", "ofrep"]
     )
     parser.add_argument("--chart", type=Path, metavar="FILE.svg")
     options = parser.parse_args()

@@ -50,6 +50,7 @@ def costly_requests(key):
     room = limits.usage_bytes - 200
     event = {"kind": "custom", "key": "an-event-with-a-name"}
     requests["events"] = ("POST", f"/events/bulk/{key}", [event] * (room // 48))
+    requests["a million tiny events"] = ("POST", f"/events/bulk/{key}", [{"kind": "x"}] * 10**6)
     counts = {f"flag-{number:010}": (1, 1) for number in range(room // 49)}
     requests["flag counts"] = ("POST", "/api/frontend/client/metrics", report(counts))
     return requests

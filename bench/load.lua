@@ -37,6 +37,6 @@ end
 
 function done(summary, latency)
   local e = summary.errors
-  io.write(string.format("RESULT %d %d %d %d\n", summary.requests, e.connect + e.read + e.write + e.status,
-    latency:percentile(99), latency.max))
+  io.write(string.format("RESULT %d %d %d %d %d\n", summary.requests, e.connect + e.read + e.write + e.status,
+    latency:percentile(99), latency.max, summary.duration))
 end

@@ -24,9 +24,11 @@ class Result:
     max_ms: float
     megabytes: float
     replies: int
+    seconds: float
+    """By the clock."""
 
 
-async def load(server, case, folder, seconds, headers=None):
+async def load(server, case, folder, seconds, headers=None, connections=CONNECTIONS):
     script = folder / f"{server.port}.requests"
     lines = []
     for request, key in zip(case.requests, itertools.cycle([case.key, *case.more_keys])):
@@ -40,7 +42,7 @@ async def load(server, case, folder, seconds, headers=None):
         LOAD_CORE,
         "wrk",
         "-t1",
-        f"-c{CONNECTIONS}",
+        f"-c{connections}",
         f"-d{seconds}s",
         "--timeout",
         "30s",
@@ -58,11 +60,18 @@ async def load(server, case, folder, seconds, headers=None):
     wrk = await asyncio.create_subprocess_exec(*map(str, command), stdout=asyncio.subprocess.PIPE)
     output = (await wrk.communicate())[0].decode()
     spent = server.cpu_seconds() - before
-    replies, errors, p99, longest = map(int, re.search(r"RESULT (.*)", output)[1].split())
+    replies, errors, p99, longest, duration = map(int, re.search(r"RESULT (.*)", output)[1].split())
     if errors:
         sys.exit(f"{server.launch.name} failed requests:\n{output}")
     await _until_idle(server)
-    return Result(replies / spent, p99 / 1000, longest / 1000, server.megabytes(), replies)
+    return Result(
+        rate=replies / spent,
+        p99_ms=p99 / 1000,
+        max_ms=longest / 1000,
+        megabytes=server.megabytes(),
+        replies=replies,
+        seconds=duration / 1e6,
+    )
 
 
 async def _until_idle(server):

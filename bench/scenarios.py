@@ -1,4 +1,4 @@
-"""The figures that are not a race: each gives a row of the second table."""
+"""The figures that are not a race: each gives a row, or a list of rows, of the second table."""
 
 import asyncio
 import copy
@@ -9,8 +9,10 @@ from functools import partial
 
 from bench import cases
 from bench.costly import costly_request
+from bench.growth import capped_sweep, update_growth
 from bench.launchdarkly import LAUNCHDARKLY_SCENARIOS
 from bench.measure import CONNECTIONS, alternate, load
+from bench.overload import overload
 from bench.push import PUSH_SCENARIOS, new_flag
 from bench.shapes import SHAPE_SCENARIOS
 from bench.throughput import streamed
@@ -145,5 +147,8 @@ SCENARIOS = {
         streamed_change,
         full_reload,
         costly_request,
+        overload,
+        update_growth,
+        capped_sweep,
     )
 }

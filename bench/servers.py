@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import aiohttp
 import psutil
@@ -30,6 +31,8 @@ class Launch:
     variables: dict = field(default_factory=dict)
     paths: tuple = ("", "")
     """A part of the path that this contender spells differently, and how."""
+    folder: Path = ROOT
+    """Where it runs. For Flag Edge, that is the checkout whose code it is."""
 
 
 @dataclass
@@ -72,8 +75,19 @@ def headers_for(case):
     )
 
 
-def flag_edge(case, port, upstream, folder, *, environment=None, backup=None, other=None, **server):
-    """`other` is the settings of a second environment."""
+def flag_edge(
+    case,
+    port,
+    upstream,
+    folder,
+    *,
+    environment=None,
+    backup=None,
+    other=None,
+    checkout=ROOT,
+    **server,
+):
+    """`other` is the settings of a second environment, and `checkout` another version's folder."""
     settings = {
         "name": "bench",
         "vendor": case.vendor,
@@ -88,7 +102,9 @@ def flag_edge(case, port, upstream, folder, *, environment=None, backup=None, ot
     }
     config = folder / f"{port}.toml"
     config.write_text(toml(tables))
-    return Launch(OURS, [sys.executable, "-m", "edge", "serve", "--config", config])
+    return Launch(
+        OURS, [sys.executable, "-m", "edge", "serve", "--config", config], folder=checkout
+    )
 
 
 def ceiling(case, port, size):
@@ -166,7 +182,7 @@ async def started(describe, case, session, folder):
     began = time.perf_counter()
     with (
         log.open("wb") as output,
-        running(command, env=variables, cwd=ROOT, stdout=output, stderr=output) as process,
+        running(command, env=variables, cwd=launch.folder, stdout=output, stderr=output) as process,
     ):
         server = Server(launch, port, psutil.Process(process.pid))
 

@@ -7,7 +7,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
 from bench import servers
-from bench.measure import alternate, load
+from bench.cases import CASES
+from bench.measure import alternate, load, side_by_side
 from tests.support.launchdarkly import put
 from tests.support.stub import Stub, hydration
 from tests.support.tokens import validating
@@ -71,6 +72,17 @@ async def compare(case, options, session, folder):
             for it in zipped
         }
         return size, await alternate(runs, options.seconds)
+
+
+async def against_baseline(name, options, session, folder):
+    case = CASES[name]()
+    async with (
+        streamed(case, session, folder) as (_, ours),
+        streamed(case, session, folder, checkout=options.baseline) as (_, baseline),
+    ):
+        runs = [partial(load, server, case, folder) for server in (ours, baseline)]
+        ratio = await side_by_side(*runs, options.seconds)
+    return f"A reply on `{name}`", f"{ratio:.3f} times its cost in the baseline"
 
 
 async def _agreed_size(case, ours, peers, session):

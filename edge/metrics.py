@@ -21,6 +21,8 @@ class Metric(NamedTuple):
     kind: Literal["counter", "gauge", "histogram"]
     labels: tuple[str, ...]
     help: str
+    is_worst_of_workers: bool = False
+    """Otherwise the workers' values are added up."""
 
 
 BUILD = Metric(
@@ -191,6 +193,20 @@ STALLED = Metric(
     labels=(),
     help="Connections closed for stalling.",
 )
+LOOP_LAG = Metric(
+    "edge_event_loop_lag_seconds",
+    kind="gauge",
+    labels=(),
+    help="How late the event loop has run, at worst in the last 15 seconds.",
+    is_worst_of_workers=True,
+)
+CALLER_WAIT = Metric(
+    "edge_caller_wait_seconds",
+    kind="gauge",
+    labels=(),
+    help="How long a caller has waited for its turn, at worst in the last 15 seconds.",
+    is_worst_of_workers=True,
+)
 
 CATALOG = tuple(value for value in list(globals().values()) if isinstance(value, Metric))
 
@@ -244,7 +260,11 @@ class Metrics:
     def add_all(self, other: "Metrics", *, counters_only: bool = False) -> None:
         """Adds another process's values to these."""
         for (metric, labels), value in other.values.items():
-            if metric.kind == "counter" or not counters_only:
+            if counters_only and metric.kind != "counter":
+                continue
+            if metric.is_worst_of_workers:
+                self.values[metric, labels] = max(self.values[metric, labels], value)
+            else:
                 self.values[metric, labels] += value
 
         for (route, status), other_counts in other.requests.items():

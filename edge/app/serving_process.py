@@ -9,6 +9,7 @@ from edge.app import config_changes
 from edge.app.setup import Setup
 from edge.metrics import STREAMS, WORKERS, Metrics
 from edge.server.listener import Listener
+from edge.server.overload import OverloadWatch
 from edge.server.sockets import Endpoint
 from edge.server.state import ServerState, SyncControl
 from edge.tasks import cancel_and_wait
@@ -31,6 +32,7 @@ class ServingProcess:
         self.listeners = [Listener(self.state, main_router, is_for_operations=False)]
         for router in operations_routers:
             self.listeners.append(Listener(self.state, router, is_for_operations=True))
+        self._overload_watch = OverloadWatch(self.state.turns)
         self._tasks: list[asyncio.Task[None]] = []
         self._membership_tasks: dict[MembershipCache, asyncio.Task[None]] = {}
 
@@ -49,6 +51,7 @@ class ServingProcess:
             state.close_streams_without_access(),
             state.comparer.run(),
             self._send_heartbeats(),
+            self._overload_watch.run(),
         ]
         for listener in self.listeners:
             jobs.append(listener.close_stalled_connections())
@@ -97,6 +100,7 @@ class ServingProcess:
         metrics = Metrics()
         metrics.add_all(self.state.metrics)
         metrics.add(WORKERS)
+        self._overload_watch.add_gauges_to(metrics)
         self.state.comparer.add_differences_to(metrics, self.state.environments)
         for name, environment in self.state.environments.items():
             metrics.add(STREAMS, name, amount=self.state.hub.count(environment))

@@ -75,6 +75,7 @@ async def _look_up(exchange: Exchange, guard: Guard, first_key: str | None) -> t
             cause = Cause.REJECTED if error.status == 403 else Cause.UNCHECKED
             raise KeyRefusalError(error.status, str(error), cause=cause, key=key) from None
         if access is not None:
+            await exchange.state.turns.wait_to_go_on()
             return key, access
 
     # The last, as a gateway's own credentials come first.

@@ -48,6 +48,9 @@ class Dispatcher:
         key_refusal = None
 
         try:
+            if began > state.turns.open_until and not _is_probe(resource):
+                is_for_operators = resource is not None and not resource.api.for_sdks
+                await state.turns.wait_to_begin(may_pass=is_for_operators)
             if state.filters_addresses and not _is_probe(resource):
                 check_address(exchange)
             route = resource.routes.get(request.method) if resource else None

@@ -241,7 +241,11 @@ class Exchange:
 
     async def body(self, limit_name: str) -> bytes:
         state = self.state
-        return await read_body(self.request, state.config, limit_name, capacity=state.capacity)
+        has_arrived = self.request.content.is_eof()
+        body = await read_body(self.request, state.config, limit_name, capacity=state.capacity)
+        if not has_arrived:
+            await state.turns.wait_to_go_on()
+        return body
 
     def _trusted_headers(self, environment: Environment) -> Mapping[str, str] | None:
         attributes = environment.settings.attributes
@@ -272,6 +276,7 @@ class Exchange:
             view = source.view(only)
             if source.snapshot.flags_by_member_key:
                 await self._add_memberships(source, its_context, view)
+                await self.state.turns.wait_to_go_on()
 
             if _needs_thread(source.environment, source.snapshot, its_context):
                 # Any number of contexts may be waiting their turn, and each holds memory meanwhile.

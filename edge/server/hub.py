@@ -9,10 +9,12 @@ from weakref import WeakKeyDictionary
 from edge.engine.snapshot import Snapshot
 from edge.environment.state import Environment
 from edge.errors import RefusalError
+from edge.server.capacity import Capacity
 from edge.server.keys import Access
 from edge.server.pusher import Pusher
 from edge.server.reply import Reply
 from edge.server.stream import Interest, Stream, wake_in_turns
+from edge.server.turns import Turns
 
 Producer: TypeAlias = Callable[[Snapshot], bytes | Awaitable[bytes]]
 """Gives what one client must be sent to catch up with a snapshot, which may be nothing."""
@@ -48,8 +50,10 @@ class StreamHub:
     is sent what is current then. So a slow reader costs no memory, and holds up no other.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, turns: Turns, capacity: Capacity) -> None:
         self.stream_count = 0
+        self._turns = turns
+        self._capacity = capacity
         self._streams: dict[Caller, set[Stream]] = {}
         self._pushers: dict[_StreamGroup, Pusher] = {}
         self._is_closed = False
@@ -108,7 +112,12 @@ class StreamHub:
     ) -> AsyncGenerator[bytes]:
         self._add(caller, stream)
         try:
-            while not self._is_closed and not stream.is_closed:
+            while True:
+                if stream.is_behind:
+                    await self._turns.wait_to_go_on()
+                if self._is_closed or stream.is_closed:
+                    return
+
                 # Made first, so that it is also woken while a producer is awaited.
                 stream.waiter = asyncio.get_running_loop().create_future()
                 frame = self._catch_up(stream, caller.access.environment, produce)
@@ -123,6 +132,9 @@ class StreamHub:
         except RefusalError:
             # New settings, such as secure mode, refuse its context. It is told why on reconnecting.
             return
+        except MemoryError:
+            # Its SDK reconnects, where a stream that went on would have missed a change.
+            self._capacity.report_memory_shortage("streams are closed")
         finally:
             self._remove(caller, stream)
 

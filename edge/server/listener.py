@@ -19,7 +19,9 @@ log = logging.getLogger(__name__)
 CHECKS_PER_STALL_TIMEOUT = 4
 
 # Few, so that a burst of connections is shared among the workers.
-ACCEPTS_PER_TURN = 4
+ACCEPTS_PER_ROUND = 4
+# While callers take turns, new connections go before them. A probe may be behind thousands.
+ACCEPTS_PER_ROUND_IN_OVERLOAD = 64
 PAUSE_WHEN_FULL = 0.05
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
@@ -99,9 +101,15 @@ class Listener:
 
     def _watch(self, sock: socket.socket) -> None:
         if sock in self._endpoints:
-            asyncio.get_running_loop().add_reader(sock, self._accept, sock)
+            asyncio.get_running_loop().add_reader(sock, self._accept_some, sock)
 
-    def _accept(self, sock: socket.socket, most: int = ACCEPTS_PER_TURN) -> None:
+    def _accept_some(self, sock: socket.socket) -> None:
+        if self._state.turns.is_queueing:
+            self._accept(sock, most=ACCEPTS_PER_ROUND_IN_OVERLOAD)
+        else:
+            self._accept(sock, most=ACCEPTS_PER_ROUND)
+
+    def _accept(self, sock: socket.socket, *, most: int) -> None:
         capacity = self._state.capacity
         self._max_connections = capacity.max_connections(on_operations_port=self._is_for_operations)
 

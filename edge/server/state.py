@@ -21,6 +21,7 @@ from edge.server.hub import Caller, StreamHub
 from edge.server.known_keys import KnownKeys
 from edge.server.live_comparer import LiveComparer
 from edge.server.network import Networks
+from edge.server.turns import Turns
 from edge.timeline.entries import Entry
 from edge.timeline.hits import Hits
 
@@ -76,10 +77,11 @@ class ServerState:
     ) -> None:
         self.sync = sync
         self.metrics = metrics
-        self.hub = StreamHub()
         self.draining = False
         self.keys = KnownKeys(sync.check_token)
         self.capacity = Capacity(metrics)
+        self.turns = Turns(self.capacity)
+        self.hub = StreamHub(self.turns, self.capacity)
         self.comparer = LiveComparer(metrics)
         self.tls_context: SSLContext | None = None
         self.configure(config, environments)
