@@ -5,6 +5,7 @@ import logging
 from msgspec import structs
 
 from edge.config.model import Config, EnvironmentSettings
+from edge.sync.identity import flags_of
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,24 @@ def without_restart_changes(new: Config, old: Config) -> Config:
     if changed:
         log.warning("%s will change only with a restart", " and ".join(changed))
     return structs.replace(new, server=structs.replace(new.server, **kept))
+
+
+def predecessors(new: Config, old: Config) -> dict[str, EnvironmentSettings]:
+    """The earlier settings of each environment that goes on, by its new name.
+
+    It goes on if it keeps its name and vendor, or if it is renamed and keeps its flags.
+    """
+    unclaimed = {settings.name: settings for settings in old.environments}
+    found = {}
+    for settings in new.environments:
+        if settings.name in unclaimed and unclaimed[settings.name].vendor == settings.vendor:
+            found[settings.name] = unclaimed.pop(settings.name)
+
+    for settings in new.environments:
+        same = [name for name, other in unclaimed.items() if flags_of(other) == flags_of(settings)]
+        if same and settings.name not in found:
+            found[settings.name] = unclaimed.pop(same[0])
+    return found
 
 
 def warn_of_lost_keys(new: Config, old: Config) -> None:
@@ -46,7 +65,7 @@ def warn_of_lost_keys(new: Config, old: Config) -> None:
 
 def environments_with_new_results(new: Config, old: Config) -> list[str]:
     """Those in which the same flags may now give a caller other results."""
-    old_environments = {settings.name: settings for settings in old.environments}
+    old_environments = predecessors(new, old)
     has_new_addresses = new.server.trusted_proxies != old.server.trusted_proxies
 
     names = []
@@ -66,13 +85,13 @@ def environments_with_new_results(new: Config, old: Config) -> list[str]:
 
 
 def has_same_memberships(name: str, new: Config, old: Config) -> bool:
-    """Whether an environment that is in both reads its big segments in the same way."""
+    """Whether an environment reads its big segments in the same way, and under the same name."""
 
     def inputs(config: Config) -> object:
-        (settings,) = [settings for settings in config.environments if settings.name == name]
-        if settings.sdk_redis_prefix is None:
-            return None
-        return (config.backup, settings.sdk_redis_prefix, settings.big_segments_stale_after)
+        for settings in config.environments:
+            if settings.name == name and settings.sdk_redis_prefix is not None:
+                return (config.backup, settings.sdk_redis_prefix, settings.big_segments_stale_after)
+        return None
 
     return inputs(new) == inputs(old)
 

@@ -14,6 +14,7 @@ from edge.app.worker import Worker
 from edge.app.worker_pool import LateCalls, WorkerPool
 from edge.config.model import Config
 from edge.engine.document import Document
+from edge.environment.borrowing import NO_FLAGS_TOPIC
 from edge.environment.state import Environment
 from edge.errors import ConfigError
 from edge.metrics import Metrics
@@ -44,6 +45,7 @@ class Edge(ServingProcess):
         self._half_published: WeakSet[Environment] = WeakSet()
         self._late_announcements: set[asyncio.Task[None]] = set()
         self._logged_borrowing_problems: set[str] = set()
+        self._has_reloaded = False
 
         # The system picks these where the config says 0.
         self.port = 0
@@ -72,6 +74,7 @@ class Edge(ServingProcess):
 
         async with self.workers.change_lock:
             await self.switch_to(setup)
+            self._has_reloaded = True
             self.sync.configure(config, self.state.environments)
             self.workers.setup_sources = setup.sources
             config_changes.warn_of_lost_keys(config, old_config)
@@ -142,7 +145,9 @@ class Edge(ServingProcess):
         for name, environment in self.state.environments.items():
             if environment.borrowing and environment.snapshot:
                 for problem in environment.borrowing.problems(environment.snapshot):
-                    lines.append(f"{name}: {problem.text}")
+                    # At the start, one of the two is simply the first to have its flags.
+                    if problem.topic != NO_FLAGS_TOPIC or self._has_reloaded:
+                        lines.append(f"{name}: {problem.text}")
 
         for line in lines:
             if line not in self._logged_borrowing_problems:

@@ -59,18 +59,19 @@ class ServingProcess:
         self._follow_memberships()
 
     async def switch_to(self, setup: Setup) -> None:
-        """An environment that keeps its name and vendor keeps its flags and its streams."""
+        """An environment that goes on keeps its flags and its streams."""
         state = self.state
         kept = {}
-        for name, environment in setup.environments.items():
-            running = state.environments.get(name)
-            if running and running.dialect is environment.dialect:
-                await environment.prepare_to_update(running)
-                kept[name] = running
+        for name, earlier in config_changes.predecessors(setup.config, state.config).items():
+            kept[name] = state.environments[earlier.name]
+            await setup.environments[name].prepare_to_update(kept[name])
 
         # Nothing from here on waits or can fail, so no request sees a part of the change.
         for name, running in kept.items():
-            if config_changes.has_same_memberships(name, setup.config, state.config):
+            is_renamed = running.name != name
+            if not is_renamed and config_changes.has_same_memberships(
+                name, setup.config, state.config
+            ):
                 setup.environments[name].memberships = running.memberships
             running.take_settings_of(setup.environments[name])
         state.configure(setup.config, setup.environments | kept)

@@ -188,6 +188,11 @@ def _check_keys(
                     f"{place} is the upstream token, which is secret; use another key"
                 )
 
+            if role != "backend" and key in environment.secure_mode_keys:
+                raise ConfigError(
+                    f"{place} is in secure_mode_keys, which are secret; use another key"
+                )
+
             is_multi_project = key.startswith(f"{SEVERAL_PROJECTS}:")
             if environment.vendor == "unleash" and is_multi_project and not key_settings.projects:
                 raise ConfigError(
@@ -239,6 +244,8 @@ def _check_features(where: str, environment: EnvironmentSettings) -> None:
         raise ConfigError(
             f"{where}.secure_mode needs a token or a backend key to check hashes with; add one"
         )
+    if environment.secure_mode_keys and not environment.secure_mode:
+        raise ConfigError(f"{where}.secure_mode_keys needs secure_mode; set that too")
 
 
 def _check_header_attributes(config: Config) -> None:

@@ -242,6 +242,7 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     forward_usage: bool = True
 
     secure_mode: bool = False
+    secure_mode_keys: tuple[Secret, ...] = ()
     data_governance: Literal["global", "eu"] | None = None
     public_rules: bool = False
 
@@ -277,7 +278,7 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     def signing_keys(self) -> tuple[str, ...]:
         """The keys that a server-side SDK may hold, and so may sign a context with."""
         backend_keys = tuple(key.key for key in self.backend_keys)
-        return self.tokens + backend_keys
+        return self.tokens + backend_keys + self.secure_mode_keys
 
     @property
     def has_projects(self) -> bool:

@@ -24,6 +24,8 @@ class Quirks:
     """Whether the upstream token may be listed as a frontend key."""
     goes_on_without_refused_tokens: bool = False
     """Whether it is ready, with what its other tokens cover, while the upstream refuses some."""
+    webhook_hides_failure: bool = False
+    """Whether a webhook gets 200 though the download failed."""
 
 
 _QUIRKS_BY_TOOL = {
@@ -39,7 +41,7 @@ _QUIRKS_BY_TOOL = {
         contexts_as_unleash_proxy=True, allows_key_in_two_lists=True, allows_token_as_key=True
     ),
     "ld-relay": Quirks(status_format="ld-relay"),
-    "configcat-proxy": Quirks(status_format="configcat-proxy"),
+    "configcat-proxy": Quirks(status_format="configcat-proxy", webhook_hides_failure=True),
 }
 
 

@@ -46,6 +46,8 @@ class Dialect:
     from_shared: Callable[[Attributes], Attributes]
     identity: Callable[[Attributes], str]
     """Gives the text that secure mode signs."""
+    user_key: Callable[[Attributes], str] | None = None
+    """Gives the part of that text which says who the user is, if it can say more."""
     date: Callable[[float], Json] = _iso_time
     """Turns Unix seconds into a date as the rules read it."""
     subject: Callable[[Attributes], Attributes] = _whole_context

@@ -17,6 +17,7 @@ from edge.engine.types import Attributes, Json
 from edge.errors import ContextError
 
 USER = "user"
+ANONYMOUS_KEY = "anonymous"
 SECONDARY = ""
 """The name under which a legacy user's secondary key is kept. No rule can name an empty one."""
 
@@ -156,7 +157,7 @@ def _from_shared(shared: Attributes) -> Attributes:
 
     # LaunchDarkly needs a key, and other vendors' SDKs need not send one.
     member["kind"] = USER
-    member["key"] = key or "anonymous"
+    member["key"] = key or ANONYMOUS_KEY
     member["anonymous"] = member.get("anonymous") is True or not key
     return {USER: member}
 
@@ -166,6 +167,7 @@ LAUNCHDARKLY = Dialect(
     to_shared=_to_shared,
     from_shared=_from_shared,
     identity=canonical_key,
+    user_key=lambda members: _subject(members).get("key", ""),
     subject=_subject,
     members=lambda members: list(members.values()),
     empty_context=_empty_context,

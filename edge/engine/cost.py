@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from edge.engine.json_text import UNWRITABLE, encode
+from edge.engine.json_text import UNWRITABLE, encode, encode_into
 from edge.engine.matchers import Contains, EndsWith, Predicate, StartsWith
 from edge.engine.tree import Attribute, Flag
 from edge.engine.types import Context
@@ -62,7 +62,7 @@ class Cost:
             case _:
                 self.add_passes(1)
 
-    def nanoseconds_for(self, text: bytes) -> int:
+    def nanoseconds_for(self, text: bytes | bytearray) -> int:
         """`text` is JSON. Counting in it is quicker than a walk, and finds a list in a text too."""
         extra_entries = max(0, text.count(b",") - _ORDINARY_ENTRIES)
         extra_bytes = max(0, len(text) - _ORDINARY_BYTES)
@@ -94,8 +94,9 @@ class CostEstimate:
                 self._by_attribute[attribute].add(cost)
 
     def is_high_for(self, context: Context, limit: int = COSTLY_NANOSECONDS) -> bool:
+        text = bytearray()
         try:
-            text = encode(context.attributes)
+            encode_into(context.attributes, text)
         except UNWRITABLE:
             return True
 
@@ -109,8 +110,8 @@ class CostEstimate:
         for attribute, cost in self._by_attribute.items():
             value = attribute.read(context)
             # What a rollout hashes is read as bytes.
-            text = value if isinstance(value, bytes) else encode(value)
-            nanoseconds += cost.nanoseconds_for(text)
+            its_text = value if isinstance(value, bytes) else encode(value)
+            nanoseconds += cost.nanoseconds_for(its_text)
             if nanoseconds > limit:
                 return True
         return False

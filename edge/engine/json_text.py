@@ -38,9 +38,11 @@ _PARSER_BUFFERS = 12
 # Written JSON is copied as it grows, when it is done, and into a reply or a store.
 _COPIES_WHEN_WRITTEN = 3
 
+encode_into = msgspec.json.Encoder().encode_into
+"""Writes a value into a bytearray. It is for the hot path, and makes no check of the memory."""
+
 _CONTAINERS = frozenset({dict, list})
-_write_into = msgspec.json.Encoder().encode_into
-_write_sorted_into = msgspec.json.Encoder(order="sorted").encode_into
+_encode_sorted_into = msgspec.json.Encoder(order="sorted").encode_into
 _read_members = msgspec.json.Decoder(dict[str, Fragment]).decode
 
 _HIGH = rb"\\u[dD][89abAB][0-9a-fA-F]{2}"
@@ -56,8 +58,10 @@ _SLICE = re.compile(rb"(?:[^\\]{1,64}|%b%b|\\u[^\\]{4}|\\.?){1,2048}" % (_HIGH, 
 def encode(value: Json, *, sort_keys: bool = False) -> bytes:
     """Compact JSON, which takes no more memory than its length."""
     buffer = bytearray()
-    write_into = _write_sorted_into if sort_keys else _write_into
-    write_into(value, buffer)
+    if sort_keys:
+        _encode_sorted_into(value, buffer)
+    else:
+        encode_into(value, buffer)
     if len(buffer) >= SMALL_BYTES:
         memory.require_room(len(buffer))
     return bytes(buffer)

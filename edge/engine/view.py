@@ -20,13 +20,14 @@ _Part: TypeAlias = tuple[Block, int]
 class View:
     """Some flags, in order of name. Blocks that hold none of them are never run."""
 
-    __slots__ = ("_all_flags", "_names", "parts")
+    __slots__ = ("_all_flags", "_names", "_narrowed", "parts")
 
     def __init__(self, parts: Sequence[_Part], all_flags: Mapping[Key, Flag]) -> None:
         """`all_flags` has the flags of the blocks, and all that those rest on."""
         self.parts = [(block, wanted) for block, wanted in parts if wanted]
         self._all_flags = all_flags
         self._names: tuple[str, ...] | None = None
+        self._narrowed: tuple[NameFilter, View] | None = None
 
     @classmethod
     def of(cls, blocks: Sequence[Block], scope: Scope, all_flags: Mapping[Key, Flag]) -> "View":
@@ -38,6 +39,12 @@ class View:
         for block, wanted in self.parts:
             parts.append((block, wanted & block.visibility.admitted_by(name_filter)))
         return View(parts, self._all_flags)
+
+    def only_lasting(self, name_filter: NameFilter) -> "View":
+        """Like `only`, for a filter that many requests share. Only the latest result is kept."""
+        if self._narrowed is None or self._narrowed[0] is not name_filter:
+            self._narrowed = (name_filter, self.only(name_filter))
+        return self._narrowed[1]
 
     def flag_count(self) -> int:
         return sum((wanted & block.flag_starts).bit_count() for block, wanted in self.parts)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from edge.environment.state import Environment
 
 _TOPIC = "borrowing"
+NO_FLAGS_TOPIC = "lender_has_no_flags"
 
 
 class Borrowing:
@@ -24,39 +25,49 @@ class Borrowing:
     def __init__(self, lender: "Environment", wanted: NameFilter) -> None:
         self.lender = lender
         self.wanted = wanted
-        self._names: frozenset[str] = frozenset()
-        self._names_are_from: int | None = None
+        self._left_out = NameFilter(leaves_out=True)
+        self._left_out_is_from: int | None = None
+        self._dependents: list[str] = []
+        self._dependents_are_for: object = None
 
     def names(self) -> frozenset[str]:
         """The wanted flags that the lender has. The borrower serves all others itself."""
+        return self.left_out().names
+
+    def left_out(self) -> NameFilter:
+        """Admits the borrower's own flags. It stays the same object while the names do."""
         snapshot = self.lender.snapshot
-        if snapshot is not None and snapshot.document.digest != self._names_are_from:
-            self._names = frozenset(filter(self.wanted.admits, snapshot.document.flags))
-            self._names_are_from = snapshot.document.digest
-        return self._names
+        if snapshot is not None and snapshot.document.digest != self._left_out_is_from:
+            names = frozenset(filter(self.wanted.admits, snapshot.document.flags))
+            if names != self._left_out.names:
+                self._left_out = NameFilter(names, leaves_out=True)
+            self._left_out_is_from = snapshot.document.digest
+        return self._left_out
 
     def without_borrowed(self, scope: Scope) -> Scope:
-        return scope.with_filter(NameFilter(self.names(), leaves_out=True))
+        return scope.with_filter(self.left_out())
 
     def only_borrowed(self, scope: Scope) -> Scope:
         return scope.with_filter(self.wanted)
 
     def problems(self, own: Snapshot) -> list[Problem]:
-        """What may move users although flags are borrowed. `own` has the borrower's flags."""
+        """What keeps flags from being borrowed as is meant. `own` has the borrower's flags."""
         lender = self.lender.name
         if self.lender.snapshot is None:
-            return []
+            return [Problem(NO_FLAGS_TOPIC, f"its keys get 503, as {lender} has no flags yet")]
 
         texts = []
         names = self.names()
         for name in sorted(self.wanted.names - names):
             texts.append(f"flag {name!r} is not borrowed, as {lender} has no flag of that name")
 
-        dependents = own.cached((Borrowing, names), lambda: _dependents_of(names, own))
-        if dependents:
+        if self._dependents_are_for != (own.document.digest, names):
+            self._dependents = _dependents_of(names, own)
+            self._dependents_are_for = (own.document.digest, names)
+        if self._dependents:
             texts.append(
                 f"these flags depend on a borrowed one, and read this environment's own copy of "
-                f"it; borrow them too: {wording.listed(dependents)}"
+                f"it; borrow them too: {wording.listed(self._dependents)}"
             )
         return [Problem(_TOPIC, text) for text in texts]
 

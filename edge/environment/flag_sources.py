@@ -21,9 +21,14 @@ class FlagSource(NamedTuple):
     scope: Scope
     lent_names: frozenset[str] = frozenset()
     """For a lender: the flags that it lends, whether the key sees them or not."""
+    scope_before_borrowing: Scope | None = None
+    """For a borrower. Views are kept by scope, and its own changes with the lender's flags."""
 
     def view(self, only: NameFilter | None = None) -> View:
-        view = self.snapshot.views.in_use.get(self.scope) or open_view(self.snapshot, self.scope)
+        scope = self.scope_before_borrowing or self.scope
+        view = self.snapshot.views.in_use.get(scope) or open_view(self.snapshot, scope)
+        if self.scope_before_borrowing is not None:
+            view = view.only_lasting(self.scope.filters[-1])
         if only is None:
             return view
         return view.only(only)
@@ -45,16 +50,27 @@ class FlagSource(NamedTuple):
 
 def flag_sources(environment: Environment, scope: Scope) -> list[FlagSource]:
     """The environment's own flags; then, if it borrows, the borrowed ones. No flag is in both."""
-    sources = []
-    for home, home_scope in scopes_by_environment(environment, scope):
-        if home.snapshot is None:
-            raise no_flags_yet(environment, home)
+    if environment.snapshot is None:
+        raise no_flags_yet(environment, environment)
+    own_scope = _fitted(scope, environment)
 
-        lent_names: frozenset[str] = frozenset()
-        if environment.borrowing and home is not environment:
-            lent_names = environment.borrowing.names()
-        sources.append(FlagSource(home, home.snapshot, home_scope, lent_names=lent_names))
-    return sources
+    borrowing = environment.borrowing
+    if borrowing is None:
+        return [FlagSource(environment, environment.snapshot, own_scope)]
+
+    lender = borrowing.lender
+    if lender.snapshot is None:
+        raise no_flags_yet(environment, lender)
+    lent_scope = borrowing.only_borrowed(_fitted(scope, lender))
+    return [
+        FlagSource(
+            environment,
+            environment.snapshot,
+            borrowing.without_borrowed(own_scope),
+            scope_before_borrowing=own_scope,
+        ),
+        FlagSource(lender, lender.snapshot, lent_scope, lent_names=borrowing.names()),
+    ]
 
 
 def homes_by_flag(sources: list[FlagSource]) -> dict[str, FlagSource]:
@@ -66,19 +82,14 @@ def homes_by_flag(sources: list[FlagSource]) -> dict[str, FlagSource]:
     return homes
 
 
-def scopes_by_environment(
-    environment: Environment, scope: Scope
-) -> list[tuple[Environment, Scope]]:
-    """What a key of this environment sees in it, and in its lender if there is one."""
-    borrowing = environment.borrowing
+def scope_at(home: Environment, scope: Scope, *, served: Environment) -> Scope:
+    """What a key of `served` sees in `home`, which is that environment or its lender."""
+    borrowing = served.borrowing
     if borrowing is None:
-        return [(environment, _fitted(scope, environment))]
-
-    lender = borrowing.lender
-    return [
-        (environment, borrowing.without_borrowed(_fitted(scope, environment))),
-        (lender, borrowing.only_borrowed(_fitted(scope, lender))),
-    ]
+        return _fitted(scope, home)
+    if home is served:
+        return borrowing.without_borrowed(_fitted(scope, home))
+    return borrowing.only_borrowed(_fitted(scope, home))
 
 
 def no_flags_yet(environment: Environment, home: Environment) -> RefusalError:

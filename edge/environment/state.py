@@ -90,6 +90,7 @@ class Environment:
 
     def take_settings_of(self, prepared: "Environment") -> None:
         """Takes on new settings and keeps the flags, so that requests and streams go on."""
+        self.name = prepared.name
         self.settings = prepared.settings
         self.lower = prepared.lower
         self.snapshot = prepared.snapshot or self.snapshot

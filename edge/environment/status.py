@@ -32,6 +32,8 @@ class SyncStatus:
     source: str = "none"
     """Where the flags in use came from: none, upstream, file or backup."""
     mode: str = "starting"
+    polling_reason: str | None = None
+    """Why it polls, if it would rather stream."""
     age: float | None = None
     """Seconds since the source last confirmed the flags."""
     silent_seconds: float | None = None

@@ -79,6 +79,7 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
         "vendor": environment.settings.vendor,
         "source": sync.source,
         "mode": sync.mode,
+        "polling_reason": sync.polling_reason,
         "age_seconds": age_seconds,
         "flags": environment.flag_count,
         "problems": Counter(problem.topic for problem in problems),

@@ -1,6 +1,5 @@
 """The keys that the config lists. A key alone selects the environment, and what it sees there."""
 
-import hmac
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -8,7 +7,6 @@ from edge.config.keys import projects_of
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.environment.state import Environment
-from edge.errors import RefusalError
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,14 +35,3 @@ def listed_keys(environments: Iterable[Environment]) -> dict[str, Access]:
                 second_role = earlier.scope.role if earlier else None
                 access_by_key[key.key] = Access(environment, scope, second_role)
     return access_by_key
-
-
-def check_secure_hash(given: str, identity: str, signing_keys: tuple[str, ...]) -> None:
-    """Refuses the request unless `given` is the identity, signed with one of the keys."""
-    for key in signing_keys:
-        expected = hmac.digest(key.encode(), identity.encode(), "sha256").hex()
-        if hmac.compare_digest(expected.encode(), given.encode()):
-            return
-    raise RefusalError(
-        400, "secure mode is on, so the query needs `h`, your server's hash of the context's key"
-    )

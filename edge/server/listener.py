@@ -4,6 +4,7 @@ import asyncio
 import errno
 import logging
 import socket
+import time
 from contextlib import suppress
 
 from edge.metrics import STALLED
@@ -20,8 +21,9 @@ CHECKS_PER_STALL_TIMEOUT = 4
 
 # Few, so that a burst of connections is shared among the workers.
 ACCEPTS_PER_ROUND = 4
-# While callers take turns, new connections go before them. A probe may be behind thousands.
-ACCEPTS_PER_ROUND_IN_OVERLOAD = 64
+# Once some have been left waiting for this long, no worker is idle, and a probe may be behind them.
+BACKLOG_SECONDS = 0.005
+ACCEPTS_PER_ROUND_IN_BACKLOG = 256
 PAUSE_WHEN_FULL = 0.05
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
@@ -43,6 +45,7 @@ class Listener:
             may_keep_alive=self._may_keep_alive,
         )
         self._endpoints: dict[socket.socket, Endpoint] = {}
+        self._left_waiting_at: dict[socket.socket, float] = {}
         self._opening: set[asyncio.Task[None]] = set()
         self._max_connections = 0
 
@@ -104,28 +107,34 @@ class Listener:
             asyncio.get_running_loop().add_reader(sock, self._accept_some, sock)
 
     def _accept_some(self, sock: socket.socket) -> None:
-        if self._state.turns.is_queueing:
-            self._accept(sock, most=ACCEPTS_PER_ROUND_IN_OVERLOAD)
-        else:
-            self._accept(sock, most=ACCEPTS_PER_ROUND)
+        now = time.monotonic()
+        left_waiting_at = self._left_waiting_at.pop(sock, now)
+        most = ACCEPTS_PER_ROUND
+        if now - left_waiting_at >= BACKLOG_SECONDS:
+            most = ACCEPTS_PER_ROUND_IN_BACKLOG
 
-    def _accept(self, sock: socket.socket, *, most: int) -> None:
+        if self._accept(sock, most=most):
+            self._left_waiting_at[sock] = left_waiting_at
+
+    def _accept(self, sock: socket.socket, *, most: int) -> bool:
+        """Says whether it took as many as it may, so that more are likely to be waiting."""
         capacity = self._state.capacity
         self._max_connections = capacity.max_connections(on_operations_port=self._is_for_operations)
 
         for _ in range(most):
             if self._connection_count() >= self._max_connections:
                 self._pause(sock)
-                return
+                return False
             try:
                 accepted, _ = sock.accept()
             except OSError as error:
                 # Otherwise none is waiting, or its caller has already gone.
                 if error.errno in _OUT_OF_RESOURCES:
                     self._pause(sock)
-                return
+                return False
 
             start_task(self._open(accepted, self._endpoints[sock]), kept_in=self._opening)
+        return True
 
     def _pause(self, sock: socket.socket) -> None:
         """New callers wait in the system's queue, while room is made for them."""

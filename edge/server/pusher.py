@@ -16,7 +16,7 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Attribute
 from edge.environment.change_feed import ChangeFeed, News
 from edge.environment.compiling import require_spare_memory
-from edge.environment.flag_sources import scopes_by_environment
+from edge.environment.flag_sources import scope_at
 from edge.environment.state import Environment
 from edge.server.stream import Interest, Stream, wake_in_turns
 
@@ -183,7 +183,7 @@ class _AffectedStreams:
 
     def _scope_at_home(self, scope: Scope) -> Scope:
         # If a reload has just ended the borrowing, everyone is about to be told anyway.
-        return dict(scopes_by_environment(self._served, scope)).get(self._home, scope)
+        return scope_at(self._home, scope, served=self._served)
 
 
 def _renderers_of(streams: list[Stream]) -> set[Renderer]:

@@ -44,7 +44,7 @@ class SyncControl(Protocol):
         """The environment and scope of every token that has been found good."""
 
     async def refresh(self, environment: str) -> bool:
-        """Fetches the flags now, and says whether that worked."""
+        """Fetches its flags now, and any that it borrows. Says whether all are current."""
 
     async def goals(self, environment: str, key: str) -> bytes:
         """LaunchDarkly's click and page-view goals for a browser key, as JSON."""

@@ -2,7 +2,7 @@
 
 The event loop runs all that is ready before it looks for more. With thousands of busy callers, one
 round would take seconds. A probe needs several rounds, a sync needs dozens, and each round accepts
-only a few connections. So callers get a turn of a few milliseconds, and those who do not fit wait
+only a few connections. So callers get a short turn, and those who do not fit in it wait
 in a queue, in order of arrival. Between two turns the loop goes round a few times without them,
 which is when probes, the sync and new connections get on.
 
@@ -19,7 +19,8 @@ from typing import NamedTuple
 
 from edge.server.capacity import Capacity
 
-TURN_SECONDS = 0.01
+# Shorter turns cost more, and have a few dozen busy connections queue up for no gain.
+TURN_SECONDS = 0.025
 ROUNDS_BETWEEN_TURNS = 8
 # So many operators' requests may pass the queue in each turn. Any more are a flood, and wait.
 PASSES_PER_TURN = 8
@@ -52,10 +53,6 @@ class Turns:
         self._served_in_turn = 0
         self._passes_left = PASSES_PER_TURN
         self._longest_wait = 0.0
-
-    @property
-    def is_queueing(self) -> bool:
-        return self._serving is not None
 
     async def wait_to_begin(self, *, may_pass: bool = False) -> None:
         """For a new request. Raises RefusalError if there is no memory for one more to wait."""

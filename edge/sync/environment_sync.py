@@ -84,22 +84,21 @@ class EnvironmentSync:
         self._sdk_store_inputs: object = None
         self._jobs = Jobs()
         self._is_excused = False
+        self._has_admitted_token = False
         self._connection_inputs = _connection_inputs(config, self._settings)
         self._store_inputs: object = None
         self._config = config
         self._unsynced_projects: set[str] = set()
 
-        if replaces is not None and replaces.environment is not environment:
-            replaces = None
         self.timeline: Timeline = replaces.timeline if replaces else Timeline(environment)
         self._follow_sources(config)
         if replaces:
             self._take_over_from(replaces.flags)
         self._configure_jobs(config)
 
-    def can_continue_as(self, environment: Environment) -> bool:
-        is_same_upstream = upstream_of(environment.settings) == upstream_of(self._settings)
-        return environment is self.environment and is_same_upstream
+    def has_same_upstream(self) -> bool:
+        """Whether it can go on, now that a reload has given its environment new settings."""
+        return upstream_of(self.environment.settings) == upstream_of(self._settings)
 
     def configure(self, config: Config) -> None:
         """Takes on new settings. It reconnects only if they, or a certificate, call for that."""
@@ -150,7 +149,18 @@ class EnvironmentSync:
         scope = await self.tokens.scope_of(token)
         if scope is not None:
             self.coverage().check(scope)
+            self._has_admitted_token = True
         return scope
+
+    def serves_sdks(self, *, is_compared: bool) -> bool:
+        """Whether any SDK may get flags from it, by a listed key, a token or Redis."""
+        settings = self._settings
+        if any(settings.keys.values()) or settings.sdk_redis_prefix:
+            return True
+
+        takes_tokens = self.tokens is not None and settings.validate_tokens
+        # Unleash's take tokens by default, even one that is there only to be compared with.
+        return takes_tokens and (self._has_admitted_token or not is_compared)
 
     def note_projects_of(self, scope: Scope) -> None:
         """Warns, once, of each project for which a key that was let in gets no flags."""
@@ -278,7 +288,7 @@ class EnvironmentSync:
 
         interval = self._settings.usage_interval or queue.interval
         if self.usage_sender:
-            self.usage_sender.reconfigure(queue=queue, interval=interval)
+            self.usage_sender.reconfigure(self._settings.name, queue=queue, interval=interval)
             return
 
         self.usage_sender = UsageSender(
@@ -305,7 +315,7 @@ class EnvironmentSync:
         self.tokens.configure(upstream.validation, self._settings, config.limits)
 
     def _configure_backup(self, config: Config) -> None:
-        store_inputs = (config.backup, stamps_of(config.certificate_files))
+        store_inputs = (self._settings.name, config.backup, stamps_of(config.certificate_files))
         if store_inputs != self._store_inputs:
             self._store_inputs = store_inputs
             store = open_store(config.backup)

@@ -18,7 +18,8 @@ from edge.engine.lowering import UNREADABLE, Lowering, describe_error
 from edge.engine.tree import FLAG, Key
 from edge.engine.types import Json, Reason
 from edge.errors import ConfigError, SyncError, UnreadableError
-from edge.sync.watch import stamps_of, until_changed, until_steady
+from edge.sync.refreshes import Refreshes
+from edge.sync.watch import MAX_UNSTEADY_INTERVALS, WATCH_INTERVAL, Stamps, stamps_of, until_steady
 from edge.vendors.base import Vendor
 
 log = logging.getLogger(__name__)
@@ -116,6 +117,7 @@ class FileSource:
 
     origin = "file"
     mode = "watching"
+    polling_reason = None
     refusal: SyncError | None = None
 
     def __init__(self, path: Path, vendor: Vendor, *, limit: int, served: Document | None) -> None:
@@ -125,6 +127,7 @@ class FileSource:
         self._served = served or Document()
         self._is_readable = False
         self._readable_until = 0.0
+        self._refreshes = Refreshes()
 
     @property
     def confirmed_at(self) -> float:
@@ -135,18 +138,21 @@ class FileSource:
     heard_at = confirmed_at
 
     async def refresh(self) -> bool:
-        return self._is_readable
+        return await self._refreshes.request(due_in=WATCH_INTERVAL * MAX_UNSTEADY_INTERVALS)
 
     async def documents(self) -> AsyncGenerator[Document]:
+        read_stamps: Stamps | None = None
         try:
             while True:
-                # Taken before the read, so that a change during the read is not missed.
-                stamps = await asyncio.to_thread(stamps_of, [self._path])
-                document = await asyncio.to_thread(self._read)
-                self._is_readable = True
-                yield document
-                await until_changed(stamps)
-                await until_steady(stamps)
+                with self._refreshes.answering():
+                    # Taken before the read, so that a change during the read is not missed.
+                    stamps = await asyncio.to_thread(stamps_of, [self._path])
+                    if stamps != read_stamps:
+                        read_stamps = await until_steady(read_stamps) if read_stamps else stamps
+                        document = await asyncio.to_thread(self._read)
+                        self._is_readable = True
+                        yield document
+                await asyncio.sleep(WATCH_INTERVAL)
         except UnreadableError as error:
             error.public_message = "the flag file cannot be used; the log and the console say why"
             raise

@@ -144,6 +144,7 @@ class FlagUpdater:
         return SyncStatus(
             source=origin,
             mode=first.mode,
+            polling_reason=first.polling_reason,
             age=age,
             silent_seconds=silent_seconds,
             error=error.public_message if error else None,
@@ -156,7 +157,9 @@ class FlagUpdater:
 
     async def refresh(self) -> bool:
         results = await asyncio.gather(*(source.refresh() for source in self._sources))
-        return all(results)
+        # A stream's last event may be on its way into service.
+        async with self._publishing:
+            return all(results)
 
     def retire(self) -> None:
         """From now on it publishes nothing, however long its cancellation takes."""

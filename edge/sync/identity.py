@@ -24,6 +24,12 @@ def part_names_of(settings: EnvironmentSettings) -> list[object]:
     return [(upstream_of(settings), settings.query, token_scope(token)) for token in tokens]
 
 
+def flags_of(settings: EnvironmentSettings) -> object:
+    """Two environments for which this is equal have the same flags, whatever they are called."""
+    tokens = [_token_in_backup_name(token, settings.vendor) for token in settings.tokens]
+    return (settings.vendor, settings.file, _address(settings), settings.query, tokens)
+
+
 def backup_name_of(settings: EnvironmentSettings) -> str:
     """Names the flag set in a store, so that no other's backup is read or overwritten.
 

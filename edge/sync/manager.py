@@ -51,15 +51,16 @@ class SyncManager:
     def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
         """Starts, reconfigures and stops syncs to suit. It never ends readiness."""
         was_ready = self._is_ready()
-        earlier_syncs = self._syncs
+        # By the environment itself, which keeps its sync when it is renamed.
+        earlier_syncs = {sync.environment: sync for sync in self._syncs.values()}
         self._quirks = quirks_of(config.server.mimic)
 
         self._syncs = {}
         for name, environment in environments.items():
-            earlier = earlier_syncs.get(name)
-            if earlier is not None and earlier.can_continue_as(environment):
+            earlier = earlier_syncs.get(environment)
+            if earlier is not None and earlier.has_same_upstream():
                 earlier.configure(config)
-                self._syncs[name] = earlier_syncs.pop(name)
+                self._syncs[name] = earlier_syncs.pop(environment)
             else:
                 self._syncs[name] = EnvironmentSync(
                     config,
@@ -155,7 +156,13 @@ class SyncManager:
 
     async def refresh(self, environment: str) -> bool:
         sync = self._syncs.get(environment)
-        return sync is not None and await sync.flags.refresh()
+        if sync is None:
+            return False
+
+        refreshes = [sync.flags.refresh()]
+        if sync.environment.borrowing:
+            refreshes.append(self._syncs[sync.environment.borrowing.lender.name].flags.refresh())
+        return all(await asyncio.gather(*refreshes))
 
     async def goals(self, environment: str, key: str) -> bytes:
         sync = self._syncs.get(environment)
@@ -207,7 +214,25 @@ class SyncManager:
             for name, status in statuses.items():
                 if status.is_refused and status.age is None:
                     statuses[name] = replace(status, not_ready_reason="")
+
+        for name in self._serving_no_one():
+            statuses[name] = replace(statuses[name], not_ready_reason="")
         return statuses
+
+    def _serving_no_one(self) -> set[str]:
+        """The environments that no SDK depends on, and so neither does readiness."""
+        environments = [sync.environment for sync in self._syncs.values()]
+        compared = {environment.settings.compare_with for environment in environments}
+
+        needed = set()
+        for name, sync in self._syncs.items():
+            if sync.serves_sdks(is_compared=name in compared):
+                needed.add(name)
+                if sync.environment.borrowing:
+                    needed.add(sync.environment.borrowing.lender.name)
+
+        # With no key at all yet, "ready" is the only sign that the settings work.
+        return self._syncs.keys() - needed if needed else set()
 
     def _is_ready(self) -> bool:
         reasons = [status.not_ready_reason for status in self._statuses().values()]

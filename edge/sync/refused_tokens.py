@@ -63,6 +63,10 @@ class SkippableSource:
         return "polling" if self.refusal else self._source.mode
 
     @property
+    def polling_reason(self) -> str | None:
+        return self._source.polling_reason
+
+    @property
     def confirmed_at(self) -> float:
         return max(self._skipped_at, self._source.confirmed_at)
 
@@ -71,7 +75,7 @@ class SkippableSource:
         return max(self._skipped_at, self._source.heard_at)
 
     async def refresh(self) -> bool:
-        return self.refusal is not None or await self._source.refresh()
+        return self.refusal is None and await self._source.refresh()
 
     async def documents(self) -> AsyncGenerator[Document]:
         try:

@@ -1,10 +1,10 @@
 """An upstream as a source of documents: by stream, by polling, or whichever works."""
 
 import asyncio
-import logging
+import math
 import time
 from collections.abc import AsyncGenerator, Awaitable, Iterator
-from contextlib import AsyncExitStack, aclosing, contextmanager, suppress
+from contextlib import AsyncExitStack, aclosing, contextmanager
 from typing import TypeVar
 
 from edge import memory
@@ -14,6 +14,8 @@ from edge.engine.lowering import UNREADABLE, describe_error
 from edge.errors import SyncError, UnreadableError
 from edge.sync.client import UpstreamClient
 from edge.sync.event_stream import EventStream
+from edge.sync.refreshes import Refreshes
+from edge.sync.stream_fallback import StreamFallback
 from edge.sync.stream_watch import (
     Download,
     HeldBackError,
@@ -21,16 +23,10 @@ from edge.sync.stream_watch import (
     StreamWatch,
     have_same_flags,
 )
-from edge.vendors.base import NoStreamError, Stream, Upstream, Vendor
+from edge.vendors.base import Stream, Upstream, Vendor
 from edge.vendors.unparsed import Unparsed
 
-log = logging.getLogger(__name__)
-
-NO_STREAM_STATUSES = (401, 403, 404, 405, 429, 501)
-STREAM_FAILURES_BEFORE_POLLING = 3
-SECONDS_BEFORE_RETRYING_STREAM = 600
 MAX_DOWNLOADS_PER_POLL = 3
-REFRESH_WAIT = 5
 
 T = TypeVar("T")
 
@@ -60,15 +56,19 @@ class RemoteSource:
 
         self._open_stream: EventStream | None = None
         self._last_event_id: str | None = None
-        self._stream_failures = 0
+        self._fallback = StreamFallback(settings.name)
         self._watch = StreamWatch(self._download, settings.poll_interval)
-        self._has_warned_of_buffer = False
 
         self._etag: str | None = None
         self._is_invited_to_stream = False
-        self._poll_requested = asyncio.Event()
-        self._next_poll_result: asyncio.Future[bool] | None = None
-        self._next_refresh_at = 0.0
+        self._refreshes = Refreshes()
+        # Both are by the event loop's clock.
+        self._next_poll_at = -math.inf
+        self._next_refresh_at = -math.inf
+
+    @property
+    def polling_reason(self) -> str | None:
+        return self._fallback.reason if self.mode == "polling" else None
 
     @property
     def confirmed_at(self) -> float:
@@ -87,27 +87,33 @@ class RemoteSource:
         stream = self._upstream.stream
         sync = self._settings.sync
         is_held_back = False
+        seconds_to_poll = math.inf
         try:
             if stream and sync != "poll":
                 try:
                     async with aclosing(self._watched_stream_documents(stream)) as documents:
                         async for document in documents:
-                            yield document
+                            with self._refreshes.answering():
+                                yield document
                 except HeldBackError as held_back:
                     is_held_back = True
-                    self._warn_of_buffer()
+                    seconds_to_poll = self._fallback.seconds_to_poll_when_held_back()
                     if held_back.download:
                         self._note_polled(held_back.download)
                 except SyncError as error:
-                    self._stream_failures += 1
-                    if sync == "stream" or not self._should_poll_after(error):
+                    seconds = (
+                        None if sync == "stream" else self._fallback.seconds_to_poll_after(error)
+                    )
+                    if seconds is None:
                         raise
-                    log.debug("%s: polling, as the stream failed: %s", self._settings.name, error)
+                    seconds_to_poll = seconds
 
             if is_held_back and self._document:
                 yield self._document
-            async for document in self._poll_documents(is_held_back=is_held_back):
-                yield document
+            polling = self._poll_documents(seconds_to_poll, is_held_back=is_held_back)
+            async with aclosing(polling) as documents:
+                async for document in documents:
+                    yield document
         except SyncError as error:
             raise self._with_advice(error) from None
 
@@ -115,32 +121,7 @@ class RemoteSource:
         """Polls as soon as is allowed, and says whether that worked. Callers share one poll."""
         if self._open_stream:
             return True
-
-        if self._next_poll_result is None:
-            self._next_poll_result = asyncio.get_running_loop().create_future()
-        self._poll_requested.set()
-        try:
-            async with asyncio.timeout(self._settings.refresh_interval + REFRESH_WAIT):
-                return await asyncio.shield(self._next_poll_result)
-        except TimeoutError:
-            return False
-
-    def _should_poll_after(self, error: SyncError) -> bool:
-        if isinstance(error, NoStreamError):
-            return True
-        if error.status in NO_STREAM_STATUSES and not error.retry_after:
-            return True
-        return self._stream_failures >= STREAM_FAILURES_BEFORE_POLLING
-
-    def _warn_of_buffer(self) -> None:
-        if self._has_warned_of_buffer:
-            return
-        self._has_warned_of_buffer = True
-        log.warning(
-            "%s: polling, as the upstream's stream is held back; turn off buffering in "
-            'whatever lies between, or set sync = "poll"',
-            self._settings.name,
-        )
+        return await self._refreshes.request(due_in=self._settings.refresh_interval)
 
     async def _watched_stream_documents(self, stream: Stream) -> AsyncGenerator[Document]:
         """Opens the stream anew when it may be behind, and raises HeldBackError if it was."""
@@ -187,7 +168,7 @@ class RemoteSource:
                     if changed is None:
                         continue
                     document = changed
-                    self._stream_failures = 0
+                    self._fallback.note_working()
                     self._last_event_id = _as_header_value(event_id)
                     self._note_streamed(connection, document)
                     yield document
@@ -217,30 +198,26 @@ class RemoteSource:
         self._open_stream = connection
         self._document = document
         self._etag = None
+        self._next_poll_at = -math.inf
 
-    async def _poll_documents(self, *, is_held_back: bool) -> AsyncGenerator[Document]:
-        """Ends when there is a stream that is worth another try."""
-        may_stream_later = self._upstream.stream is not None and self._settings.sync == "auto"
-        retry_stream_at = time.monotonic() + SECONDS_BEFORE_RETRYING_STREAM
-        while True:
-            self._poll_requested.clear()
-            result = self._next_poll_result
-            self._next_poll_result = None
+    async def _poll_documents(
+        self, seconds: float, *, is_held_back: bool
+    ) -> AsyncGenerator[Document]:
+        """Ends after so many seconds, or on an invitation, for the stream to be tried again."""
+        clock = asyncio.get_running_loop().time
+        ends_at = clock() + seconds
+        # An upstream that invites us does not know what happens to its stream on the way.
+        takes_invitation = seconds < math.inf and not is_held_back
 
-            worked = False
-            try:
+        while await self._until_next_poll(before=ends_at):
+            # After a failure, the caller decides when to poll again.
+            self._next_poll_at = -math.inf
+            with self._refreshes.answering():
                 yield self._note_polled(await self._download(self._document, self._etag))
-                worked = True
-            finally:
-                if result:
-                    result.set_result(worked)
+            self._next_poll_at = clock() + self._settings.poll_interval
 
-            await self._until_next_poll()
-            # An upstream that invites us does not know what happens to its stream on the way.
-            is_invited = self._is_invited_to_stream and not is_held_back
-            is_stream_due = is_invited or time.monotonic() >= retry_stream_at
-            if may_stream_later and is_stream_due:
-                return
+            if self._is_invited_to_stream and takes_invitation:
+                ends_at = min(ends_at, self._next_poll_at)
 
     async def _download(self, document: Document | None, etag: str | None) -> Download:
         """Gives `document` back if the upstream still has the flags that `etag` stands for."""
@@ -272,13 +249,24 @@ class RemoteSource:
         self._is_invited_to_stream = download.invites_to_stream
         return download.document
 
-    async def _until_next_poll(self) -> None:
-        """Waits for the interval to pass, or for a refresh that is not too soon after the last."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(self._settings.poll_interval):
-                await self._poll_requested.wait()
-                await asyncio.sleep(self._next_refresh_at - time.monotonic())
-                self._next_refresh_at = time.monotonic() + self._settings.refresh_interval
+    async def _until_next_poll(self, *, before: float) -> bool:
+        """Waits for the interval to pass, or for a refresh that is not too soon after the last.
+
+        Gives False if the time `before` comes first.
+        """
+        clock = asyncio.get_running_loop().time
+        if self._next_poll_at == -math.inf:
+            return True
+
+        try:
+            async with asyncio.timeout_at(min(self._next_poll_at, before)):
+                await self._refreshes.is_wanted.wait()
+                await asyncio.sleep(max(0, self._next_refresh_at - clock()))
+        except TimeoutError:
+            return self._next_poll_at < before
+
+        self._next_refresh_at = clock() + self._settings.refresh_interval
+        return True
 
     def _read(self, body: bytearray) -> Document:
         if body[:1024].lstrip().startswith(b"<"):

@@ -31,6 +31,10 @@ class Source(Protocol):
         """`starting`, `streaming`, `reconnecting`, `polling` or `watching`."""
 
     @property
+    def polling_reason(self) -> str | None:
+        """Why it polls, if it would rather stream."""
+
+    @property
     def confirmed_at(self) -> float:
         """When the last document was last known to be current, by `time.monotonic`."""
 
@@ -39,7 +43,7 @@ class Source(Protocol):
         """The same, but without trust in a stream that is open and silent, which may be dead."""
 
     async def refresh(self) -> bool:
-        """Catches up now, if that is not continual anyway, and says whether that worked."""
+        """Catches up now, and says whether its flags in service are current."""
 
     def documents(self) -> AsyncGenerator[Document]:
         """The whole state, each time it is confirmed or changes. Raises SyncError."""

@@ -4,11 +4,11 @@ import asyncio
 import threading
 import tracemalloc
 
-import msgspec
 import pytest
 import re2
 
 from edge.api.unleash import reports
+from edge.server import json_arrays
 from tests.support import launchdarkly as ld
 from tests.support.tools import eventually
 from tests.support.unleash import constraint, document, feature, report, when
@@ -146,7 +146,7 @@ async def test_a_large_usage_report(edge, gate, monkeypatch):
 
         return gated_decode
 
-    monkeypatch.setattr(msgspec.json, "decode", gated(msgspec.json.decode))
+    monkeypatch.setattr(json_arrays, "_split", gated(json_arrays._split))
     monkeypatch.setattr(reports, "_decode", gated(reports._decode))
     for path, body in {
         "/api/frontend/client/metrics": report({f"f{n}": (1, 0) for n in range(5000)}),

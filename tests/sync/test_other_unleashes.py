@@ -186,6 +186,7 @@ async def test_an_environment_whose_token_is_refused(
 ):
     by_project.update(refused)
     other = environment(url=stub.url, name="other", token=BLOG, **NO_KEYS)
+    other["frontend_keys"] = ["others-web"]
     edge = await start(environment(url=stub.url, token=SHOP), other, server=server, ready=False)
     assert "401" in await eventually(lambda: edge.error("other"))
     await becomes(edge.enabled, 503 if refused else ["shop"])

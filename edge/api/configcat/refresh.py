@@ -11,11 +11,13 @@ from edge.errors import RefusalError
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
 
+_FAILED = "the flags could not be brought up to date; /status says why"
+
 
 async def on_request(exchange: Exchange) -> Reply:
     succeeded = await exchange.state.sync.refresh(exchange.access.environment.name)
     if not succeeded:
-        raise RefusalError(500, "the download failed; /status says why")
+        raise RefusalError(500, _FAILED)
     return Reply(200)
 
 
@@ -28,7 +30,9 @@ async def on_webhook(exchange: Exchange) -> Reply:
         _check_signature(exchange, body, secret)
         _check_age(exchange, environment.settings.webhook_max_age)
 
-    await exchange.state.sync.refresh(environment.name)
+    succeeded = await exchange.state.sync.refresh(environment.name)
+    if not succeeded and not exchange.state.quirks.webhook_hides_failure:
+        raise RefusalError(500, _FAILED)
     return Reply(200)
 
 

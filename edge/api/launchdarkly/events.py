@@ -10,6 +10,7 @@ from edge.environment.usage import AppCounts, EventSender, FlagCount, Usage
 from edge.errors import RefusalError
 from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
+from edge.server.json_arrays import entries_of
 from edge.server.parsing import from_base64
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
@@ -98,9 +99,7 @@ def _read_diagnostic(exchange: Exchange, body: bytes) -> Usage:
 
 
 def _read_analytics(exchange: Exchange, body: bytes) -> Usage:
-    raw_events = msgspec.json.decode(body, type=list[msgspec.Raw])
-    events = [bytes(event) for event in raw_events]
-
+    events = entries_of(body)
     counts = _flag_counts(events)
     sender = _sender(exchange, _ANALYTICS_HEADERS)
     return Usage([counts], sender=sender, events=events)

@@ -348,6 +348,7 @@ EnvironmentStatus:
     vendor: {enum: [unleash, launchdarkly, configcat]}
     source: {enum: [none, upstream, file, backup]}
     mode: {type: string, examples: [streaming, reconnecting, polling]}
+    polling_reason: {type: [string, "null"]}
     age_seconds: {type: [number, "null"]}
     flags: *count
     problems: {type: object, additionalProperties: *count}

@@ -19,14 +19,16 @@ CHECK_INTERVAL = 0.2
 RETRY_INTERVAL = 1
 # Unchanged flags are saved again this often, which dates the backup and refills a wiped store.
 RESAVE_INTERVAL = 60
+# A save takes time for every token. So the more there are, the longer new ones are gathered first.
+GATHER_SECONDS_PER_TOKEN = 0.001
 
 
 class _Contents(NamedTuple):
-    """Differs once there is something new to save."""
+    """Differs once there is something that must be saved at once."""
 
     part_digests: list[int]
     is_live: bool
-    token_revision: int
+    token_losses: int
 
 
 class BackupWriter:
@@ -44,13 +46,15 @@ class BackupWriter:
         self._flags = flags
         self._tokens = tokens
         self._saved: _Contents | None = None
+        self._saved_token_revision = 0
         self._next_save_at = 0.0
+        self._gather_tokens_until = 0.0
 
     async def run(self) -> None:
         has_read = False
         while True:
             has_read = has_read or await self._restore()
-            if self._contents() != self._saved or time.monotonic() >= self._next_save_at:
+            if self._is_due():
                 await self.save()
             await asyncio.sleep(RETRY_INTERVAL if self._store.error else CHECK_INTERVAL)
 
@@ -61,6 +65,7 @@ class BackupWriter:
             return
 
         contents = self._contents()
+        token_revision = self._tokens.verdicts.revision if self._tokens else 0
         is_live = self._flags.is_live
         as_of = dates.date_of(age=time.monotonic() - self._flags.heard_at)
         timeline = self._flags.timeline.save()
@@ -89,13 +94,25 @@ class BackupWriter:
         except StoreError:
             return
         self._saved = contents
+        self._saved_token_revision = token_revision
         self._next_save_at = time.monotonic() + next_save_in
+        if self._tokens:
+            pause = self._tokens.verdicts.count_real() * GATHER_SECONDS_PER_TOKEN
+            self._gather_tokens_until = time.monotonic() + pause
+
+    def _is_due(self) -> bool:
+        now = time.monotonic()
+        if self._contents() != self._saved or now >= self._next_save_at:
+            return True
+        if self._tokens is None or now < self._gather_tokens_until:
+            return False
+        return self._tokens.verdicts.revision != self._saved_token_revision
 
     def _contents(self) -> _Contents:
         return _Contents(
             part_digests=[part.digest for part in self._flags.parts() or ()],
             is_live=self._flags.is_live,
-            token_revision=self._tokens.verdicts.revision if self._tokens else 0,
+            token_losses=self._tokens.verdicts.losses if self._tokens else 0,
         )
 
     def _parse_for_merging(self, stored: bytes | None) -> Backup | None:
@@ -142,7 +159,7 @@ class BackupWriter:
         age = dates.age_of(backup.as_of)
         if await self._flags.restore(backup.parts, confirmed_at=time.monotonic() - age):
             # There is no need to write back what was just read.
-            self._saved = self._contents()._replace(is_live=False, token_revision=0)
+            self._saved = self._contents()._replace(is_live=False, token_losses=0)
             self._next_save_at = time.monotonic() + RESAVE_INTERVAL
 
             description = f"which is {age:.0f} s old"

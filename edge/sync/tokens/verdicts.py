@@ -129,6 +129,8 @@ class TokenVerdicts:
     def __init__(self, limits: TokenLimits, clock: Callable[[], float]) -> None:
         self.revision = 0
         """Rises when a backup should be written: a real token has come, changed or gone."""
+        self.losses = 0
+        """Rises when that cannot wait: a token has lost its scope."""
         self._limits = limits
         self._clock = clock
         self._reachable_seconds = 0.0
@@ -233,7 +235,11 @@ class TokenVerdicts:
         if is_real and (old is None or old.scope != new.scope or name in self._made_up):
             self.revision += 1
         self._store(name, new, is_real=is_real)
-        return old_scope is not None and old_scope != new.scope
+
+        has_lost_scope = old_scope is not None and old_scope != new.scope
+        if has_lost_scope:
+            self.losses += 1
+        return has_lost_scope
 
     def note_reachable(self, seconds: float) -> None:
         """The upstream could have been asked all through the last `seconds`."""
@@ -241,6 +247,9 @@ class TokenVerdicts:
         self._reachable_seconds += seconds
         if self._count_lapsed() != lapsed_before:
             self.revision += 1
+
+    def count_real(self) -> int:
+        return len(self._real)
 
     def good_tokens(self) -> Iterator[tuple[str, Scope]]:
         """Those that this instance has met itself."""

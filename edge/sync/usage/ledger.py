@@ -16,17 +16,17 @@ class UsageLedger:
     """The metric gets every unit. The log gets each cause once in five minutes."""
 
     def __init__(self, name: str, metrics: Metrics) -> None:
-        self._name = name
+        self.name = name
         self._metrics = metrics
         self._quiet_until: dict[str, float] = {}
 
     def count_sent(self, units: int) -> None:
-        self._metrics.add(USAGE, self._name, "sent", amount=units)
+        self._metrics.add(USAGE, self.name, "sent", amount=units)
 
     def count_dropped(self, dropped: Dropped) -> None:
         if not dropped.units:
             return
-        self._metrics.add(USAGE, self._name, "dropped", amount=dropped.units)
+        self._metrics.add(USAGE, self.name, "dropped", amount=dropped.units)
         self._warn(f"usage was dropped: {dropped.cause}", dropped.detail)
 
     def note_failure(self, error: SyncError) -> None:
@@ -40,4 +40,4 @@ class UsageLedger:
 
         if detail:
             message += f" ({detail})"
-        log.warning("%s: %s", self._name, message)
+        log.warning("%s: %s", self.name, message)

@@ -82,8 +82,9 @@ class UsageSender:
         self._is_stopping = False
         self._is_stopped = False
 
-    def reconfigure(self, *, queue: UsageQueue, interval: float) -> None:
+    def reconfigure(self, name: str, *, queue: UsageQueue, interval: float) -> None:
         """Takes on the settings of an empty queue. All usage stays where it is."""
+        self._ledger.name = name
         self._queue.take_settings_from(queue)
         self._interval = interval
         self._reconfigured.set()

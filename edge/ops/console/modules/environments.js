@@ -33,6 +33,12 @@ export function environmentCard(name, status) {
     const text = `Borrows ${counted(status.borrow.flags.length, "flag")} from ${status.borrow.from}`;
     card.append(element("span", "quiet", text));
   }
+  if (status.problems.lender_has_no_flags) {
+    card.append(element("span", "bad", `Its keys get 503, as ${status.borrow.from} has no flags`));
+  }
+  if (status.polling_reason) {
+    card.append(element("span", "quiet", `It polls, as ${status.polling_reason}`));
+  }
   if (status.compare_with) {
     card.append(element("span", "quiet", `Compared with ${status.compare_with}`));
   }
