@@ -1,10 +1,15 @@
 """Reading a cgroup's limit, from files as the kernel writes them; and asking before work."""
 
 import json
+import threading
+import time
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from edge import memory
+from edge.engine.json_text import decode, encode, parsed_size
 from edge.engine.snapshot import Snapshot
 from edge.sync.files import read_flag_file
 from edge.vendors.registry import VENDORS
@@ -111,3 +116,52 @@ def test_compiling_can_be_stopped_between_blocks():
     calls = []
     Snapshot(flags, vendor.lower, before_block=lambda: calls.append(1))
     assert len(calls) == 2
+
+
+def test_memory_that_is_asked_for_and_not_written_counts_only_under_a_ulimit(monkeypatch):
+    leave_free(monkeypatch, 20 * MIB)
+    memory.require(MIB, untouched=100 * MIB, spare=0)
+
+    ulimit = memory.Limit("`ulimit -v`", size=512 * MIB, used=492 * MIB, counts_untouched=True)
+    monkeypatch.setattr(memory, "known_limits", lambda _root=None: [ulimit])
+    with pytest.raises(MemoryError):
+        memory.require(MIB, untouched=100 * MIB, spare=0)
+
+
+def test_two_large_jobs_do_not_count_on_the_same_free_memory(monkeypatch):
+    """The second looks only once the first has taken its share."""
+    leave_free(monkeypatch, 100 * MIB)
+    has_begun = threading.Barrier(2)
+
+    def job():
+        has_begun.wait()
+        with memory.room_for(60 * MIB):
+            time.sleep(0.05)
+            leave_free(monkeypatch, 40 * MIB)
+
+    with ThreadPoolExecutor(2) as threads:
+        errors = [future.exception() for future in [threads.submit(job), threads.submit(job)]]
+    assert {type(error) for error in errors} == {type(None), MemoryError}
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        [f"user-{number}" for number in range(20_000)],
+        [f"😀{'x' * 100}{number}" for number in range(20_000)],
+        [number + 0.5 for number in range(20_000)],
+        [[[], {}]] * 20_000,
+        [{f"name-{number}": 1000} for number in range(20_000)],
+    ],
+    ids=["ids", "emoji", "numbers", "containers", "objects"],
+)
+def test_the_estimate_of_a_parsed_text_is_on_the_high_side(value):
+    text = encode(value)
+    tracemalloc.start()
+    try:
+        parsed = decode(text)
+        taken, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert parsed == value
+    assert taken < parsed_size(text) < 5 * taken

@@ -106,6 +106,7 @@ class Turns:
             if self._served_in_turn == 0:
                 # The first one starts the clock, so each turn serves someone.
                 self._turn_ends_at = now + TURN_SECONDS
+                break
             if now < self._turn_ends_at:
                 break
 

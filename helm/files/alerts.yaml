@@ -92,6 +92,13 @@ groups:
         annotations:
           summary: "One request in a hundred takes over 100 ms."
           runbook_url: docs/operating.md#latency
+      - alert: FlagEdgeOverloaded
+        expr: edge_caller_wait_seconds > 0.25 or edge_event_loop_lag_seconds > 0.25
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "More is asked of an instance than it can give, so callers wait. Add replicas."
+          runbook_url: docs/operating.md#overload
       - alert: FlagEdgeUsageDropped
         expr: increase(edge_usage_total{result="dropped"}[10m]) > 0
         for: 5m

@@ -7,8 +7,9 @@ from collections import Counter
 from contextlib import asynccontextmanager
 from functools import partial
 
-from tests.chaos.flags import path_for, version_in
+from tests.chaos.flags import LISTED_FLAG, NAMES, ORG, ORG_FLAG, path_for, version_in
 from tests.chaos.report import Verdict
+from tests.chaos.settings import signed_path
 from tests.support.connection import BROKEN, Connection, request
 from tests.support.tools import eventually
 from tests.support.vendors import VENDORS
@@ -46,6 +47,7 @@ class Callers:
         jobs = [partial(self._evaluate_with_key, vendor) for vendor in VENDORS]
         jobs += [partial(self._report_usage, vendor) for vendor in self._rig.ledgers]
         jobs += [self._evaluate_with_good_token, self._evaluate_with_revoked_token]
+        jobs.append(self._evaluate_with_hashes)
         for number, job in enumerate(jobs * len(self._rig.replicas)):
             self._turns[number] = 0
             self._tasks.append(asyncio.create_task(self._keep_calling(number, job)))
@@ -92,6 +94,33 @@ class Callers:
             return
         token = random.choice([revoked[-1], random.choice(revoked)])
         await self._evaluate(connection, token, count=1)
+
+    async def _evaluate_with_hashes(self, connection):
+        """A user in an org, with the hash that the app makes, or with one without the org."""
+        rig = self._rig
+        user = next(self._users)
+        org = random.choice([ORG, "other"])
+        is_whole = random.random() < 0.8
+        oldest_version = rig.settled_version
+
+        path = signed_path(f"u{user}", org, signs_org=is_whole, plan="pro" if user % 2 else "free")
+        for reply in await self._exchange(connection, [request(path)]):
+            if reply.status >= 500:
+                self._note_failure(connection, reply)
+            elif reply.status != (200 if is_whole else 400):
+                signed = "the whole context" if is_whole else "the user alone"
+                self._report.fail(Verdict.SECURE_MODE, f"a hash of {signed} got {reply.status}")
+            elif is_whole:
+                self._report.counts["requests for borrowed flags, with a hash"] += 1
+                values = {name: result["value"] for name, result in reply.json.items()}
+                self._check_borrowed(values, user, org=org, oldest_version=oldest_version)
+
+    def _check_borrowed(self, values, user, *, org, oldest_version):
+        values.pop(LISTED_FLAG, None)
+        unversioned = {"pro": bool(user % 2), ORG_FLAG: org == ORG}
+        versions = range(oldest_version, self._rig.version + 1)
+        if values not in [unversioned | dict.fromkeys(NAMES, f"v{it}") for it in versions]:
+            self._report.fail(Verdict.ANSWERS, f"user {user} of {org}, in {versions}, got {values}")
 
     async def _evaluate(self, connection, key, count):
         rig = self._rig

@@ -2,7 +2,7 @@
 
 import orjson
 
-from tests.support import configcat, launchdarkly, unleash
+from tests.support import configcat, launchdarkly, long_lists, unleash
 
 NAMES = [f"flag-{number}" for number in range(6)]
 
@@ -11,9 +11,35 @@ MEMBERS_FLAG = "members"
 """It rests on LaunchDarkly's big segment, and only mobile and server keys see it."""
 ON_AND_OFF_MEMBER = "in-at-odd-versions"
 
+ORG = "acme"
+ORG_FLAG = "of-the-org"
+"""At LaunchDarkly, it is on in that org alone."""
+LISTED_FLAG = "listed"
+"""While there is a long list, it is on for those in it."""
+LONG_LIST = 100_000
 
-def flags_at(vendor, version):
-    """Every flag's value names the version, but for one that is on for the pro plan."""
+MOVED_FLAGS = unleash.document(unleash.feature("pro", unleash.PRO))
+BORROWED_PREFIXES = ["flag-", ORG_FLAG, LISTED_FLAG]
+
+
+def flags_at(vendor, version, *, has_long_list=False):
+    """Every flag's value names the version, but for those that are on for some users alone."""
+    flags = _usual_flags_at(vendor, version)
+    if not has_long_list:
+        return flags
+
+    ids = [*map(long_lists.id_of, range(LONG_LIST)), member_of(version)]
+    more = long_lists.with_segment(vendor, ids, version=version, users=[LISTED_FLAG])
+    for name in ("features", "segments", "s"):
+        if isinstance(flags.get(name), list):
+            flags[name] += more[name]
+    for name in ("flags", "segments", "f"):
+        if isinstance(flags.get(name), dict):
+            flags[name] |= more[name]
+    return flags
+
+
+def _usual_flags_at(vendor, version):
     text = f"v{version}"
     if vendor == "unleash":
         strategy = unleash.when(variants=[unleash.variant("v", 1000, "string", text)])
@@ -26,8 +52,9 @@ def flags_at(vendor, version):
         members = launchdarkly.flag(
             MEMBERS_FLAG, launchdarkly.in_segment(BIG_SEGMENT), browser=False
         )
+        org = launchdarkly.flag(ORG_FLAG, launchdarkly.clause("key", "in", ORG, contextKind="org"))
         return launchdarkly.state(
-            *flags, pro, members, segments=[launchdarkly.big_segment(BIG_SEGMENT)]
+            *flags, pro, members, org, segments=[launchdarkly.big_segment(BIG_SEGMENT)]
         )
 
     pro = configcat.setting(False, configcat.rule(True, configcat.user("plan", 28, "pro")))
@@ -35,7 +62,7 @@ def flags_at(vendor, version):
 
 
 def member_of(version):
-    """A user who is in the big segment at this version alone."""
+    """A user who is in the big segment, and in any long list, at this version alone."""
     return f"member-{version}"
 
 

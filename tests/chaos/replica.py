@@ -1,6 +1,7 @@
 """A replica is a port, a config file and a clock. An instance is one run of Flag Edge on them."""
 
 import asyncio
+import json
 import socket
 import time
 from collections import Counter
@@ -9,9 +10,10 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.chaos.flags import MOVED_FLAGS
 from tests.chaos.settings import WORKERS
 from tests.support.connection import BROKEN, Connection
-from tests.support.process import serving
+from tests.support.process import peak_megabytes, serving
 from tests.support.tools import PATIENCE, eventually
 from tests.support.wall_clock import WallClock
 
@@ -22,6 +24,8 @@ class Replica(ExitStack):
         folder.mkdir()
         self.name = name
         self.config = folder / "edge.toml"
+        self.flag_file = folder / "flags.json"
+        self.flag_file.write_text(json.dumps(MOVED_FLAGS))
         self.log = folder / "log"
         self.clock = WallClock(folder / "clock")
         self.instance = None
@@ -139,6 +143,10 @@ class Instance:
     def resident_bytes(self):
         return sum(process.memory_info().rss for process in [self._main, *self.workers()])
 
+    def peak_megabytes(self):
+        """Of whichever of its processes has taken the most."""
+        return max(peak_megabytes(process.pid) for process in [self._main, *self.workers()])
+
     async def _try_a_connection(self):
         connection = await Connection().open(self.port)
         try:
@@ -177,5 +185,5 @@ def _sum_of(metrics_reply, name, **labels):
     for family in text_string_to_metric_families(text):
         for sample in family.samples:
             if sample.name == name and labels.items() <= sample.labels.items():
-                total += int(sample.value)
-    return total
+                total += sample.value
+    return int(total) if total == int(total) else total

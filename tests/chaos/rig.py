@@ -23,6 +23,8 @@ from tests.support.tools import eventually, replace_text
 from tests.support.vendors import VENDORS
 
 TOKENS_IN_USE = 4
+# Of one process, with a long list at each of three vendors. It takes about 65 MB without.
+MAX_MEGABYTES = 250
 # The one error that a run gives cause for.
 BAD_RELOAD_ERROR = "the new config was not applied"
 
@@ -50,6 +52,7 @@ class Rig:
         self.version = 0
         self.settled_version = 0
         """Every process has served this version, so no answer may be older."""
+        self.has_long_list = False
 
         self.sdk_tokens = SdkTokens()
         self.ledgers = {vendor: Ledger(vendor, report) for vendor in USAGE_VENDORS}
@@ -108,7 +111,7 @@ class Rig:
     def publish(self):
         self.version += 1
         for upstream in self.upstreams.values():
-            upstream.publish(self.version)
+            upstream.publish(self.version, has_long_list=self.has_long_list)
 
     def write_configs(self):
         for replica in self.replicas:
@@ -162,6 +165,7 @@ class Rig:
         await self.launchdarkly_sdks.until_current()
         async with self.callers.usage_paused():
             await self._close_books()
+        self._check_memory()
         if self.report.findings:
             raise CheckFailedError
 
@@ -187,6 +191,15 @@ class Rig:
             what = f"the number of current backups of {replica.name}"
             probe = partial(count_current, replica)
             await self.report.expect(Verdict.BACKUP, what, probe, len(VENDORS))
+
+    def _check_memory(self):
+        megabytes = round(max(instance.peak_megabytes() for instance in self.instances))
+        counts = self.report.counts
+        counts["most megabytes of a process"] = max(
+            counts["most megabytes of a process"], megabytes
+        )
+        if megabytes > MAX_MEGABYTES:
+            self.report.fail(Verdict.MEMORY, f"a process took {megabytes} MB")
 
     async def _close_books(self):
         for vendor in self.ledgers:

@@ -55,7 +55,7 @@ async def _disk_store(folder, report):
     root = folder / "volume"
     root.mkdir()
     # Each rotated token leaves a backup behind, with its timeline.
-    with small_disk(root, megabytes=48) as small_root:
+    with small_disk(root, megabytes=160) as small_root:
         if small_root:
             report.notes["the full disk"] = "a tmpfs, in a mount namespace of the run's own"
         else:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from tests.chaos.faults import processes, reloads, store, tokens, upstream
+from tests.chaos.faults import load, processes, reloads, store, tokens, upstream
 
 STORES = ("disk", "redis")
 ROUNDS_PER_SLOW_FAULT = 2
@@ -54,6 +54,14 @@ KINDS = [
     Kind("clock: forward", partial(processes.clock_step, direction=1)),
     Kind("clock: back", partial(processes.clock_step, direction=-1)),
     Kind("rolling restart", processes.rolling_restart, is_slow=True),
+    Kind(
+        "load: overload, and a long list", partial(load.with_long_list, load.overload), is_slow=True
+    ),
+    Kind(
+        "load: a long list, and a rolling restart",
+        partial(load.with_long_list, processes.rolling_restart),
+        is_slow=True,
+    ),
 ]
 
 

@@ -1,14 +1,20 @@
 """The replicas' config: the parts that reloads change, and its text."""
 
-import json
+import hmac
 
+from tests.chaos.flags import BORROWED_PREFIXES
 from tests.chaos.sdk_tokens import RECHECK_INTERVAL
 from tests.chaos.upstreams import REPLICA_HEADER
+from tests.support.launchdarkly import encoded
+from tests.support.process import toml
 from tests.support.tools import PATIENCE
 
 WORKERS = 2
 MOBILE_KEY = "launchdarkly-mobile"
 SERVER_KEY = "launchdarkly-server"
+MOVED = "moved"
+MOVED_KEY = "moved-key"
+SIGNING_KEY = "moved-server"
 
 
 class Settings:
@@ -41,13 +47,14 @@ class Settings:
             ("[upstream.headers]", {REPLICA_HEADER: replica.name}),
             ("[backup]", self._store.settings_for(replica)),
         ]
-        for environment in [*map(self._environment, self._upstreams), *self.more_environments]:
+        environments = [*map(self._environment, self._upstreams), _moved_environment(replica)]
+        for environment in [*environments, *self.more_environments]:
             tables.append(("[[environments]]", environment))
 
         lines = []
         for heading, values in tables:
             lines.append(heading)
-            lines += [f"{name} = {json.dumps(value)}" for name, value in values.items()]
+            lines += toml(values).splitlines()
         return "\n".join(lines) + "\n"
 
     def _environment(self, vendor):
@@ -70,3 +77,26 @@ class Settings:
             if self._store.sdk_redis_prefix:
                 environment["sdk_redis_prefix"] = self._store.sdk_redis_prefix
         return environment
+
+
+def signed_path(user, org, *, signs_org=True, **attributes):
+    """Where LaunchDarkly's browser SDK asks the moved environment for a user in an org."""
+    context = {"kind": "multi", "user": {"key": user, **attributes}, "org": {"key": org}}
+    signed = f"org:{org}:user:{user}" if signs_org else user
+    signature = hmac.digest(SIGNING_KEY.encode(), signed.encode(), "sha256").hex()
+    return f"/sdk/evalx/{MOVED_KEY}/contexts/{encoded(context)}?h={signature}"
+
+
+def _moved_environment(replica):
+    """Its keys have moved from LaunchDarkly to Unleash's flags, and it borrows the rest."""
+    return {
+        "name": MOVED,
+        "vendor": "unleash",
+        "file": str(replica.flag_file),
+        "borrow": {"from": "launchdarkly", "prefixes": BORROWED_PREFIXES},
+        "compare_with": "configcat",
+        "compare_share": 0.2,
+        "secure_mode": True,
+        "frontend_keys": [MOVED_KEY],
+        "backend_keys": [SIGNING_KEY],
+    }

@@ -46,8 +46,8 @@ class Upstream:
         del self.own_tokens[:-1]
         self.stub.hang_up()
 
-    def publish(self, version):
-        self.stub.document = flags_at(self.vendor, version)
+    def publish(self, version, *, has_long_list):
+        self.stub.document = flags_at(self.vendor, version, has_long_list=has_long_list)
         self.stub.seen.clear()
         if self.vendor in STREAMING and self.trouble is None:
             self.stub.push(whole_state(self.vendor, self.stub.document))

@@ -103,6 +103,7 @@ CASES = {
         JOB,
         clears_within=6,
     ),
+    "FlagEdgeOverloaded": simple("edge_caller_wait_seconds", INSTANCE, gauge(0.02, 1.5)),
     "FlagEdgeUsageDropped": simple(
         "edge_usage_total", ENVIRONMENT | {"result": "dropped"}, counter(0, 60), 11
     ),
@@ -176,6 +177,14 @@ ANOTHER_PRODUCT = [series("up", {"job": "other", "instance": "x"}, gauge(1, 0)),
 )
 def test_what_only_looks_like_trouble_is_silent(tmp_path, name, inputs):
     check(tmp_path, name, inputs, {TROUBLE_ENDS: None})
+
+
+def test_a_late_event_loop_is_overload_too(tmp_path):
+    inputs = [
+        series("edge_caller_wait_seconds", INSTANCE, gauge(0, 0)),
+        series("edge_event_loop_lag_seconds", INSTANCE, gauge(0.01, 1)),
+    ]
+    check(tmp_path, "FlagEdgeOverloaded", inputs, {TROUBLE_BEGINS: None, TROUBLE_ENDS: INSTANCE})
 
 
 def test_down_fires_when_the_pods_are_gone_and_when_they_never_came(tmp_path):

@@ -8,6 +8,7 @@ from collections import Counter
 import pytest
 from aiohttp import web
 
+from edge.sync.backup import writer
 from edge.sync.tokens.verdicts import digest
 from tests.support.fixtures import TOKEN, environment
 from tests.support.tokens import TokenServer, checks_of, probes_of
@@ -423,3 +424,36 @@ async def test_the_list_of_keys_has_the_good_tokens(start, settings):
     listed = (await edge.get("/internal-backstage/tokens", "admin")).json["tokenValidationStatus"]
     frontend = [entry["token"] for entry in listed if entry["type"] == "frontend"]
     assert sorted(frontend) == ["***", "*:development.***"]
+
+
+async def test_new_tokens_are_saved_together_and_a_revoked_one_at_once(
+    start, stub, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(writer, "GATHER_SECONDS_PER_TOKEN", 1000)
+    first, *others = [f"*:development.app-{number}" for number in range(4)]
+    server = TokenServer(stub, dict.fromkeys([first, *others], ("frontend", ["*"])))
+    settings = environment(url=stub.url, validate_tokens=True, token_recheck_interval=0.5)
+    edge = await start(settings, backup={"directory": str(tmp_path)})
+
+    def saved(member):
+        return {
+            name
+            for path in tmp_path.glob("*.json")
+            for name in json.loads(path.read_text())[member]
+        }
+
+    assert await edge.enabled(key=first) == []
+    stub.document = document(feature("a"))
+    await eventually(lambda: digest(first) in saved("tokens"))
+
+    for token in others:
+        assert await edge.enabled(key=token) == ["a"]
+    # Each check of our own token takes longer than the writer's looks at the tokens are apart.
+    checks = checks_of(stub, TOKEN)
+    await eventually(lambda: checks_of(stub, TOKEN) >= checks + 2)
+    assert saved("tokens").isdisjoint(map(digest, others))
+
+    server.revoked.add(first)
+    await becomes(lambda: edge.enabled(key=first), 401)
+    await eventually(lambda: digest(first) not in saved("tokens"))
+    assert saved("tokens").issuperset(map(digest, others))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from tests.chaos.faults.upstream import outage
 from tests.chaos.report import Verdict
+from tests.chaos.settings import MOVED
 from tests.chaos.stores import holds
 from tests.support.process import has_ended
 from tests.support.small_disk import fill
@@ -115,6 +116,8 @@ async def kill_during_write(rig):
 async def _expect_backup_error(rig, instance, words):
     async def is_shown():
         environments = (await instance.ask("/status")).json["environments"]
+        # Its flags come from a file, and so it has no backup.
+        del environments[MOVED]
         return all(words in (status["backup_error"] or "") for status in environments.values())
 
     what = f"whether /status of {instance.name} says {words!r}"

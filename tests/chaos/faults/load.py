@@ -1,0 +1,98 @@
+"""More data, or more requests, than usual.
+
+Overload is judged by who goes first, and not by the clock, so that it holds on a busy machine.
+"""
+
+import asyncio
+from contextlib import AsyncExitStack, closing
+from functools import partial
+
+from tests.chaos.callers import cancel
+from tests.chaos.flags import LISTED_FLAG, ORG, member_of
+from tests.chaos.report import Verdict
+from tests.chaos.settings import MOVED, signed_path
+from tests.support.connection import Connection, request
+from tests.support.tools import eventually
+
+BUSY_CONNECTIONS = 600
+# Each sends so many requests at once, so that the one process of the run can outpace a replica.
+DEPTH = 20
+PROBES = 10
+
+
+async def with_long_list(fault, rig):
+    """Each vendor has a segment of 100,000 ids, which every change edits."""
+    rig.has_long_list = True
+    rig.publish()
+    await rig.settle()
+
+    await fault(rig)
+    await rig.settle()
+    for instance in rig.instances:
+        await _expect_current_list(rig, instance)
+
+    rig.has_long_list = False
+    rig.publish()
+
+
+async def overload(rig):
+    """The busy callers ask one replica for borrowed flags, with a hash, and some are compared."""
+    instance = rig.rng.choice(rig.instances)
+    counts = rig.report.counts
+    count_comparisons = partial(instance.metric, "edge_comparisons_total", environment=MOVED)
+    comparisons = await count_comparisons()
+
+    async with AsyncExitStack() as stack:
+        busy = []
+        for _ in range(BUSY_CONNECTIONS):
+            busy.append(stack.enter_context(closing(await Connection().open(instance.port))))
+        askers = [asyncio.create_task(_keep_asking(rig, connection)) for connection in busy]
+        stack.push_async_callback(cancel, *askers)
+
+        before = counts["requests in overload"]
+        await eventually(lambda: counts["requests in overload"] > before + BUSY_CONNECTIONS)
+        await _check_probes_go_first(rig, instance)
+
+        rig.publish()
+        await _expect_current_list(rig, instance)
+        if not await instance.metric("edge_caller_wait_seconds"):
+            rig.report.fail(Verdict.OVERLOAD, "edge_caller_wait_seconds shows no wait")
+
+    counts["comparisons in overload"] += await count_comparisons() - comparisons
+
+
+async def _keep_asking(rig, connection):
+    requests = [request(signed_path("busy", ORG))] * DEPTH
+    while True:
+        replies = await connection.exchange(requests)
+        rig.report.counts["requests in overload"] += len(replies)
+        if statuses := {reply.status for reply in replies} - {200}:
+            rig.report.fail(Verdict.OVERLOAD, f"a busy caller got {statuses}")
+            return
+
+
+async def _check_probes_go_first(rig, instance):
+    """A caller and some probes connect at once. Most of the probes must be answered first."""
+
+    async def ask(path):
+        with closing(await Connection().open(instance.port)) as connection:
+            return await connection.ask(path)
+
+    callers_first = 0
+    for _ in range(PROBES):
+        caller = asyncio.create_task(ask(signed_path("new", ORG)))
+        await ask("/ready")
+        callers_first += caller.done()
+        await caller
+    if callers_first > PROBES // 3:
+        text = f"{callers_first} of {PROBES} probes waited for as long as a caller"
+        rig.report.fail(Verdict.OVERLOAD, text)
+
+
+async def _expect_current_list(rig, instance):
+    async def listed():
+        replies = await instance.ask_each(signed_path(member_of(rig.version), ORG))
+        return {reply.json.get(LISTED_FLAG, {}).get("value") for reply in replies}
+
+    what = f"whether {instance.name} has the last id of the list"
+    await rig.report.expect(Verdict.ANSWERS, what, listed, {True})
