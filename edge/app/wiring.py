@@ -41,11 +41,16 @@ def new_environment(
     if settings.toggles_like_unleash:
         lower = LowerAsToggles(lower)
 
+    signed_dialect = None
+    if settings.secure_mode_vendor:
+        signed_dialect = VENDORS[settings.secure_mode_vendor].dialect
+
     enrichers = [plugins.enricher(reference) for reference in settings.enrichers]
     return Environment(
         settings,
         dialect=vendor.dialect,
         lower=lower,
+        signed_dialect=signed_dialect,
         enrichers=enrichers,
         memberships=_new_memberships(settings, backup),
     )

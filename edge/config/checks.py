@@ -244,8 +244,9 @@ def _check_features(where: str, environment: EnvironmentSettings) -> None:
         raise ConfigError(
             f"{where}.secure_mode needs a token or a backend key to check hashes with; add one"
         )
-    if environment.secure_mode_keys and not environment.secure_mode:
-        raise ConfigError(f"{where}.secure_mode_keys needs secure_mode; set that too")
+    for name in ("secure_mode_keys", "secure_mode_vendor"):
+        if getattr(environment, name) and not environment.secure_mode:
+            raise ConfigError(f"{where}.{name} needs secure_mode; set that too")
 
 
 def _check_header_attributes(config: Config) -> None:

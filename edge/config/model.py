@@ -214,11 +214,14 @@ class BorrowSettings(Settings, frozen=True, kw_only=True):
     prefixes: tuple[NotEmpty, ...] = ()
 
 
+VendorName = Literal["unleash", "launchdarkly", "configcat"]
+
+
 class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     """`[[environments]]`: one set of flags, where it comes from, and which keys may read it."""
 
     name: Name
-    vendor: Literal["unleash", "launchdarkly", "configcat"]
+    vendor: VendorName
 
     url: Url | None = None
     stream_url: Url | None = None
@@ -243,6 +246,7 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
 
     secure_mode: bool = False
     secure_mode_keys: tuple[Secret, ...] = ()
+    secure_mode_vendor: VendorName | None = None
     data_governance: Literal["global", "eu"] | None = None
     public_rules: bool = False
 

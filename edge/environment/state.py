@@ -62,6 +62,7 @@ class Environment:
         *,
         dialect: Dialect,
         lower: Lower,
+        signed_dialect: Dialect | None = None,
         enrichers: Sequence[Enricher] = (),
         memberships: "MembershipCache | None" = None,
     ) -> None:
@@ -69,6 +70,8 @@ class Environment:
         self.settings = settings
         self.dialect = dialect
         self.lower = lower
+        self.signed_dialect = signed_dialect
+        """The form of identity that secure mode's hashes are of, if the settings name one."""
         self.snapshot: Snapshot | None = None
         self.history: deque[Version] = deque(maxlen=VERSIONS_KEPT)
         self.memberships = memberships
@@ -93,6 +96,7 @@ class Environment:
         self.name = prepared.name
         self.settings = prepared.settings
         self.lower = prepared.lower
+        self.signed_dialect = prepared.signed_dialect
         self.snapshot = prepared.snapshot or self.snapshot
         self.memberships = prepared.memberships
         self._enrichers = prepared._enrichers

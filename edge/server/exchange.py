@@ -28,7 +28,7 @@ from edge.server.live_comparer import Sample, is_sampled
 from edge.server.network import client_address, trusted_headers
 from edge.server.parsing import from_base64, parse_object, parse_query
 from edge.server.reply import Reply
-from edge.server.secure_mode import Identity, check_hash
+from edge.server.secure_mode import Reading, check_hash
 from edge.server.state import ServerState
 from edge.server.stored_context import MAX_STORED_NAMES, StoredContext, storable_text
 from edge.server.stream import Interest, Results
@@ -107,9 +107,9 @@ class Exchange:
         address = client_address(self.request, self.state.trusted_proxies)
 
         # These come first, as building a context changes the attributes.
-        self.lender_context = self._to_compare = sent_identity = None
+        self.lender_context = self._to_compare = as_sent = None
         if environment.settings.secure_mode and self.access.scope.role is Role.FRONTEND:
-            sent_identity = Identity.of(dialect, attributes)
+            as_sent = Reading(dialect, dialect.copy(attributes))
         if environment.compared_with is not None and is_sampled(environment):
             self._to_compare = self._stored_for_comparing(dialect, attributes)
         if environment.borrowing is not None:
@@ -124,8 +124,8 @@ class Exchange:
         context = environment.context(dialect, attributes, address, headers=headers)
 
         # Checked here, for every api, or another api would be a way round it.
-        if sent_identity is not None:
-            self._check_hash(sent_identity, context)
+        if as_sent is not None:
+            self._check_hash(as_sent, context)
         return context
 
     @property
@@ -246,15 +246,14 @@ class Exchange:
             await state.turns.wait_to_go_on()
         return body
 
-    def _check_hash(self, sent: Identity, context: Context) -> None:
+    def _check_hash(self, sent: Reading, context: Context) -> None:
         environment = self.access.environment
-        read = [Identity.of(environment.dialect, context.attributes)]
+        read = [Reading(environment.dialect, context.attributes)]
         if environment.borrowing is not None and self.lender_context is not None:
             lender = environment.borrowing.lender
-            read.append(Identity.of(lender.dialect, self.lender_context.attributes))
+            read.append(Reading(lender.dialect, self.lender_context.attributes))
 
-        signing_keys = environment.settings.signing_keys
-        check_hash(self.query.get("h", ""), sent=sent, read=read, signing_keys=signing_keys)
+        check_hash(self.query.get("h", ""), environment, sent=sent, read=read)
 
     def _trusted_headers(self, environment: Environment) -> Mapping[str, str] | None:
         attributes = environment.settings.attributes

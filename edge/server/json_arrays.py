@@ -30,11 +30,20 @@ def entries_of(array: bytes) -> list[bytes]:
     opening = b""
     start = 0
     for comma in _commas_to_cut_at(array):
-        entries += map(bytes, _split(opening + view[start:comma] + b"]"))
+        entries += _entries_in(opening + view[start:comma] + b"]")
         opening = b"["
         start = comma + 1
 
-    entries += map(bytes, _split(opening + view[start:]))
+    if not entries:
+        return list(map(bytes, _split(array)))
+    return entries + _entries_in(opening + view[start:])
+
+
+def _entries_in(piece: bytes) -> list[bytes]:
+    """A piece was cut at a comma, so it is not empty unless that comma was stray."""
+    entries = list(map(bytes, _split(piece)))
+    if not entries:
+        raise ValueError("JSON is malformed: a comma has no value beside it")
     return entries
 
 

@@ -2,9 +2,12 @@
 
 A caller can have several identities at once. LaunchDarkly reads user `me` in org `acme` as
 "org:acme:user:me", and the other vendors read the same context as "me". The app's server signs one
-of them, and goes on signing that one when the keys move to another vendor. So a hash of any of them
-is taken, as long as it settles the identity that each source of flags reads. The hash of "me" does
-not settle the org, and so opens no flags of LaunchDarkly's for that context.
+of them, and goes on signing that one when the keys move to another vendor. A hash is taken only if
+what was signed settles the identity that each source of flags reads. The hash of "me" does not
+settle the org, and so opens no flags of LaunchDarkly's for that context.
+
+The settings say which form is signed, and the caller never does. Otherwise the user "guest:42"
+could call itself the guest "42", and be given the flags of the user "42".
 """
 
 import hmac
@@ -12,49 +15,58 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from edge.dialects.base import Dialect
-from edge.dialects.launchdarkly import ANONYMOUS_KEY
 from edge.engine.types import Attributes
+from edge.environment.state import Environment
 from edge.errors import RefusalError
 
 
-class Identity(NamedTuple):
-    """Who a context is, in one vendor's terms."""
+class Reading(NamedTuple):
+    """A caller's attributes, in one vendor's terms."""
 
     dialect: Dialect
-    text: str
-    """What is signed."""
-    user_key: str
-    """The part of that which other vendors' rules see."""
+    attributes: Attributes
 
-    @staticmethod
-    def of(dialect: Dialect, attributes: Attributes) -> "Identity":
-        text = dialect.identity(attributes)
-        user_key = dialect.user_key(attributes) if dialect.user_key else text
-        return Identity(dialect, text, user_key)
+    @property
+    def identity(self) -> str:
+        """The text that would be signed."""
+        return self.dialect.identity(self.attributes)
 
-    def settles(self, other: "Identity") -> bool:
-        """Whether no one who has a hash of this identity can choose the other."""
-        if other.text == self.text:
+    def in_terms_of(self, dialect: Dialect) -> "Reading":
+        if dialect is self.dialect:
+            return self
+        return Reading(dialect, dialect.from_shared(self.dialect.to_shared(self.attributes)))
+
+    def settles(self, other: "Reading") -> bool:
+        """Whether no one who has a hash of this identity can choose the other's."""
+        if other.identity == self.identity:
             return True
-        user_alone = other.dialect.from_shared({"targetingKey": self.user_key})
-        return other.text == other.dialect.identity(user_alone)
+        # LaunchDarkly has a key even for a caller with no id.
+        if not other.identity and other.in_terms_of(self.dialect).identity == self.identity:
+            return True
+
+        user_key = (self.dialect.user_key or self.dialect.identity)(self.attributes)
+        user_alone = Reading(other.dialect, other.dialect.from_shared({"targetingKey": user_key}))
+        return other.identity == user_alone.identity
 
 
 def check_hash(
-    given: str, *, sent: Identity, read: Sequence[Identity], signing_keys: Sequence[str]
+    given: str, environment: Environment, *, sent: Reading, read: Sequence[Reading]
 ) -> None:
     """Refuses the request, or else `given` settles all that the sources of flags have `read`."""
-    candidates = [*read, sent]
-    if not sent.text:
-        # LaunchDarkly's rules give this key to a caller with none.
-        candidates.append(sent._replace(text=ANONYMOUS_KEY))
+    candidates = read
+    if environment.signed_dialect is not None:
+        candidates = [reading.in_terms_of(environment.signed_dialect) for reading in (sent, *read)]
 
-    signed = [identity for identity in candidates if _is_signed(identity.text, given, signing_keys)]
+    keys = environment.settings.signing_keys
+    signed = [reading for reading in candidates if _is_signed(reading.identity, given, keys)]
     if not signed:
-        message = "so the query needs `h`, your server's hash of the context's key"
-        raise RefusalError(400, f"secure mode is on, {message}")
+        raise RefusalError(
+            400,
+            "secure mode is on, so the query needs `h`, your server's hash of the context's key; "
+            "if that was made for another vendor, name it in `secure_mode_vendor`",
+        )
 
-    if not any(all(map(identity.settles, read)) for identity in signed):
+    if not any(all(map(reading.settles, read)) for reading in signed):
         raise RefusalError(
             400,
             "secure mode is on, and `h` does not cover all that the flags read as identity; sign "

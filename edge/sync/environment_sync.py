@@ -84,7 +84,6 @@ class EnvironmentSync:
         self._sdk_store_inputs: object = None
         self._jobs = Jobs()
         self._is_excused = False
-        self._has_admitted_token = False
         self._connection_inputs = _connection_inputs(config, self._settings)
         self._store_inputs: object = None
         self._config = config
@@ -102,6 +101,8 @@ class EnvironmentSync:
 
     def configure(self, config: Config) -> None:
         """Takes on new settings. It reconnects only if they, or a certificate, call for that."""
+        if self.environment.name != self._settings.name:
+            log.info("%s: was called %s, and goes on", self.environment.name, self._settings.name)
         self._config = config
         self._settings = self.environment.settings
         self._unsynced_projects.clear()
@@ -149,7 +150,6 @@ class EnvironmentSync:
         scope = await self.tokens.scope_of(token)
         if scope is not None:
             self.coverage().check(scope)
-            self._has_admitted_token = True
         return scope
 
     def serves_sdks(self, *, is_compared: bool) -> bool:
@@ -160,7 +160,7 @@ class EnvironmentSync:
 
         takes_tokens = self.tokens is not None and settings.validate_tokens
         # Unleash's take tokens by default, even one that is there only to be compared with.
-        return takes_tokens and (self._has_admitted_token or not is_compared)
+        return takes_tokens and not is_compared
 
     def note_projects_of(self, scope: Scope) -> None:
         """Warns, once, of each project for which a key that was let in gets no flags."""

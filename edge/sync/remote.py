@@ -97,7 +97,9 @@ class RemoteSource:
                                 yield document
                 except HeldBackError as held_back:
                     is_held_back = True
-                    seconds_to_poll = self._fallback.seconds_to_poll_when_held_back()
+                    seconds_to_poll = self._fallback.seconds_to_poll_when_held_back(
+                        has_answered=held_back.has_answered
+                    )
                     if held_back.download:
                         self._note_polled(held_back.download)
                 except SyncError as error:
@@ -142,7 +144,8 @@ class RemoteSource:
         # Changes apply only to a state that this same stream has delivered.
         document = None
         headers = {}
-        if self._last_event_id:
+        # A stream that resumes does not say when it has caught up, so it cannot answer a refresh.
+        if self._last_event_id and not self._refreshes.is_wanted.is_set():
             document = self._document
             headers["Last-Event-ID"] = self._last_event_id
         idle_timeout = self._settings.stream_idle_timeout or stream.idle_timeout

@@ -53,12 +53,19 @@ class StreamFallback:
             return RETRY_SECONDS_WITHOUT_STREAM
 
         is_full = error.status == TOO_MANY_STREAMS and not error.retry_after
-        if is_turned_down or is_full or self._failures >= FAILURES_BEFORE_POLLING:
+        keeps_failing = self.reason is not None or self._failures >= FAILURES_BEFORE_POLLING
+        if is_turned_down or is_full or keeps_failing:
             self._poll_as(f"the stream failed: {error.public_message}", logging.WARNING)
             return max(self._backoff.delay(), error.retry_after)
         return None
 
-    def seconds_to_poll_when_held_back(self) -> float:
+    def seconds_to_poll_when_held_back(self, *, has_answered: bool) -> float:
+        # If a stream has worked, one that gets no headers has more likely met a slow gateway.
+        if self._has_worked and not has_answered:
+            self._failures += 1
+            self._poll_as("the stream failed: the upstream did not answer", logging.WARNING)
+            return self._backoff.delay()
+
         # A stream that is held back may well deliver its first event at each try.
         self._poll_as(_HELD_BACK, logging.DEBUG if self._has_warned_of_buffer else logging.WARNING)
         self._has_warned_of_buffer = True

@@ -49,8 +49,10 @@ class _Check(NamedTuple):
 class HeldBackError(Exception):
     """The stream is held back. `download` is the poll that showed it, if its flags are needed."""
 
-    def __init__(self, download: Download | None = None) -> None:
+    def __init__(self, download: Download | None = None, *, has_answered: bool = True) -> None:
         self.download = download
+        self.has_answered = has_answered
+        """Whether the stream's headers have come."""
 
 
 class MayBeBehindError(Exception):
@@ -93,7 +95,7 @@ class StreamWatch:
 
             download = await self._poll(None, None)
             if download and progress() == before:
-                raise HeldBackError(download)
+                raise HeldBackError(download, has_answered=connection is not None)
 
             del download
             await asyncio.sleep(self._interval)

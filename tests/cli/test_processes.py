@@ -257,7 +257,7 @@ async def test_a_reload_masks_the_new_secrets_in_the_log(launch_process, setting
     assert await edge.hang_up()
     edge.write_config(settings(name="x-new-secret", backend_keys=["new-secret"]))
     assert await edge.hang_up()
-    await eventually(lambda: "x-***: has 1 flag (" in edge.log)
+    await eventually(lambda: "x-***: was called main" in edge.log)
 
 
 async def test_a_revoked_token_loses_its_stream_on_a_worker(

@@ -5,6 +5,7 @@ import json
 import tracemalloc
 
 import pytest
+from aiohttp import web
 
 from edge.vendors.registry import VENDORS as READERS
 from tests.support import unleash as un
@@ -40,6 +41,23 @@ async def test_readiness_does_not_wait_for_what_is_only_compared(start, stub, on
     assert await edge.enabled() == ["own"]
     assert "503" in await eventually(lambda: edge.error("old"))
     assert await edge.metric("edge_source", environment="old", source="none") == 1
+
+
+async def test_no_caller_can_end_readiness(start, stub, on_file):
+    token = "*:development.browser"
+    validating(stub, {token: ("frontend", ["*"])})
+    check = stub.override
+    stub.override = lambda seen: (
+        web.Response(status=503)
+        if seen.headers.get("Authorization") == compared["token"] and seen.method == "GET"
+        else check(seen)
+    )
+    compared = lender("unleash", stub, validate_tokens=True)
+    edge = await start(on_file(compare_with="old"), compared)
+
+    assert await edge.enabled(key=token) == 503
+    assert await edge.metric("edge_token_checks_total", environment="old", result="valid")
+    assert await edge.code("/ready") == 200
 
 
 @pytest.mark.parametrize(

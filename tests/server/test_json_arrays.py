@@ -43,3 +43,10 @@ def test_no_call_gets_much_more_than_a_slice(monkeypatch, entry):
 def test_a_fault_after_the_first_slice_is_found(ending):
     with pytest.raises(ValueError, match=r"JSON|truncated"):
         json_arrays.entries_of(b"[" + b"{}," * json_arrays.SLICE_BYTES + ending)
+
+
+@pytest.mark.parametrize("array", [b"[{},]", b"[,{}]", b"[[],,[]]"])
+def test_a_stray_comma_is_found_though_a_cut_falls_on_it(monkeypatch, array):
+    monkeypatch.setattr(json_arrays, "SLICE_BYTES", 1)
+    with pytest.raises(ValueError, match="JSON"):
+        json_arrays.entries_of(array)

@@ -17,6 +17,7 @@ from tests.support.vendors import VENDORS
 
 SIGNING_KEY = "servers-secret"
 SECURE = {"secure_mode": True, "secure_mode_keys": [SIGNING_KEY]}
+SIGNED_FOR_LAUNCHDARKLY = SECURE | {"secure_mode_vendor": "launchdarkly"}
 FOR_ACME = ld.state(ld.flag("acme-only", ld.clause("key", "in", "acme", contextKind="org")))
 
 
@@ -66,15 +67,34 @@ async def test_a_move_changes_neither_answer_for_a_borrowed_org_flag(start_pair,
 
 
 async def test_once_nothing_is_borrowed_either_hash_opens_only_that_user(start_pair):
-    edge = await start_pair(FOR_ACME, FLAGS["unleash"], new=SECURE, moved=True)
+    edge = await start_pair(FOR_ACME, FLAGS["unleash"], new=SIGNED_FOR_LAUNCHDARKLY, moved=True)
     assert await statuses_for(edge, in_org("acme"), "org:acme:user:me") == {200}
     assert await statuses_for(edge, in_org("acme"), "me") == {200}
     assert await statuses_for(edge, in_org("acme", user="you"), "org:acme:user:me") == {400}
 
 
+@pytest.mark.parametrize(
+    ("vendor", "settings"),
+    [
+        ("unleash", {}),
+        ("configcat", {}),
+        ("launchdarkly", {"secure_mode_vendor": "unleash"}),
+        ("launchdarkly", {"secure_mode_vendor": "unleash"} | borrowing("half")),
+    ],
+)
+async def test_a_user_whose_id_has_colons_cannot_pose_as_another(start_pair, vendor, settings):
+    edge = await start_pair(FLAGS["unleash"], FLAGS[vendor], new=SECURE | settings, moved=True)
+    poses = {"guest:42": {"kind": "guest", "key": "42"}, "org:x:user:42": in_org("x", user="42")}
+    for own_id, context in poses.items():
+        assert await statuses_for(edge, {"kind": "user", "key": own_id}, own_id) == {200}
+        assert await statuses_for(edge, context, own_id) == {400}
+
+
+@pytest.mark.parametrize("names_vendor", [False, True])
 @pytest.mark.parametrize(("old", "new"), list(permutations(VENDORS, 2)))
-async def test_each_sdks_hash_outlasts_each_step_of_a_move(start_pair, old, new):
+async def test_each_sdks_hash_outlasts_each_step_of_a_move(start_pair, old, new, names_vendor):
     edge = await start_pair(FLAGS[old], FLAGS[new], old=SECURE, new=SECURE)
+    settings = SECURE | {"secure_mode_vendor": old} if names_vendor else SECURE
 
     async def statuses(signed):
         found = set()
@@ -84,14 +104,14 @@ async def test_each_sdks_hash_outlasts_each_step_of_a_move(start_pair, old, new)
         return found
 
     for moved, borrowed in [(False, {}), (True, borrowing("half")), (True, {})]:
-        await edge.reconfigure(moved=moved, old=SECURE, new=SECURE | borrowed)
+        await edge.reconfigure(moved=moved, old=SECURE, new=settings | borrowed)
         assert (await statuses("u1"), await statuses("u2")) == ({200}, {400})
 
 
 async def test_a_caller_with_no_id_keeps_the_hash_that_launchdarkly_needed(start_pair):
     edge = await start_pair(FOR_ACME, FLAGS["unleash"], old=SECURE, new=SECURE)
     for moved, borrowed in [(False, {}), (True, borrowing("acme-only")), (True, {})]:
-        await edge.reconfigure(moved=moved, old=SECURE, new=SECURE | borrowed)
+        await edge.reconfigure(moved=moved, old=SECURE, new=SIGNED_FOR_LAUNCHDARKLY | borrowed)
         assert await edge.code(f"/api/frontend?h={hash_of('anonymous')}", "web") == 200
         assert await edge.code(f"/api/frontend?userId=u&h={hash_of('anonymous')}", "web") == 400
 
@@ -109,9 +129,12 @@ async def test_an_identity_that_a_setting_takes_from_elsewhere_is_covered_too(st
         assert (answer.status, "does not cover" in answer.text) == (400, True)
 
 
-async def test_an_id_cannot_be_slipped_in_under_another_sdks_name(start_pair):
-    edge = await start_pair(FOR_ACME, FLAGS["unleash"], new=SECURE, moved=True)
-    query = f"?h={hash_of('')}"
+@pytest.mark.parametrize(
+    ("settings", "no_id"), [(SECURE, ""), (SIGNED_FOR_LAUNCHDARKLY, "anonymous")]
+)
+async def test_an_id_cannot_be_slipped_in_under_another_sdks_name(start_pair, settings, no_id):
+    edge = await start_pair(FOR_ACME, FLAGS["unleash"], new=settings, moved=True)
+    query = f"?h={hash_of(no_id)}"
     answers = [
         await edge.post(f"/ofrep/v1/evaluate/flags{query}", "web", {"context": {"userId": "you"}}),
         await edge.post(f"/api/web/eval-all{query}", json={"user": {"targetingKey": "you"}}),
@@ -129,6 +152,7 @@ async def test_a_key_for_hashes_opens_nothing_and_is_a_secret(serve):
     ("settings", "message"),
     [
         ({"secure_mode_keys": ["k"]}, "needs secure_mode"),
+        ({"secure_mode_vendor": "unleash"}, "needs secure_mode"),
         ({"secure_mode": True, "secure_mode_keys": ["web"]}, "which are secret"),
     ],
 )

@@ -6,6 +6,8 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+MAX_MEGABYTES = 256
+
 # The namespace lasts until `cat` ends, which it does when its input is closed or we have gone.
 _MOUNT_AND_WAIT = 'mount -t tmpfs -o size="$1"m tmpfs "$0" && echo mounted && exec cat'
 
@@ -31,7 +33,7 @@ def small_disk(folder, megabytes=2):
 def fill(path):
     """Makes the file grow until its disk, which must be a small one, has no room left."""
     with path.open("ab", buffering=0) as file:
-        for _ in range(1000):
+        for _ in range(MAX_MEGABYTES * 16):
             try:
                 file.write(bytes(2**16))
             except OSError as error:

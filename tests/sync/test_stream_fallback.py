@@ -1,11 +1,13 @@
 """A stream that fails is replaced by polls, and is tried again as soon as is sensible."""
 
+import asyncio
+
 import pytest
 from aiohttp import web
 
 from edge.errors import SyncError
 from edge.sync.stream_fallback import StreamFallback
-from tests.support.tools import becomes
+from tests.support.tools import becomes, eventually
 from tests.support.vendors import STREAMING, flags_on, upstream, whole_state
 
 
@@ -60,6 +62,37 @@ async def test_after_a_passing_fault_it_soon_streams_again(
     assert caplog.text.count("main: polling, as the stream failed") == 1
 
 
+async def test_one_slow_answer_is_a_passing_fault_too(start_streaming, stub, clock):
+    edge = await start_streaming("launchdarkly")
+    never = asyncio.Event()
+    stub.override = lambda seen: never.wait() if is_stream(seen) else None
+    stub.hang_up()
+    await pass_time_until(clock, edge, "polling")
+    assert "did not answer" in (await edge.status())["polling_reason"]
+
+    stub.override = None
+    assert await pass_time_until(clock, edge, "streaming") < 300
+
+
+async def test_a_refresh_is_not_answered_by_a_stream_that_only_resumes(start, stub, clock):
+    stub.document = flags_on("unleash", "a")
+    stub.greeting = lambda seen: (
+        b":\n\n" if "Last-Event-ID" in seen.headers else whole_state("unleash", stub.document)
+    )
+    edge = await start(upstream("unleash", stub, sync="stream", refresh_interval=3000))
+    fail_streams_with(stub, 503)
+    stub.hang_up()
+    await eventually(edge.error)
+
+    stub.document = flags_on("unleash", "a", "b")
+    refresh = asyncio.create_task(edge.post("/api/web/refresh"))
+    (source,) = edge.edge.sync._syncs["main"].flags._sources
+    await eventually(source._refreshes.is_wanted.is_set)
+    stub.override = None
+    await pass_time_until(clock, edge, "streaming")
+    assert ((await refresh).status, await edge.enabled()) == (200, ["a", "b"])
+
+
 async def test_tries_of_the_stream_bring_no_further_polls(start_streaming, stub, clock):
     edge = await start_streaming("launchdarkly")
     fail_streams_with(stub, 429)
@@ -98,3 +131,9 @@ def test_the_waits_grow_to_a_minute_and_obey_the_upstream():
 
     fallback.note_working()
     assert fallback.seconds_to_poll_after(SyncError("", status=429)) <= 2
+
+
+def test_once_it_polls_no_failed_try_of_the_stream_counts_as_a_failed_sync():
+    fallback = StreamFallback("main")
+    assert fallback.seconds_to_poll_after(SyncError("", status=429)) is not None
+    assert fallback.seconds_to_poll_after(SyncError("", status=503)) is not None
