@@ -2,16 +2,17 @@
 
 import asyncio
 import itertools
-import statistics
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import aiohttp
 
 from bench import cases
 from bench.measure import load
 from bench.push import updated
+from bench.servers import SERVER_CORE
 from bench.throughput import streamed
 from tests.support.long_lists import serve_polls
 from tests.support.stub import Stub
@@ -84,17 +85,41 @@ async def overload(session, folder, seconds, **options):
         }
         ports = {"ops_port": free_port()} if has_ops_port else {}
 
-        async with streamed(case, session, folder, other=other, **ports, **options) as started:
-            upstream, server = started
+        async with (
+            streamed(case, session, folder, other=other, **ports, **options) as (upstream, server),
+            streamed(case, session, folder, other=other, **options) as (_, twin),
+        ):
             probed_url = f"http://127.0.0.1:{ports.get('ops_port', server.port)}"
-            await load(server, case, folder, 1)
+            await asyncio.gather(load(server, case, folder, 1), load(twin, case, folder, 1))
             for connections in BUSY_CONNECTIONS:
                 spell = Spell(server, case, folder, upstream, polled)
-                result = await spell.run(connections, probed_url, seconds)
+                waits = await spell.run(connections, probed_url)
+                share = await _share_of_best_rate(server, twin, case, folder, connections)
+
                 where = "`ops_port`" if has_ops_port else "one port"
-                rows.append((f"{connections:,} busy connections on `{workload}`, {where}", result))
+                title = f"{connections:,} busy connections on `{workload}`, {where}"
+                rows.append((title, f"{waits}; {share:.0%} of the best rate"))
         await polled.stop()
     return rows
+
+
+async def _share_of_best_rate(server, twin, case, folder, connections):
+    """Replies for each second of the clock, against those of a twin that is busy without a queue.
+
+    Both are loaded at once on the one core, as the machine's speed drifts by more than the result.
+    """
+    overloaded, calm = await asyncio.gather(
+        load(server, case, folder, LOAD_SECONDS, connections=connections),
+        load(twin, case, folder, LOAD_SECONDS),
+    )
+    return (overloaded.replies / overloaded.seconds) / (calm.replies / calm.seconds)
+
+
+def _stolen_seconds():
+    """For how long the host has kept the server's virtual core waiting."""
+    lines = Path("/proc/stat").read_text().splitlines()
+    (fields,) = [line.split() for line in lines if line.startswith(f"cpu{SERVER_CORE} ")]
+    return int(fields[8]) / 100
 
 
 @dataclass
@@ -107,25 +132,25 @@ class Spell:
     streaming: Stub
     polled: Stub
 
-    async def run(self, connections, probed_url, seconds):
+    async def run(self, connections, probed_url):
         flag = f"added-under-{connections}"
         url = f"{self.server.url}/api/frontend"
-        calm_rates = [await self._rate(seconds)]
+        stolen_before, began = _stolen_seconds(), time.perf_counter()
 
         connector = aiohttp.TCPConnector(force_close=True, limit=0)
         async with aiohttp.ClientSession(connector=connector) as session:
             watcher = Watcher(session)
             probing = asyncio.create_task(watcher.probe(probed_url))
-            rate, changed_at, *_ = await asyncio.gather(
-                self._rate(LOAD_SECONDS, connections=connections),
+            changed_at, *_ = await asyncio.gather(
                 self._add_later(flag, number=connections),
+                load(self.server, self.case, self.folder, LOAD_SECONDS, connections=connections),
                 watcher.call(url, self.case.key, flag),
                 watcher.call(url, POLLED_KEY, flag),
             )
             probing.cancel()
             with suppress(asyncio.CancelledError):
                 await probing
-        calm_rates.append(await self._rate(seconds))
+        stolen = (_stolen_seconds() - stolen_before) / (time.perf_counter() - began)
 
         def delay(key):
             seen_at = watcher.first_seen.get(key)
@@ -134,13 +159,8 @@ class Spell:
         return (
             f"probes {watcher.slowest_probe:.2f} s; a change streamed {delay(self.case.key)}, "
             f"polled {delay(POLLED_KEY)}; a new caller {watcher.slowest_call:.1f} s; "
-            f"{rate / statistics.mean(calm_rates):.0%} of the rate"
+            f"the host took {stolen:.0%} of the core"
         )
-
-    async def _rate(self, seconds, **options):
-        """Replies for each second of the clock, and not of the server's CPU time."""
-        result = await load(self.server, self.case, self.folder, seconds, **options)
-        return result.replies / result.seconds
 
     async def _add_later(self, flag, *, number):
         await asyncio.sleep(CHANGE_AFTER_SECONDS)
