@@ -207,6 +207,18 @@ CALLER_WAIT = Metric(
     help="How long a caller has waited for its turn, at worst in the last 15 seconds.",
     is_worst_of_workers=True,
 )
+JOB_FAILURES = Metric(
+    "edge_job_failures_total",
+    kind="counter",
+    labels=("environment", "task"),
+    help="Times that a background job met a fault in Flag Edge itself, and was started again.",
+)
+JOB_FAILING = Metric(
+    "edge_job_failing",
+    kind="gauge",
+    labels=("environment", "task"),
+    help="Above 0 from a background job's fault until it has run for a minute without one.",
+)
 
 CATALOG = tuple(value for value in list(globals().values()) if isinstance(value, Metric))
 

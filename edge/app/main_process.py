@@ -4,24 +4,29 @@ import asyncio
 import logging
 import time
 from collections.abc import Collection
+from functools import partial
 from weakref import WeakSet
 
-from edge.app import activity, config_changes
+from edge.app.monitoring import Monitor
 from edge.app.serving_process import ServingProcess
 from edge.app.setup import Setup, SetupSources
 from edge.app.wiring import check_resources
 from edge.app.worker import Worker
 from edge.app.worker_pool import LateCalls, WorkerPool
-from edge.config.model import Config
+from edge.config.model import Change, Config
+from edge.config.reload import plan_reload
 from edge.engine.document import Document
 from edge.environment.borrowing import NO_FLAGS_TOPIC
 from edge.environment.state import Environment
 from edge.errors import ConfigError
 from edge.metrics import Metrics
 from edge.server.sockets import open_endpoints
-from edge.sync.environment_sync import SyncCallbacks
+from edge.server.state import Services
 from edge.sync.manager import SyncManager
+from edge.sync.vendor_jobs import SyncCallbacks
+from edge.sync.watch import stamps_of
 from edge.tasks import cancel_and_wait, run_in_daemon_thread, start_task
+from edge.timeline.hits import Histories
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +44,15 @@ class Edge(ServingProcess):
         metrics = Metrics()
         setup = _load(config, metrics)
         callbacks = SyncCallbacks(publish=self._publish, on_revoked=self._forget_tokens)
-        self.sync = SyncManager(callbacks, metrics=metrics, sum_metrics=self._sum_metrics)
-        super().__init__(setup, self.sync, metrics)
+        self.sync = SyncManager(callbacks, metrics)
+        self._monitor = Monitor(self.sync, self._sum_metrics)
+        services = Services(
+            tokens=self.sync.token_desk,
+            upstreams=self.sync,
+            monitoring=self._monitor,
+            history=Histories(self.sync.timeline_of),
+        )
+        super().__init__(setup, services, metrics)
         self.workers = WorkerPool(self.state, setup.sources)
         self._half_published: WeakSet[Environment] = WeakSet()
         self._late_announcements: set[asyncio.Task[None]] = set()
@@ -60,28 +72,37 @@ class Edge(ServingProcess):
         self.tls_port = ports.get("tls_port", 0)
         self.ops_port = ports.get("ops_port", 0)
 
-        self.sync.configure(config, self.state.environments)
+        self.sync.configure(config, self.state.environments, continuations={})
         self.serve(endpoints)
-        self._tasks.append(asyncio.create_task(self._sample_activity()))
+        self.jobs.run("activity", partial(self._monitor.sample_activity, self._has_console))
         shared = [endpoint for endpoint in endpoints if endpoint.setting != "ops_port"]
         self.workers.start(config.server.workers - 1, shared)
 
     async def reload(self, config: Config) -> None:
         """Raises ConfigError before it has changed anything."""
-        old_config = self.state.config
-        config = config_changes.without_restart_changes(config, old_config)
-        setup = await _load_in_time(config, self.state.metrics)
+        old_stamps = self.workers.setup_sources.certificate_stamps
+        has_new_certificates = await asyncio.to_thread(stamps_of, old_stamps) != old_stamps
+        plan = plan_reload(self.state.config, config, has_new_certificates=has_new_certificates)
+        setup = await _load_in_time(plan.config, self.state.metrics)
 
         async with self.workers.change_lock:
-            await self.switch_to(setup)
+            # A reload never ends readiness, or one mistyped token would stop every replica at once.
+            stays_ready = self.sync.is_ready()
+            await self.switch_to(setup, plan)
             self._has_reloaded = True
-            self.sync.configure(config, self.state.environments)
+            self.sync.configure(
+                plan.config, self.state.environments, plan.continuations, stays_ready=stays_ready
+            )
             self.workers.setup_sources = setup.sources
-            config_changes.warn_of_lost_keys(config, old_config)
+            for warning in plan.warnings:
+                log.warning("%s", warning)
 
-            late_calls = await self.workers.call_all(Worker.reload, setup.sources)
-            changed = config_changes.environments_with_new_results(config, old_config)
-            await self._announce(changed, refetch=True, late_calls=late_calls)
+            late_calls = await self.workers.call_all(Worker.reload, setup.sources, plan)
+            to_refetch = []
+            for name, continuation in plan.continuations.items():
+                if Change.REFETCH in continuation.needs:
+                    to_refetch.append(name)
+            await self._announce(to_refetch, refetch=True, late_calls=late_calls)
 
     async def drain(self) -> None:
         await super().drain()
@@ -158,14 +179,8 @@ class Edge(ServingProcess):
         self.state.keys.forget_tokens()
         self.workers.call_all_without_waiting(Worker.forget_tokens)
 
-    async def _sample_activity(self) -> None:
-        while True:
-            # Without that key there is no console.
-            if self.state.config.server.admin_key:
-                totals = await self._sum_metrics()
-                evaluations = self.sync.flag_totals.evaluations()
-                activity.add_sample(self.sync.activity_samples, totals, evaluations)
-            await asyncio.sleep(activity.SAMPLE_SECONDS)
+    def _has_console(self) -> bool:
+        return self.state.config.server.admin_key is not None
 
     async def _sum_metrics(self) -> Metrics:
         await self.workers.refresh_metrics()

@@ -3,19 +3,16 @@
 import asyncio
 from collections.abc import Iterable
 from functools import partial
-from typing import TYPE_CHECKING
 
-from edge.app import config_changes
 from edge.app.setup import Setup
+from edge.config.reload import Plan
+from edge.environment.memberships import MembershipCache
 from edge.metrics import STREAMS, WORKERS, Metrics
 from edge.server.listener import Listener
 from edge.server.overload import OverloadWatch
 from edge.server.sockets import Endpoint
-from edge.server.state import ServerState, SyncControl
-from edge.tasks import cancel_and_wait
-
-if TYPE_CHECKING:
-    from edge.environment.memberships import MembershipCache
+from edge.server.state import ServerState, Services
+from edge.tasks import Jobs
 
 # The share of `drain_timeout` in which requests may finish. The rest is for flushing.
 REQUESTS_SHARE = 0.6
@@ -24,8 +21,10 @@ REQUESTS_SHARE = 0.6
 class ServingProcess:
     """One process's environments, listeners and streams."""
 
-    def __init__(self, setup: Setup, sync: SyncControl, metrics: Metrics) -> None:
-        self.state = ServerState(setup.config, setup.environments, sync=sync, metrics=metrics)
+    def __init__(self, setup: Setup, services: Services, metrics: Metrics) -> None:
+        self.state = ServerState(
+            setup.config, setup.environments, services=services, metrics=metrics
+        )
         self.state.tls_context = setup.tls_context
 
         main_router, *operations_routers = setup.routers
@@ -33,8 +32,8 @@ class ServingProcess:
         for router in operations_routers:
             self.listeners.append(Listener(self.state, router, is_for_operations=True))
         self._overload_watch = OverloadWatch(self.state.turns)
-        self._tasks: list[asyncio.Task[None]] = []
-        self._membership_tasks: dict[MembershipCache, asyncio.Task[None]] = {}
+        self.jobs = Jobs(metrics)
+        self._membership_jobs: dict[MembershipCache, Jobs] = {}
 
     def serve(self, endpoints: Iterable[Endpoint]) -> None:
         main_listener = self.listeners[0]
@@ -46,33 +45,25 @@ class ServingProcess:
                 main_listener.listen(endpoint)
 
         state = self.state
-        jobs = [
-            state.keys.renew_tokens(),
-            state.close_streams_without_access(),
-            state.comparer.run(),
-            self._send_heartbeats(),
-            self._overload_watch.run(),
-        ]
-        for listener in self.listeners:
-            jobs.append(listener.close_stalled_connections())
-        self._tasks = [asyncio.create_task(job) for job in jobs]
+        self.jobs.run("token renewal", state.keys.renew_tokens)
+        self.jobs.run("access of streams", state.close_streams_without_access)
+        self.jobs.run("comparisons", state.comparer.run)
+        self.jobs.run("heartbeats", self._send_heartbeats)
+        self.jobs.run("overload watch", self._overload_watch.run)
+        for number, listener in enumerate(self.listeners, start=1):
+            self.jobs.run(f"stalls on listener {number}", listener.close_stalled_connections)
         self._follow_memberships()
 
-    async def switch_to(self, setup: Setup) -> None:
+    async def switch_to(self, setup: Setup, plan: Plan) -> None:
         """An environment that goes on keeps its flags and its streams."""
         state = self.state
         kept = {}
-        for name, earlier in config_changes.predecessors(setup.config, state.config).items():
-            kept[name] = state.environments[earlier.name]
-            await setup.environments[name].prepare_to_update(kept[name])
+        for name, continuation in plan.continuations.items():
+            kept[name] = state.environments[continuation.earlier_name]
+            await setup.environments[name].prepare_to_update(kept[name], continuation.needs)
 
         # Nothing from here on waits or can fail, so no request sees a part of the change.
         for name, running in kept.items():
-            is_renamed = running.name != name
-            if not is_renamed and config_changes.has_same_memberships(
-                name, setup.config, state.config
-            ):
-                setup.environments[name].memberships = running.memberships
             running.take_settings_of(setup.environments[name])
         state.configure(setup.config, setup.environments | kept)
         state.tls_context = setup.tls_context
@@ -95,7 +86,9 @@ class ServingProcess:
 
         timeout = self.state.config.server.drain_timeout * REQUESTS_SHARE
         await asyncio.gather(*(listener.close(timeout) for listener in self.listeners))
-        await cancel_and_wait([*self._tasks, *self._membership_tasks.values()])
+        await asyncio.gather(
+            *(jobs.stop() for jobs in (self.jobs, *self._membership_jobs.values()))
+        )
 
     def own_metrics(self) -> Metrics:
         metrics = Metrics()
@@ -109,21 +102,23 @@ class ServingProcess:
 
     def _follow_memberships(self) -> None:
         """Has each environment's store of big segments followed, and no other."""
-        earlier = self._membership_tasks
-        self._membership_tasks = {}
-        for environment in self.state.environments.values():
+        earlier = self._membership_jobs
+        self._membership_jobs = {}
+        for name, environment in self.state.environments.items():
             memberships = environment.memberships
             if memberships in earlier:
-                self._membership_tasks[memberships] = earlier.pop(memberships)
+                self._membership_jobs[memberships] = earlier.pop(memberships)
             elif memberships is not None:
-                following = memberships.run(
+                follow = partial(
+                    memberships.run,
                     is_needed=environment.needs_memberships,
                     on_change=partial(self.state.hub.announce_members, environment),
                 )
-                self._membership_tasks[memberships] = asyncio.create_task(following)
+                jobs = self._membership_jobs[memberships] = Jobs(self.state.metrics, name)
+                jobs.run("big segment lookups", follow)
 
-        for task in earlier.values():
-            task.cancel()
+        for jobs in earlier.values():
+            jobs.cancel_all()
 
     async def _send_heartbeats(self) -> None:
         while True:

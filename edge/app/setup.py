@@ -4,12 +4,13 @@ A bad setting fails here, before anything has changed. Only a recompile that lac
 later, and that too comes before the swap. So a reload is applied whole or not at all.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from edge.app.wiring import new_environment, new_routers
 from edge.config.model import Config
 from edge.metrics import Metrics
 from edge.plugins.code import PluginCode, SourceFile
+from edge.sync.watch import Stamps, stamps_of
 from edge.transport import listener_tls
 
 
@@ -20,11 +21,14 @@ class SetupSources:
     config: Config
     listener_pem: bytes | None
     plugin_sources: dict[str, SourceFile]
+    certificate_stamps: Stamps
 
     @staticmethod
     def read(config: Config) -> "SetupSources":
         """The plug-ins' files are added as a Setup loads them."""
-        return SetupSources(config, listener_tls.read_pem(config.server), plugin_sources={})
+        stamps = stamps_of(config.certificate_files)
+        listener_pem = listener_tls.read_pem(config.server)
+        return SetupSources(config, listener_pem, plugin_sources={}, certificate_stamps=stamps)
 
 
 class Setup:
@@ -38,9 +42,9 @@ class Setup:
         code = PluginCode(sources.plugin_sources)
         with code.replacing_earlier_version():
             self.environments = {
-                settings.name: new_environment(settings, metrics, code, backup=self.config.backup)
+                settings.name: new_environment(settings, metrics, code, config=self.config)
                 for settings in self.config.environments
             }
 
-        self.sources = SetupSources(self.config, sources.listener_pem, code.sources)
+        self.sources = replace(sources, plugin_sources=code.sources)
         """From these, another process builds the same Setup."""

@@ -1,10 +1,8 @@
 """Builds environments and routers from the settings."""
 
-from typing import TYPE_CHECKING
-
 from edge import ops
 from edge.api.registry import SDK_APIS
-from edge.config.model import BackupSettings, Config, EnvironmentSettings, ServerSettings
+from edge.config.model import Config, EnvironmentSettings, ServerSettings
 from edge.config.quirks import quirks_of
 from edge.environment.state import Environment
 from edge.environment.toggles import LowerAsToggles
@@ -14,11 +12,9 @@ from edge.plugins import Plugins
 from edge.plugins.code import PluginCode
 from edge.server.routing import Api, Router
 from edge.sync.backup.stores import open_store
+from edge.sync.vendor_jobs import jobs_of
 from edge.transport import listener_tls, tls
 from edge.vendors.registry import VENDORS
-
-if TYPE_CHECKING:
-    from edge.environment.memberships import MembershipCache
 
 
 def new_environment(
@@ -26,9 +22,9 @@ def new_environment(
     metrics: Metrics | None = None,
     code: PluginCode | None = None,
     *,
-    backup: BackupSettings | None = None,
+    config: Config | None = None,
 ) -> Environment:
-    """An environment with no flags yet. This loads its plug-ins."""
+    """An environment with no flags yet. This loads its plug-ins. Big segments need `config`."""
     vendor = VENDORS[settings.vendor]
     plugins = Plugins(settings.name, metrics or Metrics(), code)
 
@@ -41,35 +37,11 @@ def new_environment(
     if settings.toggles_like_unleash:
         lower = LowerAsToggles(lower)
 
-    signed_dialect = None
-    if settings.secure_mode_vendor:
-        signed_dialect = VENDORS[settings.secure_mode_vendor].dialect
-
     enrichers = [plugins.enricher(reference) for reference in settings.enrichers]
-    return Environment(
-        settings,
-        dialect=vendor.dialect,
-        lower=lower,
-        signed_dialect=signed_dialect,
-        enrichers=enrichers,
-        memberships=_new_memberships(settings, backup),
-    )
-
-
-def _new_memberships(
-    settings: EnvironmentSettings, backup: BackupSettings | None
-) -> "MembershipCache | None":
-    """Connects to nothing yet."""
-    if settings.sdk_redis_prefix is None or backup is None:
-        return None
-
-    # It gives a clear error if the redis package is missing.
-    open_store(backup)
-    from edge.environment.memberships import MembershipCache
-    from edge.sync.sdk_store.members import RedisMembers
-
-    store = RedisMembers(backup, settings.sdk_redis_prefix)
-    return MembershipCache(settings.name, store, settings.big_segments_stale_after)
+    environment = Environment(settings, lower=lower, enrichers=enrichers)
+    if config is not None:
+        environment.memberships = jobs_of(settings.vendor).new_memberships(config, environment)
+    return environment
 
 
 def check_resources(config: Config) -> None:

@@ -3,79 +3,18 @@
 import asyncio
 import signal
 import socket
-from collections.abc import Awaitable, Callable
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any
 
 from edge.app import runtime
 from edge.app.channel import Channel
 from edge.app.serving_process import ServingProcess
 from edge.app.setup import Setup, SetupSources
+from edge.config.reload import Plan
 from edge.engine.document import Document
-from edge.engine.scope import Scope
-from edge.engine.types import Context
-from edge.environment.status import SyncStatus
-from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.metrics import ActivitySample, Metrics
-from edge.refused_keys import Cause
+from edge.metrics import Metrics
 from edge.server.sockets import Endpoint
-from edge.server.state import SyncControl
-from edge.timeline.entries import Entry
-from edge.timeline.hits import Hits
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-
-class _SyncInMainProcess:
-    """A `SyncControl` that passes each call on."""
-
-    def __init__(self, channel: Channel[SyncControl]) -> None:
-        self._channel = channel
-
-    async def report_usage(self, environment: str, usage: Usage) -> None:
-        await self._call(SyncControl.report_usage, environment, usage)
-
-    async def check_token(self, token: str) -> tuple[str, Scope] | None:
-        return await self._call(SyncControl.check_token, token)
-
-    async def note_refused(self, key: str) -> tuple[Cause, str]:
-        return await self._call(SyncControl.note_refused, key)
-
-    async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
-        return await self._call(SyncControl.good_tokens)
-
-    async def refresh(self, environment: str) -> bool:
-        return await self._call(SyncControl.refresh, environment)
-
-    async def goals(self, environment: str, key: str) -> bytes:
-        return await self._call(SyncControl.goals, environment, key)
-
-    async def statuses(self) -> dict[str, SyncStatus]:
-        return await self._call(SyncControl.statuses)
-
-    async def total_metrics(self) -> Metrics:
-        return await self._call(SyncControl.total_metrics)
-
-    async def timeline(self, environment: str) -> tuple[float, list[Entry]]:
-        return await self._call(SyncControl.timeline, environment)
-
-    async def hits(self, environment: str, context: Context, scope: Scope) -> Hits:
-        return await self._call(SyncControl.hits, environment, context, scope)
-
-    async def activity(self) -> list[ActivitySample]:
-        return await self._call(SyncControl.activity)
-
-    async def _call(
-        self,
-        method: Callable[Concatenate[SyncControl, Arguments], Awaitable[Result]],
-        *args: Arguments.args,
-        **kwargs: Arguments.kwargs,
-    ) -> Result:
-        try:
-            return await self._channel.call(method, *args, **kwargs)
-        except ConnectionError:
-            raise RefusalError(503, "the main process has ended; try again") from None
+from edge.server.state import Services
 
 
 class Worker:
@@ -83,8 +22,8 @@ class Worker:
 
     _process: ServingProcess
 
-    def __init__(self, sync: SyncControl) -> None:
-        self._sync = sync
+    def __init__(self, services: Services) -> None:
+        self._services = services
         self._metrics = Metrics()
         self._has_started = False
         # The main process does not wait for a worker that is late, so changes can pile up here.
@@ -98,7 +37,7 @@ class Worker:
     ) -> None:
         async with self._in_order:
             setup = await self._load(sources)
-            self._process = ServingProcess(setup, self._sync, self._metrics)
+            self._process = ServingProcess(setup, self._services, self._metrics)
             for name, document in documents.items():
                 await setup.environments[name].update(document)
                 self._process.announce(name, refetch=False)
@@ -118,9 +57,9 @@ class Worker:
         async with self._in_order:
             self._process.announce(name, refetch=refetch)
 
-    async def reload(self, sources: SetupSources) -> None:
+    async def reload(self, sources: SetupSources, plan: Plan) -> None:
         async with self._in_order:
-            await self._process.switch_to(await self._load(sources))
+            await self._process.switch_to(await self._load(sources), plan)
 
     async def forget_tokens(self) -> None:
         if self._has_started:
@@ -155,8 +94,15 @@ def main(descriptor: int) -> None:
 
 async def _follow_main_process(descriptor: int) -> None:
     reader, writer = await asyncio.open_connection(sock=socket.socket(fileno=descriptor))
-    channel = Channel[SyncControl](reader, writer)
-    worker = Worker(_SyncInMainProcess(channel))
+    channel = Channel[Services](reader, writer)
+
+    async def call_main_process(*call: Any) -> Any:
+        try:
+            return await channel.call(Services.call, *call)
+        except ConnectionError:
+            raise RefusalError(503, "the main process has ended; try again") from None
+
+    worker = Worker(Services.elsewhere(call_main_process))
     await channel.serve(worker)
     # A main process that was killed has not asked for this.
     await worker.stop()

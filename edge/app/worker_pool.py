@@ -12,7 +12,7 @@ from edge.engine.document import Document
 from edge.metrics import WORKER_RESTARTS, Metrics
 from edge.server.sockets import Endpoint
 from edge.server.state import ServerState
-from edge.tasks import cancel_and_wait
+from edge.tasks import Jobs, cancel_and_wait
 
 log = logging.getLogger(__name__)
 
@@ -36,11 +36,12 @@ class WorkerPool:
         self._state = state
         self._endpoints: list[Endpoint] = []
         self._workers: set[WorkerProcess] = set()
-        self._supervisors: list[asyncio.Task[None]] = []
+        self._jobs = Jobs(state.metrics)
 
     def start(self, count: int, endpoints: list[Endpoint]) -> None:
         self._endpoints = endpoints
-        self._supervisors = [asyncio.create_task(self._keep_one_running()) for _ in range(count)]
+        for number in range(1, count + 1):
+            self._jobs.run(f"worker {number}", self._keep_one_running)
 
     async def stop(self, timeout: float) -> None:
         calls = []
@@ -50,7 +51,7 @@ class WorkerPool:
 
         if calls:
             await asyncio.wait(calls, timeout=timeout)
-        await cancel_and_wait(self._supervisors)
+        await self._jobs.stop()
 
     async def call_all(
         self,
@@ -108,7 +109,7 @@ class WorkerPool:
             descriptors += endpoint.descriptors
         worker = await WorkerProcess.spawn(descriptors)
 
-        serving = asyncio.create_task(worker.channel.serve(self._state.sync))
+        serving = asyncio.create_task(worker.channel.serve(self._state.services))
         try:
             # It takes a moment to load, and changes need not wait for that.
             if await worker.ping():

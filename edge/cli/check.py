@@ -38,12 +38,12 @@ def check_and_print(loaded: LoadedConfig, *, portable: bool) -> None:
 
 def _check_environment(settings: EnvironmentSettings, config: Config) -> list[str]:
     """Raise if the environment cannot be set up, and return what else its owner should know."""
-    environment = new_environment(settings, backup=config.backup)
+    environment = new_environment(settings, config=config)
     notes = []
 
     lists_keys = any(settings.keys.values())
     # An Unleash upstream can validate tokens that are not listed.
-    has_unleash_upstream = settings.vendor == "unleash" and settings.token
+    has_unleash_upstream = settings.dialect.has_projects and settings.token
     if not lists_keys and not has_unleash_upstream:
         notes.append("lists no keys for SDKs")
 

@@ -4,9 +4,9 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from typing import cast
 
 from edge.app import new_environment
+from edge.config.identity import backup_name_of
 from edge.config.model import Config, EnvironmentSettings
 from edge.engine.document import Document
 from edge.engine.scope import Scope
@@ -14,13 +14,12 @@ from edge.environment.state import Environment
 from edge.errors import RefusalError, SyncError
 from edge.metrics import Metrics
 from edge.refused_keys import Cause
-from edge.server.state import ServerState, SyncControl
+from edge.server.state import ServerState, Services
 from edge.sync.backup import dates
 from edge.sync.backup.format import Backup, parse
 from edge.sync.backup.store_calls import StoreCalls, StoreError
 from edge.sync.backup.stores import open_store
 from edge.sync.client import UpstreamClient
-from edge.sync.identity import backup_name_of
 from edge.sync.sources import fetch_once
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import Outcome, digest
@@ -36,12 +35,14 @@ CONNECT_SECONDS = 3
 def new_state(config: Config) -> ServerState:
     """Its environments have no flags until `flags_loaded` is entered."""
     environments = {
-        settings.name: new_environment(settings, backup=config.backup)
-        for settings in config.environments
+        settings.name: new_environment(settings, config=config) for settings in config.environments
     }
-    # Admitting a key is all that it is asked to do.
-    sync = cast(SyncControl, _TokenChecks(config))
-    return ServerState(config, environments, sync=sync, metrics=Metrics())
+    services = Services.elsewhere(_no_server)._replace(tokens=_TokenChecks(config))
+    return ServerState(config, environments, services=services, metrics=Metrics())
+
+
+async def _no_server(service: str, method: str, *_arguments: object) -> None:
+    raise NotImplementedError(f"{service}.{method} needs a running server")
 
 
 @asynccontextmanager
@@ -123,6 +124,9 @@ class _TokenChecks:
 
     async def note_refused(self, _key: str) -> tuple[Cause, str]:
         return self._refusal
+
+    async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
+        return {}
 
     async def _check(
         self, token: str, settings: EnvironmentSettings, validation: TokenValidation

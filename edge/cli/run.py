@@ -10,7 +10,7 @@ from edge.app import Edge, runtime
 from edge.app.reloader import Reloader, set_up_logs, watched_stamps
 from edge.cli import instances
 from edge.config.toml import LoadedConfig, Loader
-from edge.tasks import cancel_and_wait
+from edge.tasks import Jobs
 
 _LOOPBACK_BY_WILDCARD = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -37,7 +37,8 @@ async def _serve_until_stopped(
     await edge.start()
     announcement = _announce(edge)
     reloader = Reloader(edge, loader, stamps=stamps, requested=reload_requested)
-    reloading = asyncio.create_task(reloader.run())
+    reloads = Jobs(edge.state.metrics)
+    reloads.run("reloads", reloader.run)
     try:
         if on_start:
             on_start(edge.port)
@@ -48,7 +49,7 @@ async def _serve_until_stopped(
                     await edge.drain()
                     await stop_signals.get()
     finally:
-        await cancel_and_wait([reloading])
+        await reloads.stop()
         await edge.stop()
         announcement.close()
 

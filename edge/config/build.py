@@ -15,7 +15,6 @@ from edge.config.checks import check_config
 from edge.config.model import Config, KeySettings, Settings
 from edge.config.schema import Setting, settings_of
 from edge.config.text import read_text
-from edge.dialects.unleash import is_gitlab
 from edge.errors import ConfigError
 from edge.spelling import nearest_name
 
@@ -37,7 +36,7 @@ class Builder:
     def config(self, tables: Mapping[str, Any]) -> Config:
         config = self._build_table(Config, tables, prefix="")
         check_config(config)
-        return _with_gitlab_app_names(config)
+        return _with_own_app_names(config)
 
     def _build_table(self, table_type: type[SettingsT], given: Any, prefix: str) -> SettingsT:
         if table_type is KeySettings and not isinstance(given, dict):
@@ -139,11 +138,11 @@ class Builder:
         return lines[0]
 
 
-def _with_gitlab_app_names(config: Config) -> Config:
-    """At GitLab the app name says which flags an environment has, so each holds its own."""
+def _with_own_app_names(config: Config) -> Config:
+    """Where the app name says which flags an environment has, as at GitLab, it holds its own."""
     environments = []
     for settings in config.environments:
-        if is_gitlab(settings.url) and not settings.app_name:
+        if settings.dialect.chooses_by_app_name(settings.url) and not settings.app_name:
             settings = msgspec.structs.replace(settings, app_name=config.upstream.app_name)
         environments.append(settings)
     return msgspec.structs.replace(config, environments=tuple(environments))

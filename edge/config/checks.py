@@ -3,56 +3,54 @@
 The first rule that fails is the one reported. `where` is the place that its error names.
 """
 
-import re
+from collections.abc import Mapping
 from ipaddress import ip_network
 from urllib.parse import urlsplit
 
-from edge.config.link_checks import check_links
 from edge.config.model import (
     BackupSettings,
     Config,
     EnvironmentSettings,
     KeySettings,
     ServerSettings,
-    UpstreamSettings,
+    Settings,
 )
 from edge.config.quirks import Quirks, quirks_of
-from edge.dialects.launchdarkly import LAUNCHDARKLY
-from edge.dialects.unleash import SEVERAL_PROJECTS
+from edge.config.schema import Setting, settings_of
+from edge.dialects.base import SEVERAL_PROJECTS
 from edge.errors import ConfigError
-
-_SERVER_PREREQUISITES = {
-    "tls_key": "tls_cert",
-    "tls_port": "tls_cert",
-    "ops_host": "ops_port",
-}
-_VENDOR_ONLY_SETTINGS = {
-    "unleash": ("more_tokens", "spare_tokens", "app_name", "query", "strategies"),
-    "launchdarkly": (
-        "stream_url",
-        "events_url",
-        "goals_url",
-        "sdk_redis_prefix",
-        "big_segments_stale_after",
-    ),
-    "configcat": ("data_governance", "public_rules"),
-}
-
-_UNLEASH_SDK_PATH = re.compile(r"/api/(frontend|proxy|client|admin)\b")
 
 
 def check_config(config: Config) -> None:
     if not config.environments:
         raise ConfigError("there are no environments; add an [[environments]] table")
 
+    for section in settings_of(Config).values():
+        if section.container is None:
+            _check_prerequisites(section.name, getattr(config, section.attribute))
     _check_server(config.server)
-    _check_upstream(config.upstream)
+    _check_url("upstream.proxy", config.upstream.proxy)
     _check_backup(config.backup)
     _check_origins("server.allowed_origins", config.server.allowed_origins)
-    check_links(config)
     _check_environments(config)
     _check_header_attributes(config)
     _check_sdk_redis_prefixes(config)
+
+
+def _check_prerequisites(where: str, table: Settings) -> None:
+    given = _given_settings(table)
+    for name, setting in given.items():
+        if setting.needs and setting.needs.name not in given:
+            raise ConfigError(f"{where}.{name} needs {setting.needs.name}; set that too")
+
+
+def _given_settings(table: Settings) -> dict[str, Setting]:
+    """Those that do not have their default."""
+    given = {}
+    for name, setting in settings_of(type(table)).items():
+        if getattr(table, setting.attribute) != setting.default:
+            given[name] = setting
+    return given
 
 
 def _check_server(server: ServerSettings) -> None:
@@ -66,17 +64,6 @@ def _check_server(server: ServerSettings) -> None:
             "server.allow_credentials needs server.allowed_origins to list the origins, with no *"
         )
 
-    for name, prerequisite in _SERVER_PREREQUISITES.items():
-        is_set = getattr(server, name) is not None
-        if is_set and getattr(server, prerequisite) is None:
-            raise ConfigError(f"server.{name} needs server.{prerequisite}; set that too")
-
-
-def _check_upstream(upstream: UpstreamSettings) -> None:
-    if upstream.client_key and not upstream.client_cert:
-        raise ConfigError("upstream.client_key needs upstream.client_cert; set that too")
-    _check_url("upstream.proxy", upstream.proxy)
-
 
 def _check_backup(backup: BackupSettings) -> None:
     _check_url("backup.redis_url", backup.redis_url)
@@ -86,9 +73,6 @@ def _check_backup(backup: BackupSettings) -> None:
     stores = [name for name in ("directory", "redis_url", "s3_bucket") if getattr(backup, name)]
     if len(stores) > 1:
         raise ConfigError(f"backup.{stores[0]} and backup.{stores[1]} are both set; keep one")
-
-    if backup.s3_url and not backup.s3_bucket:
-        raise ConfigError("backup.s3_url needs backup.s3_bucket; set that too")
 
     if backup.redis_sentinels and not backup.redis_url:
         raise ConfigError(
@@ -130,6 +114,8 @@ def _check_environments(config: Config) -> None:
             )
         names.add(environment.name)
 
+        _check_prerequisites(where, environment)
+        _check_links(where, environment, config)
         _check_source(where, environment)
         _check_origins(f"{where}.allowed_origins", environment.allowed_origins)
         quirks = quirks_of(config.server.mimic)
@@ -150,13 +136,9 @@ def _check_source(where: str, environment: EnvironmentSettings) -> None:
     if not environment.token:
         raise ConfigError(f"{where}.token is missing; set token or token_file, or set file")
 
-    if environment.vendor == "unleash":
-        if not environment.url:
-            raise ConfigError(
-                f"{where}.url is missing; set it to the address of your Unleash server"
-            )
-        if _UNLEASH_SDK_PATH.search(environment.url):
-            raise ConfigError(f"{where}.url is an SDK's address; remove what follows /api")
+    fault = environment.dialect.fault_of_url(environment.url)
+    if fault:
+        raise ConfigError(f"{where}.url {fault}")
 
     for name in ("url", "stream_url", "events_url", "goals_url"):
         _check_url(f"{where}.{name}", getattr(environment, name))
@@ -194,24 +176,22 @@ def _check_keys(
                 )
 
             is_multi_project = key.startswith(f"{SEVERAL_PROJECTS}:")
-            if environment.vendor == "unleash" and is_multi_project and not key_settings.projects:
+            if environment.dialect.has_projects and is_multi_project and not key_settings.projects:
                 raise ConfigError(
                     f"{place} is for several projects; write {{ key = ..., projects = [...] }}"
                 )
 
 
 def _check_vendor_only_settings(where: str, environment: EnvironmentSettings) -> None:
-    for vendor, names in _VENDOR_ONLY_SETTINGS.items():
-        if vendor == environment.vendor:
-            continue
-        for name in names:
-            if getattr(environment, name):
-                raise ConfigError(f'{where}.{name} is only for vendor = "{vendor}"; remove it')
+    for name, setting in _given_settings(environment).items():
+        only_for = setting.only_for
+        if only_for and only_for.vendor != environment.vendor and not only_for.is_ignored_elsewhere:
+            raise ConfigError(f'{where}.{name} is only for vendor = "{only_for.vendor}"; remove it')
 
 
 def _check_key_limits(where: str, environment: EnvironmentSettings, config: Config) -> None:
     lender = config.lender_of(environment)
-    if not environment.has_projects and not (lender and lender.has_projects):
+    if not environment.dialect.has_projects and not (lender and lender.dialect.has_projects):
         for keys in environment.keys.values():
             if any(key.projects for key in keys):
                 raise ConfigError(
@@ -227,26 +207,57 @@ def _check_key_limits(where: str, environment: EnvironmentSettings, config: Conf
 
 
 def _check_features(where: str, environment: EnvironmentSettings) -> None:
-    """Refuse attributes, streaming or secure mode where they cannot work."""
-    if environment.vendor == "launchdarkly":
-        for name in environment.attributes:
-            if name in LAUNCHDARKLY.reserved:
-                raise ConfigError(
-                    f"{where}.attributes cannot change a context's key or kind; remove that"
-                )
+    """Refuses attributes, streaming, toggles or secure mode where they cannot work."""
+    dialect = environment.dialect
+    if not environment.attributes.keys().isdisjoint(dialect.reserved):
+        raise ConfigError(f"{where}.attributes cannot change a context's key or kind; remove that")
 
-    if environment.vendor == "configcat" and environment.sync == "stream":
+    if environment.sync == "stream" and not dialect.has_stream:
         raise ConfigError(
-            f'{where}.sync cannot be "stream", as ConfigCat has none; use "auto" and a webhook'
+            f'{where}.sync cannot be "stream", as this vendor has none; use "auto" and a webhook'
+        )
+
+    if environment.toggles_like_unleash and dialect.has_toggles:
+        raise ConfigError(
+            f"{where}.toggles_like_unleash is for other vendors' flags; remove it here"
         )
 
     if environment.secure_mode and not environment.signing_keys:
         raise ConfigError(
             f"{where}.secure_mode needs a token or a backend key to check hashes with; add one"
         )
-    for name in ("secure_mode_keys", "secure_mode_vendor"):
-        if getattr(environment, name) and not environment.secure_mode:
-            raise ConfigError(f"{where}.{name} needs secure_mode; set that too")
+
+
+def _check_links(where: str, environment: EnvironmentSettings, config: Config) -> None:
+    """Checks the settings by which one environment names another."""
+    others = {other.name: other for other in config.environments if other.name != environment.name}
+    if environment.compare_with is not None:
+        _check_other(f"{where}.compare_with", environment.compare_with, others)
+
+    borrow = environment.borrow
+    if borrow is None:
+        return
+
+    _check_other(f"{where}.borrow.from", borrow.lender, others)
+    if not borrow.flags and not borrow.prefixes:
+        raise ConfigError(f"{where}.borrow names no flag; add flags or prefixes, or remove it")
+
+    lender = others[borrow.lender]
+    if lender.secure_mode and not environment.secure_mode:
+        raise ConfigError(
+            f"{where} needs secure_mode, as {lender.name!r} has it and its flags are borrowed"
+        )
+    if lender.borrow is not None:
+        raise ConfigError(
+            f"{where}.borrow.from: {borrow.lender!r} borrows flags itself; "
+            "an environment may borrow or lend, but not both"
+        )
+
+
+def _check_other(where: str, name: str, others: Mapping[str, EnvironmentSettings]) -> None:
+    if name not in others:
+        choices = ", ".join(others) or "there is none yet"
+        raise ConfigError(f"{where}: {name!r} must be another environment's name ({choices})")
 
 
 def _check_header_attributes(config: Config) -> None:

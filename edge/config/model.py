@@ -1,10 +1,18 @@
-"""Every setting, with its type and default. docs/settings.md says what each is for."""
+"""Every setting: its type, its default, what a change to it needs, and whom it is for.
+
+Reading, checking, printing and reloading all work from this. docs/settings.md has the meanings.
+"""
 
 import os
+from dataclasses import dataclass
+from enum import Flag, auto
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
+
+from edge.dialects import dialect_of
+from edge.dialects.base import Dialect
 
 KIB = 1024
 MIB = 1024 * KIB
@@ -15,6 +23,52 @@ PATH = "path"
 """Marks a setting that is relative to the config file."""
 CODE = "code"
 """Marks a setting that names a function, in a file that is relative to the config file."""
+
+
+class Change(Flag):
+    """What a reload must do when a setting has changed. Each setting says, or else its table."""
+
+    LIVE = 0
+    """Nothing, as it is read each time that it is used."""
+    REFETCH = auto()
+    """Tell streams to fetch again, as the same flags may give other results."""
+    RECOMPILE = auto()
+    RECONNECT = auto()
+    """Open the flags' sources anew."""
+    REOPEN_STORES = auto()
+    RESTART = auto()
+    """It cannot be done. The old value stays, and the log says so."""
+
+
+LIVE = Change.LIVE
+REFETCH = Change.REFETCH
+RECOMPILE = Change.RECOMPILE
+RECONNECT = Change.RECONNECT
+REOPEN_STORES = Change.REOPEN_STORES
+RESTART = Change.RESTART
+
+
+@dataclass(frozen=True)
+class OnlyFor:
+    """Marks a setting of one vendor."""
+
+    vendor: str
+    is_ignored_elsewhere: bool = False
+    """Otherwise it is refused for other vendors."""
+
+
+FOR_UNLEASH = OnlyFor("unleash")
+FOR_UNLEASH_TOKENS = OnlyFor("unleash", is_ignored_elsewhere=True)
+FOR_LAUNCHDARKLY = OnlyFor("launchdarkly")
+FOR_CONFIGCAT = OnlyFor("configcat")
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Marks a setting that is refused without this other one of its table."""
+
+    name: str
+
 
 # The kinds of value. In an error, a description completes the sentence "<setting> must be ...".
 
@@ -92,6 +146,9 @@ BasePath = Annotated[
 ]
 AttributeType = Literal["text", "number", "boolean", "date"]
 
+VendorName = Literal["unleash", "launchdarkly", "configcat"]
+ToolName = Literal["unleash-edge", "unleash-proxy", "ld-relay", "configcat-proxy"]
+
 
 class Settings(Struct, frozen=True, kw_only=True):
     """The base of every table in the config."""
@@ -100,54 +157,54 @@ class Settings(Struct, frozen=True, kw_only=True):
 class ServerSettings(Settings, frozen=True, kw_only=True):
     """`[server]`: where Flag Edge listens, whom it answers, and how it logs and stops."""
 
-    host: str | None = None
-    port: Port = 3063
-    workers: WorkerCount = 1
-    base_path: BasePath = ""
+    host: Annotated[str | None, RESTART] = None
+    port: Annotated[Port, RESTART] = 3063
+    workers: Annotated[WorkerCount, RESTART] = 1
+    base_path: Annotated[BasePath, LIVE] = ""
 
-    admin_key: Secret | None = None
-    ops_host: str | None = None
-    ops_port: Port | None = None
-    public_status: bool = False
+    admin_key: Annotated[Secret | None, LIVE] = None
+    ops_host: Annotated[str | None, RESTART, Needs("ops_port")] = None
+    ops_port: Annotated[Port | None, RESTART] = None
+    public_status: Annotated[bool, LIVE] = False
 
-    tls_cert: FilePath | None = None
-    tls_key: FilePath | None = None
-    tls_port: Port | None = None
+    tls_cert: Annotated[FilePath | None, LIVE] = None
+    tls_key: Annotated[FilePath | None, LIVE, Needs("tls_cert")] = None
+    tls_port: Annotated[Port | None, RESTART, Needs("tls_cert")] = None
 
-    allow_list: tuple[str, ...] = ()
-    deny_list: tuple[str, ...] = ()
-    disabled_routes: tuple[str, ...] = ()
-    mimic: Literal["unleash-edge", "unleash-proxy", "ld-relay", "configcat-proxy"] | None = None
+    allow_list: Annotated[tuple[str, ...], LIVE] = ()
+    deny_list: Annotated[tuple[str, ...], LIVE] = ()
+    disabled_routes: Annotated[tuple[str, ...], LIVE] = ()
+    mimic: Annotated[ToolName | None, RECONNECT | REFETCH] = None
 
-    log_format: Literal["text", "json"] = "text"
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
-    access_log: bool = False
+    log_format: Annotated[Literal["text", "json"], LIVE] = "text"
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], LIVE] = "info"
+    access_log: Annotated[bool, LIVE] = False
 
-    key_header: HeaderName = "Authorization"
-    allowed_origins: tuple[str, ...] = ()
-    allow_credentials: bool = False
-    trusted_proxies: tuple[str, ...] = ()
+    key_header: Annotated[HeaderName, LIVE] = "Authorization"
+    allowed_origins: Annotated[tuple[str, ...], LIVE] = ()
+    allow_credentials: Annotated[bool, LIVE] = False
+    trusted_proxies: Annotated[tuple[str, ...], REFETCH] = ()
 
-    keepalive_timeout: Seconds = 620
-    stall_timeout: Seconds = 20
-    heartbeat_interval: Seconds = 20
-    drain_delay: Delay = 4
-    drain_timeout: Seconds = 5
+    keepalive_timeout: Annotated[Seconds, LIVE] = 620
+    stall_timeout: Annotated[Seconds, LIVE] = 20
+    heartbeat_interval: Annotated[Seconds, LIVE] = 20
+    drain_delay: Annotated[Delay, LIVE] = 4
+    drain_timeout: Annotated[Seconds, LIVE] = 5
 
 
 class Limits(Settings, frozen=True, kw_only=True):
     """`[limits]`: how much a caller or an upstream can make Flag Edge read, hold or do."""
 
-    request_line_bytes: Count = 32 * KIB
-    header_bytes: Count = 64 * KIB
-    context_bytes: Count = 256 * KIB
-    context_depth: Count = 32
-    usage_bytes: Count = 16 * MIB
-    document_bytes: Count = 128 * MIB
-    token_checks: Count = 20
-    cached_tokens: Count = 10_000
-    streams: Count = 50_000
-    usage_queue_bytes: Count = 32 * MIB
+    request_line_bytes: Annotated[Count, LIVE] = 32 * KIB
+    header_bytes: Annotated[Count, LIVE] = 64 * KIB
+    context_bytes: Annotated[Count, LIVE] = 256 * KIB
+    context_depth: Annotated[Count, LIVE] = 32
+    usage_bytes: Annotated[Count, LIVE] = 16 * MIB
+    document_bytes: Annotated[Count, RECONNECT] = 128 * MIB
+    token_checks: Annotated[Count, LIVE] = 20
+    cached_tokens: Annotated[Count, LIVE] = 10_000
+    streams: Annotated[Count, LIVE] = 50_000
+    usage_queue_bytes: Annotated[Count, LIVE] = 32 * MIB
 
 
 class UpstreamSettings(Settings, frozen=True, kw_only=True):
@@ -163,7 +220,7 @@ class UpstreamSettings(Settings, frozen=True, kw_only=True):
     verify_tls: bool = True
     ca_file: FilePath | None = None
     client_cert: FilePath | None = None
-    client_key: FilePath | None = None
+    client_key: Annotated[FilePath | None, Needs("client_cert")] = None
 
 
 class BackupSettings(Settings, frozen=True, kw_only=True):
@@ -182,7 +239,7 @@ class BackupSettings(Settings, frozen=True, kw_only=True):
 
     s3_bucket: Bucket | None = None
     s3_prefix: str = "flag-edge/"
-    s3_url: Url | None = None
+    s3_url: Annotated[Url | None, Needs("s3_bucket")] = None
     s3_path_style: bool = False
 
 
@@ -214,62 +271,59 @@ class BorrowSettings(Settings, frozen=True, kw_only=True):
     prefixes: tuple[NotEmpty, ...] = ()
 
 
-VendorName = Literal["unleash", "launchdarkly", "configcat"]
-
-
 class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     """`[[environments]]`: one set of flags, where it comes from, and which keys may read it."""
 
-    name: Name
-    vendor: VendorName
+    name: Annotated[Name, RECONNECT | REOPEN_STORES]
+    vendor: Annotated[VendorName, RECONNECT]
 
-    url: Url | None = None
-    stream_url: Url | None = None
-    events_url: Url | None = None
-    goals_url: Url | None = None
-    token: Secret | None = None
-    more_tokens: tuple[Secret, ...] = ()
-    spare_tokens: tuple[Secret, ...] = ()
-    app_name: Name | None = None
-    query: Query | None = None
+    url: Annotated[Url | None, RECONNECT] = None
+    stream_url: Annotated[Url | None, RECONNECT, FOR_LAUNCHDARKLY] = None
+    events_url: Annotated[Url | None, RECONNECT, FOR_LAUNCHDARKLY] = None
+    goals_url: Annotated[Url | None, RECONNECT, FOR_LAUNCHDARKLY] = None
+    token: Annotated[Secret | None, RECONNECT] = None
+    more_tokens: Annotated[tuple[Secret, ...], RECONNECT, FOR_UNLEASH] = ()
+    spare_tokens: Annotated[tuple[Secret, ...], RECONNECT, FOR_UNLEASH] = ()
+    app_name: Annotated[Name | None, RECONNECT, FOR_UNLEASH] = None
+    query: Annotated[Query | None, RECONNECT, FOR_UNLEASH] = None
 
-    validate_tokens: bool = True
-    token_recheck_interval: Seconds = 300
+    validate_tokens: Annotated[bool, LIVE, FOR_UNLEASH_TOKENS] = True
+    token_recheck_interval: Annotated[Seconds, LIVE, FOR_UNLEASH_TOKENS] = 300
 
-    file: FilePath | None = None
-    sync: Literal["auto", "stream", "poll"] = "auto"
-    poll_interval: Seconds = 15
-    stream_idle_timeout: Seconds | None = None
-    usage_interval: Seconds | None = None
-    max_age: Seconds | None = None
-    forward_usage: bool = True
+    file: Annotated[FilePath | None, RECONNECT] = None
+    sync: Annotated[Literal["auto", "stream", "poll"], RECONNECT] = "auto"
+    poll_interval: Annotated[Seconds, RECONNECT] = 15
+    stream_idle_timeout: Annotated[Seconds | None, RECONNECT] = None
+    usage_interval: Annotated[Seconds | None, LIVE] = None
+    max_age: Annotated[Seconds | None, LIVE] = None
+    forward_usage: Annotated[bool, LIVE] = True
 
-    secure_mode: bool = False
-    secure_mode_keys: tuple[Secret, ...] = ()
-    secure_mode_vendor: VendorName | None = None
-    data_governance: Literal["global", "eu"] | None = None
-    public_rules: bool = False
+    secure_mode: Annotated[bool, LIVE] = False
+    secure_mode_keys: Annotated[tuple[Secret, ...], LIVE, Needs("secure_mode")] = ()
+    secure_mode_vendor: Annotated[VendorName | None, LIVE, Needs("secure_mode")] = None
+    data_governance: Annotated[Literal["global", "eu"] | None, RECONNECT, FOR_CONFIGCAT] = None
+    public_rules: Annotated[bool, LIVE, FOR_CONFIGCAT] = False
 
-    sdk_redis_prefix: Name | None = None
-    big_segments_stale_after: Seconds | None = None
+    sdk_redis_prefix: Annotated[Name | None, REOPEN_STORES, FOR_LAUNCHDARKLY] = None
+    big_segments_stale_after: Annotated[Seconds | None, REOPEN_STORES, FOR_LAUNCHDARKLY] = None
 
-    webhook_secret: Secret | None = None
-    webhook_max_age: Seconds = 300
-    refresh_interval: Seconds = 5
+    webhook_secret: Annotated[Secret | None, LIVE] = None
+    webhook_max_age: Annotated[Seconds, LIVE] = 300
+    refresh_interval: Annotated[Seconds, RECONNECT] = 5
 
-    attributes: dict[str, AttributeSettings] = field(default_factory=dict)
-    strategies: dict[str, Function] = field(default_factory=dict)
-    enrichers: tuple[Function, ...] = ()
+    attributes: Annotated[dict[str, AttributeSettings], REFETCH] = field(default_factory=dict)
+    strategies: Annotated[dict[str, Function], RECOMPILE, FOR_UNLEASH] = field(default_factory=dict)
+    enrichers: Annotated[tuple[Function, ...], REFETCH] = ()
 
-    toggles_like_unleash: bool = False
-    borrow: BorrowSettings | None = None
-    compare_with: Name | None = None
-    compare_share: Share | None = None
+    toggles_like_unleash: Annotated[bool, RECOMPILE] = False
+    borrow: Annotated[BorrowSettings | None, REFETCH] = None
+    compare_with: Annotated[Name | None, LIVE] = None
+    compare_share: Annotated[Share | None, LIVE, Needs("compare_with")] = None
 
-    allowed_origins: tuple[str, ...] = ()
-    frontend_keys: tuple[KeySettings, ...] = ()
-    mobile_keys: tuple[KeySettings, ...] = ()
-    backend_keys: tuple[KeySettings, ...] = ()
+    allowed_origins: Annotated[tuple[str, ...], LIVE] = ()
+    frontend_keys: Annotated[tuple[KeySettings, ...], LIVE] = ()
+    mobile_keys: Annotated[tuple[KeySettings, ...], LIVE] = ()
+    backend_keys: Annotated[tuple[KeySettings, ...], LIVE] = ()
 
     @property
     def tokens(self) -> tuple[str, ...]:
@@ -285,8 +339,8 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
         return self.tokens + backend_keys + self.secure_mode_keys
 
     @property
-    def has_projects(self) -> bool:
-        return self.vendor == "unleash"
+    def dialect(self) -> Dialect:
+        return dialect_of(self.vendor)
 
     @property
     def has_plugins(self) -> bool:
@@ -301,14 +355,25 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
             "backend": self.backend_keys,
         }
 
+    def projects_of(self, key: KeySettings) -> frozenset[str] | None:
+        """What the key is limited to, by its settings or by its own text. None stands for all."""
+        projects = key.projects
+        stated = self.dialect.token_scope(key.key)
+        if stated and not projects:
+            projects = (stated.project,)
+
+        if not projects or "*" in projects:
+            return None
+        return frozenset(projects)
+
 
 class Config(Settings, frozen=True, kw_only=True):
     """All the settings in force. It is immutable: a reload makes a new one."""
 
     server: ServerSettings = field(default_factory=ServerSettings)
     limits: Limits = field(default_factory=Limits)
-    upstream: UpstreamSettings = field(default_factory=UpstreamSettings)
-    backup: BackupSettings = field(default_factory=BackupSettings)
+    upstream: Annotated[UpstreamSettings, RECONNECT] = field(default_factory=UpstreamSettings)
+    backup: Annotated[BackupSettings, REOPEN_STORES] = field(default_factory=BackupSettings)
     environments: tuple[EnvironmentSettings, ...] = ()
 
     def lender_of(self, borrower: EnvironmentSettings) -> EnvironmentSettings | None:

@@ -1,16 +1,15 @@
-"""What the model's annotations say about each setting.
-
-Building, error messages and printing all work from this, so a setting is declared only once.
-"""
+"""What the model's annotations say about each setting."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
-from msgspec import Meta, structs
+from msgspec import NODEFAULT, Meta, structs
 
-from edge.config.model import CODE, PATH, SECRET, Settings
+from edge.config.model import CODE, PATH, SECRET, Change, Needs, OnlyFor, Settings
+
+T = TypeVar("T")
 
 _PLAIN_TYPE_DESCRIPTIONS = {
     bool: "true or false",
@@ -30,6 +29,7 @@ class Setting:
     """Its name in Python, which differs where `name` is a keyword."""
     annotation: Any
     required: bool
+    default: object
     container: type | None
     """`tuple` for a list, `dict` for a table whose names the user chooses."""
     table: type[Settings] | None
@@ -37,6 +37,10 @@ class Setting:
     is_secret: bool
     is_path: bool
     is_code: bool
+    change: Change | None
+    """None if its table says that for all its settings, or if those of a table each do."""
+    only_for: OnlyFor | None
+    needs: Needs | None
     expectation: str
     """What a valid value is, in words that complete "must be ..."."""
 
@@ -58,16 +62,24 @@ def settings_of(table: type[Settings]) -> dict[str, Setting]:
         annotation = annotations[field.name]
         parts = list(_walk(annotation))
         container = _container_of(annotation)
+        default = field.default
+        if field.default_factory is not NODEFAULT:
+            default = field.default_factory()
+
         settings[field.encode_name] = Setting(
             name=field.encode_name,
             attribute=field.name,
             annotation=annotation,
             required=field.required,
+            default=default,
             container=container,
             table=_table_among(parts),
             is_secret=SECRET in parts,
             is_path=PATH in parts,
             is_code=CODE in parts,
+            change=_mark_among(parts, Change),
+            only_for=_mark_among(parts, OnlyFor),
+            needs=_mark_among(parts, Needs),
             expectation=_describe_value(parts, container),
         )
     return settings
@@ -84,10 +96,16 @@ def _walk(annotation: Any) -> Iterator[Any]:
 
 
 def _container_of(annotation: Any) -> type | None:
+    if get_origin(annotation) is Annotated:
+        annotation = get_args(annotation)[0]
     origin: type | None = get_origin(annotation)
     if origin in (tuple, dict):
         return origin
     return None
+
+
+def _mark_among(parts: list[Any], kind: type[T]) -> T | None:
+    return next((part for part in parts if isinstance(part, kind)), None)
 
 
 def _table_among(parts: list[Any]) -> type[Settings] | None:

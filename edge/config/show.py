@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 from edge.config.model import Config, Settings
 from edge.config.schema import settings_of
 from edge.config.toml import LoadedConfig
-from edge.dialects.unleash import token_scope
 from edge.engine.json_text import encode
 from edge.errors import printable
 
@@ -63,7 +62,7 @@ def _public_names(config: Config) -> set[str]:
     for environment in config.environments:
         names.add(environment.name)
         for token in environment.tokens:
-            names.update(token_scope(token) or ())
+            names.update(environment.dialect.token_scope(token) or ())
         frontend_keys.update(key.key for key in environment.frontend_keys)
     return names & frontend_keys
 
@@ -127,28 +126,17 @@ def _new_variable(secret: str, source: str, source_value: str, *, taken: set[str
 
 def _format_settings(table: Settings, conceal: Conceal, *, defaults: bool) -> list[str]:
     """`name = value` for each setting of the table that is not empty."""
-    default_table = _default_table(type(table))
-
     pairs = []
     for name, setting in settings_of(type(table)).items():
         value = getattr(table, setting.attribute)
         if value in (None, (), {}):
             continue
-        if not defaults and value == getattr(default_table, setting.attribute):
+        if not defaults and value == setting.default:
             continue
 
         text = _format_value(value, conceal, is_secret=setting.is_secret)
         pairs.append(f"{name} = {text}")
     return pairs
-
-
-def _default_table(table_type: type[Settings]) -> Settings:
-    """A table of defaults, with None for the required settings, which have no default."""
-    required: dict[str, None] = {}
-    for setting in settings_of(table_type).values():
-        if setting.required:
-            required[setting.attribute] = None
-    return table_type(**required)
 
 
 def _format_value(value: Any, conceal: Conceal, *, is_secret: bool) -> str:

@@ -1,11 +1,21 @@
-"""What the rest of the program needs to know about a vendor's form of a context."""
+"""What the rest of the program needs to know about a vendor's contexts, keys and URLs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from edge.engine.types import Attributes, Json
+
+SEVERAL_PROJECTS = "[]"
+"""What a token for several projects has in place of a project. It does not say which they are."""
+
+
+class TokenScope(NamedTuple):
+    """The project and environment that a token names. That does not show the token to be valid."""
+
+    project: str
+    environment: str
 
 
 def _iso_time(seconds: float) -> str:
@@ -74,3 +84,15 @@ class Dialect:
     """Gives a context whose members can be changed without changing this one's."""
     place_of: Callable[[Any], tuple[str, ...] | None] = _place_of_name
     """Given an attribute's path, it gives the names that lead to its value in a context."""
+
+    # What the config needs to know.
+    has_projects: bool = False
+    has_toggles: bool = False
+    """Whether each flag is on or off, beside any value that it has."""
+    has_stream: bool = True
+    token_scope: Callable[[str], TokenScope | None] = lambda _token: None
+    """Reads what a token says that it is for."""
+    fault_of_url: Callable[[str | None], str | None] = lambda _url: None
+    """Gives what is wrong with an upstream's URL, in words that follow the setting's name."""
+    chooses_by_app_name: Callable[[str | None], bool] = lambda _url: False
+    """Whether the upstream at this URL gives each app name flags of its own."""

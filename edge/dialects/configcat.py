@@ -79,4 +79,5 @@ CONFIGCAT = Dialect(
     date=float,
     term="comparator",
     segment_name="n",
+    has_stream=False,
 )

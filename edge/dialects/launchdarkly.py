@@ -5,9 +5,7 @@ All three are kept as a map from each kind to its attributes, which are called a
 `{"user": {"kind": "user", "key": "u1", "anonymous": False}}`.
 """
 
-import hashlib
 import re
-from base64 import b64encode
 
 from edge.dialects.base import Dialect
 from edge.dialects.javascript import as_text
@@ -105,11 +103,6 @@ def canonical_key(members: Attributes) -> str:
         escaped_key = key.replace("%", "%25").replace(":", "%3A")
         parts.append(f"{kind}:{escaped_key}")
     return ":".join(parts)
-
-
-def member_hash(key: str) -> str:
-    """What stands for a key in the lists of big segments, whatever its kind."""
-    return b64encode(hashlib.sha256(key.encode(errors="replace")).digest()).decode()
 
 
 def _subject(members: Attributes) -> Attributes:

@@ -5,15 +5,11 @@ A context is kept flat: its standard fields and its properties are in one map.
 
 import re
 from datetime import UTC, datetime
-from typing import NamedTuple
 
-from edge.dialects.base import Dialect
+from edge.dialects.base import Dialect, TokenScope
 from edge.dialects.javascript import as_text
 from edge.engine.types import Attributes, Json
 from edge.errors import ContextError
-
-SEVERAL_PROJECTS = "[]"
-"""What a token for several projects has in place of a project. It does not say which they are."""
 
 _TOKEN = re.compile(
     r"([!-9;-~]{1,255})"  # The project: visible ASCII, except ":".
@@ -21,14 +17,8 @@ _TOKEN = re.compile(
     r"\.[!-\-/-~]{1,255}"  # The secret: visible ASCII, except ".".
 )
 _GITLAB_API = re.compile(r"/api/v4/feature_flags/unleash/[^/]+/*\Z")
+_SDK_PATH = re.compile(r"/api/(frontend|proxy|client|admin)\b")
 _DEFAULT_INTERVAL_MS = 15000
-
-
-class TokenScope(NamedTuple):
-    """The project and environment that a token names. That does not show the token to be valid."""
-
-    project: str
-    environment: str
 
 
 def token_scope(token: str) -> TokenScope | None:
@@ -44,6 +34,14 @@ def token_scope(token: str) -> TokenScope | None:
 def is_gitlab(url: str | None) -> bool:
     """Whether the URL is that of a GitLab project's flags, which speak a part of Unleash's API."""
     return bool(url and _GITLAB_API.search(url))
+
+
+def _fault_of_url(url: str | None) -> str | None:
+    if not url:
+        return "is missing; set it to the address of your Unleash server"
+    if _SDK_PATH.search(url):
+        return "is an SDK's address; remove what follows /api"
+    return None
 
 
 def registration_defaults() -> dict[str, Json]:
@@ -129,4 +127,9 @@ UNLEASH = Dialect(
     address_attribute="remoteAddress",
     clock_attribute="currentTime",
     key_name="userId",
+    has_projects=True,
+    has_toggles=True,
+    token_scope=token_scope,
+    fault_of_url=_fault_of_url,
+    chooses_by_app_name=is_gitlab,
 )

@@ -4,6 +4,8 @@ A stored segment keeps its members in a database, and not in the document. The e
 so its caller looks them up first, and puts them in the context.
 """
 
+import hashlib
+from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -37,3 +39,8 @@ def attributes_needed(flags: FlagsByMemberKey, view: View) -> list[Attribute]:
 def member_keys(attributes: list[Attribute], context: Context) -> list[str]:
     values = [attribute.read(context) for attribute in attributes]
     return [value for value in values if value is not None]
+
+
+def member_hash(key: str) -> str:
+    """What stands for a key in the lists of stored segments, whatever its kind."""
+    return b64encode(hashlib.sha256(key.encode(errors="replace")).digest()).decode()

@@ -4,7 +4,7 @@ Nothing is copied. A request is evaluated twice: by the borrower for its own fla
 lender for the borrowed ones, with the lender's rules, attribute settings and plug-ins.
 """
 
-from typing import TYPE_CHECKING
+from typing import Generic, Protocol, TypeVar
 
 from edge.engine import wording
 from edge.engine.lowering import Problem
@@ -12,17 +12,22 @@ from edge.engine.scope import NameFilter, Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FLAG, SEGMENT, with_dependents
 
-if TYPE_CHECKING:
-    from edge.environment.state import Environment
-
 _TOPIC = "borrowing"
 NO_FLAGS_TOPIC = "lender_has_no_flags"
 
 
-class Borrowing:
+class _HasFlags(Protocol):
+    name: str
+    snapshot: Snapshot | None
+
+
+Lender = TypeVar("Lender", bound=_HasFlags)
+
+
+class Borrowing(Generic[Lender]):
     """One environment's `borrow` setting, with the environment that it names."""
 
-    def __init__(self, lender: "Environment", wanted: NameFilter) -> None:
+    def __init__(self, lender: Lender, wanted: NameFilter) -> None:
         self.lender = lender
         self.wanted = wanted
         self._left_out = NameFilter(leaves_out=True)

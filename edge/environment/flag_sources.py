@@ -103,6 +103,6 @@ def no_flags_yet(environment: Environment, home: Environment) -> RefusalError:
 
 def _fitted(scope: Scope, environment: Environment) -> Scope:
     """A limit to projects says nothing about the flags of a vendor that has none."""
-    if scope.projects is None or environment.settings.has_projects:
+    if scope.projects is None or environment.dialect.has_projects:
         return scope
     return Scope(scope.role, None, scope.filters)

@@ -18,8 +18,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias
 
-from edge.dialects.launchdarkly import member_hash
 from edge.engine.cache import Cache
+from edge.engine.member_keys import member_hash
 from edge.engine.types import UNLISTED, Membership, Memberships, StoreStatus
 from edge.errors import SyncError
 

@@ -8,23 +8,22 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
-from edge.config.model import MIB, EnvironmentSettings
+from edge.config.model import MIB, Change, EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
 from edge.engine.explain import Explainer
 from edge.engine.lowering import Lower, Problem
+from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Attribute
 from edge.engine.types import Attributes, Context
 from edge.environment.attributes import apply_attribute_settings
 from edge.environment.borrowing import Borrowing
 from edge.environment.compiling import compile_snapshot
+from edge.environment.memberships import MembershipCache
 from edge.plugins import Enricher
-
-if TYPE_CHECKING:
-    from edge.environment.memberships import MembershipCache
 
 log = logging.getLogger(__name__)
 
@@ -60,33 +59,29 @@ class Environment:
         self,
         settings: EnvironmentSettings,
         *,
-        dialect: Dialect,
         lower: Lower,
-        signed_dialect: Dialect | None = None,
         enrichers: Sequence[Enricher] = (),
-        memberships: "MembershipCache | None" = None,
     ) -> None:
         self.name = settings.name
         self.settings = settings
-        self.dialect = dialect
+        self.dialect = settings.dialect
         self.lower = lower
-        self.signed_dialect = signed_dialect
-        """The form of identity that secure mode's hashes are of, if the settings name one."""
         self.snapshot: Snapshot | None = None
         self.history: deque[Version] = deque(maxlen=VERSIONS_KEPT)
-        self.memberships = memberships
+        self.memberships: MembershipCache | None = None
         """None if big segments have no store."""
         self._enrichers = enrichers
-        # links.py sets these two, once all environments exist.
-        self.borrowing: Borrowing | None = None
+        # `link` sets these two, once all environments exist.
+        self.borrowing: Borrowing[Environment] | None = None
         self.compared_with: Environment | None = None
 
-    async def prepare_to_update(self, running: "Environment") -> None:
-        """A change to a setting that is compiled into the flags needs a new snapshot."""
-        new, old = self.settings, running.settings
-        has_strategies = new.strategies or old.strategies
-        if not has_strategies and new.toggles_like_unleash == old.toggles_like_unleash:
-            # With the same one, the next update can reuse what is already compiled.
+    async def prepare_to_update(self, running: "Environment", needs: Change) -> None:
+        """Keeps what still holds of the running environment, which this does not change."""
+        if Change.REOPEN_STORES not in needs:
+            self.memberships = running.memberships
+
+        if Change.RECOMPILE not in needs:
+            # With the same function, the next update can reuse what is already compiled.
             self.lower = running.lower
         elif running.snapshot is not None:
             await self.update(running.snapshot.document)
@@ -96,10 +91,21 @@ class Environment:
         self.name = prepared.name
         self.settings = prepared.settings
         self.lower = prepared.lower
-        self.signed_dialect = prepared.signed_dialect
         self.snapshot = prepared.snapshot or self.snapshot
         self.memberships = prepared.memberships
         self._enrichers = prepared._enrichers
+
+    def link(self, environments: Mapping[str, "Environment"]) -> None:
+        """Connects it to the environments that its settings name."""
+        borrow = self.settings.borrow
+        self.borrowing = None
+        if borrow is not None:
+            wanted = NameFilter(frozenset(borrow.flags), borrow.prefixes)
+            self.borrowing = Borrowing(environments[borrow.lender], wanted)
+
+        self.compared_with = None
+        if self.settings.compare_with is not None:
+            self.compared_with = environments[self.settings.compare_with]
 
     @property
     def flag_count(self) -> int:

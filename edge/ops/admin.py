@@ -40,7 +40,9 @@ async def history(exchange: Exchange) -> Reply:
     found = []
     for source, context in replay.evaluated():
         name = source.environment.name
-        its_hits = await exchange.state.sync.hits(name, context, replay.asked_scope(source))
+        its_hits = await exchange.state.services.history.hits(
+            name, context, replay.asked_scope(source)
+        )
         since = max(since, its_hits.since)
         found += its_hits.hits
 
@@ -55,26 +57,28 @@ async def history(exchange: Exchange) -> Reply:
 async def timeline(exchange: Exchange) -> Reply:
     """The latest changes in words, newest first."""
     environment = _queried_environment(exchange)
-    since, entries = await exchange.state.sync.timeline(environment.name)
+    since, entries = await exchange.state.services.history.timeline(environment.name)
     changes = [_describe_entry(entry) for entry in reversed(entries)]
     return reply(exchange, Payload(encode({"since": since, "changes": changes})))
 
 
 async def traffic(exchange: Exchange) -> Reply:
     """The counters over the last minutes, and the keys that have been refused."""
-    sync = exchange.state.sync
-    samples = [sample._asdict() for sample in await sync.activity()]
-    refused_keys = (await sync.total_metrics()).refused_keys.newest_first()
+    monitoring = exchange.state.services.monitoring
+    samples = [sample._asdict() for sample in await monitoring.activity()]
+    refused_keys = (await monitoring.total_metrics()).refused_keys.newest_first()
     return json_reply({"samples": samples, "refused_keys": refused_keys})
 
 
 async def overview(exchange: Exchange) -> Reply:
     """What `/status` has, with errors in full, and each environment's version and streams."""
     state = exchange.state
-    totals = await state.sync.total_metrics()
-    statuses = await state.sync.statuses()
+    monitoring = state.services.monitoring
+    totals = await monitoring.total_metrics()
+    failing_jobs = await monitoring.failing_jobs()
+    statuses = await monitoring.statuses()
     # Nothing is awaited from here on, or a reload could remove an environment that it names.
-    report = probes.status_report(state, statuses)
+    report = probes.status_report(state, statuses, failing_jobs)
     descriptions = report["environments"]
 
     for name, description in descriptions.items():
@@ -103,7 +107,7 @@ async def flags(exchange: Exchange) -> Reply:
 async def usage(exchange: Exchange) -> Reply:
     """How often SDKs have reported each flag as on and as off."""
     environment = _queried_environment(exchange)
-    totals = await exchange.state.sync.total_metrics()
+    totals = await exchange.state.services.monitoring.total_metrics()
 
     by_flag: dict[str, dict[str, float]] = {}
     for (metric, labels), count in totals.values.items():
@@ -117,7 +121,7 @@ async def usage(exchange: Exchange) -> Reply:
 async def comparison(exchange: Exchange) -> Reply:
     """How the requests came out that `compare_with` has picked, in all and by flag."""
     environment = _queried_environment(exchange)
-    totals = await exchange.state.sync.total_metrics()
+    totals = await exchange.state.services.monitoring.total_metrics()
 
     requests = dict.fromkeys(metrics.COMPARISON_RESULTS, 0.0)
     differences = {}

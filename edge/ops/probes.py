@@ -27,13 +27,15 @@ async def ready(exchange: Exchange) -> Reply:
 
 async def status(exchange: Exchange) -> Reply:
     state = exchange.state
-    return json_reply(status_report(state, await state.sync.statuses()))
+    failing_jobs = await state.services.monitoring.failing_jobs()
+    statuses = await state.services.monitoring.statuses()
+    return json_reply(status_report(state, statuses, failing_jobs))
 
 
 async def why_not_ready(state: ServerState) -> str:
     """Why this instance should get no traffic, in words. It is empty if the instance is ready."""
     # The main process may have gone by then, and could not be asked.
-    statuses = {} if state.draining else await state.sync.statuses()
+    statuses = {} if state.draining else await state.services.monitoring.statuses()
     return _reasons_against_ready(state, statuses)
 
 
@@ -47,11 +49,16 @@ def _reasons_against_ready(state: ServerState, statuses: Mapping[str, SyncStatus
     return "; ".join(filter(None, (status.not_ready_reason for status in statuses.values())))
 
 
-def status_report(state: ServerState, statuses: Mapping[str, SyncStatus]) -> dict[str, Json]:
+def status_report(
+    state: ServerState, statuses: Mapping[str, SyncStatus], failing_jobs: list[tuple[str, ...]]
+) -> dict[str, Json]:
     """The body of `/status`, in Flag Edge's own format."""
     environments = {}
     for name, environment in state.environments.items():
         environments[name] = _describe_environment(environment, statuses[name])
+        environments[name]["failing_jobs"] = [
+            job for owner, job in failing_jobs if owner in (name, "")
+        ]
 
     return {
         "version": __version__,

@@ -29,8 +29,8 @@ _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 async def scrape(exchange: Exchange) -> Reply:
     state = exchange.state
-    totals = await state.sync.total_metrics()
-    statuses = await state.sync.statuses()
+    totals = await state.services.monitoring.total_metrics()
+    statuses = await state.services.monitoring.statuses()
 
     totals.add(metrics.BUILD, __version__)
     totals.add(metrics.READY, amount=int(probes.is_ready(state, statuses)))

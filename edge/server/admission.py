@@ -80,7 +80,7 @@ async def _look_up(exchange: Exchange, guard: Guard, first_key: str | None) -> t
 
     # The last, as a gateway's own credentials come first.
     key = given[-1]
-    cause, environment = await exchange.state.sync.note_refused(key)
+    cause, environment = await exchange.state.services.tokens.note_refused(key)
     raise KeyRefusalError(status, _ADVICE[cause], cause=cause, key=key, environment=environment)
 
 

@@ -1,7 +1,6 @@
 """The way of every request: route, key, handler, CORS, metrics."""
 
 import logging
-import traceback
 from time import perf_counter
 
 from aiohttp import hdrs, web
@@ -15,6 +14,7 @@ from edge.server.reply import Reply, json_reply
 from edge.server.request_log import RefusalLog, log_request
 from edge.server.routing import Resource, Router, message_body
 from edge.server.state import ServerState
+from edge.tasks import describe_fault
 
 log = logging.getLogger(__name__)
 
@@ -138,7 +138,5 @@ def _as_refusal(error: Exception, resource: Resource | None) -> RefusalError:
     if isinstance(error, ContextError):
         return RefusalError(400, str(error), "INVALID_CONTEXT")
 
-    # The exception's own message could quote a context, so only its type and place are logged.
-    frames = "".join(traceback.format_tb(error.__traceback__))
-    log.error("%s failed with %s: %s", resource and resource.path, type(error).__name__, frames)
+    log.error("%s %s", resource and resource.path, describe_fault(error))
     return RefusalError(500, INTERNAL_FAULT)

@@ -226,7 +226,7 @@ class Exchange:
 
     async def report_usage(self, usage: Usage) -> None:
         """Hands usage to the sync. Other requests are answered between the parts of a large one."""
-        report = partial(self.state.sync.report_usage, self.access.environment.name)
+        report = partial(self.state.services.upstreams.report_usage, self.access.environment.name)
 
         async def report_in_parts() -> None:
             for part in usage.in_parts():
@@ -253,7 +253,7 @@ class Exchange:
             lender = environment.borrowing.lender
             read.append(Reading(lender.dialect, self.lender_context.attributes))
 
-        check_hash(self.query.get("h", ""), environment, sent=sent, read=read)
+        check_hash(self.query.get("h", ""), environment.settings, sent=sent, read=read)
 
     def _trusted_headers(self, environment: Environment) -> Mapping[str, str] | None:
         attributes = environment.settings.attributes

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from edge.config.keys import projects_of
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.environment.state import Environment
@@ -24,12 +23,12 @@ def listed_keys(environments: Iterable[Environment]) -> dict[str, Access]:
     for environment in environments:
         # A key that has moved from Unleash keeps its projects for the flags that are still there.
         settings_with_projects = environment.settings
-        if environment.borrowing and not environment.settings.has_projects:
+        if environment.borrowing and not environment.dialect.has_projects:
             settings_with_projects = environment.borrowing.lender.settings
 
         for role, keys in environment.settings.keys.items():
             for key in keys:
-                scope = Scope(Role(role), projects_of(key, settings_with_projects))
+                scope = Scope(Role(role), settings_with_projects.projects_of(key))
                 scope = scope.narrowed(frozenset(key.flags), key.prefixes)
                 earlier = access_by_key.get(key.key)
                 second_role = earlier.scope.role if earlier else None

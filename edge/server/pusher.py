@@ -7,9 +7,8 @@ from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from edge.dialects.launchdarkly import member_hash
 from edge.engine.change import Change, Comparison
-from edge.engine.member_keys import attributes_needed, member_keys
+from edge.engine.member_keys import attributes_needed, member_hash, member_keys
 from edge.engine.rendering import Renderer
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot

@@ -14,9 +14,10 @@ import hmac
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from edge.config.model import EnvironmentSettings
+from edge.dialects import dialect_of
 from edge.dialects.base import Dialect
 from edge.engine.types import Attributes
-from edge.environment.state import Environment
 from edge.errors import RefusalError
 
 
@@ -50,14 +51,15 @@ class Reading(NamedTuple):
 
 
 def check_hash(
-    given: str, environment: Environment, *, sent: Reading, read: Sequence[Reading]
+    given: str, settings: EnvironmentSettings, *, sent: Reading, read: Sequence[Reading]
 ) -> None:
     """Refuses the request, or else `given` settles all that the sources of flags have `read`."""
     candidates = read
-    if environment.signed_dialect is not None:
-        candidates = [reading.in_terms_of(environment.signed_dialect) for reading in (sent, *read)]
+    if settings.secure_mode_vendor is not None:
+        signed_dialect = dialect_of(settings.secure_mode_vendor)
+        candidates = [reading.in_terms_of(signed_dialect) for reading in (sent, *read)]
 
-    keys = environment.settings.signing_keys
+    keys = settings.signing_keys
     signed = [reading for reading in candidates if _is_signed(reading.identity, given, keys)]
     if not signed:
         raise RefusalError(

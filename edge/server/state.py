@@ -1,15 +1,15 @@
 """What a handler can reach beyond its own request."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
 from ssl import SSLContext
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 from edge.config.model import Config
 from edge.config.quirks import quirks_of
 from edge.engine.scope import Scope
 from edge.engine.types import Context
-from edge.environment.links import link
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
@@ -26,16 +26,11 @@ from edge.timeline.entries import Entry
 from edge.timeline.hits import Hits
 
 
-class SyncControl(Protocol):
-    """What a handler may ask of the side that talks to upstreams.
-
-    That side runs in the main process alone, so in a worker each of these is a call to there.
-    """
-
-    async def report_usage(self, environment: str, usage: Usage) -> None: ...
+class TokenControl(Protocol):
+    """For keys that the config does not list."""
 
     async def check_token(self, token: str) -> tuple[str, Scope] | None:
-        """The environment and scope of a token that the config does not list, if it is good."""
+        """Its environment and scope, if it is good."""
 
     async def note_refused(self, key: str) -> tuple[Cause, str]:
         """Why `check_token` gave None, and the environment that the key is meant for, if any."""
@@ -43,16 +38,36 @@ class SyncControl(Protocol):
     async def good_tokens(self) -> dict[str, tuple[str, Scope]]:
         """The environment and scope of every token that has been found good."""
 
+
+class UpstreamControl(Protocol):
+    """For what SDKs send to an upstream, or want of it."""
+
+    async def report_usage(self, environment: str, usage: Usage) -> None: ...
+
     async def refresh(self, environment: str) -> bool:
         """Fetches its flags now, and any that it borrows. Says whether all are current."""
 
-    async def goals(self, environment: str, key: str) -> bytes:
+    async def goals(self, environment: str, key: str) -> bytes | None:
         """LaunchDarkly's click and page-view goals for a browser key, as JSON."""
+
+
+class Monitoring(Protocol):
+    """For probes, metrics and the console."""
 
     async def statuses(self) -> dict[str, SyncStatus]: ...
 
+    async def failing_jobs(self) -> list[tuple[str, ...]]:
+        """The environment and name of each, in any process. One of no environment has ""."""
+
     async def total_metrics(self) -> Metrics:
         """The sum of every worker's metrics."""
+
+    async def activity(self) -> list[ActivitySample]:
+        """The counters over the last minutes, oldest first."""
+
+
+class History(Protocol):
+    """For the console's account of what has changed."""
 
     async def timeline(self, environment: str) -> tuple[float, list[Entry]]:
         """Since when it knows of every change, and those changes, oldest first."""
@@ -60,8 +75,32 @@ class SyncControl(Protocol):
     async def hits(self, environment: str, context: Context, scope: Scope) -> Hits:
         """When the results for this context changed."""
 
-    async def activity(self) -> list[ActivitySample]:
-        """The counters over the last minutes, oldest first."""
+
+class Services(NamedTuple):
+    """What only the main process can do. In a worker, each call is passed on to there."""
+
+    tokens: TokenControl
+    upstreams: UpstreamControl
+    monitoring: Monitoring
+    history: History
+
+    @staticmethod
+    def elsewhere(pass_on: Callable[..., Awaitable[Any]]) -> "Services":
+        """`pass_on` gets each call as the arguments of `call`."""
+        return Services._make(_Elsewhere(partial(pass_on, name)) for name in Services._fields)
+
+    async def call(self, service: str, method: str, *arguments: object) -> Any:
+        return await getattr(getattr(self, service), method)(*arguments)
+
+
+class _Elsewhere:
+    """Stands in for one service."""
+
+    def __init__(self, pass_on: Callable[..., Awaitable[Any]]) -> None:
+        self._pass_on = pass_on
+
+    def __getattr__(self, method: str) -> Callable[..., Awaitable[Any]]:
+        return partial(self._pass_on, method)
 
 
 class ServerState:
@@ -72,13 +111,13 @@ class ServerState:
         config: Config,
         environments: Mapping[str, Environment],
         *,
-        sync: SyncControl,
+        services: Services,
         metrics: Metrics,
     ) -> None:
-        self.sync = sync
+        self.services = services
         self.metrics = metrics
         self.draining = False
-        self.keys = KnownKeys(sync.check_token)
+        self.keys = KnownKeys(services.tokens.check_token)
         self.capacity = Capacity(metrics)
         self.turns = Turns(self.capacity)
         self.hub = StreamHub(self.turns, self.capacity)
@@ -89,7 +128,8 @@ class ServerState:
     def configure(self, config: Config, environments: Mapping[str, Environment]) -> None:
         self.config = config
         self.environments = environments
-        link(environments)
+        for environment in environments.values():
+            environment.link(environments)
         self.keys.configure(environments)
 
         server = config.server

@@ -5,15 +5,11 @@ from contextlib import aclosing
 from pathlib import Path
 from typing import Protocol
 
-from msgspec import structs
-
 from edge.config.model import Config, EnvironmentSettings
-from edge.config.quirks import quirks_of
 from edge.engine.document import Document
 from edge.errors import SyncError
 from edge.sync.client import UpstreamClient
 from edge.sync.files import FileSource
-from edge.sync.refused_tokens import OwnTokens, SkippableSource
 from edge.sync.remote import RemoteSource
 from edge.vendors.registry import VENDORS
 
@@ -54,38 +50,22 @@ def sources_for(
     settings: EnvironmentSettings,
     client: UpstreamClient,
     *,
-    own_tokens: OwnTokens | None = None,
     served: Document | None = None,
 ) -> list[Source]:
-    """With `own_tokens`, a token that is refused may be skipped, if the settings allow that.
-
-    `served` are the flags in use before a reload.
-    """
-    vendor = VENDORS[settings.vendor]
+    """`served` are the flags in use before a reload."""
     if settings.file:
+        vendor = VENDORS[settings.vendor]
         limit = config.limits.document_bytes
         return [FileSource(Path(settings.file), vendor, limit=limit, served=served)]
+    return [remote_source(config, settings, token, client=client) for token in settings.tokens]
 
-    def remote_source(token: str, settings: EnvironmentSettings) -> RemoteSource:
-        upstream = vendor.upstream(config, settings, token)
-        return RemoteSource(client, upstream, vendor=vendor, settings=settings)
 
-    may_skip = quirks_of(config.server.mimic).goes_on_without_refused_tokens
-    if own_tokens is None or not (may_skip or settings.spare_tokens):
-        return [remote_source(token, settings) for token in settings.tokens]
-
-    polling = structs.replace(settings, sync="poll")
-    spares = {token: remote_source(token, polling) for token in settings.spare_tokens}
-    return [
-        SkippableSource(
-            token,
-            remote_source(token, settings),
-            spares=spares if token == settings.token else {},
-            own_tokens=own_tokens,
-            interval=settings.poll_interval,
-        )
-        for token in settings.tokens
-    ]
+def remote_source(
+    config: Config, settings: EnvironmentSettings, token: str, *, client: UpstreamClient
+) -> RemoteSource:
+    vendor = VENDORS[settings.vendor]
+    upstream = vendor.upstream(config, settings, token)
+    return RemoteSource(client, upstream, vendor=vendor, settings=settings)
 
 
 async def fetch_once(config: Config, settings: EnvironmentSettings) -> Document:

@@ -3,7 +3,7 @@
 import logging
 
 from edge.errors import SyncError
-from edge.sync.backoff import Backoff
+from edge.tasks import Backoff
 from edge.vendors.base import NoStreamError
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,10 @@ No result is ever stored. So this says what the context, as it is now, would hav
 
 import asyncio
 import time
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from typing import NamedTuple
+
+from msgspec import structs
 
 from edge.engine import wording
 from edge.engine.change import changed_keys
@@ -51,6 +53,25 @@ class Hits(NamedTuple):
 class _Version(NamedTuple):
     flags: Mapping[Key, Flag]
     time: float
+
+
+class Histories:
+    """The server's `History`."""
+
+    def __init__(self, timeline_of: Callable[[str], Timeline]) -> None:
+        self._timeline_of = timeline_of
+        self._finding_hits = asyncio.Lock()
+
+    async def timeline(self, environment: str) -> tuple[float, list[Entry]]:
+        timeline = self._timeline_of(environment)
+        await timeline.record()
+        entries = [structs.replace(entry, replaced=None) for entry in timeline.entries]
+        return timeline.began_at, entries
+
+    async def hits(self, environment: str, context: Context, scope: Scope) -> Hits:
+        # One at a time, as each may hold a second copy of the rules.
+        async with self._finding_hits:
+            return await find_hits(self._timeline_of(environment), context, scope)
 
 
 async def find_hits(timeline: Timeline, context: Context, scope: Scope) -> Hits:

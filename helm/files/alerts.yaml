@@ -148,6 +148,13 @@ groups:
         annotations:
           summary: "A worker has ended or hung, and was replaced."
           runbook_url: docs/operating.md#workers-restarting
+      - alert: FlagEdgeJobFailing
+        expr: edge_job_failing > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A background job keeps failing, through a fault in Flag Edge itself."
+          runbook_url: docs/operating.md#a-job-keeps-failing
       - alert: FlagEdgeConfigNotApplied
         expr: edge_config_reload_failed == 1
         for: 5m

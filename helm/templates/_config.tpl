@@ -49,7 +49,7 @@
 {{- with mergeOverwrite $limits ($config.limits | default dict) }}{{ $_ := set $config "limits" . }}{{ end -}}
 {{- $environments := prepend .Values.extraEnvironments $environment -}}
 {{- range $table := concat $environments (values $config) -}}
-{{- range $name := list "token" "more_tokens" "backend_keys" "secure_mode_keys" "webhook_secret" "admin_key" "redis_password" "redis_sentinel_password" -}}
+{{- range $name := list "token" "more_tokens" "spare_tokens" "backend_keys" "secure_mode_keys" "webhook_secret" "admin_key" "redis_password" "redis_sentinel_password" -}}
 {{- if and (hasKey $table $name) (not (contains "${" (toJson (get $table $name)))) -}}
 {{- fail (printf "%s is a secret, and would be written to a ConfigMap. Put it in the Secret, and set %s_file to /etc/flag-edge-secrets/<entry>." $name $name) -}}
 {{- end -}}

@@ -117,6 +117,7 @@ CASES = {
     ),
     "FlagEdgeShortage": simple("edge_shortages_total", INSTANCE, counter(0, 60), 11),
     "FlagEdgeWorkersRestarting": simple("edge_worker_restarts_total", INSTANCE, counter(0, 1), 11),
+    "FlagEdgeJobFailing": simple("edge_job_failing", ENVIRONMENT | {"task": "backup"}, gauge(0, 1)),
     "FlagEdgeConfigNotApplied": simple("edge_config_reload_failed", INSTANCE, gauge(0, 1)),
 }
 

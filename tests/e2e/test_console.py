@@ -7,7 +7,7 @@ import shlex
 import pytest
 from playwright.async_api import expect
 
-from edge.app import activity
+from edge.app import monitoring
 from tests.support.fixtures import environment
 from tests.support.pairs import COMPARED, borrowing
 from tests.support.sdk_requests import FLAGS, NARROW_KEY, requests_of
@@ -159,7 +159,7 @@ async def test_a_dead_stream_and_a_dead_instance_are_called_so(open_console, stu
 
 
 async def test_traffic_is_drawn_and_refused_keys_are_listed(open_console, monkeypatch):
-    monkeypatch.setattr(activity, "SAMPLE_SECONDS", 0.1)
+    monkeypatch.setattr(monitoring, "SAMPLE_SECONDS", 0.1)
     edge, page = await open_console(document(feature("a")))
     await open_view(page, "Traffic")
     await expect(page.locator("#charts svg")).to_have_count(4)

@@ -10,14 +10,14 @@ async def test_the_overview_leaves_out_an_environment_that_a_reload_removes_mean
     kept = upstream("unleash", stub)
     removed = {"name": "removed", "vendor": "unleash", "url": stub.url, "token": "other"}
     edge = await start(kept, removed | {"frontend_keys": ["other-web"]}, server=ADMIN)
-    sync = edge.edge.state.sync
-    total_metrics = sync.total_metrics
+    monitoring = edge.edge.state.services.monitoring
+    total_metrics = monitoring.total_metrics
 
     async def reload_and_sum():
         await edge.reload(kept, server=ADMIN)
         return await total_metrics()
 
-    monkeypatch.setattr(sync, "total_metrics", reload_and_sum)
+    monkeypatch.setattr(monitoring, "total_metrics", reload_and_sum)
     answer = await edge.get("/admin/overview", "admin")
 
     assert answer.status == 200

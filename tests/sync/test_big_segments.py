@@ -9,10 +9,9 @@ from aiohttp import web
 from edge.config.model import BackupSettings
 from edge.engine.types import StoreStatus
 from edge.environment import memberships
-from edge.sync.backoff import Backoff
-from edge.sync.sdk_store import member_sync
-from edge.sync.sdk_store.members import RedisMembers
-from edge.tasks import cancel_and_wait
+from edge.sync.launchdarkly import member_sync
+from edge.sync.launchdarkly.members import RedisMembers
+from edge.tasks import Backoff, cancel_and_wait
 from edge.vendors.launchdarkly.big_segment_patches import read_patches
 from tests.support.big_segments import BigSegments, hashed
 from tests.support.launchdarkly import (

@@ -4,11 +4,12 @@ from types import SimpleNamespace
 
 import pytest
 
+from edge.app import new_environment
+from edge.config.model import EnvironmentSettings
 from edge.engine.scope import Scope
 from edge.errors import RefusalError
 from edge.server.known_keys import KnownKeys
-from edge.sync.tokens.coverage import Coverage, coverage_of
-from edge.sync.tokens.verdicts import TokenLimits, TokenVerdicts
+from edge.sync.tokens.sdk_tokens import Coverage, SdkTokens
 
 
 @pytest.mark.parametrize(
@@ -21,9 +22,17 @@ from edge.sync.tokens.verdicts import TokenLimits, TokenVerdicts
     ],
 )
 def test_a_token_that_was_never_checked_is_taken_at_its_word(token, expected):
-    environment = SimpleNamespace(settings=SimpleNamespace(tokens=[token]), snapshot=None)
-    verdicts = TokenVerdicts(TokenLimits(1, 1, 1), clock=lambda: 0)
-    assert coverage_of(environment, verdicts, unserved_tokens=()) == expected
+    settings = EnvironmentSettings(name="main", vendor="unleash", token=token)
+    flags = SimpleNamespace(have_parts=lambda: [True])
+    tokens = SdkTokens(
+        new_environment(settings),
+        None,
+        flags=lambda: flags,
+        on_revoked=None,
+        on_checked=None,
+        metrics=None,
+    )
+    assert tokens.coverage() == expected
 
 
 def test_a_token_for_all_projects_always_has_some_flags_here():

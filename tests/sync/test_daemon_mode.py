@@ -6,7 +6,7 @@ import pytest
 
 from edge.config.foreign import detect
 from edge.errors import ConfigError
-from edge.sync.sdk_store import flag_writer
+from edge.sync.launchdarkly import flag_writer
 from edge.vendors.launchdarkly.stored_items import differing_names, read_item
 from tests.support.fixtures import environment
 from tests.support.launchdarkly import delete, flag, patch, put, segment, state

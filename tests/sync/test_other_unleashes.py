@@ -147,7 +147,7 @@ async def test_a_refused_tokens_flags_outlast_a_reload_and_a_restart(start, stub
         return "going on without" in (await edge.error() or "")
 
     by_project.add(BLOG)
-    await edge.reload(settings | {"usage_interval": 5}, **options)
+    await edge.reload(settings | {"refresh_interval": 1}, **options)
     await eventually(lambda: goes_on_without_it(edge))
     assert await edge.enabled() == ["blog", "shop"]
 
@@ -293,4 +293,4 @@ async def test_a_reload_to_another_gitlab_environment_saves_no_flags_under_its_n
     edge = await start(settings, upstream={"app_name": "staging"})
     await stub.stop()
     await edge.reload(settings, upstream={"app_name": "production"})
-    assert edge.edge.sync._syncs["main"].flags.parts() is None
+    assert edge.edge.sync._syncs["main"].flags.state.parts() is None

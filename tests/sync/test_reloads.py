@@ -10,12 +10,12 @@ import pytest
 import trustme
 from aiohttp import web
 
-from edge.app.config_changes import environments_with_new_results
 from edge.app.worker import Worker
-from edge.config.model import Config, EnvironmentSettings
+from edge.config.identity import backup_name_of
+from edge.config.model import Change, Config, EnvironmentSettings
+from edge.config.reload import plan_reload
 from edge.environment.usage import AppCounts, FlagCount, Usage
 from edge.errors import ConfigError
-from edge.sync.identity import backup_name_of
 from tests.support import launchdarkly as ld
 from tests.support.fixtures import Caller, environment
 from tests.support.stub import hydration
@@ -335,7 +335,7 @@ async def test_a_worker_may_ask_about_an_environment_that_has_just_gone(start, s
     count = AppCounts("web", 0, {"a": FlagCount(yes=1)})
     await sync.report_usage("gone", Usage([count]))
     assert await sync.refresh("gone") is False
-    assert await sync.goals("gone", "web") == b"[]"
+    assert await sync.goals("gone", "web") is None
 
 
 async def test_usage_metrics_go_with_their_flag_or_environment(start, stub):
@@ -355,18 +355,18 @@ async def test_a_token_that_was_being_checked_while_its_upstream_changed_is_not_
 ):
     TokenServer(stub, {WEB: ("frontend", ["*"])})
     edge = await start(environment(url=stub.url, validate_tokens=True))
-    [old_sync] = edge.edge.sync._syncs.values()
-    assert await old_sync.scope_of(WEB) is not None
+    [old_tokens] = edge.edge.sync.token_desk.tokens.values()
+    assert await old_tokens.scope_of(WEB) is not None
 
     is_checked, may_return = asyncio.Event(), asyncio.Event()
 
-    async def slow_scope_of(token, scope_of=old_sync.scope_of):
+    async def slow_scope_of(token, scope_of=old_tokens.scope_of):
         scope = await scope_of(token)
         is_checked.set()
         await may_return.wait()
         return scope
 
-    old_sync.scope_of = slow_scope_of
+    old_tokens.scope_of = slow_scope_of
     request = asyncio.create_task(edge.enabled(key=WEB))
     await is_checked.wait()
     await edge.reload(environment(url=(await new_stub(document())).url, validate_tokens=True))
@@ -382,9 +382,68 @@ def test_adding_or_removing_a_plugin_makes_clients_fetch_again(plugin):
         Config(environments=(EnvironmentSettings(name="main", vendor="unleash", **settings),))
         for settings in ({}, plugin)
     )
-    assert environments_with_new_results(with_plugin, without) == ["main"]
-    assert environments_with_new_results(without, with_plugin) == ["main"]
-    assert environments_with_new_results(without, without) == []
+
+    def refetches(old, new):
+        return Change.REFETCH in plan_reload(old, new).continuations["main"].needs
+
+    assert refetches(without, with_plugin)
+    assert refetches(with_plugin, without)
+    assert not refetches(without, without)
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        {"secure_mode": True},
+        {"borrow": {"from": "other", "flags": ["a"]}},
+        {"compare_with": "other", "compare_share": 0.5},
+        {"toggles_like_unleash": True},
+        {"max_age": 60, "webhook_secret": "s", "usage_interval": 9, "forward_usage": False},
+    ],
+    ids=lambda changed: next(iter(changed)),
+)
+async def test_a_setting_that_is_not_about_the_upstream_leaves_its_stream_alone(
+    start, stub, new_stub, changed
+):
+    stub.greeting = lambda _: ld.put(flags_on("launchdarkly", "a"))
+    other = upstream("unleash", await new_stub(document()), name="other", **NO_KEYS)
+    edge = await start(upstream("launchdarkly", stub), other)
+    await edge.reload(upstream("launchdarkly", stub, **changed), other)
+
+    # A connection made anew would be a second call, and would lose this change.
+    stub.push(ld.put(flags_on("launchdarkly", "a", "b")))
+    await becomes(lambda: edge.metric("edge_flags", environment="main"), 2)
+    assert len(stub.calls("/all")) == 1
+
+
+async def test_a_lower_max_age_does_not_end_readiness_before_the_next_sync(start, stub):
+    edge = await start(upstream("unleash", stub, poll_interval=999))
+    await edge.reload(upstream("unleash", stub, poll_interval=999, max_age=1e-6))
+    assert await edge.code("/ready") == 200
+
+    await edge.post("/api/web/refresh")
+    assert await edge.code("/ready") == 503
+
+
+async def test_a_new_mimic_is_followed_by_replies_status_streams_and_the_sync(start, stub):
+    stub.document = flags_on("unleash", "a")
+    settings = upstream("unleash", stub, more_tokens=["shop:development.refused"])
+    stub.override = lambda seen: (
+        web.Response(status=401) if "refused" in seen.headers.get("Authorization", "") else None
+    )
+    edge = await start(settings, ready=False)
+    await eventually(edge.error)
+
+    await edge.reload(settings, server={"mimic": "unleash-edge"})
+    await becomes(edge.enabled, ["a"])
+    assert await edge.enabled(key="unknown") == 403
+
+    async with edge.stream("/changes", "web") as events:
+        await events.next()
+        await edge.reload(settings, server={"mimic": "configcat-proxy"})
+        assert await events.next()
+    assert "sdks" in (await edge.get("/status")).json
+    assert await edge.enabled(key="unknown") == 401
 
 
 def test_tokens_for_several_projects_never_share_a_backup():
@@ -407,11 +466,12 @@ async def test_a_revocation_empties_what_the_process_remembers_of_tokens(start, 
     await edge.state.keys.access_for(WEB)
     assert WEB in edge.state.keys.known
     edge._forget_tokens()
+    assert WEB not in edge.state.keys.known
 
 
 async def test_a_revocation_is_passed_to_every_worker_at_once(start, stub):
     edge = (await start(environment(url=stub.url))).edge
-    worker = Worker(edge.sync)
+    worker = Worker(edge.state.services)
     worker._process, worker._has_started = edge, True
     calls = []
     handle = SimpleNamespace(begin_call=calls.append)

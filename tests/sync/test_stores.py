@@ -73,4 +73,4 @@ async def test_the_backup_is_read_only_once_and_left_alone_when_it_is_turned_off
     assert await calls("read") == 1
 
     await edge.reload(environment(url=stub.url))
-    assert "backup" not in edge.edge.sync._syncs["main"]._jobs._running
+    assert "backup" not in edge.edge.sync._syncs["main"].jobs._running

@@ -86,7 +86,7 @@ async def test_a_refresh_is_not_answered_by_a_stream_that_only_resumes(start, st
 
     stub.document = flags_on("unleash", "a", "b")
     refresh = asyncio.create_task(edge.post("/api/web/refresh"))
-    (source,) = edge.edge.sync._syncs["main"].flags._sources
+    (source,) = edge.edge.sync._syncs["main"].flags.state.sources
     await eventually(source._refreshes.is_wanted.is_set)
     stub.override = None
     await pass_time_until(clock, edge, "streaming")
@@ -133,7 +133,7 @@ def test_the_waits_grow_to_a_minute_and_obey_the_upstream():
     assert fallback.seconds_to_poll_after(SyncError("", status=429)) <= 2
 
 
-def test_once_it_polls_no_failed_try_of_the_stream_counts_as_a_failed_sync():
+def test_once_it_polls_any_failed_try_of_the_stream_leads_back_to_polling():
     fallback = StreamFallback("main")
     assert fallback.seconds_to_poll_after(SyncError("", status=429)) is not None
     assert fallback.seconds_to_poll_after(SyncError("", status=503)) is not None

@@ -3,7 +3,7 @@ import logging
 
 import pytest
 
-from edge.sync.backoff import Backoff
+from edge.tasks import Backoff
 from tests.support.fixtures import TOKEN, environment
 from tests.support.stub import delta, frame, hydration
 from tests.support.tools import becomes, eventually

@@ -15,7 +15,7 @@ _FAILED = "the flags could not be brought up to date; /status says why"
 
 
 async def on_request(exchange: Exchange) -> Reply:
-    succeeded = await exchange.state.sync.refresh(exchange.access.environment.name)
+    succeeded = await exchange.state.services.upstreams.refresh(exchange.access.environment.name)
     if not succeeded:
         raise RefusalError(500, _FAILED)
     return Reply(200)
@@ -30,7 +30,7 @@ async def on_webhook(exchange: Exchange) -> Reply:
         _check_signature(exchange, body, secret)
         _check_age(exchange, environment.settings.webhook_max_age)
 
-    succeeded = await exchange.state.sync.refresh(environment.name)
+    succeeded = await exchange.state.services.upstreams.refresh(environment.name)
     if not succeeded and not exchange.state.quirks.webhook_hides_failure:
         raise RefusalError(500, _FAILED)
     return Reply(200)

@@ -28,6 +28,8 @@ _ANALYTICS_HEADERS = (
 )
 _DIAGNOSTIC_HEADERS = (*_ANALYTICS_HEADERS, "X-LaunchDarkly-User-Agent", "User-Agent")
 
+NO_GOALS = b"[]"
+
 _NULL = msgspec.Raw(b"null")
 _OFF_VALUES = (msgspec.Raw(b"false"), _NULL)
 
@@ -69,8 +71,10 @@ async def accept_image(exchange: Exchange) -> Reply:
 
 
 async def goals(exchange: Exchange) -> Reply:
-    body = await exchange.state.sync.goals(exchange.access.environment.name, exchange.key)
-    return reply(exchange, Payload(body))
+    body = await exchange.state.services.upstreams.goals(
+        exchange.access.environment.name, exchange.key
+    )
+    return reply(exchange, Payload(body or NO_GOALS))
 
 
 async def _report_events(exchange: Exchange, body: bytes) -> None:

@@ -23,7 +23,8 @@ from edge.config.foreign.table import (
     unsupported,
 )
 from edge.config.foreign.values import build_redis_url, for_all_projects, parse_bool, parse_list
-from edge.dialects.unleash import SEVERAL_PROJECTS, token_scope
+from edge.dialects.base import SEVERAL_PROJECTS
+from edge.dialects.unleash import token_scope
 from edge.errors import ConfigError
 
 _DEFAULT_PORT = 3063

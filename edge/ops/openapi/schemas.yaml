@@ -348,6 +348,7 @@ EnvironmentStatus:
     vendor: {enum: [unleash, launchdarkly, configcat]}
     source: {enum: [none, upstream, file, backup]}
     mode: {type: string, examples: [streaming, reconnecting, polling]}
+    failing_jobs: {type: array, items: {type: string}}
     polling_reason: {type: [string, "null"]}
     age_seconds: {type: [number, "null"]}
     flags: *count

@@ -10,7 +10,7 @@ from edge.server.reply import Reply, json_reply
 
 
 async def status(exchange: Exchange) -> Reply:
-    statuses = await exchange.state.sync.statuses()
+    statuses = await exchange.state.services.monitoring.statuses()
 
     sdks = {}
     for name, environment in exchange.state.environments.items():

@@ -16,7 +16,7 @@ BIG_SEGMENTS_STALE_SECONDS = 300
 
 
 async def status(exchange: Exchange) -> Reply:
-    statuses = await exchange.state.sync.statuses()
+    statuses = await exchange.state.services.monitoring.statuses()
 
     environments = {}
     overall = "healthy"

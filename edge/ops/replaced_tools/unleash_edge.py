@@ -37,7 +37,7 @@ async def features(exchange: Exchange) -> Reply:
 
 async def tokens(exchange: Exchange) -> Reply:
     state = exchange.state
-    good_tokens = await state.sync.good_tokens()
+    good_tokens = await state.services.tokens.good_tokens()
 
     access_by_key = {}
     for token, (name, scope) in good_tokens.items():

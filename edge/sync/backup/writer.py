@@ -15,7 +15,8 @@ from edge.sync.tokens.validator import TokenValidator
 
 log = logging.getLogger(__name__)
 
-CHECK_INTERVAL = 0.2
+# Changes that follow each other within this time are saved as one.
+PAUSE_SECONDS = 0.2
 RETRY_INTERVAL = 1
 # Unchanged flags are saved again this often, which dates the backup and refills a wiped store.
 RESAVE_INTERVAL = 60
@@ -45,29 +46,38 @@ class BackupWriter:
         self._name = name
         self._flags = flags
         self._tokens = tokens
+        self._has_read = False
         self._saved: _Contents | None = None
         self._saved_token_revision = 0
         self._next_save_at = 0.0
         self._gather_tokens_until = 0.0
 
     async def run(self) -> None:
-        has_read = False
+        published = self._flags.published.listen()
         while True:
-            has_read = has_read or await self._restore()
-            if self._is_due():
+            self._has_read = self._has_read or await self._restore()
+            if time.monotonic() >= self._due_at():
                 await self.save()
-            await asyncio.sleep(RETRY_INTERVAL if self._store.error else CHECK_INTERVAL)
+
+            if self._store.error:
+                await asyncio.sleep(RETRY_INTERVAL)
+            else:
+                await asyncio.sleep(PAUSE_SECONDS)
+                has_flags = self._flags.state.parts() is not None
+                await published.wait(
+                    at_most=self._due_at() - time.monotonic() if has_flags else None
+                )
 
     async def save(self) -> None:
         await self._flags.timeline.record()
-        parts = self._flags.parts()
+        parts = self._flags.state.parts()
         if parts is None:
             return
 
         contents = self._contents()
         token_revision = self._tokens.verdicts.revision if self._tokens else 0
-        is_live = self._flags.is_live
-        as_of = dates.date_of(age=time.monotonic() - self._flags.heard_at)
+        is_live = self._flags.state.is_live
+        as_of = dates.date_of(age=time.monotonic() - self._flags.state.heard_at)
         timeline = self._flags.timeline.save()
         ours = Backup(source=self._name, as_of=as_of, parts=parts, tokens={}, timeline=timeline)
         loop = asyncio.get_running_loop()
@@ -100,18 +110,17 @@ class BackupWriter:
             pause = self._tokens.verdicts.count_real() * GATHER_SECONDS_PER_TOKEN
             self._gather_tokens_until = time.monotonic() + pause
 
-    def _is_due(self) -> bool:
-        now = time.monotonic()
-        if self._contents() != self._saved or now >= self._next_save_at:
-            return True
-        if self._tokens is None or now < self._gather_tokens_until:
-            return False
-        return self._tokens.verdicts.revision != self._saved_token_revision
+    def _due_at(self) -> float:
+        if self._contents() != self._saved:
+            return 0
+        if self._tokens and self._tokens.verdicts.revision != self._saved_token_revision:
+            return min(self._gather_tokens_until, self._next_save_at)
+        return self._next_save_at
 
     def _contents(self) -> _Contents:
         return _Contents(
-            part_digests=[part.digest for part in self._flags.parts() or ()],
-            is_live=self._flags.is_live,
+            part_digests=[part.digest for part in self._flags.state.parts() or ()],
+            is_live=self._flags.state.is_live,
             token_losses=self._tokens.verdicts.losses if self._tokens else 0,
         )
 

@@ -22,7 +22,7 @@ from edge.sync.tokens.verdicts import (
     TokenLimits,
     TokenVerdicts,
 )
-from edge.tasks import cancel_and_wait, start_task
+from edge.tasks import cancel_and_wait, run_together, start_task
 from edge.vendors.base import TokenValidation
 
 log = logging.getLogger(__name__)
@@ -52,6 +52,7 @@ class TokenValidator:
         is_syncing: Callable[[], bool],
         on_revoked: Callable[[], None],
         metrics: Metrics,
+        on_checked: Callable[[], None] = lambda: None,
     ) -> None:
         """`is_syncing` says whether flags are arriving. `configure` must be called before use."""
         no_limits_yet = TokenLimits(recheck_interval=math.inf, capacity=0, max_waiting=0)
@@ -59,6 +60,7 @@ class TokenValidator:
         self._client = client
         self._is_syncing = is_syncing
         self._on_revoked = on_revoked
+        self._on_checked = on_checked
         self._metrics = metrics
 
         self._has_work = asyncio.Event()
@@ -116,21 +118,23 @@ class TokenValidator:
         return Cause.REVOKED
 
     def count_revoked_in_use(self) -> int:
-        oldest = time.monotonic() - REVOKED_IN_USE_SECONDS
-        last_sent = self._revoked_last_sent
-        self._revoked_last_sent = {name: at for name, at in last_sent.items() if at > oldest}
-        return len(self._revoked_last_sent)
+        return len(self._revoked_in_use())
 
     def restore(self, saved: Mapping[str, SavedVerdict]) -> None:
         if self.verdicts.restore(saved):
             self._on_revoked()
 
     async def run(self) -> None:
-        jobs = [asyncio.create_task(self._keep_time()), asyncio.create_task(self._send_batches())]
         try:
-            await asyncio.gather(*jobs)
-        finally:
-            await cancel_and_wait([*jobs, *self._batches])
+            await run_together(self._keep_time(), self._send_batches())
+        except asyncio.CancelledError:
+            # After a fault they go on, as their tokens would otherwise never be checked again.
+            await cancel_and_wait(self._batches)
+            raise
+
+    def _revoked_in_use(self) -> dict[str, float]:
+        oldest = time.monotonic() - REVOKED_IN_USE_SECONDS
+        return {name: at for name, at in self._revoked_last_sent.items() if at > oldest}
 
     async def _wait_for_check(self, token: str) -> None:
         patience = NEW_TOKEN_WAIT
@@ -152,6 +156,7 @@ class TokenValidator:
             if self._settings.validate_tokens:
                 self.verdicts.queue_rechecks()
             self._has_work.set()
+            self._revoked_last_sent = self._revoked_in_use()
 
             tick = min(LONGEST_TICK, self._settings.token_recheck_interval)
             await asyncio.sleep(tick)
@@ -197,5 +202,6 @@ class TokenValidator:
             if token in self._check_ended:
                 self._check_ended.pop(token).set()
 
+        self._on_checked()
         if has_revoked:
             self._on_revoked()

@@ -49,6 +49,9 @@ export function environmentCard(name, status) {
     const text = `${heading} ${moment(Date.parse(error.at) / 1000)}: ${error.message}`;
     card.append(element("span", error.ongoing ? "bad" : "quiet", text));
   }
+  for (const job of status.failing_jobs) {
+    card.append(element("span", "bad", `The job "${job}" keeps failing; the log says where`));
+  }
   if (status.backup_error) {
     card.append(element("span", "bad", `Backup: ${status.backup_error}`));
   }

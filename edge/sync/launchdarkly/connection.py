@@ -8,9 +8,9 @@ from edge import memory
 from edge.config.model import BackupSettings
 from edge.engine.json_text import encode
 from edge.errors import SyncError
+from edge.sync.launchdarkly.layout import Layout
 from edge.sync.redis_client import RedisClient
 from edge.sync.redis_errors import RedisStoreError
-from edge.sync.sdk_store.layout import Layout
 from edge.tasks import run_in_daemon_thread
 
 T = TypeVar("T")

@@ -3,7 +3,7 @@
 import hashlib
 
 from edge.config.model import EnvironmentSettings
-from edge.dialects.unleash import SEVERAL_PROJECTS, is_gitlab, token_scope
+from edge.dialects.base import SEVERAL_PROJECTS
 from edge.engine.json_text import encode
 
 _BACKUP_NAME_LENGTH = 32
@@ -11,22 +11,21 @@ _BACKUP_NAME_LENGTH = 32
 
 def upstream_of(settings: EnvironmentSettings) -> object:
     """While this stays the same, so do the tokens that are good, and where usage belongs."""
-    stated = token_scope(settings.token or "")
-    unleash_environment = None
-    if stated and settings.vendor == "unleash":
-        unleash_environment = stated.environment
-    return (settings.vendor, settings.file is None, _address(settings), unleash_environment)
+    stated = settings.dialect.token_scope(settings.token or "")
+    stated_environment = stated.environment if stated else None
+    return (settings.vendor, settings.file is None, _address(settings), stated_environment)
 
 
 def part_names_of(settings: EnvironmentSettings) -> list[object]:
     """Names the flags that each of its sources gives. A new secret alone changes no name."""
     tokens = settings.tokens or ("",)
-    return [(upstream_of(settings), settings.query, token_scope(token)) for token in tokens]
+    scopes = map(settings.dialect.token_scope, tokens)
+    return [(upstream_of(settings), settings.query, scope) for scope in scopes]
 
 
 def flags_of(settings: EnvironmentSettings) -> object:
     """Two environments for which this is equal have the same flags, whatever they are called."""
-    tokens = [_token_in_backup_name(token, settings.vendor) for token in settings.tokens]
+    tokens = [_token_in_backup_name(token, settings) for token in settings.tokens]
     return (settings.vendor, settings.file, _address(settings), settings.query, tokens)
 
 
@@ -35,7 +34,7 @@ def backup_name_of(settings: EnvironmentSettings) -> str:
 
     It is part of the stored format: a change would hide every backup that exists.
     """
-    tokens = [_token_in_backup_name(token, settings.vendor) for token in settings.tokens]
+    tokens = [_token_in_backup_name(token, settings) for token in settings.tokens]
     identity = [settings.name, settings.vendor, _address(settings), settings.query, tokens]
     return hashlib.sha256(encode(identity)).hexdigest()[:_BACKUP_NAME_LENGTH]
 
@@ -45,15 +44,14 @@ def _address(settings: EnvironmentSettings) -> str:
     address = (settings.url or "").partition("://")[2]
     address = address.rpartition("@")[2]
     address = address.rstrip("/").removesuffix("/api")
-    if is_gitlab(settings.url):
-        # There, the app name chooses the environment.
+    if settings.dialect.chooses_by_app_name(settings.url):
         return f"{address} {settings.app_name}"
     return address
 
 
-def _token_in_backup_name(token: str, vendor: str) -> object:
+def _token_in_backup_name(token: str, settings: EnvironmentSettings) -> object:
     """Most Unleash tokens say what they are for. Any other can be told apart only by its secret."""
-    stated = token_scope(token)
-    if vendor != "unleash" or stated is None or stated.project == SEVERAL_PROJECTS:
+    stated = settings.dialect.token_scope(token)
+    if stated is None or stated.project == SEVERAL_PROJECTS:
         return token
     return [stated.project, stated.environment]

@@ -15,7 +15,6 @@ from edge.vendors.base import Call
 
 CACHE_SECONDS = 60
 TIMEOUT = 2
-NO_GOALS = b"[]"
 
 
 class _Download(NamedTuple):
@@ -49,4 +48,4 @@ class GoalsCache:
             async with asyncio.timeout(TIMEOUT):
                 reply = await self._client.fetch(self.call_for(key))
             self._last_goals[key] = encode(decode(memoryview(reply.body)))
-        return self._last_goals.get(key, NO_GOALS)
+        return self._last_goals.get(key, b"[]")

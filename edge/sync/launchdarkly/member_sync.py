@@ -12,19 +12,16 @@ from collections.abc import AsyncIterator
 
 from edge import memory
 from edge.environment.memberships import DEFAULT_STALE_SECONDS
-from edge.environment.state import Environment
 from edge.errors import SyncError, UnreadableError
-from edge.sync.backoff import Backoff
-from edge.sync.client import UpstreamClient
 from edge.sync.event_stream import ServerEvent
-from edge.sync.sdk_store.members import RedisMembers
-from edge.tasks import cancel_and_wait
+from edge.sync.launchdarkly.members import RedisMembers
+from edge.sync.vendor_jobs import Host
+from edge.tasks import Backoff, cancel_and_wait
 from edge.vendors.launchdarkly.big_segment_patches import Patch, has_big_segments, read_patches
 from edge.vendors.launchdarkly.upstream import IDLE_TIMEOUT, BigSegmentCalls
 
 log = logging.getLogger(__name__)
 
-LOOK_FOR_SEGMENTS_SECONDS = 0.1
 LOOK_FOR_WIPE_SECONDS = 1
 CONFIRM_SECONDS = 30
 CONFIRMS_BEFORE_STALE = 4
@@ -34,23 +31,19 @@ LARGE_REPLY_BYTES = 1024 * 1024
 class MemberSync:
     """The sync of one environment. It calls no one until the flags have a big segment."""
 
-    def __init__(
-        self,
-        environment: Environment,
-        *,
-        client: UpstreamClient,
-        calls: BigSegmentCalls,
-        store: RedisMembers,
-    ) -> None:
+    def __init__(self, host: Host) -> None:
+        settings = host.environment.settings
+        assert settings.token is not None and settings.sdk_redis_prefix is not None
         self.has_begun = False
         self.error: str | None = None
-        self._environment = environment
-        self._client = client
-        self._calls = calls
-        self._store = store
+        self._environment = host.environment
+        self._published = host.flags.published.listen()
+        self._client = host.client
+        self._calls = BigSegmentCalls(host.config, settings, settings.token)
+        self._store = RedisMembers(host.config.backup, settings.sdk_redis_prefix)
         self._cursor = ""
         self._confirm_at = 0.0
-        self._backoff = Backoff.for_polls_every(environment.settings.poll_interval)
+        self._backoff = Backoff.for_polls_every(settings.poll_interval)
 
     async def run(self) -> None:
         try:
@@ -70,7 +63,7 @@ class MemberSync:
                 if has_big_segments(snapshot.document):
                     return
                 searched_digest = snapshot.document.digest
-            await asyncio.sleep(LOOK_FOR_SEGMENTS_SECONDS)
+            await self._published.wait()
 
     async def _follow_until_failure(self) -> float:
         """Gives the seconds that the upstream has asked us to wait."""

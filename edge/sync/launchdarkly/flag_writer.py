@@ -1,6 +1,5 @@
 """Keeps an environment's flags and segments in Redis, for SDKs in daemon mode."""
 
-import asyncio
 import logging
 import math
 import time
@@ -8,22 +7,19 @@ from collections import Counter
 from functools import partial
 from typing import Any, NamedTuple
 
-from edge.config.model import BackupSettings
 from edge.engine.document import Document
 from edge.engine.json_text import require_room_to_write
-from edge.environment.state import Environment
 from edge.environment.status import SdkStoreStatus
 from edge.errors import SyncError
 from edge.sync.backup import dates
-from edge.sync.flag_updater import FlagUpdater
-from edge.sync.sdk_store.connection import Command, Connection, as_text, run_if_unchanged
-from edge.sync.sdk_store.layout import Layout
+from edge.sync.launchdarkly.connection import Command, Connection, as_text, run_if_unchanged
+from edge.sync.launchdarkly.layout import Layout
+from edge.sync.vendor_jobs import Host
 from edge.vendors.launchdarkly import stored_items
 from edge.vendors.launchdarkly.stored_items import SECTIONS, Item, Items, Name, WriterState
 
 log = logging.getLogger(__name__)
 
-LOOK_AT_FLAGS_SECONDS = 0.05
 LOOK_AT_STORE_SECONDS = 0.5
 # Only a full reading finds an edit by another program, such as a Relay that is still running.
 READ_ALL_SECONDS = 60
@@ -57,13 +53,13 @@ class _ServedFlags(NamedTuple):
 class FlagWriter:
     """Compares the store with the flags in service, and writes what `stored_items` allows."""
 
-    def __init__(
-        self, environment: Environment, flags: FlagUpdater, *, settings: BackupSettings, prefix: str
-    ) -> None:
-        self._environment = environment
-        self._flags = flags
+    def __init__(self, host: Host) -> None:
+        prefix = host.environment.settings.sdk_redis_prefix
+        assert prefix is not None
+        self._environment = host.environment
+        self._flags = host.flags
         self._layout = Layout(prefix)
-        self._connection = Connection(settings, self._layout)
+        self._connection = Connection(host.config.backup, self._layout)
 
         self._error: str | None = None
         self._checked_at = time.monotonic()
@@ -81,18 +77,13 @@ class FlagWriter:
         self._is_in_agreement = False
 
     async def run(self) -> None:
-        checked_document = None
-        next_check_at = 0.0
+        published = self._flags.published.listen()
         try:
             while True:
                 served = self._served_flags()
-                if served and (
-                    served.document is not checked_document or time.monotonic() >= next_check_at
-                ):
-                    checked_document = served.document
+                if served:
                     await self._check(served)
-                    next_check_at = time.monotonic() + LOOK_AT_STORE_SECONDS
-                await asyncio.sleep(LOOK_AT_FLAGS_SECONDS)
+                await published.wait(at_most=LOOK_AT_STORE_SECONDS)
         finally:
             self._connection.close()
 
@@ -104,7 +95,7 @@ class FlagWriter:
 
     def _served_flags(self) -> _ServedFlags | None:
         snapshot = self._environment.snapshot
-        flags = self._flags
+        flags = self._flags.state
         if snapshot is None or flags.may_have_others_flags:
             return None
 

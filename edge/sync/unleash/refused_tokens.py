@@ -34,7 +34,7 @@ class SkippableSource:
     That is the flags of the spare tokens, or else no flags. It does so only while another token
     is accepted, as a refusal of all of them may be a gateway's. A token that has once given flags
     is not skipped: they stay in use, as after any other failure. So do its flags from a backup or
-    from before a reload, which `FlagUpdater` keeps.
+    from before a reload, which `FlagState` keeps.
     """
 
     origin = "upstream"
