@@ -8,12 +8,13 @@ from collections.abc import Awaitable, Callable
 from edge.api.registry import SDK_APIS
 from edge.environment.status import SyncStatus
 from edge.metrics import JOB_FAILING, REFUSED_KEYS, ActivitySample, Metrics
+from edge.server.routing import Router
 from edge.sync.manager import SyncManager
 
 SAMPLE_SECONDS = 5
 MAX_SAMPLES = 15 * 60 // SAMPLE_SECONDS
 
-_SDK_ROUTES = frozenset(route.path for api in SDK_APIS for route in api.routes)
+_SDK_ROUTES = Router(SDK_APIS).resources
 
 
 class Monitor:

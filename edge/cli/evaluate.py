@@ -45,7 +45,7 @@ async def _answer(config: Config, question: Question) -> Answer:
         names = ", ".join(settings.name for settings in config.environments)
         raise EdgeError(f"pass --key, or --environment with one of: {names}") from None
 
-    async with offline_state.flags_loaded(config, [replay.access.environment]):
+    async with offline_state.flags_loaded(config, [replay.exchange.access.environment]):
         return await answer(replay)
 
 

@@ -8,6 +8,8 @@ from ipaddress import ip_network
 from urllib.parse import urlsplit
 
 from edge.config.model import (
+    METRICS_ROUTES,
+    ROUTES_THAT_SHOW_OFF_FLAGS,
     BackupSettings,
     Config,
     EnvironmentSettings,
@@ -57,6 +59,11 @@ def _check_server(server: ServerSettings) -> None:
     _check_networks("server.trusted_proxies", server.trusted_proxies)
     _check_networks("server.allow_list", server.allow_list)
     _check_networks("server.deny_list", server.deny_list)
+
+    groups = (ROUTES_THAT_SHOW_OFF_FLAGS, METRICS_ROUTES)
+    for entry in server.disabled_routes:
+        if entry.startswith("@") and entry not in groups:
+            raise ConfigError(f"server.disabled_routes: {entry!r} must be {' or '.join(groups)}")
 
     allows_any_origin = not server.allowed_origins or "*" in server.allowed_origins
     if server.allow_credentials and allows_any_origin:

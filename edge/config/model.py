@@ -24,6 +24,10 @@ PATH = "path"
 CODE = "code"
 """Marks a setting that names a function, in a file that is relative to the config file."""
 
+# Groups that `disabled_routes` can name. Each route says whether it is in one.
+ROUTES_THAT_SHOW_OFF_FLAGS = "@off-flags"
+METRICS_ROUTES = "@metrics"
+
 
 class Change(Flag):
     """What a reload must do when a setting has changed. Each setting says, or else its table."""

@@ -1,6 +1,6 @@
 """Where the flags that a key sees live: in its own environment, or in one that lends them."""
 
-from typing import NamedTuple
+from msgspec import Struct
 
 from edge.engine.member_keys import attributes_needed, member_keys
 from edge.engine.scope import NameFilter, Scope
@@ -13,7 +13,7 @@ from edge.environment.state import Environment
 from edge.errors import RefusalError
 
 
-class FlagSource(NamedTuple):
+class FlagSource(Struct, frozen=True):
     """Some flags of one environment, as they are now."""
 
     environment: Environment

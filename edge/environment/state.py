@@ -155,7 +155,7 @@ class Environment:
     def context(
         self,
         dialect: Dialect,
-        attributes: Attributes,
+        sent: Attributes,
         address: str | None = None,
         *,
         headers: Mapping[str, str] | None = None,
@@ -165,8 +165,9 @@ class Environment:
         if now is None:
             now = time.time()
         own_dialect = self.dialect
-        sent = attributes
-        if dialect is not own_dialect:
+        if dialect is own_dialect:
+            attributes = dialect.copy(sent)
+        else:
             attributes = own_dialect.from_shared(dialect.to_shared(sent))
         if address and own_dialect.address_attribute:
             attributes.setdefault(own_dialect.address_attribute, address)

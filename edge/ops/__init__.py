@@ -2,8 +2,8 @@
 
 from edge.config.quirks import Quirks
 from edge.ops import admin, console, probes, prometheus
-from edge.ops.replaced_tools import configcat_proxy, ld_relay, unleash_edge, unleash_proxy
-from edge.server.routing import ADMIN, Api, Route
+from edge.ops.replaced_tools import configcat_proxy, ld_relay, unleash
+from edge.server.routing import ADMIN, Api, Handler, Messages, Route
 
 _STATUS_HANDLERS = {
     "own": probes.status,
@@ -18,170 +18,144 @@ def status_api(quirks: Quirks) -> Api:
     It is apart from `API` because `server.public_status` can put it on the SDKs' port as well.
     """
     route = Route(
-        "GET",
-        "/status",
+        "Each environment's source, freshness and last error",
         _STATUS_HANDLERS[quirks.status_format],
+        at=["GET /status"],
         guard=None,
-        summary="Each environment's source, freshness and last error",
+        shows_off_flags=False,
+        messages=Messages(reply="Status"),
     )
     return Api("Operations", (route,), for_sdks=False)
+
+
+def _for_console(name: str, handler: Handler, summary: str) -> Route:
+    """Data about one environment, or all. The admin key may know of every flag."""
+    return Route(
+        f"For the console: {summary}",
+        handler,
+        at=[f"GET /admin/{name}"],
+        guard=ADMIN,
+        shows_off_flags=False,
+        messages=Messages(query="environment", reply="ConsoleData"),
+    )
+
+
+def _console_file(path: str, name: str, content_type: str) -> Route:
+    return Route(
+        "A file of the console",
+        console.file_handler(name, content_type),
+        at=[f"GET {path}"],
+        guard=None,
+        shows_off_flags=False,
+        messages=Messages(content_type=content_type),
+    )
 
 
 API = Api(
     "Operations",
     (
-        # Probes and metrics.
         Route(
-            "GET HEAD",
-            "/health",
+            "200 while the process can serve",
             probes.health,
+            at=["GET HEAD /health"],
             guard=None,
-            summary="200 while the process can serve",
+            shows_off_flags=False,
+            messages=Messages(reply="Probe"),
+            kind="probe",
         ),
         Route(
-            "GET HEAD",
-            "/ready",
+            "200 once every key can be served",
             probes.ready,
+            at=["GET HEAD /ready"],
             guard=None,
-            summary="200 once every environment has flags",
+            shows_off_flags=False,
+            messages=Messages(reply="Probe", can_be_unready=True),
+            kind="probe",
         ),
-        Route("GET", "/metrics", prometheus.scrape, guard=None, summary="Prometheus metrics"),
-        # What the admin key opens.
         Route(
-            "POST",
-            "/admin/explain",
+            "Prometheus metrics",
+            prometheus.scrape,
+            at=[
+                "GET /metrics",
+                "GET /internal-backstage/metrics",
+                "GET /proxy/internal-backstage/prometheus",
+            ],
+            guard=None,
+            shows_off_flags=False,
+            messages=Messages(content_type="text/plain"),
+            kind="metrics",
+        ),
+        Route(
+            "The decisions for an SDK's request or a context, and why",
             admin.explain,
+            at=["POST /admin/explain"],
             guard=ADMIN,
-            summary="The decisions for an SDK's request or a context, and why",
+            shows_off_flags=False,
+            messages=Messages(body="Question", reply="Answer"),
         ),
         Route(
-            "GET",
-            "/admin/overview",
-            admin.overview,
-            guard=ADMIN,
-            summary="For the console: each environment's status",
-        ),
-        Route(
-            "GET",
-            "/admin/flags",
-            admin.flags,
-            guard=ADMIN,
-            summary="For the console: each flag's rules in words",
-        ),
-        Route(
-            "GET",
-            "/admin/usage",
-            admin.usage,
-            guard=ADMIN,
-            summary="For the console: each flag's reported usage",
-        ),
-        Route(
-            "GET",
-            "/admin/timeline",
-            admin.timeline,
-            guard=ADMIN,
-            summary="For the console: the latest changes in words",
-        ),
-        Route(
-            "POST",
-            "/admin/history",
+            "For the console: when a user's results changed",
             admin.history,
+            at=["POST /admin/history"],
             guard=ADMIN,
-            summary="For the console: when a user's results changed",
+            shows_off_flags=False,
+            messages=Messages(body="Question", reply="ConsoleData"),
+        ),
+        _for_console("overview", admin.overview, "each environment's status"),
+        _for_console("flags", admin.flags, "each flag's rules in words"),
+        _for_console("usage", admin.usage, "each flag's reported usage"),
+        _for_console("timeline", admin.timeline, "the latest changes in words"),
+        _for_console("traffic", admin.traffic, "the last minutes, and refused keys"),
+        _for_console(
+            "comparison", admin.comparison, "the flags that differ in another environment"
+        ),
+        _console_file("/console", "index.html", "text/html"),
+        _console_file("/console/console.js", "console.js", "text/javascript"),
+        _console_file("/console/console.css", "console.css", "text/css"),
+        _console_file("/console/modules/{name}", "modules/{name}", "text/javascript"),
+        # The routes of Unleash Edge, and of the old Unleash Proxy.
+        Route(
+            "/health, as Unleash Edge has it",
+            unleash.edge_health,
+            at=["GET HEAD /internal-backstage/health"],
+            guard=None,
+            shows_off_flags=False,
+            messages=Messages(reply="Probe"),
+            kind="probe",
         ),
         Route(
-            "GET",
-            "/admin/traffic",
-            admin.traffic,
+            "/ready, as Unleash Edge has it",
+            unleash.edge_ready,
+            at=["GET HEAD /internal-backstage/ready"],
+            guard=None,
+            shows_off_flags=False,
+            messages=Messages(reply="Probe", can_be_unready=True),
+            kind="probe",
+        ),
+        Route(
+            "Each Unleash environment's rules",
+            unleash.features,
+            at=["GET /internal-backstage/features"],
             guard=ADMIN,
-            summary="For the console: the last minutes, and refused keys",
+            shows_off_flags=False,
+            messages=Messages(reply="UnleashRulesByEnvironment"),
         ),
         Route(
-            "GET",
-            "/admin/comparison",
-            admin.comparison,
+            "The keys in use, masked",
+            unleash.tokens,
+            at=["GET /internal-backstage/tokens"],
             guard=ADMIN,
-            summary="For the console: the flags that differ in another environment",
+            shows_off_flags=False,
+            messages=Messages(reply="UnleashKnownTokens"),
         ),
-        # The console's files.
         Route(
-            "GET",
-            "/console",
-            console.file_handler("index.html", "text/html"),
+            "/ready, as Unleash Proxy has it",
+            unleash.proxy_health,
+            at=["GET HEAD /proxy/health"],
             guard=None,
-            summary="The console",
-        ),
-        Route(
-            "GET",
-            "/console/console.js",
-            console.file_handler("console.js", "text/javascript"),
-            guard=None,
-            summary="Its script",
-        ),
-        Route(
-            "GET",
-            "/console/console.css",
-            console.file_handler("console.css", "text/css"),
-            guard=None,
-            summary="Its styles",
-        ),
-        Route(
-            "GET",
-            "/console/modules/{name}",
-            console.module,
-            guard=None,
-            summary="The parts of its script",
-        ),
-        # Unleash Edge's routes.
-        Route(
-            "GET HEAD",
-            "/internal-backstage/health",
-            unleash_edge.health,
-            guard=None,
-            summary="/health, as Unleash Edge has it",
-        ),
-        Route(
-            "GET HEAD",
-            "/internal-backstage/ready",
-            unleash_edge.ready,
-            guard=None,
-            summary="/ready, as Unleash Edge has it",
-        ),
-        Route(
-            "GET",
-            "/internal-backstage/metrics",
-            prometheus.scrape,
-            guard=None,
-            summary="Prometheus metrics",
-        ),
-        Route(
-            "GET",
-            "/internal-backstage/features",
-            unleash_edge.features,
-            guard=ADMIN,
-            summary="Each Unleash environment's rules",
-        ),
-        Route(
-            "GET",
-            "/internal-backstage/tokens",
-            unleash_edge.tokens,
-            guard=ADMIN,
-            summary="The keys in use, masked",
-        ),
-        # The old Unleash Proxy's routes.
-        Route(
-            "GET HEAD",
-            "/proxy/health",
-            unleash_proxy.health,
-            guard=None,
-            summary="/ready, as Unleash Proxy has it",
-        ),
-        Route(
-            "GET",
-            "/proxy/internal-backstage/prometheus",
-            prometheus.scrape,
-            guard=None,
-            summary="Prometheus metrics",
+            shows_off_flags=False,
+            messages=Messages(content_type="text/plain", can_be_unready=True),
+            kind="probe",
         ),
     ),
     for_sdks=False,

@@ -34,14 +34,14 @@ async def explain(exchange: Exchange) -> Reply:
 async def history(exchange: Exchange) -> Reply:
     """When the results for such a request last changed, and why."""
     replay = await _admitted_replay(exchange)
-    await replay.run()
+    caller = await replay.read_caller()
 
     since = 0.0
     found = []
-    for source, context in replay.evaluated():
+    for source, context in caller.contexts:
         name = source.environment.name
         its_hits = await exchange.state.services.history.hits(
-            name, context, replay.asked_scope(source)
+            name, context, replay.asked_scope(source, caller)
         )
         since = max(since, its_hits.since)
         found += its_hits.hits

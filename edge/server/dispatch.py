@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 UNMATCHED = "unmatched"
 """The `route` label of a request that has no route."""
 
-_PROBE_PATHS = ("/health", "/ready")
+_PATHS_OUTSIDE_BASE = ("/health", "/ready")
 
 
 class Dispatcher:
@@ -45,13 +45,14 @@ class Dispatcher:
         resource, params = self.router.resolve(path)
         exchange = Exchange(request, state, params=params, query=query)
         route_label = resource.path if resource else UNMATCHED
+        is_probe = resource is not None and resource.is_probe
         key_refusal = None
 
         try:
-            if began > state.turns.open_until and not _is_probe(resource):
+            if began > state.turns.open_until and not is_probe:
                 is_for_operators = resource is not None and not resource.api.for_sdks
                 await state.turns.wait_to_begin(may_pass=is_for_operators)
-            if state.filters_addresses and not _is_probe(resource):
+            if state.filters_addresses and not is_probe:
                 check_address(exchange)
             route = resource.routes.get(request.method) if resource else None
             if route is None and resource and request.method == "HEAD":
@@ -61,7 +62,6 @@ class Dispatcher:
             else:
                 if route.guard:
                     await admit(exchange, route.guard)
-                exchange.sdk_view = resource.api.sdk_view
                 reply = await route.handler(exchange)
                 if resource.api.finish:
                     resource.api.finish(exchange, reply)
@@ -96,16 +96,12 @@ class Dispatcher:
         return json_reply({"message": str(refusal)}, refusal.status)
 
 
-def _is_probe(resource: Resource | None) -> bool:
-    return resource is not None and resource.path.endswith(_PROBE_PATHS)
-
-
 def _without_base_path(path: str, base_path: str) -> str:
     """Gives "", which no route has, for a path outside the base path."""
     if path.startswith(base_path + "/"):
         return path.removeprefix(base_path)
     # Probes need not know the base path.
-    if path in _PROBE_PATHS:
+    if path in _PATHS_OUTSIDE_BASE:
         return path
     return ""
 

@@ -29,7 +29,7 @@ _HEADERS = (
 )
 
 
-class Caller(NamedTuple):
+class KeyInUse(NamedTuple):
     """A key, and what it opened when a stream began."""
 
     key: str
@@ -54,18 +54,18 @@ class StreamHub:
         self.stream_count = 0
         self._turns = turns
         self._capacity = capacity
-        self._streams: dict[Caller, set[Stream]] = {}
+        self._streams: dict[KeyInUse, set[Stream]] = {}
         self._pushers: dict[_StreamGroup, Pusher] = {}
         self._is_closed = False
         # What streams are told of. It trails an environment until every worker has caught up.
         self._announced: WeakKeyDictionary[Environment, Snapshot | None] = WeakKeyDictionary()
 
-    def open(self, caller: Caller, produce: Producer, interest: Interest | None) -> Reply:
+    def open(self, used: KeyInUse, produce: Producer, interest: Interest | None) -> Reply:
         if self._is_closed:
             raise RefusalError(503, "this instance is shutting down")
-        return Reply(200, _HEADERS, frames=self._frames(caller, produce, Stream(interest)))
+        return Reply(200, _HEADERS, frames=self._frames(used, produce, Stream(interest)))
 
-    def callers(self) -> list[Caller]:
+    def keys_in_use(self) -> list[KeyInUse]:
         return list(self._streams)
 
     def count(self, environment: Environment) -> int:
@@ -89,16 +89,16 @@ class StreamHub:
         for pusher in self._pushers_that_follow(environment):
             pusher.announce_members(environment, hashes)
 
-    def close_streams_of(self, caller: Caller) -> None:
-        for stream in self._streams.get(caller, ()):
+    def close_streams_of(self, used: KeyInUse) -> None:
+        for stream in self._streams.get(used, ()):
             stream.is_closed = True
             stream.wake()
 
     def close(self) -> None:
         """Closes every stream, and refuses new ones."""
         self._is_closed = True
-        for caller in self._streams:
-            self.close_streams_of(caller)
+        for used in self._streams:
+            self.close_streams_of(used)
 
     async def send_heartbeat(self) -> None:
         streams = list(chain.from_iterable(self._streams.values()))
@@ -108,9 +108,9 @@ class StreamHub:
         return [pusher for pusher in self._pushers.values() if environment in pusher.followed()]
 
     async def _frames(
-        self, caller: Caller, produce: Producer, stream: Stream
+        self, used: KeyInUse, produce: Producer, stream: Stream
     ) -> AsyncGenerator[bytes]:
-        self._add(caller, stream)
+        self._add(used, stream)
         try:
             while True:
                 if stream.is_behind:
@@ -120,7 +120,7 @@ class StreamHub:
 
                 # Made first, so that it is also woken while a producer is awaited.
                 stream.waiter = asyncio.get_running_loop().create_future()
-                frame = self._catch_up(stream, caller.access.environment, produce)
+                frame = self._catch_up(stream, used.access.environment, produce)
                 if not isinstance(frame, bytes):
                     frame = await frame
 
@@ -136,25 +136,25 @@ class StreamHub:
             # Its SDK reconnects, where a stream that went on would have missed a change.
             self._capacity.report_memory_shortage("streams are closed")
         finally:
-            self._remove(caller, stream)
+            self._remove(used, stream)
 
-    def _add(self, caller: Caller, stream: Stream) -> None:
+    def _add(self, used: KeyInUse, stream: Stream) -> None:
         self.stream_count += 1
-        self._streams.setdefault(caller, set()).add(stream)
+        self._streams.setdefault(used, set()).add(stream)
 
-        group = _group_of(caller, stream)
+        group = _group_of(used, stream)
         if group not in self._pushers:
             self._pushers[group] = Pusher(group.environment, self._announced)
         self._pushers[group].streams.add(stream)
 
-    def _remove(self, caller: Caller, stream: Stream) -> None:
+    def _remove(self, used: KeyInUse, stream: Stream) -> None:
         stream.is_closed = True
         self.stream_count -= 1
-        self._streams[caller].remove(stream)
-        if not self._streams[caller]:
-            del self._streams[caller]
+        self._streams[used].remove(stream)
+        if not self._streams[used]:
+            del self._streams[used]
 
-        group = _group_of(caller, stream)
+        group = _group_of(used, stream)
         self._pushers[group].streams.remove(stream)
         if not self._pushers[group].streams:
             self._pushers.pop(group).stop()
@@ -169,9 +169,9 @@ class StreamHub:
         return produce(snapshot)
 
 
-def _group_of(caller: Caller, stream: Stream) -> _StreamGroup:
+def _group_of(used: KeyInUse, stream: Stream) -> _StreamGroup:
     has_context = stream.interest is not None and stream.interest.results is not None
-    return _StreamGroup(caller.access.environment, has_context)
+    return _StreamGroup(used.access.environment, has_context)
 
 
 def _ask_for_heartbeat(stream: Stream) -> bool:

@@ -1,12 +1,13 @@
 """Routes as data: one table serves dispatch, access checks and the OpenAPI description."""
 
 import re
-from collections.abc import Awaitable, Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
 from fnmatch import fnmatchcase
-from typing import TypeAlias, TypeVar
+from typing import Literal, NamedTuple, TypeAlias
 
 from edge.comparison.sdk_view import SdkView
+from edge.config.model import METRICS_ROUTES, ROUTES_THAT_SHOW_OFF_FLAGS
 from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.errors import RefusalError
@@ -17,15 +18,6 @@ from edge.server.reply import Reply
 Handler: TypeAlias = Callable[[Exchange], Awaitable[Reply]]
 
 _PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
-_HandlerT = TypeVar("_HandlerT", bound=Handler)
-
-_handlers_that_evaluate: set[Handler] = set()
-
-
-def evaluates(handler: _HandlerT) -> _HandlerT:
-    """Marks a handler that reads a context, and so may be run again to explain a request."""
-    _handlers_that_evaluate.add(handler)
-    return handler
 
 
 def header_key(exchange: Exchange) -> str | None:
@@ -65,22 +57,59 @@ ADMIN = Guard(roles=())
 """Opened by the admin key alone."""
 
 
+class Messages(NamedTuple):
+    """What a route takes and gives, for the OpenAPI description.
+
+    Parameters and schemas are named as in ops/openapi/components.yaml, with spaces between them.
+    """
+
+    query: str = ""
+    query_without_body: str = ""
+    body: str = ""
+    reply: str = ""
+    """The schema of a reply in JSON."""
+    content_type: str = ""
+    """That of any other reply."""
+    events: str = ""
+    """For an event stream, what it sends."""
+    status: str = "200"
+    has_etag: bool = False
+    can_be_unready: bool = False
+
+
 @dataclass(frozen=True)
 class Route:
-    """A handler for some methods on one path."""
+    """A handler, where it is found, and all that the rest of the program needs to know of it.
 
-    methods: str
-    """With spaces between them."""
-    path: str
-    """`{name}` matches one segment, and `{name*}` several."""
+    A trait that guards something has no default, so that no route can be added without an answer.
+    """
+
+    summary: str
     handler: Handler
+    _: KW_ONLY
+    at: list[str]
+    """Each is its methods and then a path, in which `{name}` is one segment, `{name*}` several."""
     guard: Guard | None
     """None for a route that needs no key."""
-    summary: str
+    shows_off_flags: bool
+    """Whether its results can tell an app of switched-off flags that it did not know of."""
+    messages: Messages
+    kind: Literal["probe", "metrics"] | None = None
+    """A probe passes the queue, and the lists of addresses."""
 
-    @property
-    def evaluates(self) -> bool:
-        return self.handler in _handlers_that_evaluate
+    def places(self) -> Iterator[tuple[list[str], str]]:
+        """The methods and the path of each entry of `at`."""
+        for place in self.at:
+            *methods, path = place.split()
+            yield methods, path
+
+    def is_disabled_at(self, path: str, disabled: Sequence[str]) -> bool:
+        """`disabled` holds patterns of paths, and names of groups of routes."""
+        if self.shows_off_flags and ROUTES_THAT_SHOW_OFF_FLAGS in disabled:
+            return True
+        if self.kind == "metrics" and METRICS_ROUTES in disabled:
+            return True
+        return any(fnmatchcase(path, pattern) for pattern in disabled)
 
 
 def message_body(error: RefusalError, _: Exchange) -> Json:
@@ -94,6 +123,7 @@ class Api:
     name: str
     routes: tuple[Route, ...]
     error_body: Callable[[RefusalError, Exchange], Json] = message_body
+    error_schema: str = "Refusal"
     for_sdks: bool = True
     """Only SDK routes are open to other origins."""
     finish: Callable[[Exchange, Reply], None] | None = None
@@ -109,6 +139,7 @@ class Resource:
     path: str
     api: Api
     routes: dict[str, Route]
+    is_probe: bool
 
 
 class Router:
@@ -118,8 +149,7 @@ class Router:
         self.resources: dict[str, Resource] = {}
         for api in apis:
             for route in api.routes:
-                if not any(fnmatchcase(route.path, pattern) for pattern in disabled):
-                    self._add(route, api)
+                self._add(route, api, disabled)
 
         self._by_fixed_path: dict[str, Resource] = {}
         self._by_first_segment: dict[str, list[tuple[re.Pattern[str], Resource]]] = {}
@@ -149,10 +179,11 @@ class Router:
                 return resource, params
         return None, {}
 
-    def _add(self, route: Route, api: Api) -> None:
-        resource = self.resources.setdefault(route.path, Resource(route.path, api, routes={}))
-        for method in route.methods.split():
-            resource.routes[method] = route
+    def _add(self, route: Route, api: Api, disabled: Sequence[str]) -> None:
+        for methods, path in route.places():
+            if not route.is_disabled_at(path, disabled):
+                new = Resource(path, api, routes={}, is_probe=route.kind == "probe")
+                self.resources.setdefault(path, new).routes.update(dict.fromkeys(methods, route))
 
 
 def _first_segment(path: str) -> str:

@@ -17,7 +17,7 @@ from edge.errors import RefusalError
 from edge.metrics import ActivitySample, Metrics
 from edge.refused_keys import Cause
 from edge.server.capacity import Capacity
-from edge.server.hub import Caller, StreamHub
+from edge.server.hub import KeyInUse, StreamHub
 from edge.server.known_keys import KnownKeys
 from edge.server.live_comparer import LiveComparer
 from edge.server.network import Networks
@@ -148,15 +148,15 @@ class ServerState:
             self.keys.may_have_changed.clear()
 
             reviews = []
-            for caller in self.hub.callers():
-                if self.keys.listed.get(caller.key) != caller.access:
-                    reviews.append(self._review(caller))
+            for used in self.hub.keys_in_use():
+                if self.keys.listed.get(used.key) != used.access:
+                    reviews.append(self._review(used))
             await asyncio.gather(*reviews)
 
-    async def _review(self, caller: Caller) -> None:
+    async def _review(self, used: KeyInUse) -> None:
         try:
-            access = await self.keys.access_for(caller.key)
+            access = await self.keys.access_for(used.key)
         except RefusalError:
             access = None
-        if access != caller.access:
-            self.hub.close_streams_of(caller)
+        if access != used.access:
+            self.hub.close_streams_of(used)

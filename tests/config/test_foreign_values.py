@@ -141,6 +141,8 @@ def test_what_has_no_effect_is_warned_of(tool, name, value):
             (),
         ),
         (RELAY, {"LD_ENV_Y": "sdk-key"}, "environment.name", "X"),
+        (EDGE, {"DISABLE_ALL_ENDPOINT": "true"}, "server.disabled_routes", ("@off-flags",)),
+        (PROXY, {}, "server.disabled_routes", ("@off-flags",)),
         (EDGE, {"INTERFACE": "[::1]"}, "server.host", "::1"),
         (EDGE, {"REDIS_URL": "redis://a,redis://b"}, "backup.redis_url", "redis://a"),
         (EDGE, {"REDIS_HOST": "a", "BACKUP_FOLDER": "/b"}, "backup.directory", None),

@@ -52,7 +52,12 @@ from tests.vendors import (
     test_unleash_against_yggdrasil,
 )
 
-RENDERERS = (toggles.RENDERERS[True, False], results.WITH_REASONS, values._render, evaluate._render)
+RENDERERS = (
+    toggles.RENDERERS[True, False],
+    results.ResultRenderer(with_reasons=True),
+    values._render,
+    evaluate._render,
+)
 GENERATORS = {
     "unleash": test_unleash_against_yggdrasil.random_document,
     "launchdarkly": test_launchdarkly_against_sdk.random_state,

@@ -2,6 +2,7 @@
 
 import gzip
 import re
+from copy import deepcopy
 
 import pytest
 
@@ -133,6 +134,9 @@ async def ask(edge, method, path, key, flag="own-flag", **options):
     async with edge.request(method, url, key, headers, **options) as response:
         is_stream = response.content_type == "text/event-stream"
         body = await (response.content.readuntil(b"\n\n") if is_stream else response.read())
+        if is_stream and b"server-intent" in body:
+            # FDv2's flags come in the events after its first.
+            body += await response.content.readuntil(b"payload-transferred")
         return response.status, body.decode("latin-1")
 
 
@@ -186,3 +190,32 @@ async def test_the_openapi_description_matches_the_router(edge):
     for method, path in routes(edge):
         is_guarded = "security" in described[method, path.replace("*", "")]
         assert is_guarded == bool(EXPECTED[path][0]), path
+
+
+@pytest.mark.parametrize("vendor", VENDORS)
+async def test_the_routes_that_name_a_switched_off_flag_all_say_so(serve, vendor):
+    flags = flags_on(vendor, "own-flag", "unreleased")
+    edge = await serve(switched_off(vendor, flags, "unreleased"), {"vendor": vendor})
+
+    naming = set()
+    for method, path in routes(edge):
+        for key in ("web", "mobile"):
+            if "unreleased" in (await ask(edge, method, path, key))[1]:
+                naming.add(path)
+    assert {"/api/frontend/all", "/sdk/poll/eval", "/sdk/stream/eval/{context}"} <= naming
+
+    closed = await serve(flags, {"vendor": vendor}, server={"disabled_routes": ["@off-flags"]})
+    left = closed.edge.listeners[0].dispatcher.router.resources.keys()
+    assert naming.isdisjoint(left)
+    assert sorted(await closed.enabled()) == ["own-flag", "unreleased"]
+
+
+def switched_off(vendor, flags, name):
+    flags = deepcopy(flags)
+    if vendor == "unleash":
+        next(flag for flag in flags["features"] if flag["name"] == name)["enabled"] = False
+    elif vendor == "launchdarkly":
+        flags["flags"][name]["on"] = False
+    else:
+        flags["f"][name]["v"] = {"b": False}
+    return flags

@@ -2,7 +2,8 @@
 
 from edge.api.configcat import download, refresh, values
 from edge.engine.tree import Role
-from edge.server.routing import Api, Guard, Route, path_key
+from edge.server.caller import Evaluating
+from edge.server.routing import Api, Guard, Messages, Route, path_key
 
 _KEY_IN_PATH = Guard(
     roles=tuple(Role),
@@ -24,117 +25,102 @@ _KEY_IN_DATA = Guard(
     unknown_status=404,
 )
 
+
+def _api_routes(prefix: str, guard: Guard) -> tuple[Route, ...]:
+    """The Proxy has these twice: with the key in the path, and with the key in a header."""
+    return (
+        Route(
+            "One flag's value",
+            Evaluating(values.read_one, values.one_value),
+            at=[f"POST {prefix}/eval"],
+            guard=guard,
+            shows_off_flags=True,
+            messages=Messages(body="ConfigCatRequest", reply="ConfigCatResult", has_etag=True),
+        ),
+        Route(
+            "Every flag's value",
+            Evaluating(values.read_all, values.all_values),
+            at=[f"POST {prefix}/eval-all"],
+            guard=guard,
+            shows_off_flags=True,
+            messages=Messages(
+                query="flagNames namePrefix h",
+                body="ConfigCatRequest",
+                reply="ConfigCatResults",
+                has_etag=True,
+            ),
+        ),
+        Route(
+            "The flags' keys",
+            values.flag_keys,
+            at=[f"GET {prefix}/keys"],
+            guard=guard,
+            shows_off_flags=True,
+            messages=Messages(reply="ConfigCatKeys", has_etag=True),
+        ),
+        Route(
+            "Download the config now",
+            refresh.on_request,
+            at=[f"POST {prefix}/refresh"],
+            guard=guard,
+            shows_off_flags=False,
+            messages=Messages(),
+        ),
+    )
+
+
+def _stream_routes(one_at: list[str], all_at: list[str], guard: Guard) -> tuple[Route, ...]:
+    """In their paths, `{data}` is the request's JSON, in base64."""
+    return (
+        Route(
+            "A stream of one flag's value",
+            Evaluating(values.read_one, values.stream),
+            at=one_at,
+            guard=guard,
+            shows_off_flags=True,
+            messages=Messages(events="Events whose data is a ConfigCatResult"),
+        ),
+        Route(
+            "A stream of every flag's value",
+            Evaluating(values.read_all, values.stream),
+            at=all_at,
+            guard=guard,
+            shows_off_flags=True,
+            messages=Messages(events="Events whose data is ConfigCatResults"),
+        ),
+    )
+
+
 API = Api(
     "ConfigCat",
     (
-        # The Proxy's API, with the key in the path.
-        Route(
-            "POST",
-            "/api/{key}/eval",
-            values.one_value,
-            guard=_KEY_IN_PATH,
-            summary="One flag's value",
+        *_api_routes("/api/{key}", _KEY_IN_PATH),
+        *_api_routes("/api", _KEY_IN_HEADER),
+        *_stream_routes(["GET /sse/eval/k/{data}"], ["GET /sse/eval-all/k/{data}"], _KEY_IN_DATA),
+        *_stream_routes(
+            ["GET /sse/{key}/eval/{data}"],
+            ["GET /sse/{key}/eval-all", "GET /sse/{key}/eval-all/{data}"],
+            _KEY_IN_PATH,
         ),
         Route(
-            "POST",
-            "/api/{key}/eval-all",
-            values.all_values,
-            guard=_KEY_IN_PATH,
-            summary="Every flag's value",
-        ),
-        Route(
-            "GET",
-            "/api/{key}/keys",
-            values.flag_keys,
-            guard=_KEY_IN_PATH,
-            summary="The flags' keys",
-        ),
-        Route(
-            "POST",
-            "/api/{key}/refresh",
-            refresh.on_request,
-            guard=_KEY_IN_PATH,
-            summary="Download the config now",
-        ),
-        # The same, with the key in a header.
-        Route(
-            "POST", "/api/eval", values.one_value, guard=_KEY_IN_HEADER, summary="One flag's value"
-        ),
-        Route(
-            "POST",
-            "/api/eval-all",
-            values.all_values,
-            guard=_KEY_IN_HEADER,
-            summary="Every flag's value",
-        ),
-        Route(
-            "GET", "/api/keys", values.flag_keys, guard=_KEY_IN_HEADER, summary="The flags' keys"
-        ),
-        Route(
-            "POST",
-            "/api/refresh",
-            refresh.on_request,
-            guard=_KEY_IN_HEADER,
-            summary="Download the config now",
-        ),
-        # Streams. {data} is the request's JSON, in base64.
-        Route(
-            "GET",
-            "/sse/eval/k/{data}",
-            values.stream_one,
-            guard=_KEY_IN_DATA,
-            summary="A stream of one flag's value",
-        ),
-        Route(
-            "GET",
-            "/sse/eval-all/k/{data}",
-            values.stream_all,
-            guard=_KEY_IN_DATA,
-            summary="A stream of every flag's value",
-        ),
-        Route(
-            "GET",
-            "/sse/{key}/eval/{data}",
-            values.stream_one,
-            guard=_KEY_IN_PATH,
-            summary="A stream of one flag's value",
-        ),
-        Route(
-            "GET",
-            "/sse/{key}/eval-all",
-            values.stream_all,
-            guard=_KEY_IN_PATH,
-            summary="A stream of every flag's value",
-        ),
-        Route(
-            "GET",
-            "/sse/{key}/eval-all/{data}",
-            values.stream_all,
-            guard=_KEY_IN_PATH,
-            summary="A stream of every flag's value",
-        ),
-        # ConfigCat calls this when a config changes.
-        Route(
-            "GET POST",
-            "/hook/{key}",
+            "ConfigCat's webhook",
             refresh.on_webhook,
+            at=["GET POST /hook/{key}"],
             guard=_KEY_IN_PATH,
-            summary="ConfigCat's webhook",
+            shows_off_flags=False,
+            messages=Messages(),
         ),
-        # The download. This route must come first, as the next one matches its paths too.
+        # The first path must come first, as the second matches it too.
         Route(
-            "GET",
-            "/configuration-files/configcat-proxy/{key}/config_v6.json",
+            "The rules",
             download.config,
+            at=[
+                "GET /configuration-files/configcat-proxy/{key}/config_v6.json",
+                "GET /configuration-files/{key*}/config_v6.json",
+            ],
             guard=_KEY_IN_PATH,
-            summary="The rules",
-        ),
-        Route(
-            "GET",
-            "/configuration-files/{key*}/config_v6.json",
-            download.config,
-            guard=_KEY_IN_PATH,
-            summary="The rules",
+            shows_off_flags=False,
+            messages=Messages(reply="ConfigCatRules", has_etag=True),
         ),
     ),
     sdk_view=values.SDK_VIEW,

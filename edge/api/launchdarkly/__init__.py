@@ -2,8 +2,9 @@
 
 from edge.api.launchdarkly import events, fdv2_results, fdv2_rules, replies, results, rules
 from edge.engine.tree import Role
+from edge.server.caller import Evaluating
 from edge.server.exchange import Exchange
-from edge.server.routing import Api, Guard, Route, header_key, path_key
+from edge.server.routing import Api, Guard, Messages, Route, header_key, path_key
 
 
 def _key_in_query_or_header(exchange: Exchange) -> str | None:
@@ -26,246 +27,229 @@ _CLIENT = Guard(
     place="the Authorization header, or ?auth=",
     wrong_kind_status=401,
 )
-_FDV2_METHODS = "GET POST REPORT"
+
+_POLL = Evaluating(results.read_for_poll, results.poll)
+_STREAM = Evaluating(results.read_for_stream, results.stream)
+
+_RESULTS = Messages(
+    query="withReasons flagNames namePrefix h",
+    body="LaunchDarklyContext",
+    reply="LaunchDarklyResults",
+    has_etag=True,
+)
+_PINGS = Messages(events="A ping on connecting, and whenever a flag changes")
+_PINGS_FOR_CONTEXT = Messages(
+    query="withReasons h",
+    body="LaunchDarklyContext",
+    events="A ping on connecting, and whenever this context's results change",
+)
+_RULE_EVENTS = Messages(events="A put event with all rules, and then patch and delete events")
+_TRANSFERS = "The events of a LaunchDarklyTransfer, on connecting and after each change"
+_EVENTS = Messages(body="LaunchDarklyEvents", status="202")
 
 API = Api(
     "LaunchDarkly",
     (
-        # Evaluated flags, for a server-side key.
+        # Evaluated flags. A server's routes come first, as a browser's match their paths too.
         Route(
-            "GET",
-            "/sdk/evalx/contexts/{context}",
-            results.poll,
+            "Results for a context",
+            _POLL,
+            at=[
+                "GET /sdk/evalx/contexts/{context}",
+                "REPORT /sdk/evalx/context",
+                "GET /sdk/evalx/users/{context}",
+                "REPORT /sdk/evalx/user",
+            ],
             guard=_SERVER,
-            summary="Results for a base64url context",
+            shows_off_flags=True,
+            messages=_RESULTS,
         ),
         Route(
-            "REPORT",
-            "/sdk/evalx/context",
-            results.poll,
-            guard=_SERVER,
-            summary="Results for the context in the body",
-        ),
-        Route(
-            "GET",
-            "/sdk/evalx/users/{context}",
-            results.poll,
-            guard=_SERVER,
-            summary="Results for a base64url context",
-        ),
-        Route(
-            "REPORT",
-            "/sdk/evalx/user",
-            results.poll,
-            guard=_SERVER,
-            summary="Results for the context in the body",
-        ),
-        # Evaluated flags, for browsers.
-        Route(
-            "GET",
-            "/sdk/evalx/{key}/contexts/{context}",
-            results.poll,
+            "Results for a context",
+            _POLL,
+            at=[
+                "GET /sdk/evalx/{key}/contexts/{context}",
+                "REPORT /sdk/evalx/{key}/context",
+                "GET /sdk/evalx/{key}/users/{context}",
+                "REPORT /sdk/evalx/{key}/user",
+            ],
             guard=_BROWSER,
-            summary="Results for a base64url context",
+            shows_off_flags=True,
+            messages=_RESULTS,
         ),
         Route(
-            "REPORT",
-            "/sdk/evalx/{key}/context",
-            results.poll,
-            guard=_BROWSER,
-            summary="Results for the context in the body",
-        ),
-        Route(
-            "GET",
-            "/sdk/evalx/{key}/users/{context}",
-            results.poll,
-            guard=_BROWSER,
-            summary="Results for a base64url context",
-        ),
-        Route(
-            "REPORT",
-            "/sdk/evalx/{key}/user",
-            results.poll,
-            guard=_BROWSER,
-            summary="Results for the context in the body",
-        ),
-        # Evaluated flags, for mobile apps.
-        Route(
-            "GET",
-            "/msdk/evalx/contexts/{context}",
-            results.poll,
+            "Results for a context",
+            _POLL,
+            at=[
+                "GET /msdk/evalx/contexts/{context}",
+                "REPORT /msdk/evalx/context",
+                "GET /msdk/evalx/users/{context}",
+                "REPORT /msdk/evalx/user",
+            ],
             guard=_MOBILE,
-            summary="Results for a base64url context",
-        ),
-        Route(
-            "REPORT",
-            "/msdk/evalx/context",
-            results.poll,
-            guard=_MOBILE,
-            summary="Results for the context in the body",
-        ),
-        Route(
-            "GET",
-            "/msdk/evalx/users/{context}",
-            results.poll,
-            guard=_MOBILE,
-            summary="Results for a base64url context",
-        ),
-        Route(
-            "REPORT",
-            "/msdk/evalx/user",
-            results.poll,
-            guard=_MOBILE,
-            summary="Results for the context in the body",
+            shows_off_flags=True,
+            messages=_RESULTS,
         ),
         # Streams that tell a browser or a mobile app to fetch its flags again.
         Route(
-            "GET",
-            "/eval/{key}/{context}",
-            results.stream,
+            "A stream of pings",
+            _STREAM,
+            at=["GET /eval/{key}/{context}", "REPORT /eval/{key}"],
             guard=_BROWSER,
-            summary="A stream of pings",
+            shows_off_flags=False,
+            messages=_PINGS_FOR_CONTEXT,
         ),
-        Route("REPORT", "/eval/{key}", results.stream, guard=_BROWSER, summary="A stream of pings"),
-        Route("GET", "/ping/{key}", results.pings, guard=_BROWSER, summary="A stream of pings"),
         Route(
-            "GET", "/meval/{context}", results.stream, guard=_MOBILE, summary="A stream of pings"
+            "A stream of pings",
+            _STREAM,
+            at=["GET /meval/{context}", "REPORT /meval"],
+            guard=_MOBILE,
+            shows_off_flags=False,
+            messages=_PINGS_FOR_CONTEXT,
         ),
-        Route("REPORT", "/meval", results.stream, guard=_MOBILE, summary="A stream of pings"),
-        Route("GET", "/mping", results.pings, guard=_MOBILE, summary="A stream of pings"),
-        # What a browser should send events about.
         Route(
-            "GET",
-            "/sdk/goals/{key}",
-            events.goals,
+            "A stream of pings",
+            results.pings,
+            at=["GET /ping/{key}"],
             guard=_BROWSER,
-            summary="The click and page-view goals",
+            shows_off_flags=False,
+            messages=_PINGS,
+        ),
+        Route(
+            "A stream of pings",
+            results.pings,
+            at=["GET /mping"],
+            guard=_MOBILE,
+            shows_off_flags=False,
+            messages=_PINGS,
         ),
         # The rules, for server-side SDKs.
         Route(
-            "GET", "/all", rules.stream_all, guard=_SERVER, summary="A stream of flags and segments"
+            "A stream of flags and segments",
+            rules.stream_all,
+            at=["GET /all"],
+            guard=_SERVER,
+            shows_off_flags=False,
+            messages=_RULE_EVENTS,
         ),
         Route(
-            "GET",
-            "/flags",
+            "A stream of flags, for old SDKs",
             rules.stream_flags,
+            at=["GET /flags"],
             guard=_SERVER,
-            summary="A stream of flags, for old SDKs",
+            shows_off_flags=False,
+            messages=_RULE_EVENTS,
         ),
         Route(
-            "GET",
-            "/sdk/latest-all",
+            "All flags and segments",
             rules.flags_and_segments,
+            at=["GET /sdk/latest-all"],
             guard=_SERVER,
-            summary="All flags and segments",
+            shows_off_flags=False,
+            messages=Messages(reply="LaunchDarklyRules", has_etag=True),
         ),
-        Route("GET", "/sdk/flags", rules.all_flags, guard=_SERVER, summary="All flags"),
-        Route("GET", "/sdk/flags/{name}", rules.one_flag, guard=_SERVER, summary="One flag"),
         Route(
-            "GET", "/sdk/segments/{name}", rules.one_segment, guard=_SERVER, summary="One segment"
+            "All flags",
+            rules.all_flags,
+            at=["GET /sdk/flags"],
+            guard=_SERVER,
+            shows_off_flags=False,
+            messages=Messages(reply="LaunchDarklyItems", has_etag=True),
+        ),
+        Route(
+            "One flag",
+            rules.one_flag,
+            at=["GET /sdk/flags/{name}"],
+            guard=_SERVER,
+            shows_off_flags=False,
+            messages=Messages(reply="LaunchDarklyItem", has_etag=True),
+        ),
+        Route(
+            "One segment",
+            rules.one_segment,
+            at=["GET /sdk/segments/{name}"],
+            guard=_SERVER,
+            shows_off_flags=False,
+            messages=Messages(reply="LaunchDarklyItem", has_etag=True),
         ),
         # Version 2 of LaunchDarkly's flag delivery protocol (FDv2).
         Route(
-            _FDV2_METHODS,
-            "/sdk/poll",
+            "All flags and segments, unless `basis` is current",
             fdv2_rules.poll,
+            at=["GET POST REPORT /sdk/poll"],
             guard=_SERVER,
-            summary="All flags and segments, unless `basis` is current",
+            shows_off_flags=False,
+            messages=Messages(query="basis", reply="LaunchDarklyTransfer"),
         ),
         Route(
-            _FDV2_METHODS,
-            "/sdk/stream",
+            "A stream of flags and segments",
             fdv2_rules.stream,
+            at=["GET POST REPORT /sdk/stream"],
             guard=_SERVER,
-            summary="A stream of flags and segments",
+            shows_off_flags=False,
+            messages=Messages(query="basis", events=_TRANSFERS),
         ),
         Route(
-            _FDV2_METHODS,
-            "/sdk/poll/eval",
-            fdv2_results.poll,
+            "Results for a context",
+            Evaluating(fdv2_results.read_for_poll, fdv2_results.poll),
+            at=["GET POST REPORT /sdk/poll/eval", "GET POST REPORT /sdk/poll/eval/{context}"],
             guard=_CLIENT,
-            summary="Results for the context in the body",
+            shows_off_flags=True,
+            messages=_RESULTS._replace(query="basis withReasons h", reply="LaunchDarklyTransfer"),
         ),
         Route(
-            _FDV2_METHODS,
-            "/sdk/poll/eval/{context}",
-            fdv2_results.poll,
+            "A stream of results for a context",
+            Evaluating(fdv2_results.read_for_stream, fdv2_results.stream),
+            at=["GET POST REPORT /sdk/stream/eval", "GET POST REPORT /sdk/stream/eval/{context}"],
             guard=_CLIENT,
-            summary="Results for a base64url context",
+            shows_off_flags=True,
+            messages=_PINGS_FOR_CONTEXT._replace(query="basis withReasons h", events=_TRANSFERS),
         ),
+        # Events that SDKs send, and what a browser should send events about.
         Route(
-            _FDV2_METHODS,
-            "/sdk/stream/eval",
-            fdv2_results.stream,
-            guard=_CLIENT,
-            summary="A stream of results for the context in the body",
-        ),
-        Route(
-            _FDV2_METHODS,
-            "/sdk/stream/eval/{context}",
-            fdv2_results.stream,
-            guard=_CLIENT,
-            summary="A stream of results for a base64url context",
-        ),
-        # Events that SDKs send.
-        Route(
-            "POST", "/bulk", events.accept, guard=_SERVER, summary="Analytics or diagnostic events"
-        ),
-        Route(
-            "POST",
-            "/diagnostic",
+            "Analytics or diagnostic events",
             events.accept,
+            at=["POST /bulk", "POST /diagnostic"],
             guard=_SERVER,
-            summary="Analytics or diagnostic events",
+            shows_off_flags=False,
+            messages=_EVENTS,
         ),
         Route(
-            "POST",
-            "/mobile",
+            "Analytics or diagnostic events",
             events.accept,
+            at=[
+                "POST /mobile",
+                "POST /mobile/events",
+                "POST /mobile/events/bulk",
+                "POST /mobile/events/diagnostic",
+            ],
             guard=_MOBILE,
-            summary="Analytics or diagnostic events",
+            shows_off_flags=False,
+            messages=_EVENTS,
         ),
         Route(
-            "POST",
-            "/mobile/events",
+            "Analytics or diagnostic events",
             events.accept,
-            guard=_MOBILE,
-            summary="Analytics or diagnostic events",
-        ),
-        Route(
-            "POST",
-            "/mobile/events/bulk",
-            events.accept,
-            guard=_MOBILE,
-            summary="Analytics or diagnostic events",
-        ),
-        Route(
-            "POST",
-            "/mobile/events/diagnostic",
-            events.accept,
-            guard=_MOBILE,
-            summary="Analytics or diagnostic events",
-        ),
-        Route(
-            "POST",
-            "/events/bulk/{key}",
-            events.accept,
+            at=["POST /events/bulk/{key}", "POST /events/diagnostic/{key}"],
             guard=_BROWSER,
-            summary="Analytics or diagnostic events",
+            shows_off_flags=False,
+            messages=_EVENTS,
         ),
         Route(
-            "POST",
-            "/events/diagnostic/{key}",
-            events.accept,
-            guard=_BROWSER,
-            summary="Analytics or diagnostic events",
-        ),
-        Route(
-            "GET",
-            "/a/{key}.gif",
+            "Analytics events, from old browsers",
             events.accept_image,
+            at=["GET /a/{key}.gif"],
             guard=_BROWSER,
-            summary="Analytics events, from old browsers",
+            shows_off_flags=False,
+            messages=Messages(query="d", content_type="image/gif"),
+        ),
+        Route(
+            "The click and page-view goals",
+            events.goals,
+            at=["GET /sdk/goals/{key}"],
+            guard=_BROWSER,
+            shows_off_flags=False,
+            messages=Messages(reply="LaunchDarklyGoals", has_etag=True),
         ),
     ),
     finish=replies.finish,

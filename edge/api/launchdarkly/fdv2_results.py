@@ -4,25 +4,22 @@ Unlike FDv1's patches, these changes are applied whatever their version. So a st
 result that a segment has changed. It keeps eight bytes for each flag, to tell which results differ.
 """
 
-import random
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
-import msgspec
 from xxhash import xxh3_64_digest, xxh3_64_hexdigest
 
 from edge.api.launchdarkly import results
 from edge.api.launchdarkly.transfers import UP_TO_DATE, Transfer, delete_object, put_object
-from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
 from edge.engine.json_text import encode
-from edge.engine.rendering import Renderer
 from edge.engine.snapshot import Snapshot
-from edge.engine.types import Context, Decision, Json
+from edge.engine.types import Context, Decision
 from edge.engine.view import View
+from edge.server.caller import Caller
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
-from edge.server.routing import evaluates
+from edge.server.results import evaluate, interest_of, render, renewing
 
 _KIND = "flag-eval"
 
@@ -51,15 +48,12 @@ class _FingerprintRenderer:
         return xxh3_64_digest(encode([name, result]))
 
 
-class _Renderers(NamedTuple):
-    put: Renderer
-    fingerprint: Renderer
+# What a renderer has written is kept with the flags, so there is only one of each kind.
+_PUTS = {with_reasons: _PutRenderer(with_reasons) for with_reasons in (False, True)}
+_FINGERPRINTS = {with_reasons: _FingerprintRenderer(with_reasons) for with_reasons in (False, True)}
 
-
-_WITH_REASONS = _Renderers(_PutRenderer(with_reasons=True), _FingerprintRenderer(with_reasons=True))
-_WITHOUT_REASONS = _Renderers(
-    _PutRenderer(with_reasons=False), _FingerprintRenderer(with_reasons=False)
-)
+read_for_poll = results.reader(_PUTS.__getitem__)
+read_for_stream = results.reader(_FINGERPRINTS.__getitem__)
 
 
 class _Rendered(NamedTuple):
@@ -84,45 +78,28 @@ class _Held(NamedTuple):
         return memoryview(self.fingerprints).cast("Q").tolist()
 
 
-@evaluates
-async def poll(exchange: Exchange) -> Reply:
-    context = exchange.context(LAUNCHDARKLY, read_context(await results.sent_context(exchange)))
-    lines = b"".join(await exchange.render(context, _renderers_for(exchange).put))
+async def poll(exchange: Exchange, caller: Caller) -> Reply:
+    lines = b"".join(await render(exchange, caller))
     return results.conditional_reply(exchange, _first_transfer(exchange, lines).for_poll())
 
 
-@evaluates
-async def stream(exchange: Exchange) -> Reply:
-    sent = await results.sent_context(exchange)
-    interest = exchange.interest_in_results(
-        LAUNCHDARKLY,
-        read_context(sent),
-        render=_renderers_for(exchange).fingerprint,
-        only=exchange.name_filter,
-    )
-    return exchange.stream(_Producer(exchange, sent), interest)
+async def stream(exchange: Exchange, caller: Caller) -> Reply:
+    return exchange.stream(_Producer(exchange, caller), interest_of(exchange, caller))
 
 
 class _Producer:
     """Gives one stream's events: all its results at first, and later those that have changed."""
 
-    __slots__ = ("_context_text", "_exchange", "_held", "_random_number")
+    __slots__ = ("_exchange", "_held", "_renew")
 
-    def __init__(self, exchange: Exchange, sent: dict[str, Json]) -> None:
+    def __init__(self, exchange: Exchange, caller: Caller) -> None:
         self._exchange = exchange
-        self._context_text = encode(sent)
-        # It is drawn once, so that a caller with no id keeps its place in each rollout.
-        self._random_number = random.random()
+        self._renew = renewing(exchange, caller)
         self._held: _Held | None = None
 
     async def __call__(self, _snapshot: Snapshot) -> bytes:
-        # The context is built afresh, so that rules see the current time and settings.
-        attributes = read_context(msgspec.json.decode(self._context_text))
-        context = self._exchange.context(LAUNCHDARKLY, attributes)
-        context.random_number = self._random_number
-
         before = self._held
-        parts = await self._exchange.evaluate(context, self._render)
+        parts = await evaluate(self._exchange, self._renew(), self._render)
         lines = b"".join(part.lines for part in parts)
         self._held = _Held(
             names_by_source=tuple(part.names for part in parts),
@@ -135,16 +112,10 @@ class _Producer:
         return _changes(lines, before=before, after=self._held).for_stream()
 
     def _render(self, view: View, context: Context) -> _Rendered:
-        renderers = _renderers_for(self._exchange)
-        lines = b"".join(view.render(context, renderers.put))
-        fingerprints = b"".join(view.render(context, renderers.fingerprint))
+        with_reasons = results.wants_reasons(self._exchange)
+        lines = b"".join(view.render(context, _PUTS[with_reasons]))
+        fingerprints = b"".join(view.render(context, _FINGERPRINTS[with_reasons]))
         return _Rendered(view.names(), lines, fingerprints)
-
-
-def _renderers_for(exchange: Exchange) -> _Renderers:
-    if results.wants_reasons(exchange):
-        return _WITH_REASONS
-    return _WITHOUT_REASONS
 
 
 def _first_transfer(exchange: Exchange, lines: bytes) -> Transfer:

@@ -76,7 +76,7 @@ async def stream(exchange: Exchange) -> Reply:
 
         is_first = False
         # While other workers catch up, `snapshot` is older than what polls get.
-        if held is not None and held.document is exchange.snapshot.document:
+        if held is not None and held.document is exchange.native_snapshot(LAUNCHDARKLY).document:
             return UP_TO_DATE.for_stream()
 
         frames, held = _catch_up(held, snapshot)

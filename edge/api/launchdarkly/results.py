@@ -1,18 +1,22 @@
 """Evaluated flags, for LaunchDarkly's browser and mobile SDKs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from aiohttp import hdrs
 
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
 from edge.engine.json_text import encode
+from edge.engine.rendering import Renderer
 from edge.engine.types import Decision, Json, Reason
 from edge.server import hub
+from edge.server.caller import Ask, Caller, ReadBody, Reader
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply
-from edge.server.routing import evaluates
+from edge.server.results import interest_of, render
 from edge.server.stream import Interest
 
 SDK_VIEW = SdkView("launchdarkly", dialect=LAUNCHDARKLY)
@@ -51,14 +55,6 @@ class ResultRenderer:
         return b",%b:%b" % (encode(name), encode(result))
 
 
-WITHOUT_REASONS = ResultRenderer(with_reasons=False)
-WITH_REASONS = ResultRenderer(with_reasons=True)
-
-# Any edit raises a flag's version for everyone, so a stream does not count that as a new result.
-_COMPARED_WITHOUT_REASONS = ResultRenderer(with_reasons=False, with_version=False)
-_COMPARED_WITH_REASONS = ResultRenderer(with_reasons=True, with_version=False)
-
-
 def result_of(decision: Decision, *, with_reasons: bool) -> dict[str, Json]:
     """A decision in LaunchDarkly's terms, whichever vendor's rules gave it."""
     result: dict[str, Json] = {"value": decision.value}
@@ -90,30 +86,34 @@ def _details_from_other_vendor(decision: Decision) -> dict[str, Json]:
     return {"variation": variation, "version": 0, "reason": _REASONS[decision.reason]}
 
 
-@evaluates
-async def poll(exchange: Exchange) -> Reply:
-    context = exchange.context(LAUNCHDARKLY, read_context(await sent_context(exchange)))
+def reader(renderer_for: Callable[[bool], Renderer]) -> Reader:
+    """`renderer_for` takes whether the results are to have reasons."""
+    renderers = {with_reasons: renderer_for(with_reasons) for with_reasons in (False, True)}
 
-    renderer = WITHOUT_REASONS
-    if wants_reasons(exchange):
-        renderer = WITH_REASONS
+    async def read(exchange: Exchange, body: ReadBody) -> Ask:
+        if "context" in exchange.params:
+            sent = exchange.encoded_context(exchange.params["context"])
+        else:
+            # The iOS and Flutter SDKs do not say that it is JSON.
+            sent = await body()
+        renderer = renderers[wants_reasons(exchange)]
+        return Ask(SDK_VIEW, LAUNCHDARKLY, read_context(sent), renderer, exchange.name_filter)
 
-    pieces = await exchange.render(context, renderer)
-    return conditional_reply(exchange, enclose(b"{", pieces, b"}"))
+    return read
 
 
-@evaluates
-async def stream(exchange: Exchange) -> Reply:
+read_for_poll = reader(ResultRenderer)
+# Any edit raises a flag's version for everyone, so a stream does not count that as a new result.
+read_for_stream = reader(partial(ResultRenderer, with_version=False))
+
+
+async def poll(exchange: Exchange, caller: Caller) -> Reply:
+    return conditional_reply(exchange, enclose(b"{", await render(exchange, caller), b"}"))
+
+
+async def stream(exchange: Exchange, caller: Caller) -> Reply:
     """Pings when this context's results change."""
-    renderer = _COMPARED_WITHOUT_REASONS
-    if wants_reasons(exchange):
-        renderer = _COMPARED_WITH_REASONS
-
-    attributes = read_context(await sent_context(exchange))
-    interest = exchange.interest_in_results(
-        LAUNCHDARKLY, attributes, render=renderer, only=exchange.name_filter
-    )
-    return exchange.stream(_PINGS, interest)
+    return exchange.stream(_PINGS, interest_of(exchange, caller))
 
 
 async def pings(exchange: Exchange) -> Reply:
@@ -128,10 +128,3 @@ def conditional_reply(exchange: Exchange, body: bytes) -> Reply:
 
 def wants_reasons(exchange: Exchange) -> bool:
     return exchange.query.get("withReasons") == "true"
-
-
-async def sent_context(exchange: Exchange) -> dict[str, Json]:
-    if "context" in exchange.params:
-        return exchange.encoded_context(exchange.params["context"])
-    # The iOS and Flutter SDKs do not say that it is JSON.
-    return await exchange.context_body()

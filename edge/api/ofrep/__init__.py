@@ -2,8 +2,9 @@
 
 from edge.api.ofrep import changes, evaluate
 from edge.engine.tree import Role
+from edge.server.caller import Evaluating
 from edge.server.exchange import Exchange
-from edge.server.routing import Api, Guard, Route, header_key
+from edge.server.routing import Api, Guard, Messages, Route, header_key
 
 _OTHER_KEY_HEADERS = ("X-API-Key", "X-ConfigCat-SdkId", "X-ConfigCat-SdkKey")
 
@@ -30,27 +31,41 @@ API = Api(
     "OpenFeature",
     (
         Route(
-            "POST",
-            "/ofrep/v1/evaluate/flags",
-            evaluate.all_flags,
+            "Every flag's value",
+            Evaluating(evaluate.read, evaluate.all_flags),
+            at=["POST /ofrep/v1/evaluate/flags"],
             guard=_ANY_KEY,
-            summary="Every flag's value",
+            shows_off_flags=True,
+            messages=Messages(
+                query="flagNames namePrefix h",
+                body="OpenFeatureRequest",
+                reply="OpenFeatureResults",
+                has_etag=True,
+            ),
         ),
         Route(
-            "POST",
-            "/ofrep/v1/evaluate/flags/{name*}",
-            evaluate.one_flag,
+            "One flag's value",
+            Evaluating(evaluate.read, evaluate.one_flag),
+            at=["POST /ofrep/v1/evaluate/flags/{name*}"],
             guard=_ANY_KEY,
-            summary="One flag's value",
+            shows_off_flags=True,
+            messages=Messages(query="h", body="OpenFeatureRequest", reply="OpenFeatureResult"),
         ),
         Route(
-            "GET POST",
-            changes.PATH,  # /changes
-            changes.stream,
+            "A stream that says when to fetch again",
+            changes.STREAM,
+            at=[f"GET POST {changes.PATH}"],
             guard=_PUBLIC_KEY,
-            summary="A stream that says when to fetch again",
+            shows_off_flags=False,
+            messages=Messages(
+                query="flagNames namePrefix h",
+                query_without_body="userId sessionId properties",
+                body="UnleashRequest",
+                events='Events whose data is {"type": "refetchEvaluation"}',
+            ),
         ),
     ),
     error_body=evaluate.error_body,
+    error_schema="OpenFeatureRefusal",
     sdk_view=evaluate.SDK_VIEW,
 )

@@ -4,11 +4,12 @@ OFREP defines it, but any client that would otherwise have to poll can use it. O
 Unleash's frontend route may send the same context here, and then hears only of its own changes.
 """
 
-from edge.api.unleash.frontend import interest_of
-from edge.server import hub
+from edge.api.unleash.frontend import read_for_stream
+from edge.server import hub, results
+from edge.server.caller import Caller, Evaluating
 from edge.server.exchange import Exchange
 from edge.server.reply import Reply
-from edge.server.routing import evaluates
+from edge.server.stream import Interest
 
 PATH = "/changes"
 # The event is also sent on connecting, because OpenFeature's web provider does not fetch again by
@@ -16,6 +17,12 @@ PATH = "/changes"
 _REFETCH_EVENTS = hub.repeating(hub.event(b'{"type":"refetchEvaluation"}'))
 
 
-@evaluates
-async def stream(exchange: Exchange) -> Reply:
-    return exchange.stream(_REFETCH_EVENTS, await interest_of(exchange))
+async def _stream_for_caller(exchange: Exchange, caller: Caller) -> Reply:
+    return exchange.stream(_REFETCH_EVENTS, results.interest_of(exchange, caller))
+
+
+async def _stream_for_key(exchange: Exchange) -> Reply:
+    return exchange.stream(_REFETCH_EVENTS, Interest(exchange.access.scope))
+
+
+STREAM = Evaluating(read_for_stream, _stream_for_caller, without_context=_stream_for_key)

@@ -9,20 +9,27 @@ from edge.dialects import ofrep
 from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.engine.json_text import encode
 from edge.engine.tree import Role
-from edge.engine.types import Context, Decision, Json, Reason
+from edge.engine.types import Decision, Json, Reason
 from edge.errors import RefusalError
+from edge.server import results
+from edge.server.caller import Ask, Caller, ReadBody
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
 from edge.server.reply import Reply, json_reply
-from edge.server.routing import evaluates
 
 SDK_VIEW = SdkView("ofrep", dialect=ofrep.SHARED, also_takes=LAUNCHDARKLY)
 
 
-@evaluates
-async def all_flags(exchange: Exchange) -> Reply:
-    context = await _read_context(exchange)
-    pieces = await exchange.render(context, _render)
+async def read(exchange: Exchange, body: ReadBody) -> Ask:
+    context = (await body()).get("context")
+    dialect, attributes = ofrep.read(context, exchange.access.environment.dialect)
+    if "name" in exchange.params:
+        return Ask(SDK_VIEW, dialect, attributes, names=[exchange.params["name"]])
+    return Ask(SDK_VIEW, dialect, attributes, _render, exchange.name_filter)
+
+
+async def all_flags(exchange: Exchange, caller: Caller) -> Reply:
+    pieces = await results.render(exchange, caller)
 
     if exchange.access.scope.role is Role.BACKEND:
         # The stream's URL holds the key, so a secret key is offered no stream.
@@ -34,16 +41,12 @@ async def all_flags(exchange: Exchange) -> Reply:
     return reply(exchange, Payload(body))
 
 
-@evaluates
-async def one_flag(exchange: Exchange) -> Reply:
-    name = exchange.params["name"]
-    context = await _read_context(exchange)
-
-    (decision,) = await exchange.decide([name], context)
+async def one_flag(exchange: Exchange, caller: Caller) -> Reply:
+    (decision,) = await results.decide(exchange, caller)
     if decision is None:
         raise RefusalError(404, "this key has no flag of that name", "FLAG_NOT_FOUND")
 
-    result = _result(name, decision)
+    result = _result(exchange.params["name"], decision)
     if decision.reason is Reason.ERROR:
         return json_reply(result, 400)
     return json_reply(result)
@@ -57,12 +60,6 @@ def error_body(error: RefusalError, exchange: Exchange) -> dict[str, Json]:
     body["errorCode"] = error.code or "GENERAL"
     body["errorDetails"] = str(error)
     return body
-
-
-async def _read_context(exchange: Exchange) -> Context:
-    body = await exchange.context_body()
-    dialect, attributes = ofrep.read(body.get("context"), exchange.access.environment.dialect)
-    return exchange.context(dialect, attributes)
 
 
 def _result(name: str, decision: Decision) -> dict[str, Json]:

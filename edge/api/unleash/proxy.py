@@ -2,37 +2,39 @@
 
 import time
 
+from msgspec import structs
+
 from edge.api.unleash import frontend, reports, toggles
 from edge.dialects.unleash import from_body
 from edge.engine.json_text import encode
 from edge.engine.tree import FAILURE
-from edge.engine.types import Context, Json
+from edge.engine.types import Json
 from edge.environment.usage import AppCounts, FlagCount, Usage
 from edge.errors import RefusalError
+from edge.server import results
+from edge.server.caller import Ask, Caller, Evaluating, ReadBody
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
-from edge.server.routing import Handler, evaluates
 
 MAX_NAMES = 1000
 
 
-def listing_handler(*, with_disabled: bool) -> Handler:
-    """A handler that lists flags as the frontend API does, unless the body names some."""
+def listing(*, with_disabled: bool) -> Evaluating:
+    """Lists flags as the frontend API does, unless the body names some."""
 
-    @evaluates
-    async def handle(exchange: Exchange) -> Reply:
-        body = await exchange.context_body()
+    async def read(exchange: Exchange, read_body: ReadBody) -> Ask:
+        body = await read_body()
         names = body.pop("toggles", None)
-        context = frontend.context_of(exchange, from_body(body), adds_session=not names)
-
+        ask = frontend.ask_of(exchange, from_body(body), with_disabled=with_disabled)
         if not names:
-            return await frontend.toggles_reply(exchange, context, with_disabled=with_disabled)
+            return ask
         if not _is_list_of_names(names):
             raise RefusalError(400, f'"toggles" must be a list of up to {MAX_NAMES} names')
-        return await _named_toggles_reply(exchange, context, names)
+        # For named flags, Unleash Proxy makes up no session id.
+        return structs.replace(ask, names=names, defaults=None)
 
-    return handle
+    return Evaluating(read, _toggles_reply)
 
 
 async def usage(exchange: Exchange) -> Reply:
@@ -53,20 +55,24 @@ def _is_list_of_names(names: Json) -> bool:
     return all(isinstance(name, str) for name in names)
 
 
-async def _named_toggles_reply(exchange: Exchange, context: Context, names: list[str]) -> Reply:
-    """Evaluate the named flags, which then count as used. An unknown flag is off."""
-    app_name = exchange.state.config.upstream.app_name
-    decisions = await exchange.decide(names, context)
+async def _toggles_reply(exchange: Exchange, caller: Caller) -> Reply:
+    """Flags that are named count as used. An unknown one is off."""
+    names = caller.ask.names
+    if names is None:
+        return await frontend.list_toggles(exchange, caller)
 
-    results = []
+    app_name = exchange.state.config.upstream.app_name
+    decisions = await results.decide(exchange, caller)
+
+    listed = []
     counts = AppCounts(app_name, time.time(), by_flag={})
     for name, decision in zip(names, decisions, strict=True):
         if decision is None:
-            results.append(toggles.toggle(name, FAILURE))
+            listed.append(toggles.toggle(name, FAILURE))
             continue
 
         toggle = toggles.toggle(name, decision)
-        results.append(toggle)
+        listed.append(toggle)
 
         variants = {toggle["variant"]["name"]: 1}
         count = FlagCount(variants=variants)
@@ -76,6 +82,7 @@ async def _named_toggles_reply(exchange: Exchange, context: Context, names: list
             count.no = 1
         counts.add(name, count)
 
-    await exchange.report_usage(Usage([counts]))
-    body = encode({"toggles": results})
+    if caller.is_traffic:
+        await exchange.report_usage(Usage([counts]))
+    body = encode({"toggles": listed})
     return reply(exchange, Payload(body))

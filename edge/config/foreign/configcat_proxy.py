@@ -7,7 +7,6 @@ import orjson
 
 from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
-    METRICS_ROUTES,
     OWN_OPTIONS,
     Tool,
     check_tls_version,
@@ -21,6 +20,7 @@ from edge.config.foreign.table import (
     usable_origins,
 )
 from edge.config.foreign.values import parse_bool
+from edge.config.model import METRICS_ROUTES
 from edge.errors import ConfigError
 
 _DEFAULT_DIAGNOSTICS_PORT = 8051
@@ -113,12 +113,12 @@ OPTIONS = (
     different(
         "CONFIGCAT_DIAG_ENABLED",
         "The port stays open, for /health and /ready.",
-        disable_routes(*METRICS_ROUTES, when=False),
+        disable_routes(METRICS_ROUTES, when=False),
     ),
     same("CONFIGCAT_DIAG_STATUS_ENABLED"),
     same(
         "CONFIGCAT_DIAG_METRICS_ENABLED CONFIGCAT_DIAG_METRICS_PROMETHEUS_ENABLED",
-        disable_routes(*METRICS_ROUTES, when=False),
+        disable_routes(METRICS_ROUTES, when=False),
     ),
     same("CONFIGCAT_HTTP_STATUS_ENABLED", copy_to("server.public_status", parse_bool)),
     same("CONFIGCAT_HTTP_CDN_PROXY_ENABLED", disable_routes("/configuration-files/*", when=False)),
@@ -249,7 +249,7 @@ def _finish(draft: Draft) -> None:
     switches = ("CONFIGCAT_DIAG_ENABLED", "CONFIGCAT_DIAG_STATUS_ENABLED")
     is_status_off = any(_is_switched_off(draft, switch) for switch in switches)
     if is_status_off and not draft.is_on("CONFIGCAT_HTTP_STATUS_ENABLED"):
-        draft.disable_routes(["/status"])
+        draft.disable_routes("/status")
 
     for name, environment in draft.environments.items():
         prefix = f"CONFIGCAT_{spell_environment(name)}"

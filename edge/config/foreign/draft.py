@@ -1,6 +1,6 @@
 """The config's tables, while a replaced tool's variables are being turned into them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -101,7 +101,7 @@ class Draft:
         message = "is not supported, and going on without it is not safe."
         return ConfigError(f"{self.describe(variable)} {message} {advice}")
 
-    def disable_routes(self, routes: Iterable[str]) -> None:
+    def disable_routes(self, *routes: str) -> None:
         disabled = self.section("server").setdefault("disabled_routes", [])
         disabled.extend(routes)
 

@@ -5,7 +5,6 @@ from urllib.parse import quote
 
 from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
-    METRICS_ROUTES,
     OWN_OPTIONS,
     Tool,
     check_tls_version,
@@ -18,6 +17,7 @@ from edge.config.foreign.table import (
     unsupported,
 )
 from edge.config.foreign.values import build_redis_url, parse_bool, parse_list
+from edge.config.model import METRICS_ROUTES
 from edge.errors import ConfigError
 
 _DEFAULT_PROMETHEUS_PORT = 8031

@@ -30,20 +30,6 @@ Apply: TypeAlias = Callable[[Draft, str], None]
 """Puts a variable's value into the draft. A bad value raises ValueError, as in `values`."""
 
 ALL_NETWORKS = ["0.0.0.0/0", "::/0"]
-ROUTES_THAT_SHOW_DISABLED_FLAGS = [
-    "/api/*/all",
-    "/proxy/all",
-    "/ofrep/*",
-    "*/evalx/*",
-    "/sse/*",
-    "/api/*eval*",
-    "/api/*keys",
-]
-METRICS_ROUTES = [
-    "/metrics",
-    "/internal-backstage/metrics",
-    "/proxy/internal-backstage/prometheus",
-]
 
 # The builder's errors begin with a place, such as "server.port" or "environments[0].url".
 _PLACE_IN_ERROR = re.compile(r"(?P<section>\w+)(?:\[(?P<index>[0-9]+)\])?\.(?P<name>\w+)")
@@ -97,7 +83,7 @@ def disable_routes(*routes: str, when: bool) -> Apply:
 
     def apply(draft: Draft, text: str) -> None:
         if parse_bool(text) == when:
-            draft.disable_routes(routes)
+            draft.disable_routes(*routes)
 
     return apply
 

@@ -9,9 +9,7 @@ from urllib.parse import urlsplit
 from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     ALL_NETWORKS,
-    METRICS_ROUTES,
     OWN_OPTIONS,
-    ROUTES_THAT_SHOW_DISABLED_FLAGS,
     Tool,
     copy_interval_to,
     copy_origins_to,
@@ -23,6 +21,7 @@ from edge.config.foreign.table import (
     unsupported,
 )
 from edge.config.foreign.values import build_redis_url, for_all_projects, parse_bool, parse_list
+from edge.config.model import METRICS_ROUTES, ROUTES_THAT_SHOW_OFF_FLAGS
 from edge.dialects.base import SEVERAL_PROJECTS
 from edge.dialects.unleash import token_scope
 from edge.errors import ConfigError
@@ -156,10 +155,10 @@ COMMON = (
     same("UPSTREAM_AUTH_HEADER", copy_to("upstream.key_header")),
     same(
         "DISABLE_ALL_ENDPOINT",
-        disable_routes(*ROUTES_THAT_SHOW_DISABLED_FLAGS, when=True),
+        disable_routes(ROUTES_THAT_SHOW_OFF_FLAGS, when=True),
         note="It also turns off other vendors' routes that show all flags.",
     ),
-    same("DISABLE_METRICS_ENDPOINT", disable_routes(*METRICS_ROUTES, when=True)),
+    same("DISABLE_METRICS_ENDPOINT", disable_routes(METRICS_ROUTES, when=True)),
     same("DISABLE_FEATURES_ENDPOINT", disable_routes("/internal-backstage/features", when=True)),
     same("DISABLE_TOKENS_ENDPOINT", disable_routes("/internal-backstage/tokens", when=True)),
     different(

@@ -8,7 +8,6 @@ from edge.config.foreign.draft import Draft
 from edge.config.foreign.table import (
     ALL_NETWORKS,
     OWN_OPTIONS,
-    ROUTES_THAT_SHOW_DISABLED_FLAGS,
     Tool,
     copy_interval_to,
     copy_origins_to,
@@ -19,6 +18,7 @@ from edge.config.foreign.table import (
     unsupported,
 )
 from edge.config.foreign.values import for_all_projects, is_off, parse_list
+from edge.config.model import ROUTES_THAT_SHOW_OFF_FLAGS
 from edge.dialects.unleash import is_gitlab
 
 # The names that TRUST_PROXY may list, besides addresses.
@@ -179,7 +179,7 @@ def _finish(draft: Draft) -> None:
     _set_attributes(draft)
     _set_query(draft)
     if not _is_on(draft, "ENABLE_ALL_ENDPOINT"):
-        draft.disable_routes(ROUTES_THAT_SHOW_DISABLED_FLAGS)
+        draft.disable_routes(ROUTES_THAT_SHOW_OFF_FLAGS)
 
     # To GitLab, the instance id is the secret, and the token means nothing.
     if is_gitlab(draft.variables["UNLEASH_URL"]):

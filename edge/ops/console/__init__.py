@@ -24,16 +24,12 @@ _CONTENT_SECURITY_POLICY = (
 
 
 def file_handler(name: str, content_type: str) -> Handler:
-    """A handler that serves one file of this folder."""
+    """A handler that serves a file of this folder. Its name may have the path's parameters."""
 
     async def handle(exchange: Exchange) -> Reply:
-        return _file_reply(exchange, name, content_type)
+        return _file_reply(exchange, name.format_map(exchange.params), content_type)
 
     return handle
-
-
-async def module(exchange: Exchange) -> Reply:
-    return _file_reply(exchange, f"modules/{exchange.params['name']}", "text/javascript")
 
 
 @cache

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 
-from edge.engine.explain import Explainer, Explanation, explain_hidden
+from edge.engine.explain import HIDDEN, Explainer, Explanation, explain_hidden
 from edge.engine.json_text import as_fragment
 from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Flag, Key
@@ -13,6 +13,7 @@ from edge.environment.flag_sources import FlagSource, homes_by_flag
 from edge.errors import RefusalError
 from edge.ops.explain.replay import Replay
 from edge.refused_keys import fingerprint
+from edge.server.caller import Ask
 from edge.spelling import nearest_name
 
 _LEAST_SIMILARITY = 0.6
@@ -40,31 +41,33 @@ class Answer:
 
 async def answer(replay: Replay) -> Answer:
     """The replay must have been admitted."""
-    reply = await replay.run()
-    evaluated = replay.evaluated()
-    homes = homes_by_flag(replay.flag_sources())
-    names = _chosen_names(replay, homes)
+    caller = await replay.read_caller()
+    reply = await replay.reply_to(caller)
+    homes = homes_by_flag([source for source, _ in caller.contexts])
+    names = _chosen_names(replay, caller.ask, homes)
 
     decisions = []
     notes = list(replay.notes)
-    for source, context in evaluated:
+    for source, context in caller.contexts:
         its_names = [name for name in names if homes[name] is source]
-        explain_all = partial(_explain_all, its_names, source, context, replay=replay)
+        explain_all = partial(
+            _explain_all, its_names, source, context, replay=replay, ask=caller.ask
+        )
         decisions += await source.environment.evaluate_in_thread_if_safe(explain_all)
         notes += _missing_inputs(replay, source, context)
 
     positions = {name: position for position, name in enumerate(names)}
     decisions.sort(key=lambda decision: positions[decision.flag])
-    own_source, own_context = evaluated[0]
+    own_source, own_context = caller.contexts[0]
 
     sdk_reply = None
-    if reply.body and not replay.is_route_guessed:
+    if reply is not None:
         sdk_reply = {"status": reply.status, "body": as_fragment(reply.body)}
     request = {
         "api": replay.api.name,
-        "method": replay.request.method,
-        "route": replay.route.path,
-        "key": fingerprint(replay.key),
+        "method": replay.exchange.request.method,
+        "route": replay.path,
+        "key": fingerprint(replay.exchange.key),
     }
     return Answer(
         environment=own_source.environment.name,
@@ -76,10 +79,10 @@ async def answer(replay: Replay) -> Answer:
     )
 
 
-def _chosen_names(replay: Replay, flags: Collection[str]) -> list[str]:
+def _chosen_names(replay: Replay, ask: Ask, flags: Collection[str]) -> list[str]:
     wanted = replay.question.flag
     if wanted is None:
-        names = replay.named_flags or sorted(flags)
+        names = ask.names or sorted(flags)
         return [name for name in names if name in flags]
 
     if wanted not in flags:
@@ -92,26 +95,30 @@ def _chosen_names(replay: Replay, flags: Collection[str]) -> list[str]:
 
 
 def _explain_all(
-    names: list[str], source: FlagSource, context: Context, *, replay: Replay
+    names: list[str], source: FlagSource, context: Context, *, replay: Replay, ask: Ask
 ) -> list[Explanation]:
     explainer = source.environment.explainer(source.snapshot, context)
+    is_listing = ask.names is None and not replay.route.messages.events
+    render = ask.render if is_listing and not replay.is_bare_context else None
 
     explanations = []
     for name in names:
         flag = source.snapshot.flags[Key(FLAG, name)]
-        explanation = _explain(flag, explainer, scope=source.scope, replay=replay)
-        if source.environment is not replay.access.environment:
+        explanation = _explain(flag, explainer, scope=source.scope, ask=ask)
+        if render is not None and explanation.reason != HIDDEN:
+            piece = render(name, explainer.decision(flag.key))
+            explanation.sdk_gets = piece.strip(b",\n").decode()
+        if source.environment is not replay.exchange.access.environment:
             explanation.mark_borrowed(source.environment.name)
         explanations.append(explanation)
     return explanations
 
 
-def _explain(flag: Flag, explainer: Explainer, *, scope: Scope, replay: Replay) -> Explanation:
+def _explain(flag: Flag, explainer: Explainer, *, scope: Scope, ask: Ask) -> Explanation:
     if not scope.sees(flag):
         return explain_hidden(flag.key, scope.why_hidden(flag))
 
-    only = replay.name_filter
-    if replay.renderer is not None and only is not None and not only.admits(flag.key.name):
+    if ask.names is None and ask.only is not None and not ask.only.admits(flag.key.name):
         return explain_hidden(flag.key, "the request's flagNames or namePrefix leaves it out")
 
     explanation = explainer.explain(flag.key)
@@ -120,10 +127,6 @@ def _explain(flag: Flag, explainer: Explainer, *, scope: Scope, replay: Replay) 
         explanation.add_step(f"the big segments' status is {status.name}", depth=0)
     if status in _STORE_HINTS:
         explanation.hints.append(_STORE_HINTS[status])
-
-    if replay.renderer is not None and not replay.is_bare_context:
-        piece = replay.renderer(flag.key.name, explainer.decision(flag.key))
-        explanation.sdk_gets = piece.strip(b",\n").decode()
     return explanation
 
 
@@ -134,7 +137,7 @@ def _missing_inputs(replay: Replay, source: FlagSource, context: Context) -> lis
 
     notes = []
     for name, setting in environment.settings.attributes.items():
-        is_given = setting.header in replay.request.headers if setting.header else True
+        is_given = setting.header in replay.exchange.request.headers if setting.header else True
         if not is_given and not (replay.is_bare_context and name in subject):
             notes.append(f"{name} comes from the header {setting.header}, which was not given.")
 

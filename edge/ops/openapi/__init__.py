@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply
-from edge.server.routing import Api, Route, Router
+from edge.server.routing import Api, Messages, Route, Router
 
 
 def api(described: Iterable[Api], disabled: tuple[str, ...]) -> Api:
@@ -27,7 +27,14 @@ def api(described: Iterable[Api], disabled: tuple[str, ...]) -> Api:
                 payload = await asyncio.to_thread(write, exchange.state.base_path)
         return reply(exchange, payload)
 
-    route = Route("GET", "/openapi.json", describe, guard=None, summary="This description")
+    route = Route(
+        "This description",
+        describe,
+        at=["GET /openapi.json"],
+        guard=None,
+        shows_off_flags=False,
+        messages=Messages(reply="AnyObject"),
+    )
     own_api = Api("Operations", (route,), for_sdks=False)
     all_apis = (*described, own_api)
     return own_api

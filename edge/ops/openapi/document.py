@@ -1,7 +1,6 @@
-"""Writes the OpenAPI description, from the route tables and the two YAML files beside this one."""
+"""Writes the OpenAPI description, from the route tables and the YAML file beside this one."""
 
 import re
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import yaml
@@ -9,7 +8,7 @@ import yaml
 from edge import __version__
 from edge.engine.json_text import encode
 from edge.engine.types import Json
-from edge.server.routing import ADMIN, Guard, Resource, Route, Router
+from edge.server.routing import ADMIN, Api, Guard, Resource, Route, Router
 
 _PARAMETER_NAME = re.compile(r"\{(\w+)")
 _JSON = "application/json"
@@ -20,61 +19,49 @@ _SECURITY_SCHEMES = {
 
 
 def document_for(router: Router, base_path: str) -> bytes:
-    messages = _read("messages.yaml")
-    schemas = {"schemas": _read("schemas.yaml"), "parameters": messages["parameters"]}
+    components = yaml.safe_load(Path(__file__).with_name("components.yaml").read_bytes())
 
     paths = {}
     for path, resource in router.resources.items():
         # OpenAPI cannot say that a parameter spans several segments, as `{name*}` does.
-        paths[path.replace("*", "")] = _path_item(resource, messages["routes"])
+        paths[path.replace("*", "")] = _path_item(resource)
 
     document = {
         "openapi": "3.1.0",
         "info": {"title": "Flag Edge", "version": __version__},
         "servers": [{"url": base_path or "/"}],
-        "components": {"securitySchemes": _SECURITY_SCHEMES, **schemas},
+        "components": {"securitySchemes": _SECURITY_SCHEMES, **components},
         "paths": paths,
     }
     return encode(document)
 
 
-def _read(name: str) -> Json:
-    return yaml.safe_load(Path(__file__).with_name(name).read_bytes())
-
-
-def _path_item(resource: Resource, entries: list[Json]) -> Json:
+def _path_item(resource: Resource) -> Json:
     names = _PARAMETER_NAME.findall(resource.path)
     item: dict[str, Json] = {"parameters": [_reference("parameters", name) for name in names]}
 
-    entry = _entry_for(resource.path, entries)
     for method, route in resource.routes.items():
         member = method.lower()
         if method == "REPORT":
             # OpenAPI 3.1 does not know this method, so it goes in an extension.
             member = "x-report"
-        item[member] = _operation(route, entry, method=method, tag=resource.api.name)
+        item[member] = _operation(route, resource.api, method)
     return item
 
 
-def _entry_for(path: str, entries: list[Json]) -> Json:
-    for entry in entries:
-        if any(fnmatchcase(path, pattern) for pattern in entry["paths"]):
-            return entry
-    raise LookupError(f"messages.yaml does not describe {path}")
-
-
-def _operation(route: Route, entry: Json, *, method: str, tag: str) -> Json:
+def _operation(route: Route, api: Api, method: str) -> Json:
+    messages = route.messages
     operation: dict[str, Json] = {
         "summary": route.summary,
-        "tags": [tag],
-        "responses": _responses(route, entry),
+        "tags": [api.name],
+        "responses": _responses(route, api),
     }
 
-    query = entry.get("query", [])
-    if method in ("POST", "REPORT") and "body" in entry:
-        operation["requestBody"] = {"content": _json_content(entry["body"])}
+    query = messages.query.split()
+    if method in ("POST", "REPORT") and messages.body:
+        operation["requestBody"] = {"content": _json_content(messages.body)}
     else:
-        query = query + entry.get("query_without_body", [])
+        query += messages.query_without_body.split()
     if query:
         operation["parameters"] = [_reference("parameters", name) for name in query]
 
@@ -83,22 +70,24 @@ def _operation(route: Route, entry: Json, *, method: str, tag: str) -> Json:
     return operation
 
 
-def _responses(route: Route, entry: Json) -> Json:
-    success: dict[str, Json] = {"description": entry.get("description", route.summary)}
-    if "reply" in entry:
-        success["content"] = _json_content(entry["reply"])
-    elif "type" in entry:
-        success["content"] = {entry["type"]: {"schema": {"type": "string"}}}
+def _responses(route: Route, api: Api) -> Json:
+    messages = route.messages
+    success: dict[str, Json] = {"description": messages.events or route.summary}
+    content_type = "text/event-stream" if messages.events else messages.content_type
+    if messages.reply:
+        success["content"] = _json_content(messages.reply)
+    elif content_type:
+        success["content"] = {content_type: {"schema": {"type": "string"}}}
 
     refusal = {
         "description": "A refusal, which says what to change",
-        "content": _json_content(entry.get("refusal", "Refusal")),
+        "content": _json_content(api.error_schema),
     }
-    responses = {str(entry.get("status", 200)): success, "default": refusal}
-    if entry.get("etag"):
+    responses = {messages.status: success, "default": refusal}
+    if messages.has_etag:
         responses["304"] = {"description": "The caller's If-None-Match is still current"}
-    if "unready" in entry:
-        responses["503"] = entry["unready"]
+    if messages.can_be_unready:
+        responses["503"] = success | {"description": "Not ready, with the reason"}
     return responses
 
 

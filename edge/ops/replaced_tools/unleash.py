@@ -1,4 +1,4 @@
-"""Unleash Edge's routes under `/internal-backstage`."""
+"""Unleash Edge's routes under `/internal-backstage`, and the old Unleash Proxy's probe."""
 
 from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.json_text import as_fragments, encode
@@ -8,12 +8,22 @@ from edge.server.keys import Access
 from edge.server.payloads import Payload, reply
 from edge.server.reply import Reply, json_reply
 
+_PLAIN_TEXT = "Content-Type: text/plain; charset=utf-8\r\n"
 
-async def health(exchange: Exchange) -> Reply:
+
+async def edge_health(exchange: Exchange) -> Reply:
     return json_reply({"status": "OK"})
 
 
-async def ready(exchange: Exchange) -> Reply:
+async def proxy_health(exchange: Exchange) -> Reply:
+    """Despite its name, it is a readiness check."""
+    reason = await why_not_ready(exchange.state)
+    if reason:
+        return Reply(503, _PLAIN_TEXT, reason.encode())
+    return Reply(200, _PLAIN_TEXT, b"ok")
+
+
+async def edge_ready(exchange: Exchange) -> Reply:
     reason = await why_not_ready(exchange.state)
     if reason:
         return json_reply({"error": reason, "status": "NOTREADY"}, 503)

@@ -1,0 +1,153 @@
+"""Evaluates flags for a caller: now for a reply, or later for a stream or a comparison."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import orjson
+from msgspec import structs
+
+from edge.engine.json_text import UNWRITABLE, encode
+from edge.engine.types import NO_STORE, Context, Decision
+from edge.engine.view import View
+from edge.environment.flag_sources import FlagSource
+from edge.environment.state import ContextIn, Environment
+from edge.server.caller import Ask, Caller, identify
+from edge.server.costly import evaluate_in_thread
+from edge.server.exchange import Exchange
+from edge.server.live_comparer import Sample, is_sampled
+from edge.server.network import client_address, trusted_headers
+from edge.server.stream import Interest, Results
+
+T = TypeVar("T")
+
+MAX_STORED_BYTES = 8 * 1024
+MAX_STORED_NAMES = 20
+"""Of a stream's filter. With more, it hears of the other flags too."""
+
+
+async def render(exchange: Exchange, caller: Caller) -> list[bytes]:
+    """Writes every flag that the caller may see and has asked for."""
+    ask = caller.ask
+    assert ask.render is not None
+    source, context = caller.contexts[0]
+    home = source.environment
+    is_alone = len(caller.contexts) == 1 and home.compared_with is None
+    # Nearly every request ends here, and is spared the calls below.
+    if is_alone and not source.snapshot.flags_by_member_key and not _needs_thread(source, context):
+        return source.view(ask.only).render(context, ask.render)
+
+    pieces, *borrowed = await evaluate(exchange, caller, partial(View.render, render=ask.render))
+    for more_pieces in borrowed:
+        pieces += more_pieces
+    return pieces
+
+
+async def decide(exchange: Exchange, caller: Caller) -> list[Decision | None]:
+    """Of the flags that it has named. Gives None for one that is unknown, or hidden from it."""
+    decisions: dict[str, Decision] = {}
+    for found in await evaluate(exchange, caller, View.decisions):
+        decisions.update(found)
+    return [decisions.get(name) for name in caller.ask.names or ()]
+
+
+async def evaluate(
+    exchange: Exchange, caller: Caller, work: Callable[[View, Context], T]
+) -> list[T]:
+    """Gives a result for each source of flags."""
+    state = exchange.state
+    wanted = caller.ask.wanted
+
+    results = []
+    for source, context in caller.contexts:
+        view = source.view(wanted)
+        if source.snapshot.flags_by_member_key and context.memberships is NO_STORE:
+            await source.add_memberships(context, view)
+            await state.turns.wait_to_go_on()
+
+        if _needs_thread(source, context):
+            # Any number of contexts may be waiting their turn, and each holds memory meanwhile.
+            state.capacity.check_memory(0, effect="large contexts are refused")
+            results.append(await evaluate_in_thread(partial(work, view, context)))
+        else:
+            results.append(work(view, context))
+
+    environment = exchange.access.environment
+    if environment.compared_with is not None and caller.is_traffic and is_sampled(environment):
+        context_in = _stored(exchange, caller.ask)
+        if context_in is None:
+            state.comparer.count_skipped(environment)
+        else:
+            state.comparer.add(Sample(exchange.access, caller.ask.sdk, context_in, only=wanted))
+    return results
+
+
+def interest_of(exchange: Exchange, caller: Caller) -> Interest:
+    """For a stream that needs to hear only of changes to this caller's results."""
+    ask = caller.ask
+    assert ask.render is not None
+    scope = exchange.access.scope
+    wanted = ask.wanted
+    if wanted is not None and len(wanted.names) + len(wanted.prefixes) <= MAX_STORED_NAMES:
+        scope = scope.narrowed(wanted.names, wanted.prefixes)
+
+    context_in = _stored(exchange, ask)
+    if context_in is None:
+        return Interest(scope)
+    return Interest(scope, Results(context_in, ask.render))
+
+
+def renewing(exchange: Exchange, caller: Caller) -> Callable[[], Caller]:
+    """For a stream that sends results. Each call gives the caller by the present time and flags.
+
+    Its random draw is kept, so that a caller with no id keeps its place in each rollout.
+    """
+    text = encode(caller.ask.attributes)
+    ask = structs.replace(caller.ask, attributes={})
+    random_number = caller.contexts[0][1].random_number
+
+    def renew() -> Caller:
+        whole_ask = structs.replace(ask, attributes=orjson.loads(text))
+        return identify(exchange, whole_ask, random_number=random_number)
+
+    return renew
+
+
+def _stored(exchange: Exchange, ask: Ask) -> ContextIn | None:
+    """The context as JSON, which takes least memory; or None if it is too large to keep."""
+    try:
+        text = encode(ask.attributes)
+    except UNWRITABLE:
+        return None
+    if len(text) > MAX_STORED_BYTES:
+        return None
+    return _StoredContext(text, ask, exchange)
+
+
+class _StoredContext:
+    """Builds the context afresh each time, as a request would, so that it follows the settings."""
+
+    __slots__ = ("_dialect", "_request", "_state", "_text")
+
+    def __init__(self, text: bytes, ask: Ask, exchange: Exchange) -> None:
+        self._text = text
+        self._dialect = ask.dialect
+        self._request = exchange.request
+        self._state = exchange.state
+
+    def __call__(self, environment: Environment, now: float) -> Context:
+        trusted = self._state.trusted_proxies
+        return environment.context(
+            self._dialect,
+            orjson.loads(self._text),
+            client_address(self._request, trusted),
+            headers=trusted_headers(self._request, trusted, environment.settings.attributes),
+            now=now,
+        )
+
+
+def _needs_thread(source: FlagSource, context: Context) -> bool:
+    # Custom strategies are promised the event loop, and need not be safe in a thread.
+    if source.environment.settings.strategies:
+        return False
+    return source.snapshot.cost.is_high_for(context)
