@@ -21,6 +21,8 @@ from tests.support.unleash import feature
 
 BUSY_CONNECTIONS = (1000, 4000)
 LOAD_SECONDS = 10
+# Two servers share the core, so each has it for half of this time.
+SHARED_SECONDS = 24
 # By then the queue has its full length.
 CHANGE_AFTER_SECONDS = 5
 POLL_INTERVAL = 1
@@ -83,6 +85,8 @@ async def overload(session, folder, seconds, **options):
             "poll_interval": POLL_INTERVAL,
             "frontend_keys": [POLLED_KEY],
         }
+        # The stub's download lacks the pushed flags, which would make the stream look held back.
+        options["environment"] = {"sync": "stream"}
         ports = {"ops_port": free_port()} if has_ops_port else {}
 
         async with (
@@ -109,8 +113,8 @@ async def _share_of_best_rate(server, twin, case, folder, connections):
     Both are loaded at once on the one core, as the machine's speed drifts by more than the result.
     """
     overloaded, calm = await asyncio.gather(
-        load(server, case, folder, LOAD_SECONDS, connections=connections),
-        load(twin, case, folder, LOAD_SECONDS),
+        load(server, case, folder, SHARED_SECONDS, connections=connections),
+        load(twin, case, folder, SHARED_SECONDS),
     )
     return (overloaded.replies / overloaded.seconds) / (calm.replies / calm.seconds)
 
