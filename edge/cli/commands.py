@@ -46,7 +46,7 @@ def _choose_loader(path: Path | None, from_env: bool) -> Loader:
     if path is None and from_env:
         return lambda: detect.from_variables(os.environ)
 
-    # Looked for once, so that a file which goes missing fails a reload and changes nothing.
+    # The file is looked for once, so that if it goes missing, a reload fails and changes nothing.
     file = path or detect.usual_file()
     if file is None:
         return lambda: detect.from_variables_of_any_tool(os.environ)
@@ -186,7 +186,7 @@ def evaluate(
     It evaluates every flag, or just FLAG. Give the SDK's request as --url or --body, or the user as
     --context. It fetches the flags itself, or reads the backup if the vendor is down.
     """
-    # A server has no use for it, and would keep it in memory.
+    # The import is here because a server has no use for the module, and would keep it in memory.
     from edge.cli.evaluate import evaluate_and_print
 
     has_request = url is not None or body is not None

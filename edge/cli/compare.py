@@ -129,7 +129,7 @@ async def _add_all(users: list[User], findings: Findings) -> None:
         if time.monotonic() - said_at >= PROGRESS_SECONDS:
             _say(f"{findings.user_count:,} of {len(users):,} done")
             said_at = time.monotonic()
-            # So that Ctrl-C is noticed.
+            # Give the event loop a turn, so that Ctrl-C is noticed.
             await asyncio.sleep(0)
 
 

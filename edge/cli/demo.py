@@ -49,7 +49,7 @@ def serve_demo(port: int) -> None:
 
 
 def _print_greeting(bound_port: int) -> None:
-    # As it was started, since it may not be on the PATH.
+    # The command is shown as it was started, since it may not be on the PATH.
     command = [sys.argv[0]]
     if Path(sys.argv[0]).suffix == ".py":
         command = [sys.executable, "-m", "edge"]

@@ -21,7 +21,7 @@ def announce(url: str, ports: Collection[int]) -> socket.socket:
     try:  # noqa: SIM105
         announcement.bind(f"\0{_prefix()}{','.join(map(str, ports))}|{url}")
     except OSError:
-        # It is not Linux, or the name is too long. A probe then goes by the variables.
+        # Binding fails outside Linux, or for too long a name. A probe then goes by the variables.
         pass
     return announcement
 

@@ -7,7 +7,7 @@ arguments with or without the path. Unleash Edge's need no change.
 import os
 
 _SERVERS = ("ldr", "ld-relay", "configcat-proxy", "configcat_proxy")
-# Go takes one dash or two.
+# These names have no dashes, because Go's tools take a flag with one dash or two.
 _SERVER_FLAGS = {
     "c": "--config",
     "config": "--config",
@@ -18,7 +18,7 @@ _SERVER_FLAGS = {
 
 def own_arguments(argv: list[str]) -> list[str]:
     path, *arguments = argv
-    # Not pathlib, which a probe would have to load.
+    # pathlib is avoided, because a probe would have to load it.
     program = os.path.basename(path)  # noqa: PTH119
     if program == "wget":
         urls = [argument for argument in arguments if "://" in argument]
@@ -26,20 +26,20 @@ def own_arguments(argv: list[str]) -> list[str]:
 
     if arguments in (["--version"], ["-version"]):
         return ["--version"]
-    # Unleash Proxy's image has this for its arguments.
+    # Unleash Proxy's image has ./server.sh for its arguments.
     if arguments == ["./server.sh"]:
         return ["serve"]
     if program in _SERVERS:
         return ["serve", *_server_arguments(arguments)]
     if arguments and _own_flag(arguments[0]):
-        # They were added to an image's entry point, and Relay's allows a missing file.
+        # Bare flags were added to an image's entry point, and Relay's allows a missing file.
         return ["serve", "--allow-missing-file", *_server_arguments(arguments)]
     return arguments
 
 
 def _server_arguments(arguments: list[str]) -> list[str]:
     translated = [_own_flag(argument) or argument for argument in arguments]
-    # Variables are always read. Saying so would keep the image from looking for the tool's file.
+    # Variables are always read. --from-env would keep the image from looking for the tool's file.
     return [argument for argument in translated if argument != "--from-env"]
 
 

@@ -165,7 +165,7 @@ def _flags_of(mode: _Mode) -> list[click.Parameter]:
 def _make_flags(
     options: Iterable[Option], letters: Mapping[str, str], *, helps: Mapping[str, str]
 ) -> list[click.Parameter]:
-    """With no `helps`, they are all hidden. So is each that is not supported."""
+    """With no `helps`, all the flags are hidden. An unsupported flag is always hidden."""
     flags: list[click.Parameter] = []
     for option in options:
         for variable in option.names.split():
@@ -189,7 +189,7 @@ def _make_flags(
 
 
 def _markdown_help() -> click.Option:
-    """Edge prints its help for this flag. Ours is not in Markdown."""
+    """Unleash Edge prints its help for --markdown-help. Ours does too, but not in Markdown."""
 
     def show_help(context: click.Context, _flag: click.Parameter, is_given: bool) -> None:
         if is_given:

@@ -15,7 +15,7 @@ from edge.environment.flag_sources import FlagSource
 
 
 def names_that_rules_read(sides: Iterable[Side]) -> list[str]:
-    """As a caller in OpenFeature's form would send them. Those of the first side come first."""
+    """The names as a caller would send them in OpenFeature's form. The first side's come first."""
     names = []
     for source, view in _views_of(sides):
         names += [_name_to_send(attribute, source) for attribute in _attributes_of(source, view)]
@@ -23,7 +23,7 @@ def names_that_rules_read(sides: Iterable[Side]) -> list[str]:
 
 
 def attributes_that_all_lack(sides: Iterable[Side], users: list[User]) -> list[str]:
-    """By the names that the rules have for them."""
+    """The attributes that rules read and no user has, by the names that the rules use."""
     # One user stands for all who have the same attributes.
     by_names = {_names_of(user): user for user in users}
     now = time.time()

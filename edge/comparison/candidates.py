@@ -18,7 +18,7 @@ from edge.engine.types import Json
 from edge.environment.attributes import unix_seconds
 
 UNLISTED_VALUE = "other"
-# The others of a long list are only tried as they are.
+# Only the first operands of a long list are varied. The others are tried as they are.
 OPERANDS_VARIED = 3
 
 _MAX_JOINED = 3
@@ -47,16 +47,16 @@ def values_for_all(tests: Sequence[Test]) -> Iterator[Json]:
     firsts = [test.operands[0] for test in tests if test.operands]
     texts = [operand for operand in firsts if isinstance(operand, str)]
     for text in texts:
-        # For tests of lists, which some SDKs can send only as text.
+        # A test may want a list, which some SDKs can send only as text.
         yield [text]
         yield encode([text]).decode()
-    # For a text that must start with one thing, and end with another.
+    # The texts are also joined, as a value may have to start with one and end with another.
     for parts in permutations(texts[:_MAX_JOINED]):
         yield "x".join(parts)
 
 
 def _around(operand: Json, test: Test) -> list[Json]:
-    """The first is the operand, or a value that it stands for."""
+    """Values near an operand. The first is the operand, or a value that it stands for."""
     if isinstance(operand, bool):
         return [operand, not operand]
 
@@ -97,7 +97,7 @@ def _versions_around(version: re.Match[str]) -> list[Json]:
 
 
 def _dates_around(text: str) -> list[Json]:
-    """Not the instant itself, which no user ever has, and which vendors round differently."""
+    """The instant itself is left out, as no user ever has it, and vendors round it differently."""
     offsets = (60, -60, _SECONDS_PER_DAY, -_SECONDS_PER_DAY)
     with suppress(ValueError, OverflowError, OSError):
         return [iso_date(unix_seconds(text) + offset) for offset in offsets]
@@ -118,7 +118,7 @@ def _addresses_around(text: str) -> list[Json]:
 
 
 def _matches_of(pattern: str) -> list[Json]:
-    """Nothing for a pattern that only RE2 can read."""
+    """Some texts that match the pattern, or none if only RE2 can read it."""
     generator = Xeger(Random(pattern), star_plus_limit=2)
     with suppress(re.error, LookupError, ValueError, RecursionError), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -75,7 +75,7 @@ def parse_users(
 
 def _read_objects(text: str) -> Iterator[tuple[int, Attributes]]:
     """Each object, with the number of its first line. An object may take several lines."""
-    # Only this parser can say where a value ends. The server's own then reads it.
+    # Only Python's parser can say where a value ends. The server's own then reads the value.
     decoder = json.JSONDecoder()
     line = 1
     counted_to = 0

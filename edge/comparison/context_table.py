@@ -21,7 +21,7 @@ _DELIMITERS = ",;\t|"
 _END_MARK = "\uffff"
 # A title, or a line such as "sep=;", may come before the header.
 _MAX_ROWS_BEFORE_HEADER = 20
-# In order of preference, as `normalise_name` writes them.
+# The key's column may have these names, best first, spelt as `normalise_name` writes them.
 _KEY_COLUMNS = (*map(normalise_name, KEY_NAMES), "id", "sessionid")
 # What databases write for a missing value.
 _NULLS = ("", "NULL", "\\N")

@@ -20,7 +20,7 @@ from edge.errors import EdgeError
 
 MAX_EXAMPLES = 20
 USERS_WITH_ALL_ODDS = 2000
-"""Of a file. For the rest, the odds are worked out only where the results differ."""
+"""After so many users of a file, the odds are worked out only where the results differ."""
 
 
 class Verdict(StrEnum):
@@ -40,7 +40,7 @@ class Served(NamedTuple):
     flag: Flag
     source: FlagSource
     position: int
-    """Of its source, among the side's."""
+    """The position of the flag's source among the side's sources."""
 
     def odds(self, context: Context, sdk: SdkView) -> Odds | None:
         return odds_of(self.flag, self.source.snapshot.flags, context, sdk.encoded_result)
@@ -63,12 +63,12 @@ class Finding:
     new: Served | None
     differing_users: int = 0
     examples: list[Example] = field(default_factory=list)
-    """Of users whose odds differ, each by other tests."""
+    """Users whose odds differ, each of whom passes other tests."""
     rollout_example: Example | None = None
     """A user whose odds are the same, and whose result is not."""
     has_untried_rules: bool = False
     has_same_odds: dict[Hashable, bool] = field(default_factory=dict)
-    """By the signature of each user who has been looked at."""
+    """Whether the two sides' odds agree, by the signature of each user who has been looked at."""
 
     @property
     def verdict(self) -> Verdict:
@@ -96,7 +96,7 @@ class _Tally:
             self.served |= {flag.key.name: Served(flag, source, position) for flag in flags}
             self._signatures.append(Signatures(flags, source.snapshot.flags))
 
-        # These are of the latest user.
+        # The contexts and the passed tests are those of the latest user.
         self.contexts: list[Context] = []
         self._passed_tests: list[bytes] = []
 
@@ -134,7 +134,7 @@ class Findings:
         self._old = _Tally(old)
         self._new = _Tally(new)
         self._now = time.time()
-        # Seeded, so that two runs agree even on rollouts to random users.
+        # The seed is fixed, so that two runs agree even on rollouts to random users.
         self._random = Random(0)
 
         self._by_encoded_name: dict[bytes, Finding] = {}

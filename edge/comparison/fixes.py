@@ -52,7 +52,7 @@ class Fixes:
     def borrow_setting(self) -> str | None:
         """The `borrow` line that keeps every rollout's users, with what is borrowed already."""
         names = [each.name for each in self._findings if each.verdict is Verdict.OTHER_USERS]
-        # One that borrows cannot lend.
+        # An environment that borrows cannot lend.
         if not names or self._old.settings.borrow is not None:
             return None
 
@@ -63,7 +63,7 @@ class Fixes:
         return f"borrow = {as_inline_table(wanted)}"
 
     def for_settings(self, role: str) -> list[str]:
-        """For the settings that decide whether a key's requests are answered at all."""
+        """Advice on the settings that decide whether a key's requests are answered at all."""
         names = ["secure_mode", "allowed_origins"] if role == Role.FRONTEND else []
         return [
             f"{name} is not the same in {self._old.name} and {self._new.name}."

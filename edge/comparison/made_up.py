@@ -19,7 +19,7 @@ from edge.engine.tree import FLAG, Flag, Group, Ref, Rule, Test, tests_of
 from edge.environment.flag_sources import FlagSource
 
 PLAIN_USERS = 1000
-"""With only a key. They show a rollout's shares."""
+"""So many users have only a key. They show a rollout's shares."""
 MAX_VALUES_AGAIN = 30
 """A segment's values and rules are all tried for the first rule that uses it, and then so many."""
 COPIES_FOR_ROLLOUTS = 12
@@ -70,7 +70,7 @@ class _Maker:
         self._search = RuleSearch(source, sdk)
         self._numbers = count(1)
         self._reached: set[int] = set()
-        """The ids of rules, which cannot be hashed."""
+        """The rules that a user was found for. They are kept by id, as they cannot be hashed."""
         self._varied: set[Test | Flag] = set()
 
     def users_for(self, flag: Flag) -> Iterator[User]:
@@ -95,7 +95,7 @@ class _Maker:
             earlier_ways.append(way)
 
     def unreached_rules(self, flag: Flag, users: list[User]) -> list[UnreachedRule]:
-        """A user who was made for the other side may reach one that the search could not."""
+        """A user who was made for the other side may reach a rule that the search could not."""
         missed = [rule for rule in flag.rules if id(rule) not in self._reached]
         if not missed:
             return []
@@ -116,7 +116,7 @@ class _Maker:
         yield self._search.user_of(draft)
 
         hashed = draft.hashed_places()
-        # With nothing else to them, they would be the plain users again.
+        # Copies that have nothing but a key would be the plain users again.
         if not hashed or draft.values.keys() <= {KEY}:
             return
         for number in range(COPIES_FOR_ROLLOUTS):

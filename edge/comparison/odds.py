@@ -32,7 +32,7 @@ from edge.engine.types import Context, Decision, Reason
 from edge.engine.view import View
 
 Odds: TypeAlias = dict[bytes, float]
-"""By encoded result. They add up to 1."""
+"""The chance of each encoded result. The chances add up to 1."""
 
 MAX_OUTCOMES = 5000
 
@@ -147,7 +147,7 @@ def _edges_by_bucket(flags: Iterable[Flag]) -> dict[Bucket, list[float]]:
 
 
 def _inputs_of(flags: Iterable[Flag]) -> list[Test | Attribute]:
-    """Their tests, and the attributes that their rollouts need to be present."""
+    """The flags' tests, and the attributes that their rollouts need to be present."""
     inputs: list[Test | Attribute] = []
     for flag in flags:
         inputs += flag.tests()
@@ -160,7 +160,7 @@ def _probe(item: Test | Attribute, position: int) -> Flag:
     if isinstance(test, Attribute):
         test = Test(test, _parse_as_present, OneOf(frozenset({True})), "is present", operands=())
 
-    # Flags are evaluated in order of name.
+    # The position is padded with zeros, because flags are evaluated in order of name.
     return Flag(Key(FLAG, f"{position:09}"), (Rule("", (test,), _HOLDS),), fallback=_FAILS)
 
 

@@ -32,9 +32,9 @@ class ExampleSide:
 @dataclass
 class ExampleReport:
     context: Attributes
-    """As the SDK sends it."""
+    """The user's context, as the SDK sends it."""
     origin: str
-    """The line of the file, if it is from one."""
+    """The line of the file, if the user is from one."""
     address: str | None
     time: float | None
     """Unix seconds, if the user was evaluated at another time than the present."""
@@ -48,7 +48,7 @@ class FlagReport:
     verdict: Verdict
     differing_users: int
     old: list[ResultCount] | None
-    """The commonest first. None if that side does not serve the flag to this key."""
+    """The results, commonest first. None if that side does not serve the flag to this key."""
     new: list[ResultCount] | None
     example: ExampleReport | None
     fixes: list[str]

@@ -89,7 +89,7 @@ class Draft(NamedTuple):
         return self._replace(values=self.values | {place: value})
 
     def hashed_places(self) -> list[Place]:
-        """Those whose value decides the user's place in a rollout."""
+        """The places whose value decides where a rollout puts the user."""
         places = []
         for place, needs in self.needs.items():
             if place is not None and any(isinstance(need, _Range) for need in needs):
@@ -203,7 +203,7 @@ class RuleSearch:
 
     def _put(self, attributes: Attributes, place: Place, value: Json, *, key: str) -> None:
         *parents, name = place
-        # Apps send such a date in another form than the rules have it, or it would need no setting.
+        # A setting converts this date, so apps must send it in another form than the rules have.
         if name in self._converted_dates and (seconds := _as_time(value)):
             value = iso_date(seconds)
 
@@ -225,7 +225,7 @@ class RuleSearch:
 
     def _context_of(self, user: User) -> Context:
         context = user.context_in(self._environment, self._now)
-        # Or a rollout to random users would answer differently at each step.
+        # The number is fixed, so that a rollout to random users answers alike at each step.
         context.random_number = 0
         return context
 

@@ -8,7 +8,7 @@ from edge.dialects.base import Dialect
 from edge.engine.json_text import encode
 from edge.engine.types import Attributes, Decision, Json
 
-# Neither can be in JSON text as it is.
+# A newline and a tab are safe separators, because compact JSON holds neither unescaped.
 LINE_END = b"\n"
 AFTER_NAME = b"\t"
 
@@ -24,13 +24,13 @@ class SdkView:
     result_of: Callable[[Decision], Json] = attrgetter("value")
     """Gives None if the app gets what it would for a flag that does not exist."""
     no_result: str = "the app's default"
-    """That, in words."""
+    """What the app gets where `result_of` gives None, in words."""
     as_sent: Callable[[Attributes], Attributes] = dict
     """Gives a context's values the types in which they arrive."""
     keeps_types: bool = True
     """Whether a number arrives as a number."""
     also_takes: Dialect | None = None
-    """Another form of context that it passes on as it is."""
+    """Another form of context, which these SDKs pass on as it is."""
 
     def __call__(self, name: str, decision: Decision) -> bytes:
         """As a Renderer, it writes a line with the flag's name and result, or nothing."""

@@ -27,7 +27,7 @@ _NO_CHANGE = 1e-9
 
 
 class Settings(NamedTuple):
-    """For the new side."""
+    """Settings to try on the new side."""
 
     attributes: dict[str, AttributeSettings]
     toggles_like_unleash: bool
@@ -48,7 +48,7 @@ class AllRules:
 
 
 class SettingsSearch:
-    """For one flag that is different."""
+    """Searches for the settings that would help one flag that is different."""
 
     def __init__(self, finding: Finding, findings: Findings, all_rules: AllRules) -> None:
         assert finding.old is not None and finding.new is not None
@@ -142,7 +142,7 @@ class SettingsSearch:
         return None
 
     def _likely_source(self, name: str, sent: dict[str, Json]) -> str | None:
-        """One with nearly that name, or else the only one that just the old flag reads."""
+        """A sent attribute with nearly that name, or the only one that just the old flag reads."""
         if name in self._all_rules.old_names:
             return None
         for other in sent:
@@ -175,7 +175,7 @@ def _tests_by_name(flags: Iterable[Served]) -> Iterator[tuple[str, Test]]:
 
 
 def _likely_types(test: Test, value: Json) -> tuple[AttributeType, ...]:
-    """Going by the type of the test's first operand."""
+    """The types to convert the value to, going by the type of the test's first operand."""
     operand = next(iter(test.operands), None)
     if not isinstance(value, str):
         return ("text",) if isinstance(operand, str) else ()

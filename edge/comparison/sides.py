@@ -29,7 +29,7 @@ class Side:
         self._sdk = sdk
 
     def is_rendered(self) -> bool:
-        """If not, its first evaluation takes as long as `render_in_advance` does."""
+        """Until a side is rendered, its first evaluation takes as long as `render_in_advance`."""
         return all(self._sdk in block.renderings for view in self.views for block, _ in view.parts)
 
     def render_in_advance(self) -> None:
@@ -38,7 +38,7 @@ class Side:
                 block.rendering(self._sdk)
 
     def contexts(self, context_in: ContextIn, *, now: float, random_number: float) -> list[Context]:
-        """One for each source. Give both sides the same time and number, or they will differ."""
+        """A context for each source. Both sides need the same time and number to agree."""
         contexts = []
         for source in self.sources:
             context = context_in(source.environment, now)
@@ -69,7 +69,7 @@ def two_sides(
     """`scope` is that of a key of `old`."""
     old_side = Side(old, scope, sdk, only)
     if scope.projects is not None:
-        # Its app knows nothing of other projects' flags, though `new` may not hide them.
+        # The key's app knows nothing of other projects' flags, though `new` may not hide them.
         own_source = old_side.sources[0]
         others = own_source.snapshot.cached(
             (two_sides, scope.projects), lambda: _in_other_projects(own_source)
@@ -79,7 +79,7 @@ def two_sides(
 
 
 def differing_flags(old_lines: set[bytes], new_lines: set[bytes]) -> set[bytes]:
-    """Their names, still as JSON. This loop stays in C, as dozens of flags may differ each time."""
+    """The flags' names, still as JSON. The loop stays in C, as dozens may differ each time."""
     return set(map(itemgetter(0), map(bytes.partition, old_lines ^ new_lines, repeat(AFTER_NAME))))
 
 

@@ -17,12 +17,12 @@ class User(NamedTuple):
     dialect: Dialect
     attributes: Attributes
     origin: str = ""
-    """Where it comes from, such as "line 7"."""
+    """Where the user comes from, such as "line 7"."""
     address: str | None = None
     time: float | None = None
-    """A Unix time to evaluate it at, in place of the present."""
+    """A Unix time to evaluate the user at, in place of the present."""
     made_for: str | None = None
-    """The flag whose rules it was made up from."""
+    """The flag whose rules the user was made up from."""
 
     def context_in(self, environment: Environment, now: float) -> Context:
         attributes = self.dialect.copy(self.attributes)
@@ -36,7 +36,7 @@ def sent_by(sdk: SdkView, dialect: Dialect, attributes: Attributes) -> User:
 
     if dialect is not sdk.dialect:
         shared = dialect.to_shared(attributes)
-        # What LaunchDarkly's form gives every context, and no other SDK sends.
+        # Drop what LaunchDarkly's form gives every context, as no other SDK sends it.
         for name, usual in (("kind", USER), ("anonymous", False)):
             if name in shared and shared[name] == usual:
                 del shared[name]
@@ -45,7 +45,7 @@ def sent_by(sdk: SdkView, dialect: Dialect, attributes: Attributes) -> User:
 
 
 def logged_out(user: User) -> User | None:
-    """Unleash's SDKs then send only a session id. With any other SDK, it is up to the app."""
+    """For a logged-out user, Unleash's SDKs send only a session id. Others leave it to the app."""
     if user.dialect is not UNLEASH:
         return None
 

@@ -201,12 +201,12 @@ class Block:
         """Each column keeps the answers for up to `cached_values` values."""
         self.flags = flags
         self.staged_flags = staged_flags
-        # Both lists have an item for each slot.
+        # `decisions` and `flag_at` have an item for each slot.
         self.decisions: list[Decision] = []
         self.flag_at: list[Flag] = []
         self.renderings: dict[Renderer, Rendering] = {}
         self.costs: defaultdict[Attribute, Cost] = defaultdict(Cost)
-        # Both are masks of slots, for which the slow reader may have to be asked.
+        # These two masks have the slots for which the slow reader may have to be asked.
         self.uncompiled = 0
         self.may_inherit_status = 0
 
@@ -227,7 +227,7 @@ class Block:
         self.may_inherit_status &= (1 << self._own_width) - 1
         self.visibility = Visibility(flags, [self._slots[flag.key] for flag in flags])
 
-        # Only compiling needs these, and a block lives long.
+        # What only compiling needs is dropped, because a block lives long.
         del self._slots, self._rule_slots, self._rules_by_test, self._references, self._planner
 
     def rendering(self, render: Renderer) -> Rendering:
@@ -243,7 +243,7 @@ class Block:
         return self.renderings[render]
 
     def _add_flags(self) -> None:
-        # In order of stage, as a flag inherits failures and statuses from those it refers to.
+        # Go in order of stage, as a flag inherits failures and statuses from those it refers to.
         rules_by_key: dict[Key, list[Rule]] = {}
         may_be_fatal: set[Key] = set()
         staged_flags = list(chain.from_iterable(self.staged_flags))
@@ -338,7 +338,7 @@ class Block:
         return self._mask_of(slot for flag in flags for slot in self._slots[flag.key])
 
     def _mask_of(self, slots: Iterable[int]) -> int:
-        # Built as text, because setting bits one by one would copy the whole integer each time.
+        # The mask is built as text, as setting bits one by one would copy the integer each time.
         digits = bytearray(b"0" * self.width)
         for slot in slots:
             digits[-1 - slot] = ord("1")

@@ -18,7 +18,7 @@ from edge.engine.types import NO_STORE, Context, Memberships
 from edge.engine.view import View
 
 MAX_COMPARED_FLAGS = 1024
-"""Evaluating more twice would save little over a request, and hold two more copies of them."""
+"""Evaluating more flags twice would save little over a request, and copy each of them twice."""
 
 MAX_NANOSECONDS = 500_000
 """A context that may take longer is not compared, as all the others would wait for it."""
@@ -38,7 +38,7 @@ class _Side:
     """The changed flags as they were before the change, or as they are after it."""
 
     def __init__(self, moment: Moment, flags: list[Flag]) -> None:
-        # It keeps nothing else of the snapshot, which may be large.
+        # A side keeps only what it needs of the snapshot, which may be large.
         self.flags = sorted(flags, key=attrgetter("key"))
         self.all_flags = with_all_they_rest_on((flag.key for flag in flags), moment.snapshot.flags)
         self.cost = moment.snapshot.cost
@@ -88,7 +88,7 @@ class Change:
         return any(scope.sees(flag) for side in self._sides for flag in side.flags)
 
     def comparison_for(self, scope: Scope) -> "Comparison | None":
-        """None if it has not been compiled."""
+        """None if the change has not been compiled."""
         if not self._is_compiled:
             return None
         before, after = self._sides

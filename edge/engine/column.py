@@ -164,7 +164,7 @@ def _bits_by_item(matchers: list[tuple[Any, int]]) -> dict[Any, int]:
             if item in table:
                 table[item] |= bits
             else:
-                # Not `0 | bits`, which would copy a wide integer that the items can share.
+                # The items share one wide integer, which `0 | bits` would copy.
                 table[item] = bits
     return table
 

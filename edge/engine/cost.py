@@ -23,7 +23,7 @@ _PASS_OVER_BYTE_NANOSECONDS = 20
 _SEARCH_OF_BYTE_NANOSECONDS = 2000
 _HASH_OF_BYTE_NANOSECONDS = 3
 
-# What a value of this size costs is the flags' doing, and nearly every caller would pay it.
+# An ordinary value's cost is not counted: it is the flags' doing, and nearly every caller pays it.
 _ORDINARY_BYTES = 512
 _ORDINARY_ENTRIES = 16
 

@@ -23,7 +23,7 @@ class Difference(NamedTuple):
 
 
 def between_flags(old: Flag, new: Flag) -> Iterator[Difference]:
-    """It leaves out what has changed inside the segments and flags that they refer to."""
+    """Changes inside the segments and flags that the two versions refer to are left out."""
     was_off = wording.is_switched_off(old)
     is_off = wording.is_switched_off(new)
     if is_off and not was_off:
@@ -147,7 +147,7 @@ def _rollout(rule: Rule) -> str:
 
 
 def _share_of_true(outcome: Decision | Split) -> str | None:
-    """None unless it only ever gives true or false."""
+    """None unless the outcome only ever gives true or false."""
     if isinstance(outcome, Decision):
         return {"true": EVERYONE, "false": "0 %"}.get(wording.shown(outcome.value))
     if not all(isinstance(decision.value, bool) for decision in outcome.decisions):
@@ -172,7 +172,7 @@ def _is_same_test(first: Condition, second: Condition) -> bool:
 
 
 def _rule_identity(rule: Rule) -> Hashable:
-    """It is the same for rules that do the same, wherever they stand."""
+    """A value that is equal for rules that do the same, wherever they stand."""
     conditions = frozenset(map(_identity, rule.conditions))
     return conditions, _outcome_identity(rule.outcome), tuple(map(_hashing, rule.buckets()))
 
@@ -195,7 +195,7 @@ def _hashing(bucket: Bucket) -> Hashable:
 
 
 def _comparable(value: Json) -> Hashable:
-    """It copies neither a long list of ids nor a large value. As JSON, 1 is not true."""
+    """A stand-in that copies no long list of ids or large value. As in JSON, 1 is not true."""
     if type(value) is str:
         return value
     return xxh3_128_intdigest(encode(value))

@@ -15,7 +15,7 @@ def chosen_slots(block: Block, context: Context, wanted: int) -> int:
     for reader, path, ruled_out in block.columns:
         failed |= ruled_out(reader(context, path))
 
-    # Each time round takes one layer.
+    # Each pass of the loop clears the rules that one layer has ruled out.
     standing = block.rule_starts
     while failed:
         standing &= ~failed
@@ -51,7 +51,7 @@ def _take_rounds(block: Block, context: Context, standing: int, slots: int) -> i
         _, reader, path = current.attribute
         hash_input = reader(context, path)
         if hash_input is None:
-            # Then even a split that covers every bucket may be skipped.
+            # With nothing to hash, even a split that covers every bucket may be skipped.
             standing ^= current.flips(rules, None)
         else:
             standing ^= current.flips(reachable, hash_input)

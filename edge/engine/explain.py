@@ -22,7 +22,7 @@ class Line:
     """One line of an explanation."""
 
     depth: int
-    """How far it is indented: conditions go under their rule, and tests under their group."""
+    """How far the line is indented: conditions go under their rule, and tests under their group."""
     holds: bool | None
     """None for a heading or a note."""
     text: str
@@ -142,7 +142,7 @@ class Explainer:
         self, trace: RuleTrace, explanation: Explanation, *, depth: int, ends_in_failure: bool
     ) -> None:
         if trace.rule.requirement:
-            # Such a rule holds when the requirement is not met.
+            # A rule with a requirement holds when the requirement is not met.
             is_met = not trace.decided and not ends_in_failure
             explanation.add_step(trace.rule.requirement, depth=depth, holds=is_met)
             return
@@ -228,7 +228,7 @@ class Explainer:
 
 
 def explain_hidden(key: Key, why: str) -> Explanation:
-    """For a flag that the caller gets no answer for."""
+    """Explains a flag that the caller gets no answer for."""
     explanation = Explanation(
         flag=key.name, value=None, variant="", reason=HIDDEN, summary=_as_sentence(why), sdk_gets=""
     )

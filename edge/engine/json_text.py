@@ -25,7 +25,7 @@ UNWRITABLE = (TypeError, UnicodeError, RecursionError)
 """What `encode` raises for a value that is no JSON, or is nested too deep."""
 
 MAX_DEPTH = 254
-"""Of a flag or segment. Parsers and writers recurse, and a reply nests a value further."""
+"""How deep a flag or segment may be. Parsers and writers recurse, and a reply nests it further."""
 
 SMALL_BYTES = 4096
 """A text below this size is not worth a look at the memory."""
@@ -101,7 +101,8 @@ def decode(data: bytes | memoryview | str) -> Json:
             return orjson.loads(data)
     except orjson.JSONDecodeError as error:
         text = _as_bytes(data)
-        # orjson reports that as a fault in the JSON. It says the same of many unclosed brackets.
+        # orjson reports a lack of memory as a fault in the JSON. It also blames memory for many
+        # unclosed brackets.
         is_about_memory = "memory" in error.msg
         if is_about_memory and _is_well_formed(text):
             raise MemoryError from None
@@ -139,7 +140,7 @@ def parsed_size(data: bytes | memoryview | str) -> int:
 
 
 def count_containers(text: bytes) -> int:
-    """At most how many lists and objects it has. Counting is much quicker than a walk."""
+    """At most how many lists and objects the text has. Counting is much quicker than a walk."""
     return text.count(b"{") + text.count(b"[")
 
 
@@ -187,7 +188,7 @@ def _as_bytes(data: bytes | memoryview | str) -> bytes:
 
 
 def _is_well_formed(text: bytes) -> bool:
-    """It builds no value, and so needs no memory."""
+    """This check builds no value, and so needs no memory."""
     try:
         msgspec.json.decode(text, type=Fragment)
     except (ValueError, RecursionError):

@@ -26,7 +26,7 @@ def compile_blocks(
     """
     reusable = {(block.flags, block.staged_flags): block for block in previous}
     previous_starts = {block.flags[0].key for block in previous}
-    # A copy of each, because requests may add to them while this runs in a thread.
+    # Each block's renderings are copied, as requests may add to them while this runs in a thread.
     renderers = {render for block in previous for render in list(block.renderings)}
 
     blocks = []

@@ -83,7 +83,7 @@ class Reader:
             except StopIteration as finished:
                 stack.popitem()
                 self._traces[key] = finished.value
-                # The walk below this one was waiting for it.
+                # The next walk on the stack was waiting for the flag that has just been decided.
                 needed = key
 
         return self._traces[wanted]
@@ -138,7 +138,7 @@ class Reader:
                 return condition.holds
 
     def _group_holds(self, group: Group) -> bool:
-        """Once for each, as thousands of flags may share a group that has a long list."""
+        """Each group is tested once, as thousands of flags may share one that has a long list."""
         if group not in self._group_results:
             self._group_results[group] = all(test.holds(self._context) for test in group.tests)
         return self._group_results[group]

@@ -29,7 +29,7 @@ class Schedule:
     def keys_due(
         self, start: float, end: float, empty_context: Callable[[Attribute, float], Context]
     ) -> set[Key]:
-        """Those with a test that differs at the two Unix times. The clock may have gone back."""
+        """The flags with a test that differs at two Unix times. The clock may have gone back."""
         due = set()
         for (attribute, parse), tests in self._tests.items():
             first = attribute.read(empty_context(attribute, start))

@@ -14,7 +14,7 @@ class NameFilter(NamedTuple):
     names: frozenset[str] = frozenset()
     prefixes: tuple[str, ...] = ()
     leaves_out: bool = False
-    """If so, it admits all other flags instead."""
+    """Whether the filter admits all other flags instead."""
 
     def admits(self, name: str) -> bool:
         is_listed = name in self.names or name.startswith(self.prefixes)
@@ -28,7 +28,7 @@ class Scope(NamedTuple):
     projects: frozenset[str] | None = None
     """None means every project."""
     filters: tuple[NameFilter, ...] = ()
-    """A flag must be admitted by all of them."""
+    """A flag must be admitted by all the filters."""
 
     def sees(self, flag: Flag) -> bool:
         if flag.key.kind != FLAG or self.role in flag.hidden_from:
@@ -38,7 +38,7 @@ class Scope(NamedTuple):
         return all(name_filter.admits(flag.key.name) for name_filter in self.filters)
 
     def why_hidden(self, flag: Flag) -> str:
-        """For a flag that it does not see."""
+        """The reason in words, for a flag that this scope does not see."""
         if self.role in flag.hidden_from:
             return f"the flag is not made available to {self.role} keys"
         if self.projects is not None and flag.project not in self.projects:

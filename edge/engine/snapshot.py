@@ -20,7 +20,7 @@ from edge.engine.views import Views
 T = TypeVar("T")
 
 MAX_CACHE_ENTRIES = 4096
-# The cache may hold so many times the document's size, or else the least.
+# The cache may hold so many times the document's size, and at least LEAST_CACHE_BYTES.
 CACHED_DOCUMENTS = 8
 LEAST_CACHE_BYTES = 8 * 1024 * 1024
 

@@ -42,7 +42,7 @@ class Attribute(NamedTuple):
 
     name: str
     reader: Callable[[Context, Any], Any]
-    """Given the context and `path`, it gives the value, or None if that is missing."""
+    """Gives the value from the context and `path`, or None if the value is missing."""
     path: Hashable = None
 
     def read(self, context: Context) -> Any:
@@ -154,7 +154,7 @@ class Rule:
     requirement: str = ""
     """For a rule that turns away whoever lacks something, such as a parent: what that is."""
     is_default: bool = False
-    """Whether it stands for the flag's default, which is a split and so cannot be the fallback."""
+    """Whether the rule stands for a default that is a split, and so cannot be the fallback."""
 
     def decisions(self) -> tuple[Decision, ...]:
         if isinstance(self.outcome, Split):
@@ -207,7 +207,7 @@ class Flag:
             yield from rule.conditions
 
     def tests(self) -> Iterator[Test]:
-        """Its own, and those of its groups."""
+        """The flag's own tests, and those of its groups."""
         for condition in self.conditions():
             if isinstance(condition, Test | Group):
                 yield from tests_of(condition)

@@ -55,7 +55,7 @@ class View:
                 yield block.flag_at[slot]
 
     def names(self) -> tuple[str, ...]:
-        """Made once, so that all who keep them share them."""
+        """The flags' names. The tuple is made once, so that all who keep it share it."""
         if self._names is None:
             self._names = tuple(flag.key.name for flag in self.flags())
         return self._names
@@ -82,7 +82,7 @@ class View:
         pieces: list[bytes] = []
         reader = None
         for block, wanted in self.parts:
-            # Looking first saves a call on nearly every request.
+            # Looking in `renderings` first saves a call on nearly every request.
             rendering = block.renderings.get(render) or block.rendering(render)
             tables = rendering.tables
             chosen = chosen_slots(block, context, wanted)

@@ -20,12 +20,12 @@ from edge.engine.view import View
 
 MAX_VIEWS = 4096
 
-# The budget is in flags: so many for each flag of the snapshot, or else the least.
+# The budget is in flags: so many for each flag of the snapshot, and at least LEAST_BUDGET.
 BUDGET_PER_FLAG = 2
 LEAST_BUDGET = 8192
 # What a view's own columns take, as a number of flags.
 VIEW_OVERHEAD = 16
-# Blocks of its own must spare a scope at least this many flags.
+# A scope gets blocks of its own only if they spare it at least this many flags.
 LEAST_FLAGS_SPARED = 32
 
 
@@ -40,7 +40,7 @@ class Views:
         self._budget = max(LEAST_BUDGET, BUDGET_PER_FLAG * len(all_flags))
         self._has_run_short = False
         self.in_use: Cache[Scope, View] = Cache(max_entries=MAX_VIEWS)
-        """Those that callers have asked for. Requests look here first, which spares them a call."""
+        """The views that callers have asked for. Requests look here first, to spare a call."""
 
     def get(self, scope: Scope) -> View:
         view = self.in_use.get(scope)
@@ -89,7 +89,7 @@ class Views:
             self._all_flags,
             previous=previous_blocks,
             before_block=before_block,
-            # So that the columns' caches follow the budget too, however many views there are.
+            # The columns' caches follow the budget too, however many views there are.
             cached_values=min(len(flags) + VIEW_OVERHEAD, MAX_CACHED_VALUES),
         )
         view = View.of(blocks, scope, self._all_flags)
@@ -101,7 +101,7 @@ class Views:
 
     def take_over_from(self, previous: "Views", before_block: Callable[[], None]) -> None:
         """Compile again what the previous snapshot had, so that no key is slower after a change."""
-        # A copy, because requests may add to it while this runs in a thread.
+        # The compiled views are copied, as requests may add to them while this runs in a thread.
         for scope, view in previous._compiled.copy().items():
             makes_room = previous._has_run_short and scope not in previous.in_use
             if not makes_room and self.reserve(scope):

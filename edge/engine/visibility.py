@@ -21,7 +21,7 @@ class Visibility:
     def __init__(self, flags: Sequence[Flag], slots: Sequence[range]) -> None:
         """`slots` has each flag's slots."""
         self._names = [flag.key.name for flag in flags]
-        # One more than there are flags, so that each flag ends where the next starts.
+        # There is one more start than there are flags, so each flag ends where the next starts.
         self._starts = [0, *(flag_slots.stop for flag_slots in slots)]
 
         self._by_role = dict.fromkeys(Role, self._between(0, len(flags)))
@@ -45,7 +45,7 @@ class Visibility:
         mask = 0
         wanted_names: Iterable[str] = name_filter.names
         if len(name_filter.names) > len(names):
-            # Or a long list would cost its whole length in every block.
+            # A long list is cut to this block's names, so that no block pays for its whole length.
             wanted_names = name_filter.names.intersection(names)
 
         for name in wanted_names:
@@ -62,7 +62,7 @@ class Visibility:
     def _starting_with(self, prefix: str) -> int:
         first = bisect_left(self._names, prefix)
 
-        # Those that start with "ab" end where "ac" would be.
+        # The names that start with "ab" end where "ac" would be.
         stem = prefix.rstrip(_LAST_CHARACTER)
         end = len(self._names)
         if stem:

@@ -42,7 +42,7 @@ class PluginCode:
     def __init__(self, sources: Mapping[str, SourceFile] | None = None) -> None:
         """`sources` are those of another PluginCode. What they lack is read from disk."""
         self.sources = dict(sources or {})
-        """By the name of the module, or by the path of a file that the config names."""
+        """Each source, by its module's name, or by the path of a file that the config names."""
 
     @contextmanager
     def replacing_earlier_version(self) -> Iterator[None]:
@@ -73,7 +73,7 @@ class PluginCode:
                 module = importlib.import_module(location)
             function: Callable[..., Any] = vars(module)[name]
         except BaseException as error:
-            # Not only Exception: code that calls sys.exit() must not end the server.
+            # BaseException is caught, because code that calls sys.exit() must not end the server.
             cause = f"{type(error).__name__}: {error}"
             raise ConfigError(f"{reference} cannot be loaded: {cause}") from None
         finally:

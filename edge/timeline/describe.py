@@ -23,7 +23,7 @@ MAX_ITEMS = 20
 MAX_LINES = 6
 MAX_LINE_LENGTH = 300
 MAX_NAME_LENGTH = 100
-# Enough for a list of 100,000 UUIDs.
+# The budget for parsing is enough for a list of 100,000 UUIDs.
 MAX_PARSED_BYTES = 4 * 1024 * 1024
 
 _NO_RULE_CHANGED = "edited, with no change to the rules in force"
@@ -119,7 +119,7 @@ def _names_that_differ(old: Mapping[str, bytes], new: Mapping[str, bytes]) -> li
 def _segments_by_name(
     environment: Environment, document: Document, wanted: list[str]
 ) -> dict[str, str]:
-    """The key of each. It may be a mere number, and even shift when another segment is added."""
+    """Each segment's key, which may be a mere number, and even shift when another is added."""
     keys = {}
     for key in document.segments.keys() & wanted:
         name = member_of(document.segments[key], environment.dialect.segment_name)
@@ -150,7 +150,7 @@ def _flag_item(name: str, before: _Version, after: _Version) -> Item:
 
 
 def _changed_segment(name: str, before: _Version, after: _Version, *, users: list[str]) -> Item:
-    """Its rules are found through a flag that uses it."""
+    """The segment's rules are found through a flag that uses it."""
     if not users:
         return Item("segment", _short(name), "changed", lines=("no flag uses it directly",))
 

@@ -19,7 +19,7 @@ class Item(Struct, frozen=True):
     topics: tuple[str, ...] = ()
     """A few fixed words, which are safe to log."""
     lines: tuple[str, ...] = ()
-    """Before and after. These quote the rules."""
+    """How the item was before and is after. These lines quote the rules."""
 
 
 class Replaced(Struct, frozen=True):
@@ -34,21 +34,21 @@ class Entry(Struct, frozen=True):
     """One sync that changed something."""
 
     at: float
-    """When it arrived here, in Unix seconds."""
+    """When the change arrived here, in Unix seconds."""
     earliest: float
-    """When the flags before it were last known to be current."""
+    """When the flags before the change were last known to be current."""
     items: tuple[Item, ...]
     more_items: int
-    """How many were left out."""
+    """How many items were left out."""
     replaced: tuple[Replaced, ...] | None
-    """All that is needed to undo it; or None once that has been dropped to save room."""
+    """All that is needed to undo the change; or None once that has been dropped to save room."""
 
     def replaced_bytes(self) -> int:
         return sum(len(item.key) + len(item.text or "") for item in self.replaced or ())
 
 
 def replaced_items(old: Document, new: Document) -> tuple[Replaced, ...] | None:
-    """None if they would not fit in a timeline."""
+    """The old version of each item that differs, or None if they would not fit in a timeline."""
     replaced = []
     room = MAX_REPLACED_BYTES
     for section in SECTIONS:

@@ -22,7 +22,7 @@ class SavedTimeline(NamedTuple):
     began_at: float
     entries: tuple[Entry, ...]
     digest: int
-    """Of the document that the last entry led to."""
+    """The digest of the document that the last entry led to."""
 
 
 class Timeline:
@@ -32,7 +32,7 @@ class Timeline:
         self.environment = environment
         self.document: Document | None = None
         self.began_at = time.time()
-        """Since when it knows of every change."""
+        """The time since which the timeline knows of every change."""
         self.entries: tuple[Entry, ...] = ()
         """Oldest first."""
         self.out_of_touch_since: float | None = None
@@ -78,13 +78,14 @@ class Timeline:
 
             earlier = saved.entries
             if saved.digest != await asyncio.to_thread(lambda: document.digest):
-                # It was saved in the midst of a change. Its words hold, but it cannot be undone.
+                # The backup was saved in the midst of a change. Its entries' words hold, but they
+                # cannot be undone.
                 earlier = tuple(structs.replace(entry, replaced=None) for entry in earlier)
 
             has_gap = first.digest != document.digest
             overlaps = bool(earlier) and earlier[-1].at > self.began_at
             if overlaps and (has_gap or self.entries):
-                # This process wrote it, or a replica that has seen the same changes.
+                # The backup is from this process, or a replica that has seen the same changes.
                 return
             if has_gap:
                 entry = await self._entry_for(document, first, at=self.began_at, earliest=as_of)
@@ -123,7 +124,7 @@ class Timeline:
         return structs.replace(entry, items=tuple(items), more_items=more_items)
 
     def _keep(self, entries: tuple[Entry, ...]) -> None:
-        """The oldest lose first what is needed to undo them, and later their place."""
+        """The oldest entries lose first what is needed to undo them, and later their place."""
         if len(entries) > MAX_ENTRIES:
             self.began_at = entries[-MAX_ENTRIES - 1].at
 

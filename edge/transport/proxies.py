@@ -68,7 +68,7 @@ def _parse_proxy(named_by: str, text: str) -> ForwardProxy:
 
 
 def parse_url(text: str) -> httpx.URL | None:
-    """None if it has no host and port that could be connected to."""
+    """None if the text has no host and port that could be connected to."""
     try:
         url = httpx.URL(text)
         has_host = bool(url.host) and b"%20" not in url.raw_host

@@ -116,7 +116,7 @@ def _errors_naming(setting: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        # The file is not at fault.
+        # A shortage of memory or of file descriptors is not the file's fault.
         if error.errno in _SHORTAGES:
             raise
         raise ConfigError(

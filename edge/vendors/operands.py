@@ -85,7 +85,7 @@ def unix_nanoseconds(found: re.Match[str] | None) -> int | None:
 
 def compile_search(pattern: str, *, ignore_case: bool = False) -> Callable[[str], bool] | None:
     """An unanchored search that takes linear time, or None if the pattern is invalid."""
-    # Most flag sets have no pattern, and are spared its memory.
+    # The import is here because most flag sets have no pattern, and are spared RE2's memory.
     import re2
 
     memory.require_room(_PATTERN_BYTES)

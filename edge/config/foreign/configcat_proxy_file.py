@@ -12,13 +12,13 @@ from edge.engine.types import Json
 from edge.errors import ConfigError
 
 _PREFIX = "CONFIGCAT"
-# The variables of these hold JSON.
+# Each of these options is one variable, which holds the whole object as JSON.
 _WHOLE_OBJECTS = ("headers", "auth_headers", "default_user_attributes")
 _OTHER_SPELLINGS = {"heart_beat_interval": "HEARTBEAT_INTERVAL"}
 
 
 def read(path: Path, text: str) -> ToolFile:
-    # Only those who have such a file spend memory on its parser.
+    # The import is here so that only those who have a YAML file spend memory on its parser.
     from edge.config import yaml_text
 
     try:
@@ -44,7 +44,7 @@ def read(path: Path, text: str) -> ToolFile:
 
 
 def _mapping(value: Json, path: Path, place: str) -> dict[str, Json]:
-    """A copy, as an alias lets several places share one."""
+    """Gives a copy, as a YAML alias lets several places share one mapping."""
     if value is None:
         return {}
     if not isinstance(value, dict):
@@ -71,5 +71,6 @@ def _as_text(value: Json) -> str:
     try:
         return encode(value).decode()
     except TypeError:
-        # Such as a number too large for JSON. Whoever reads the variable will refuse it by name.
+        # JSON cannot hold some values, such as a huge number. Whoever reads the variable will
+        # refuse it by name.
         return str(value)

@@ -47,7 +47,7 @@ def from_variables(variables: Mapping[str, str]) -> LoadedConfig:
 
 
 def from_variables_of_any_tool(variables: Mapping[str, str]) -> LoadedConfig:
-    """Also takes Unleash Edge's, for when nothing says where the settings are."""
+    """Also takes Unleash Edge's variables, for when nothing says where the settings are."""
     tool = _tool_of(variables)
     if tool is None and variables.get("UPSTREAM_URL"):
         tool = unleash_edge.EDGE

@@ -155,7 +155,7 @@ def _add(entry: gcfg.Entry, file: ToolFile) -> None:
 
     name = section and _known_spelling(entry.name, SECTIONS[section], line=entry.line)
     if not section or not name:
-        # It may be that of a later Relay.
+        # An unknown setting only gets a warning, because it may be that of a later Relay.
         place = f"[{entry.section}] {entry.name} in {file.path}"
         file.warnings.append(f"{place} is not a setting of Relay 8.10, and has no effect")
         return

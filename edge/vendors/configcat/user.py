@@ -53,7 +53,7 @@ def parse_number(raw: Json) -> tuple[float, ...] | None:
 
     trimmed = raw.replace(",", ".").strip(_WHITESPACE)
     if trimmed == "NaN":
-        # A number, but one that no comparison matches.
+        # NaN counts as a number, but one that no comparison matches.
         return ()
     if _NUMBER.fullmatch(trimmed):
         return (float(trimmed),)

@@ -20,7 +20,7 @@ SETTING_TYPES = {
     2: SettingType("i", int),
     3: SettingType("d", float),
 }
-"""By the number in a setting's `t`."""
+"""Each type, by the number in a setting's `t`."""
 
 
 def unwrap_value(wrapper: Json, type_number: int) -> Json:

@@ -160,7 +160,7 @@ def _read_bucket_key(context: Context, path: tuple[str, ...]) -> bytes | None:
 
 
 def _read_bucket_key_with_secondary(context: Context, path: tuple[str, ...]) -> bytes | None:
-    """The same, followed by the `secondary` key that a user in the legacy form may have."""
+    """The bytes to hash, followed by the `secondary` key that a legacy user may have."""
     bucket_key = _read_bucket_key(context, path)
     if bucket_key is None:
         return None

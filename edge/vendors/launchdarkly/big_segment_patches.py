@@ -11,7 +11,7 @@ import msgspec
 
 from edge.engine.document import Document
 
-# About a thousand members.
+# A slice holds about a thousand members.
 _SLICE_BYTES = 48 * 1024
 _NO_MEMBERS = msgspec.Raw(b"null")
 
@@ -78,7 +78,7 @@ def _in_slices(array: msgspec.Raw) -> Iterator[list[str]]:
         yield msgspec.json.decode(text, type=list[str] | None) or []
         return
 
-    # Without its brackets.
+    # The array's brackets are dropped, as each slice gets its own.
     text = text[1:-1]
     while text:
         piece = bytes(text[:_SLICE_BYTES])

@@ -30,11 +30,12 @@ MAX_SENDERS = 200
 MAX_DIAGNOSTICS = 500
 # About what an event costs in memory, beyond its text.
 _ENTRY_BYTES = 50
-# The payload id, and gzip's own header.
+# A batch takes this much for its payload id and gzip's own header.
 _FRAMING_BYTES = 120
 _GZIP_LEVEL = 1
 
-# Each role's analytics events are a kind of usage, named by their path. This is the only other.
+# Each role's analytics events are a kind of usage, named by their path. Diagnostics are the only
+# other kind.
 _DIAGNOSTICS = "diagnostics"
 
 _TOO_MANY_SENDERS = f"events came from more than {MAX_SENDERS} kinds of sender at once"
@@ -109,7 +110,7 @@ class LaunchDarklyEventQueue:
         headers = dict(batch.headers)
         headers["Content-Type"] = "application/json"
 
-        # A frontend's key is in the path instead.
+        # A frontend's key goes in the path, and so needs no header.
         if batch.path in _BACKEND_PATHS:
             headers[self._key_header] = self._token
         elif batch.sdk_key:

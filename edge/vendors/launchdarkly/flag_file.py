@@ -61,7 +61,7 @@ def read_file(payload: Json) -> Document:
 def find_mistakes(payload: Json) -> Iterator[str]:
     yield from find_misspellings(payload, _FILE)
 
-    # A flag that says "no" has been thought about.
+    # A flag that is hidden from browsers in so many words needs no warning: that was a choice.
     flags: dict[str, Json] = optional(payload, "flags", {})
     unmarked = [
         key

@@ -97,7 +97,7 @@ class _FlagLowerer:
     def _hidden_from(self) -> tuple[Role, ...]:
         availability = self._flag.get("clientSideAvailability")
         if availability is None:
-            # The older form, in which mobile keys see every flag.
+            # A flag in the older form has only `clientSide`, and mobile keys always see it.
             availability = {
                 "usingMobileKey": True,
                 "usingEnvironmentId": self._flag.get("clientSide"),
@@ -137,7 +137,7 @@ class _FlagLowerer:
         """
         user_targets = optional_list(self._flag, "targets")
         user_targets_by_variation = {}
-        # In reverse, so that the first entry with each variation wins.
+        # The targets are read in reverse, so that the first entry with each variation wins.
         for target in reversed(user_targets):
             variation = optional(target, "variation", 0)
             user_targets_by_variation[variation] = target
@@ -312,7 +312,7 @@ class _FlagLowerer:
             if value:
                 result[name] = value
 
-        # Zero counts, as it means that no event is sent.
+        # A sampling ratio of zero is kept, as it means that no event is sent.
         if self._flag.get("samplingRatio") is not None:
             result["samplingRatio"] = self._flag["samplingRatio"]
         return result

@@ -72,7 +72,7 @@ def _parser_for(convert: Callable[[Json], Any]) -> Parser:
 
 def _to_scalar(value: Json) -> Hashable:
     if type(value) is bool:
-        # Tagged, because in Python True equals 1.
+        # A boolean is tagged, because in Python True equals 1.
         return ("bool", value)
     if type(value) is str:
         return value

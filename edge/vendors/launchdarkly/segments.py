@@ -47,7 +47,7 @@ def _lower_big_segment(key: Key, segment: Json, source: DocumentView) -> Flag:
     has_member = attributes.has_member(kind)
     lacks_member = replace(has_member, operator="is absent", negate=False, otherwise=True)
 
-    # This is at best. What the store's status really is comes with the context.
+    # HEALTHY is the best case. The store's real status comes with the context.
     inside = replace(IN, store_status=StoreStatus.HEALTHY)
     outside = replace(OUT, store_status=StoreStatus.HEALTHY)
     segment_id = f"{key.name}.g{required(segment, 'generation', int)}"

@@ -29,9 +29,9 @@ class Item(NamedTuple):
 
     version: int
     salt: str | None
-    """It is drawn when an item is created, so versions count only between equal ones."""
+    """A salt is drawn when an item is created, so versions count only between equal salts."""
     digest: int | None
-    """Of all but its version. It is None for an item that has been deleted."""
+    """A hash of all but the item's version. It is None for an item that has been deleted."""
 
 
 Name: TypeAlias = tuple[Section, str]

@@ -56,7 +56,8 @@ class Applications:
         return self._queue(key, entry, units=1)
 
     def note_seen(self, reporter: Reporter) -> None:
-        # Unleash does not list such an app, and would take ours for a backend one.
+        # Unleash does not list a frontend app with no SDK version, and would take our entry for a
+        # backend app's.
         if reporter.sdk_type == "frontend" and not reporter.sdk_version:
             return
 
@@ -77,7 +78,7 @@ class Applications:
     def _entry_for(self, application: dict[str, Json]) -> bytes:
         proxies = [*(application.get("connectVia") or ()), self.proxy]
         entry = application | {"environment": self._environment, "connectVia": proxies}
-        # Unleash 5 reads only this.
+        # Unleash 5 reads only `project`, and not `projects`.
         if len(application.get("projects") or ()) == 1:
             entry["project"] = application["projects"][0]
         return encode(entry)

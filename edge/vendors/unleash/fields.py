@@ -64,7 +64,7 @@ def _read_time_or_now(context: Context, name: str) -> str:
 
 @lru_cache(maxsize=1)
 def _iso_time(tenths_of_seconds: int) -> str:
-    """Fine enough for a release to be on time, and coarse enough for requests to share it."""
+    """Tenths are fine enough for a release to be on time, and let requests share the text."""
     seconds, tenths = divmod(tenths_of_seconds, 10)
     return time.strftime(f"%Y-%m-%dT%H:%M:%S.{tenths}Z", time.gmtime(seconds))
 

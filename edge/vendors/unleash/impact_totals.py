@@ -56,7 +56,7 @@ class ImpactTotals:
         self._max_batch_bytes = max_batch_bytes
         self._families: dict[str, _Family] = {}
         self._known_types: dict[str, _KnownType] = {}
-        """By name, the least recently seen first. They outlast a delivery, as Unleash's do."""
+        """Types by name, least recently seen first. They outlast a delivery, as Unleash's do."""
 
     def is_empty(self) -> bool:
         return not self._families
@@ -97,7 +97,7 @@ class ImpactTotals:
         return None
 
     def take_arrays(self) -> Iterator[tuple[bytes, int]]:
-        """Empties it. Each result is a JSON array of metrics for one batch, and its units."""
+        """Empties the totals. Gives a JSON array of metrics for each batch, with its units."""
         families = list(self._families.values())
         self._families = {}
         return self._arrays_of(families)
@@ -134,7 +134,7 @@ class ImpactTotals:
             del self._known_types[next(iter(self._known_types))]
 
     def _entries(self, family: _Family) -> Iterator[tuple[bytes, int]]:
-        """One entry if it fits, because Unleash starts a metric anew when it meets a new label."""
+        """A family is one entry if it fits, as Unleash starts a metric anew at each new label."""
         samples = []
         for labels, numbers in family.series.items():
             samples.append((encode(_sample(family, labels, numbers)), family.units[labels]))

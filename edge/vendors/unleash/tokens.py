@@ -25,7 +25,7 @@ class Validation:
         self._base_url = base_url
         self._environment = environment
         self._key_header = key_header
-        # The server refuses this call if it carries a token of ours.
+        # The server refuses a call to /edge/validate if it carries a token of ours.
         self._call = Call(f"{base_url}/edge/validate", {"Content-Type": "application/json"})
 
     def concerns(self, token: str) -> bool:
@@ -59,7 +59,8 @@ class Validation:
         return scopes
 
     def _is_of_our_environment(self, token: str, entry: Json) -> bool:
-        # Up to 7.4, Unleash does not say. The token's own text does, as it is part of the secret.
+        # Up to 7.4, Unleash does not name a token's environment. The token's own text does, and can
+        # be trusted, as it is part of the secret.
         if entry.get("environment") is None:
             return self.concerns(token)
         return bool(entry["environment"] == self._environment)

@@ -27,7 +27,7 @@ _MAX_VARIANTS = 50
 
 _SECONDS_PER_HOUR = 3600
 _BULK_PATH = "/api/client/metrics/bulk"
-# Early releases of Unleash 5 take the same body here, and only here.
+# Early releases of Unleash 5 take the same bulk body, but only at this older path.
 _OLD_BULK_PATH = "/edge/metrics"
 
 # Each kind is a member of the body. It is sent alone, because one entry that the server refuses
@@ -58,7 +58,7 @@ class UnleashUsageQueue:
         self._environment = environment
         self._budget = ByteBudget(max_bytes, minor_kinds=self.minor_kinds)
         self._counts: dict[tuple[str, int], AppCounts] = {}
-        """By app and hour."""
+        """The counts, by app and hour."""
         self._applications = Applications(self._budget, environment=environment, proxy=proxy)
         self._impact_totals = ImpactTotals(self._budget, max_batch_bytes=MAX_BATCH_BYTES)
 
@@ -98,7 +98,7 @@ class UnleashUsageQueue:
         return Call(self._base_url + batch.path, self._headers, batch.body)
 
     def older_call_for(self, batch: UsageBatch) -> Call | None:
-        # That route refuses a call which carries a token of ours.
+        # The older route refuses a call which carries a token of ours.
         headers = {"Content-Type": "application/json"}
         return Call(self._base_url + _OLD_BULK_PATH, headers, batch.body)
 
@@ -152,7 +152,7 @@ class UnleashUsageQueue:
         return None
 
     def _add_variants(self, total: FlagCount, added: dict[str, int]) -> None:
-        """One that does not fit loses no unit, as its evaluations are among `yes` and `no`."""
+        """A variant that does not fit loses no unit, as `yes` and `no` count its evaluations."""
         variants = total.variants = total.variants or {}
         for name, times in added.items():
             if name in variants:
@@ -176,7 +176,7 @@ class UnleashUsageQueue:
                 "featureName": flag,
                 "appName": counts.app,
                 "environment": self._environment,
-                # Without this, the server loses other senders' rows too.
+                # If a row has no timestamp, the server loses other senders' rows too.
                 "timestamp": datetime.fromtimestamp(counts.time, UTC),
                 "yes": count.yes,
                 "no": count.no,
