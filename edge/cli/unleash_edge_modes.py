@@ -123,10 +123,6 @@ def flag_for(variable: str) -> str:
     return "--" + variable.lower().replace("_", "-")
 
 
-def _variable_for(flag: str) -> str:
-    return flag.removeprefix("--").upper().replace("-", "_")
-
-
 class _ModeCommand(click.Command):
     """Makes its many flags only when they are needed, as a server keeps them for good."""
 
@@ -206,7 +202,7 @@ def _record_flag(_: click.Context, flag: click.Parameter, value: bool | tuple[st
         return
 
     long_spelling = flag.opts[0]
-    variable = _variable_for(long_spelling)
+    variable = long_spelling.removeprefix("--").upper().replace("-", "_")
     if value is True:
         variables_from_flags()[variable] = "true"
     else:

@@ -119,12 +119,8 @@ def _read_any_form(record: dict[str, Json]) -> tuple[Dialect, Attributes]:
     # Either vendor's context may have the other's name for the key, as a plain attribute.
     has_key = "key" in record and ("kind" in record or "userId" not in record)
     if has_key or record.get("kind") == "multi":
-        return LAUNCHDARKLY, read_context(_with_kind(record))
+        # Without a kind, LaunchDarkly would drop all but its built-in and "custom" attributes.
+        if "kind" not in record and "custom" not in record:
+            record = {"kind": "user", **record}
+        return LAUNCHDARKLY, read_context(record)
     return UNLEASH, from_body({"context": record})
-
-
-def _with_kind(context: dict[str, Json]) -> dict[str, Json]:
-    """Without a kind, LaunchDarkly would drop all but its built-in and "custom" attributes."""
-    if "kind" in context or "custom" in context:
-        return context
-    return {"kind": "user", **context}

@@ -13,7 +13,7 @@ from edge.comparison.sdk_view import SdkView
 from edge.comparison.sides import Side, differing_flags, split_line
 from edge.comparison.users import User
 from edge.engine.json_text import encode
-from edge.engine.tree import Flag
+from edge.engine.tree import Flag, Test, with_all_they_rest_on
 from edge.engine.types import Context, StoreStatus
 from edge.environment.flag_sources import FlagSource
 from edge.errors import EdgeError
@@ -44,6 +44,11 @@ class Served(NamedTuple):
 
     def odds(self, context: Context, sdk: SdkView) -> Odds | None:
         return odds_of(self.flag, self.source.snapshot.flags, context, sdk.encoded_result)
+
+    def tests(self) -> list[Test]:
+        """The tests of the flag, and of all that it rests on."""
+        flags = with_all_they_rest_on([self.flag.key], self.source.snapshot.flags)
+        return [test for flag in flags.values() for test in flag.tests()]
 
 
 class Example(NamedTuple):

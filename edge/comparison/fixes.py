@@ -102,9 +102,8 @@ class Fixes:
         if settings.toggles_like_unleash:
             fixes.append(f"Add to {home}: toggles_like_unleash = true")
         for name, setting in settings.attributes.items():
-            fixes.append(
-                f"Add to {home}: attributes.{_toml_key(name)} = {as_inline_table(setting)}"
-            )
+            toml_key = name if _BARE_TOML_KEY.fullmatch(name) else encode(name).decode()
+            fixes.append(f"Add to {home}: attributes.{toml_key} = {as_inline_table(setting)}")
         for name in search.names_with_mixed_types():
             fixes.append(f"The rules of {home} read {name} as several types. Give them all one.")
 
@@ -139,9 +138,3 @@ def _other_spelling(name: str, *, lacking: Side, having: Side) -> str | None:
         if other not in known and normalise_name(other) == normalise_name(name):
             return f"{lacking.name} calls it {other!r}. The names must be the same."
     return None
-
-
-def _toml_key(name: str) -> str:
-    if _BARE_TOML_KEY.fullmatch(name):
-        return name
-    return encode(name).decode()

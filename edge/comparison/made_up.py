@@ -78,7 +78,8 @@ class _Maker:
         earlier_ways: deque[Way] = deque(maxlen=MAX_EARLIER_RULES)
 
         for way in ways_of(flag):
-            draft = self._search.reach(flag, way, self._new_draft())
+            blank = Draft(f"user-{next(self._numbers)}", values={}, needs={})
+            draft = self._search.reach(flag, way, blank)
             if draft is None:
                 continue
 
@@ -107,9 +108,6 @@ class _Maker:
             for rule in missed
             if id(rule) not in winners
         ]
-
-    def _new_draft(self) -> Draft:
-        return Draft(f"user-{next(self._numbers)}", values={}, needs={})
 
     def _user_and_copies(self, draft: Draft) -> Iterator[User]:
         """The copies differ in just the ids that rollouts hash."""

@@ -4,20 +4,15 @@ Those are rules with hashed values, big segments or custom strategies.
 """
 
 from edge.comparison.findings import Served
-from edge.engine.tree import Test, with_all_they_rest_on
+from edge.engine.tree import Test
 
 
 def has_untried_rules(old: Served, new: Served) -> bool:
-    old_tests = _tests_of(old)
-    new_tests = _tests_of(new)
+    old_tests = old.tests()
+    new_tests = new.tests()
     if not any(test.is_opaque for test in old_tests + new_tests) or _are_copies(old, new):
         return False
     return _any_untried(old_tests, other=new_tests) or _any_untried(new_tests, other=old_tests)
-
-
-def _tests_of(served: Served) -> list[Test]:
-    flags = with_all_they_rest_on([served.flag.key], served.source.snapshot.flags)
-    return [test for flag in flags.values() for test in flag.tests()]
 
 
 def _are_copies(old: Served, new: Served) -> bool:

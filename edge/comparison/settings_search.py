@@ -17,7 +17,7 @@ from edge.comparison.users import KEY_NAMES
 from edge.config.model import AttributeSettings, AttributeType
 from edge.dialects.launchdarkly import USER
 from edge.engine.explain import normalise_name
-from edge.engine.tree import Test, with_all_they_rest_on
+from edge.engine.tree import Test
 from edge.engine.types import Decision, Json
 from edge.environment.attributes import converted
 from edge.environment.toggles import as_toggle
@@ -167,11 +167,10 @@ def _tests_by_name(flags: Iterable[Served]) -> Iterator[tuple[str, Test]]:
     """The tests that the flags rest on, each with the name that attribute settings know it by."""
     for served in flags:
         dialect = served.source.environment.dialect
-        for flag in with_all_they_rest_on([served.flag.key], served.source.snapshot.flags).values():
-            for test in flag.tests():
-                place = dialect.place_of(test.attribute.path)
-                if place is not None and place[:-1] in ((), (USER,)):
-                    yield place[-1], test
+        for test in served.tests():
+            place = dialect.place_of(test.attribute.path)
+            if place is not None and place[:-1] in ((), (USER,)):
+                yield place[-1], test
 
 
 def _likely_types(test: Test, value: Json) -> tuple[AttributeType, ...]:

@@ -37,7 +37,7 @@ def condition(item: Condition) -> str:
     """What a condition asks. A group is only named."""
     match item:
         case Test():
-            return _describe_test(item)
+            return f"{item.attribute.name} {item.operator} {listed(item.operands)}".rstrip()
         case Share(bucket, below):
             return f"in the first {percent(below, bucket)} by {bucket.attribute.name}"
         case Group():
@@ -83,10 +83,6 @@ def listed(values: Sequence[Json]) -> str:
     if left_out > 0:
         text += f" and {left_out:,} more"
     return text
-
-
-def _describe_test(test: Test) -> str:
-    return f"{test.attribute.name} {test.operator} {listed(test.operands)}".rstrip()
 
 
 def _describe_split(split: Split) -> str:

@@ -52,15 +52,12 @@ class Plugins:
                 self._metrics.add(PLUGIN_ERRORS, self._environment, name)
                 if type(error) not in logged_errors:
                     logged_errors.add(type(error))
-                    self._log_error(reference, error)
+                    # The error's message could quote the context, so only its type is logged.
+                    cause = f"{reference} raised {type(error).__name__}"
+                    log.error("%s: %s; further ones are only counted", self._environment, cause)
                 return on_error
 
         return guarded
-
-    def _log_error(self, reference: str, error: BaseException) -> None:
-        # The error's message could quote the context, so only its type is logged.
-        cause = f"{reference} raised {type(error).__name__}"
-        log.error("%s: %s; further ones are only counted", self._environment, cause)
 
 
 def _as_json_object(attributes: Mapping[str, Any] | None) -> Any:

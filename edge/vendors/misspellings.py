@@ -29,7 +29,9 @@ def members(names: str, **nested: Shape) -> Shape:
 def find_misspellings(value: Json, shape: Shape, where: str = "") -> Iterator[str]:
     if isinstance(value, list):
         for index, entry in enumerate(value):
-            yield from find_misspellings(entry, shape, f"{where}[{_label(entry, index)}]")
+            has_name = isinstance(entry, dict) and isinstance(entry.get("name"), str)
+            label = repr(entry["name"]) if has_name else index
+            yield from find_misspellings(entry, shape, f"{where}[{label}]")
     if not shape or not isinstance(value, dict):
         return
 
@@ -42,12 +44,6 @@ def find_misspellings(value: Json, shape: Shape, where: str = "") -> Iterator[st
             meant = _nearest(name, tuple(shape))
             if meant:
                 yield f"{place} is ignored; did you mean {meant}?"
-
-
-def _label(entry: Json, index: int) -> str:
-    if isinstance(entry, dict) and isinstance(entry.get("name"), str):
-        return repr(entry["name"])
-    return str(index)
 
 
 @lru_cache(maxsize=256)

@@ -6,6 +6,7 @@ followed by the names that lead to one of its attributes: ("user", "address", "c
 
 import re
 import struct
+from dataclasses import replace
 from typing import Literal
 
 from edge.dialects.launchdarkly import SECONDARY, USER
@@ -72,7 +73,7 @@ def _read_path(context: Context, path: tuple[str, ...]) -> Json:
 
 def key_is_one_of(kind: str, keys: tuple[str, ...]) -> Test:
     return Test(
-        attribute=_key_attribute(kind),
+        attribute=attribute_at((kind or USER, "key")),
         parse=_parse_key,
         matcher=OneOf(frozenset(keys)),
         operator="in",
@@ -82,14 +83,7 @@ def key_is_one_of(kind: str, keys: tuple[str, ...]) -> Test:
 
 def has_member(kind: str) -> Test:
     """A test that the context has a member of this kind. Every member has a key."""
-    return Test(
-        attribute=_key_attribute(kind),
-        parse=_parse_key,
-        matcher=OneOf(frozenset()),
-        operator="is present",
-        operands=(),
-        negate=True,
-    )
+    return replace(key_is_one_of(kind, ()), operator="is present", negate=True)
 
 
 def is_in_stored_list(
@@ -114,10 +108,6 @@ def _read_stored_list(context: Context, path: tuple[str, str]) -> list[str] | No
     if key is None or key not in context.memberships.by_key:
         return None
     return list(getattr(context.memberships.by_key[key], list_name))
-
-
-def _key_attribute(kind: str) -> Attribute:
-    return attribute_at((kind or USER, "key"))
 
 
 def _parse_key(key: str) -> tuple[str]:

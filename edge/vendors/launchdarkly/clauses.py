@@ -35,7 +35,10 @@ def lower_rule(
     conditions: list[Condition] = []
     try:
         for clause in optional_list(rule, "clauses"):
-            conditions.append(_lower_clause(clause, label, source))
+            if required(clause, "op", str) == "segmentMatch":
+                conditions.append(_lower_segment_clause(clause, source))
+            else:
+                conditions.append(_lower_attribute_clause(clause, label, source))
         outcome = finish(conditions)
     except MalformedError as error:
         source.report(f"{label} fails whoever reaches it, as {error}")
@@ -47,12 +50,6 @@ def lower_rule(
         return Rule(label, (never,), malformed)
 
     return Rule(label, tuple(conditions), outcome)
-
-
-def _lower_clause(clause: Json, label: str, source: DocumentView) -> Condition:
-    if required(clause, "op", str) == "segmentMatch":
-        return _lower_segment_clause(clause, source)
-    return _lower_attribute_clause(clause, label, source)
 
 
 def _lower_segment_clause(clause: Json, source: DocumentView) -> Condition:
