@@ -5,6 +5,7 @@ import threading
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 
@@ -116,6 +117,10 @@ def test_compiling_can_be_stopped_between_blocks():
     calls = []
     Snapshot(flags, vendor.lower, before_block=lambda: calls.append(1))
     assert len(calls) == 2
+
+    before_block = Mock(side_effect=[None, MemoryError])
+    with pytest.raises(MemoryError):
+        Snapshot(flags, vendor.lower, before_block=before_block)
 
 
 def test_memory_that_is_asked_for_and_not_written_counts_only_under_a_ulimit(monkeypatch):

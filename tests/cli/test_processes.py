@@ -206,8 +206,10 @@ async def test_a_worker_that_hangs_cannot_delay_the_exit(three_workers, stub):
 
 async def test_workers_end_with_the_main_process(three_workers):
     edge, _ = three_workers
+    workers = edge.workers()
     edge.process.kill()
     await becomes(lambda: edge.code("/health"), None)
+    await becomes(lambda: [has_ended(worker) for worker in workers], [True, True])
 
 
 async def test_a_worker_answers_what_has_begun_when_the_main_process_is_killed(
@@ -235,6 +237,7 @@ async def test_what_a_worker_has_counted_outlasts_it(launch_process, connect, se
     [worker] = edge.workers()
     await connect_to(worker, edge, connect)
     counted = await edge.metric("edge_requests_total", route="/api/frontend")
+    assert counted
 
     worker.kill()
     await eventually(lambda: "is being replaced" in edge.log)
@@ -248,7 +251,13 @@ async def test_a_worker_leaves_signals_to_the_main_process(launch_process, conne
     connection = await connect_to(worker, edge, connect)
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
         worker.send_signal(number)
-    assert (await connection.ask()).startswith("HTTP/1.1 200")
+
+    # A worker that had begun to drain would still answer once, and then close the connection.
+    for _ in range(3):
+        reply = await connection.ask()
+        assert reply.startswith("HTTP/1.1 200")
+        assert "Connection: close" not in reply
+    assert not has_ended(worker)
 
 
 async def test_a_reload_masks_the_new_secrets_in_the_log(launch_process, settings):
@@ -258,6 +267,7 @@ async def test_a_reload_masks_the_new_secrets_in_the_log(launch_process, setting
     edge.write_config(settings(name="x-new-secret", backend_keys=["new-secret"]))
     assert await edge.hang_up()
     await eventually(lambda: "x-***: was called main" in edge.log)
+    assert "new-secret" not in edge.log
 
 
 async def test_a_revoked_token_loses_its_stream_on_a_worker(

@@ -82,7 +82,7 @@ async def test_a_request_that_meets_a_retry_is_logged_too(following, caplog):
     await becomes(lambda: caplog.text.count("was not applied"), 2)
 
 
-async def test_one_request_makes_one_reload(following):
+async def test_a_request_does_not_keep_the_reloads_going(following):
     following.requested.set()
     await eventually(lambda: following.loads == 2)
     following.write(frontend_keys=["new"])

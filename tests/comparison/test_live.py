@@ -90,9 +90,10 @@ async def test_one_sides_attribute_settings_do_not_reach_the_other(start_pair):
 
 async def test_the_share_picks_requests(start_pair, monkeypatch):
     edge = await start_pair(OLD, NEW, old={"compare_with": "new"})
-    for number in (0.011, 0.009, 0.5):
+    # The two that must not be picked would count as different.
+    for number, query in [(0.011, "plan=pro"), (0.5, "plan=pro"), (0.009, "")]:
         monkeypatch.setattr("random.random", partial(float, number))
-        await edge.enabled()
+        await edge.enabled(query)
     assert await outcome_of(edge, 1) == ({"same": 1}, {})
 
 

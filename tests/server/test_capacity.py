@@ -5,6 +5,7 @@ import asyncio
 from edge import memory
 from edge.metrics import Metrics
 from edge.server.capacity import Capacity
+from tests.support.tools import eventually
 
 
 def test_the_operations_port_cannot_use_up_what_is_kept_back_for_the_sync(monkeypatch):
@@ -19,4 +20,4 @@ async def test_a_shortage_hands_freed_memory_back(monkeypatch):
     is_released = asyncio.Event()
     monkeypatch.setattr(memory, "release_freed", lambda: loop.call_soon_threadsafe(is_released.set))
     Capacity(Metrics()).report_memory_shortage("requests are refused")
-    await is_released.wait()
+    await eventually(is_released.is_set)

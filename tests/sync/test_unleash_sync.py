@@ -94,6 +94,7 @@ async def test_the_upstream_can_ask_to_be_polled(start, streaming):
     streaming.document = document(feature("polled"))
     streaming.push(frame("fetch-mode", "polling"))
     await becomes(edge.enabled, ["polled"])
+    assert (await edge.status())["mode"] == "polling"
 
 
 async def test_a_stream_that_keeps_failing_gives_way_to_polling(start, streaming):

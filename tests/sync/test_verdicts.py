@@ -72,6 +72,9 @@ def test_a_narrower_scope_counts_as_a_loss(verdicts):
     verdicts.record("t", Outcome.CONFIRMED, SCOPE)
     assert verdicts.record("t", Outcome.CONFIRMED, OTHER_SCOPE)
 
+    verdicts.record("wide", Outcome.CONFIRMED, Scope(projects=frozenset({"p1", "p2"})))
+    assert verdicts.record("wide", Outcome.CONFIRMED, SCOPE)
+
 
 def test_a_token_in_use_never_waits_and_an_idle_one_does(verdicts):
     for token in ("used", "idle"):
@@ -207,6 +210,9 @@ def test_only_good_tokens_that_were_met_here_are_listed(verdicts):
     verdicts.restore_one(SCOPE, age=0, token="saved")
     assert list(verdicts.good_tokens()) == []
 
+    verdicts.record("good", Outcome.CONFIRMED, SCOPE)
+    assert [token for token, _ in verdicts.good_tokens()] == ["good"]
+
 
 def test_a_made_up_token_that_turns_out_real_is_saved_as_good(verdicts):
     verdicts.record("t", Outcome.INVALID)
@@ -220,6 +226,7 @@ def test_a_made_up_token_that_turns_out_to_be_revoked_is_saved(verdicts):
     revision = verdicts.revision
     verdicts.record("t", Outcome.REVOKED)
     assert verdicts.revision > revision
+    assert verdicts.save()[digest("t")].scope is None
 
 
 def test_a_backup_cannot_undo_or_blur_a_refusal_that_was_heard_here(verdicts):
