@@ -128,7 +128,8 @@ async def test_callers_that_wait_to_be_accepted_at_the_end_are_answered(
 
 
 async def test_a_caller_that_never_finishes_costs_no_usage(launch_process, connect, settings, stub):
-    edge = await launch_process(settings(), server={"drain_timeout": 5})
+    # No clock reaches another process. This must run out for the caller, and leave time to flush.
+    edge = await launch_process(settings(), server={"drain_timeout": 20})
     stuck, silent = await connect(edge), await connect(edge)
     stuck.writer.write(FLAGS[:20])
     await edge.post("/api/frontend/client/metrics", "web", report({"a": (7, 0)}))

@@ -2,6 +2,7 @@
 
 import asyncio
 import ssl
+import time
 
 import aiohttp
 import pytest
@@ -34,8 +35,10 @@ async def with_keys_file(launch_process, settings, tmp_path):
 async def test_a_keys_file_that_is_being_rewritten_refuses_no_key(with_keys_file, tmp_path):
     edge = with_keys_file
     keys = tmp_path / "keys"
-    # It is truncated again and again, so that it is never steady, however slow the machine is.
-    for _ in range(30):
+    # It is truncated again and again, so that it is never steady. Such a file is read all the same
+    # after ten seconds, so a slow machine must do fewer rounds, and not take longer.
+    until = time.monotonic() + 1
+    while time.monotonic() < until:
         keys.write_text("")
         assert await edge.enabled() == ["a"]
         await asyncio.sleep(0.03)

@@ -80,7 +80,7 @@ async def test_a_refetch_never_lands_on_old_flags(three_workers, stub):
             await stack.enter_async_context(edge.stream("/changes", "web")) for _ in range(TIMES)
         ]
         await asyncio.gather(*(it.next() for it in streams))
-        assert await edge.metric("edge_streams") == TIMES
+        await becomes(lambda: edge.metric("edge_streams"), TIMES)
         for number in range(2, 7):
             flags = [feature(f"f{number}-{n}", enabled=n == 0) for n in range(500)]
             stub.push(delta(number, {"type": "hydration", "features": flags}))
@@ -113,8 +113,11 @@ async def test_counts_cover_all_a_dead_worker_is_replaced_and_all_drain(three_wo
     await everywhere(
         lambda: edge.post("/api/frontend/client/metrics", "web", report({"a": (1, 0)}))
     )
-    counts = await everywhere(lambda: edge.metric("edge_requests_total", status="202"))
-    assert counts == {str(float(TIMES))}
+    # A worker that is late counts with what it last told, so the sum may take a moment.
+    await becomes(
+        lambda: everywhere(lambda: edge.metric("edge_requests_total", status="202")),
+        {str(float(TIMES))},
+    )
     victim, survivor = psutil.Process(process.pid).children()
     victim.kill()
     await becomes(lambda: victim.is_running(), False)

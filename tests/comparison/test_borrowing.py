@@ -296,7 +296,12 @@ async def test_every_worker_follows_the_lender(launch_process, tmp_path):
         (tmp_path / "old.json").write_text(json.dumps(un.document(un.feature("lent"))))
         await events.next()
         for _ in range(20):
-            assert await edge.enabled("userId=u1") == ["kept", "lent"]
+            enabled = await edge.enabled("userId=u1")
+            if enabled == ["kept"]:
+                # No one waits for a late worker, but streams are told again once it has caught up.
+                assert await events.next()
+                enabled = await edge.enabled("userId=u1")
+            assert enabled == ["kept", "lent"]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from tests.support.unleash_server import BACKEND
 from tests.support.usage import totals
 
 METRICS = "/api/frontend/client/metrics"
+NEVER = 10**8
 
 
 def rows(calls):
@@ -35,7 +36,11 @@ async def test_reports_are_summed_and_flushed_at_shutdown(start, stub):
         assert application.keys() >= {"instanceId", "environment", "started", "interval"}
 
 
-async def test_thousands_of_reporters_a_size_cap_and_an_outage(start, stub):
+async def test_thousands_of_reporters_a_size_cap_and_an_outage(start, stub, clock):
+    """Counts take less room once a round has made them into batches.
+
+    So how many fit depends on how many rounds pass, and here the test starts each round itself.
+    """
     accepted, down = [], True
 
     def capped(seen):
@@ -46,17 +51,33 @@ async def test_thousands_of_reporters_a_size_cap_and_an_outage(start, stub):
 
     stub.override = capped
     edge = await start(
-        environment(url=stub.url, usage_interval=0.05), limits={"usage_queue_bytes": 1_000_000}
+        environment(url=stub.url, poll_interval=NEVER, usage_interval=1000),
+        limits={"usage_queue_bytes": 1_000_000},
+        server={"keepalive_timeout": NEVER},
+        upstream={"timeout": NEVER, "connect_timeout": NEVER},
     )
-    for app in range(2000):
-        await edge.post(
-            METRICS, "web", report({f"flag-{n}": (1, 0) for n in range(3)}, f"app-{app}")
-        )
+
+    async def report_from(apps):
+        counts = {f"flag-{number}": (1, 0) for number in range(3)}
+        for app in apps:
+            await edge.post(METRICS, "web", report(counts, f"app-{app}"))
+
+    async def total_after_a_round():
+        await clock.advance(1000, step=1000)
+        return await edge.metric("edge_usage_total")
+
+    await report_from(range(1000))
+    await clock.advance(1000, step=1000)
+    await eventually(lambda: stub.calls("/bulk"))
+    await report_from(range(1000, 2000))
+    did_not_fit = await edge.metric("edge_usage_total", result="dropped")
+
     down = False
-    await becomes(lambda: edge.metric("edge_usage_total"), 6000)
+    await becomes(total_after_a_round, 6000)
     dropped = await edge.metric("edge_usage_total", result="dropped")
     assert sum(row["yes"] for row in rows(accepted)) == 6000 - dropped
-    assert 0 < dropped < 4000, "the queue's bound, and nothing else, drops counts"
+    assert 0 < dropped < 4000
+    assert dropped == did_not_fit, "the queue's bound, and nothing else, drops counts"
     assert len(accepted) > 3
 
 
