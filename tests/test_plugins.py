@@ -22,8 +22,8 @@ async def test_the_examples_work_and_one_that_raises_fails_alone(serve, tmp_path
     assert await edge.enabled("basketValue=49&email=MARKER") == []
     assert await edge.enabled("basketValue=MARKER&email=MARKER@shop.example") == ["staff"]
     assert [
-        await edge.metric("edge_plugin_errors_total", plugin=it)
-        for it in ("minimum_basket", "broken")
+        await edge.metric("edge_plugin_errors_total", plugin=plugin)
+        for plugin in ("minimum_basket", "broken")
     ] == [1, 3]
     assert caplog.text.count("raised") == 2
     assert "MARKER" not in caplog.text

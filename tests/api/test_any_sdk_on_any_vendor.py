@@ -38,7 +38,7 @@ DOCUMENTS = {
         ),
         un.feature("listed", un.when(un.constraint("userId", "IN", ["u3"]))),
         un.feature("rollout", un.rollout(50)),
-        *(unleash_value(*it) for it in FIXED.items()),
+        *(unleash_value(*name_and_value) for name_and_value in FIXED.items()),
     ),
     "launchdarkly": ld.state(
         ld.flag(
@@ -88,20 +88,16 @@ async def through_unleash(edge, key, attributes, query=""):
         )
 
     context = urlencode(
-        {"userId": key, **{f"properties[{name}]": it for name, it in attributes.items()}}
+        {"userId": key, **{f"properties[{name}]": value for name, value in attributes.items()}}
     )
-    return {
-        it["name"]: value(it)
-        for it in (await edge.get(f"/api/frontend/all?{context}&{query}", "web")).json["toggles"]
-    }
+    answer = await edge.get(f"/api/frontend/all?{context}&{query}", "web")
+    return {toggle["name"]: value(toggle) for toggle in answer.json["toggles"]}
 
 
 async def through_launchdarkly(edge, key, attributes, query=""):
     context = ld.encoded({"kind": "multi", "user": {"key": key, **attributes}, "org": {"key": "o"}})
-    return {
-        name: it["value"]
-        for name, it in (await edge.get(f"/sdk/evalx/web/contexts/{context}?{query}")).json.items()
-    }
+    answer = await edge.get(f"/sdk/evalx/web/contexts/{context}?{query}")
+    return {name: result["value"] for name, result in answer.json.items()}
 
 
 async def through_configcat(edge, key, attributes, query=""):
@@ -111,8 +107,8 @@ async def through_configcat(edge, key, attributes, query=""):
     }
     results = (await edge.post(f"/api/web/eval-all?{query}", json={"user": user})).json
     return {
-        name: json.loads(it["value"]) if name == "object" else it["value"]
-        for name, it in results.items()
+        name: json.loads(result["value"]) if name == "object" else result["value"]
+        for name, result in results.items()
     }
 
 
@@ -120,7 +116,7 @@ async def through_ofrep(edge, key, attributes, query=""):
     answer = await edge.post(
         f"/ofrep/v1/evaluate/flags?{query}", "web", {"context": {"targetingKey": key, **attributes}}
     )
-    return {it["key"]: it.get("value") for it in answer.json["flags"]}
+    return {flag["key"]: flag.get("value") for flag in answer.json["flags"]}
 
 
 APIS = {
@@ -164,7 +160,7 @@ async def test_a_key_and_a_request_narrow_the_reply(serve, api):
         flags_on("unleash", "one", "two", "shop.a", "shop.b"), {"frontend_keys": keys}
     )
     queries = ["", "namePrefix=sh,t", "flagNames=one,two", "flagNames=one&namePrefix=shop.b"]
-    assert [list(await APIS[api](edge, "u", {}, it)) for it in queries] == [
+    assert [list(await APIS[api](edge, "u", {}, query)) for query in queries] == [
         ["one", "shop.a", "shop.b"],
         ["shop.a", "shop.b"],
         ["one"],

@@ -66,8 +66,8 @@ async def test_a_frontend_key_downloads_rules_only_where_that_is_switched_on(hos
         public_rules=public, backend_keys=[SDK_KEY], mobile_keys=[{"key": "few", "flags": ["a"]}]
     )
     paths = [
-        f"/configuration-files/{it}/config_v6.json"
-        for it in (SDK_KEY, "configcat-proxy/web", "configcat-proxy/few")
+        f"/configuration-files/{key}/config_v6.json"
+        for key in (SDK_KEY, "configcat-proxy/web", "configcat-proxy/few")
     ]
     assert [await edge.code(path) for path in paths] == [200, 200 if public else 403, 403]
     answer = await edge.get(paths[0])
@@ -117,7 +117,7 @@ async def test_refreshes_cannot_flood_the_upstream_and_none_is_lost(hosted, stub
     answers = await asyncio.gather(
         *(edge.post(path) for path in ("/api/web/refresh", "/hook/web") * 50)
     )
-    assert {it.status for it in answers} == {200}
+    assert {answer.status for answer in answers} == {200}
     assert await edge.enabled() == ["new"]
     # One download at the start, one for the first refresh, and then at most one a second.
     assert 3 <= len(stub.seen) <= 2 + (time.monotonic() - began)

@@ -28,7 +28,7 @@ SCHEMA = {"X-LaunchDarkly-Event-Schema": "4"}
 
 
 async def values(edge):
-    return {name: it["value"] for name, it in (await edge.get(BROWSER)).json.items()}
+    return {name: result["value"] for name, result in (await edge.get(BROWSER)).json.items()}
 
 
 async def test_every_polling_route_gives_the_same_result(serve):
@@ -108,13 +108,13 @@ async def test_a_hidden_flag_is_absent_and_still_a_prerequisite(hosted, stub):
         edge.stream("/all", "server") as backend,
     ):
         await backend.next()
-        assert [await it.next() for it in (browser, mobile)] == [("ping", None)] * 2
+        assert [await stream.next() for stream in (browser, mobile)] == [("ping", None)] * 2
         stub.push(patch(flag("unrelated", browser=False, mobile=False, on=False, version=2)))
         assert await backend.next()
         assert await edge.sent_nothing_to(browser)
         assert await edge.sent_nothing_to(mobile)
         stub.push(patch(flag("secret", browser=False, mobile=False, on=False, version=2)))
-        assert [await it.next() for it in (browser, mobile)] == [("ping", None)] * 2
+        assert [await stream.next() for stream in (browser, mobile)] == [("ping", None)] * 2
     assert await values(edge) == {"browser": True, "child": False}
 
 
@@ -130,7 +130,9 @@ async def test_secure_mode(serve):
     statuses = [await edge.code(path) for path in (*paths, f"/eval/web/{CONTEXT}")]
     assert statuses == [200, 400, 400, 400, 400]
     assert await edge.code(f"/msdk/evalx/contexts/{CONTEXT}", "mobile") == 200
-    statuses = [await edge.code(f"/api/frontend?userId=u1&h={it}", "web") for it in (good, "")]
+    statuses = [
+        await edge.code(f"/api/frontend?userId=u1&h={signature}", "web") for signature in (good, "")
+    ]
     assert statuses == [200, 400]
 
 
@@ -145,7 +147,7 @@ async def test_a_big_segment_is_decided_by_its_rules_and_says_so(hosted, stub, c
     child = flag("child", prerequisites=[{"key": "f", "variation": 0}])
     edge = await hosted(state(flag("f", in_segment("big")), child, flag("other"), segments=[big]))
     results = (await edge.get(f"{BROWSER}?withReasons=true")).json
-    statuses = [it["reason"].get("bigSegmentsStatus") for it in results.values()]
+    statuses = [result["reason"].get("bigSegmentsStatus") for result in results.values()]
     assert statuses == ["NOT_CONFIGURED", "NOT_CONFIGURED", None]
     assert results["f"]["value"] is False
     assert (await edge.get(f"/sdk/evalx/web/users/{encoded({'key': 'u2'})}")).json["f"][
@@ -191,7 +193,7 @@ async def test_server_sdks_get_the_rules_and_each_change(hosted, stub):
         assert await old.next() == ("patch", {"path": "/a", "data": flag("a", version=2)})
         stub.push(delete("s", 2, "segments") + delete("b", 2))
         assert [await events.next() for _ in "sb"] == [
-            ("delete", {"path": it, "version": 2}) for it in ("/segments/s", "/flags/b")
+            ("delete", {"path": path, "version": 2}) for path in ("/segments/s", "/flags/b")
         ]
         async with edge.stream("/all", "server") as newcomer:
             assert (await newcomer.next())[1]["data"] == state(flag("a", version=2))
@@ -240,7 +242,7 @@ async def test_the_event_queue_is_bounded_and_drops_are_counted(start, stub):
     await edge.edge.stop()
     (batch,) = stub.calls("/events/bulk/web")
     assert 0 < dropped == 100 - len(batch.json)
-    assert [it.json for it in stub.calls("/events/diagnostic/web")] == [{"kind": "diagnostic"}]
+    assert [call.json for call in stub.calls("/events/diagnostic/web")] == [{"kind": "diagnostic"}]
 
 
 async def test_goals_are_fetched_once_for_everyone(hosted, stub):

@@ -144,7 +144,8 @@ async def test_an_sdk_that_goes_by_versions_misses_nothing(hosted, stub, seed):
                 stub.push(put(state(*flags.values())))
 
                 await apply_next(stream)
-                assert {key: it["object"] for key, it in held.items() if "object" in it} == flags
+                objects = {key: item["object"] for key, item in held.items() if "object" in item}
+                assert objects == flags
     assert intents == {"xfer-full", "xfer-changes", "none"}
 
 

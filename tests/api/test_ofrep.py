@@ -26,11 +26,11 @@ FLAGS = state(
 def validate():
     # The schema's value alternatives are a oneOf, of which the value-less one matches everything.
     files = {
-        it.name: yaml.safe_load(it.read_text().replace("oneOf", "anyOf"))
-        for it in conformance("ofrep").glob("*.yaml")
+        path.name: yaml.safe_load(path.read_text().replace("oneOf", "anyOf"))
+        for path in conformance("ofrep").glob("*.yaml")
     }
     registry = Registry().with_resources(
-        (name, DRAFT202012.create_resource(it)) for name, it in files.items()
+        (name, DRAFT202012.create_resource(schema)) for name, schema in files.items()
     )
 
     def validate(path, answer):
@@ -50,10 +50,13 @@ async def test_replies_suit_the_schema(serve, validate):
     names = ["team/pro", "object", "text", "valueless", "broken", "hidden"]
     answers = [await edge.post(f"{BULK}/{name}", "Bearer web", context) for name in names]
     answers.append(await edge.post(f"{BULK}/text", "Bearer web", {"context": 5}))
-    assert [validate(BULK + "/{key}", it) for it in answers] == [200, 200, 200, 200, 400, 404, 400]
+    statuses = [validate(BULK + "/{key}", answer) for answer in answers]
+    assert statuses == [200, 200, 200, 200, 400, 404, 400]
     assert answers[3].json == {"key": "valueless", "variant": "off", "reason": "DISABLED"}
     bulk = await edge.post(f"/{BULK}", json=context, headers={"X-API-Key": "web"})
-    statuses = [validate(BULK, it) for it in (bulk, await edge.post(BULK, "web", data=b"{"))]
+    statuses = [
+        validate(BULK, answer) for answer in (bulk, await edge.post(BULK, "web", data=b"{"))
+    ]
     assert statuses == [200, 400]
     assert "hidden" not in bulk.text
 
@@ -67,7 +70,8 @@ async def test_a_context_with_a_kind_is_launchdarklys(serve):
         {},
     ]
     found = [
-        (await edge.post(f"{BULK}/org", "web", {"context": it})).json["value"] for it in contexts
+        (await edge.post(f"{BULK}/org", "web", {"context": context})).json["value"]
+        for context in contexts
     ]
     assert found == [True, True, False, False]
 
@@ -80,8 +84,8 @@ async def test_the_etag_follows_the_results(serve):
         ]
     }
     statuses = [
-        (await edge.post(BULK, "web", {"context": {"plan": it}}, known)).status
-        for it in ("team", "pro")
+        (await edge.post(BULK, "web", {"context": {"plan": plan}}, known)).status
+        for plan in ("team", "pro")
     ]
     assert statuses == [304, 200]
 

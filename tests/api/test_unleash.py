@@ -34,7 +34,8 @@ async def test_toggles_have_the_servers_shape(serve):
         },
     ]
     everything = (await edge.get("/api/frontend/all", "web")).json["toggles"]
-    assert {it["name"] for it in everything if not it["enabled"]} == {"off", "pro", "team/a b"}
+    disabled = {toggle["name"] for toggle in everything if not toggle["enabled"]}
+    assert disabled == {"off", "pro", "team/a b"}
     assert (await edge.get("/api/frontend/features/team/a%20b?plan=pro", "web")).json[
         "enabled"
     ] is True
@@ -53,7 +54,9 @@ async def test_a_custom_field_in_a_query(serve, query):
 async def test_one_context_gets_one_verdict_everywhere(serve, route):
     texts = {"userId": "u 1+é", "age": "30", "beta": "true", "list": "a,b", "a.b[c]": "v"}
     edge = await serve(
-        document(feature("f", when(*(constraint(name, "IN", [it]) for name, it in texts.items()))))
+        document(
+            feature("f", when(*(constraint(name, "IN", [text]) for name, text in texts.items())))
+        )
     )
     query = (
         "userId=u+1%2B%C3%A9&properties%5Bage%5D=30&beta=true"
@@ -110,7 +113,7 @@ async def test_rules_pass_through_with_the_segments_in_use(serve):
     narrowed = (
         await edge.get("/api/client/features?namePrefix=o&project=default", "server", spec)
     ).json
-    kept = ([it["name"] for it in narrowed["features"]], narrowed["segments"])
+    kept = ([flag["name"] for flag in narrowed["features"]], narrowed["segments"])
     assert kept == (["off", "on"], [])
 
 
@@ -121,7 +124,7 @@ async def test_an_sdk_that_predates_segments_gets_them_inlined(serve):
         )
     )
     rules = (await edge.get("/api/client/features", "server")).json
-    assert [it["strategies"] for it in rules["features"]] == [
+    assert [flag["strategies"] for flag in rules["features"]] == [
         [PRO],
         [when(constraint("userId", "IN", []))],
     ]

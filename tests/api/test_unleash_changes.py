@@ -9,8 +9,8 @@ SEGMENT = {"id": 1, "constraints": []}
 
 def summary(payload):
     return [
-        (it["type"], it.get("featureName") or it.get("feature", {}).get("name"))
-        for it in payload["events"]
+        (event["type"], event.get("featureName") or event.get("feature", {}).get("name"))
+        for event in payload["events"]
     ]
 
 
@@ -29,7 +29,7 @@ async def test_delta_and_stream_follow_a_polled_upstream_within_the_keys_project
     key = "p:development.s"
     first = await edge.get("/api/client/delta", key)
     known = {"If-None-Match": first.headers["ETag"]}
-    assert [it["name"] for it in first.json["events"][0]["features"]] == ["a", "b"]
+    assert [flag["name"] for flag in first.json["events"][0]["features"]] == ["a", "b"]
     async with (
         edge.stream("/api/client/streaming", key) as events,
         edge.stream("/changes", "web") as all_projects,

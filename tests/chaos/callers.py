@@ -58,7 +58,9 @@ class Callers:
     async def until_each_has_called(self):
         """Waits until each has finished what it was doing, and then one more turn."""
         before = self._turns.copy()
-        await eventually(lambda: all(self._turns[it] >= before[it] + 2 for it in before))
+        await eventually(
+            lambda: all(self._turns[caller] >= before[caller] + 2 for caller in before)
+        )
 
     @asynccontextmanager
     async def usage_paused(self):
@@ -119,7 +121,9 @@ class Callers:
         values.pop(LISTED_FLAG, None)
         unversioned = {"pro": bool(user % 2), ORG_FLAG: org == ORG}
         versions = range(oldest_version, self._rig.version + 1)
-        if values not in [unversioned | dict.fromkeys(NAMES, f"v{it}") for it in versions]:
+        if values not in [
+            unversioned | dict.fromkeys(NAMES, f"v{version}") for version in versions
+        ]:
             self._report.fail(Verdict.ANSWERS, f"user {user} of {org}, in {versions}, got {values}")
 
     async def _evaluate(self, connection, key, count):
@@ -129,7 +133,7 @@ class Callers:
         names = [replica.name for replica in rig.replicas]
         must_refuse = rig.sdk_tokens.replicas_past_recheck(key, names)
 
-        replies = await self._exchange(connection, [request(path_for(it), key) for it in users])
+        replies = await self._exchange(connection, [request(path_for(user), key) for user in users])
         for user, reply in zip(users, replies, strict=False):
             # After a start in an outage, a revoked token is told to try again.
             if reply.status in (401, 503) and key in rig.sdk_tokens.revoked:

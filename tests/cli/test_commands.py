@@ -25,7 +25,9 @@ def test_the_demo_answers_the_line_that_it_prints(tmp_path):
         wait_for_http(f"{url}/ready", process)
         _, *arguments = shlex.split(re.search(r"curl .*", log.read_text())[0])
         answer = subprocess.run([program("curl"), *arguments], capture_output=True, check=True)
-        assert "one-page-checkout" in [it["name"] for it in json.loads(answer.stdout)["toggles"]]
+        assert "one-page-checkout" in [
+            toggle["name"] for toggle in json.loads(answer.stdout)["toggles"]
+        ]
 
         compare = shlex.split(re.search(r".* compare --config .*", log.read_text())[0])
         report = subprocess.run(compare, capture_output=True, text=True)
@@ -86,7 +88,7 @@ def test_each_of_unleash_edges_flags_has_help_that_stands_alone(mode):
 
 
 @pytest.mark.parametrize(
-    ("vendor", "log_format"), [("unleash", "text"), *((it, "json") for it in VENDORS)]
+    ("vendor", "log_format"), [("unleash", "text"), *((vendor, "json") for vendor in VENDORS)]
 )
 @pytest.mark.slow
 async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, vendor, log_format):
@@ -123,11 +125,13 @@ async def test_secrets_and_contexts_show_nowhere(tmp_path, stub, session, vendor
         answers.append(
             await edge.post("/api/frontend", "MARKER-web", data=b'{"userId": MARKER-user')
         )
-    assert any("MARKER-token" in it.path + it.headers.get("Authorization", "") for it in stub.seen)
+    assert any(
+        "MARKER-token" in seen.path + seen.headers.get("Authorization", "") for seen in stub.seen
+    )
     shown = [
         log.read_text(),
         flag_edge("check", "--config", config).stdout,
-        *(it.text for it in answers),
+        *(answer.text for answer in answers),
     ]
     assert [text for text in shown if "MARKER" in text or not text] == []
     lines = log.read_text().splitlines()

@@ -51,7 +51,7 @@ async def three_workers(tmp_path, stub):
 
 
 async def everywhere(ask):
-    return {str(it) for it in await asyncio.gather(*(ask() for _ in range(TIMES)))}
+    return {str(answer) for answer in await asyncio.gather(*(ask() for _ in range(TIMES)))}
 
 
 async def test_every_worker_tells_the_streams_whose_results_change(three_workers, stub):
@@ -79,13 +79,14 @@ async def test_a_refetch_never_lands_on_old_flags(three_workers, stub):
         streams = [
             await stack.enter_async_context(edge.stream("/changes", "web")) for _ in range(TIMES)
         ]
-        await asyncio.gather(*(it.next() for it in streams))
+        await asyncio.gather(*(stream.next() for stream in streams))
         await becomes(lambda: edge.metric("edge_streams"), TIMES)
         for number in range(2, 7):
             flags = [feature(f"f{number}-{n}", enabled=n == 0) for n in range(500)]
             stub.push(delta(number, {"type": "hydration", "features": flags}))
             first, rest = await asyncio.wait(
-                [asyncio.create_task(it.next()) for it in streams], return_when="FIRST_COMPLETED"
+                [asyncio.create_task(stream.next()) for stream in streams],
+                return_when="FIRST_COMPLETED",
             )
             assert await everywhere(edge.enabled) == {str([f"f{number}-0"])}
             assert all(await asyncio.gather(*first, *rest))

@@ -38,8 +38,8 @@ def test_every_evaluation_of_the_harness():
                 for context in (case[form] for form in ("context", "legacyUser") if form in case):
                     # As JSON text, so that true is not 1.
                     results = [
-                        json.dumps(it, sort_keys=True)
-                        for it in (evaluate(snapshot, case, context), case["expect"])
+                        json.dumps(outcome, sort_keys=True)
+                        for outcome in (evaluate(snapshot, case, context), case["expect"])
                     ]
                     assert results[0] == results[1], f"{path.name}: {suite['name']}: {case['name']}"
                 count += 1

@@ -190,28 +190,30 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
             '"*"', '"127.0.0.1"'
         )
 
-    pod = next(it for it in found if it["kind"] == "Deployment")["spec"]["template"]["spec"]
+    deployment = next(manifest for manifest in found if manifest["kind"] == "Deployment")
+    pod = deployment["spec"]["template"]["spec"]
     container = pod.get("initContainers", pod["containers"])[0]
     assert container["securityContext"]["readOnlyRootFilesystem"]
     with RedisServer(tmp_path) as redis:
         secret = {"token": TOKEN, "keys": "listed", "redis": (await redis.start()).url}
         for mount in container["volumeMounts"]:
-            volume = next(it for it in pod["volumes"] if it["name"] == mount["name"])
+            volume = next(listed for listed in pod["volumes"] if listed["name"] == mount["name"])
             files = secret if "secret" in volume else {}
             if "configMap" in volume:
                 named = (
-                    it
-                    for it in found
-                    if it["kind"] == "ConfigMap"
-                    and it["metadata"]["name"] == volume["configMap"]["name"]
+                    manifest
+                    for manifest in found
+                    if manifest["kind"] == "ConfigMap"
+                    and manifest["metadata"]["name"] == volume["configMap"]["name"]
                 )
                 files = {key: here(text) for key, text in next(named)["data"].items()}
             (folder := tmp_path / here(mount["mountPath"])).mkdir(parents=True)
             for key, text in files.items():
                 (folder / key).write_text(text)
         variables = {
-            it["name"]: here(it.get("value", "")) or secret[it["valueFrom"]["secretKeyRef"]["key"]]
-            for it in container.get("env", ())
+            variable["name"]: here(variable.get("value", ""))
+            or secret[variable["valueFrom"]["secretKeyRef"]["key"]]
+            for variable in container.get("env", ())
         }
         with serving(
             tmp_path / "log",
@@ -220,11 +222,13 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
             "127.0.0.1",
             variables=variables,
         ) as process:
-            probes = [it["httpGet"] for key, it in container.items() if key.endswith("Probe")]
-            assert {it["path"] for it in probes} == {"/health", "/ready"}
+            probes = [probe["httpGet"] for key, probe in container.items() if key.endswith("Probe")]
+            assert {probe["path"] for probe in probes} == {"/health", "/ready"}
             for probe in probes:
                 port = next(
-                    it["containerPort"] for it in container["ports"] if it["name"] == probe["port"]
+                    port["containerPort"]
+                    for port in container["ports"]
+                    if port["name"] == probe["port"]
                 )
                 kubelet = Caller(session, f"http://127.0.0.1:{ports[str(port)]}")
                 await becomes(lambda kubelet=kubelet, probe=probe: kubelet.code(probe["path"]), 200)
@@ -247,12 +251,12 @@ def test_the_compose_example_names_real_files_and_a_valid_config():
     folder = ROOT / "examples/compose"
     services = yaml.safe_load((folder / "compose.yaml").read_text())["services"]
     mounted = [
-        it.partition(":")[0]
+        volume.partition(":")[0]
         for service in services.values()
-        for it in service["volumes"]
-        if it.startswith(".")
+        for volume in service["volumes"]
+        if volume.startswith(".")
     ]
-    assert [it for it in mounted if not (folder / it).is_file()] == []
+    assert [path for path in mounted if not (folder / path).is_file()] == []
     assert load(
         folder / "config.toml", dict.fromkeys(services["flag-edge"]["environment"], URL)
     ).config.backup.redis_url

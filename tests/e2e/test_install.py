@@ -68,5 +68,5 @@ def test_the_installed_demo_serves_flags(tmp_path, source):
             f"http://127.0.0.1:{port}/api/frontend", headers={"Authorization": "demo-frontend"}
         )
         assert "product-reviews" in [
-            it["name"] for it in json.load(urllib.request.urlopen(request))["toggles"]
+            toggle["name"] for toggle in json.load(urllib.request.urlopen(request))["toggles"]
         ]

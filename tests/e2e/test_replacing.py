@@ -131,7 +131,7 @@ async def test_as_unleash_edge_offline(launch, tmp_path):
                 "impression_data": False,
             }
         ]
-        answers = [await edge.enabled(key=it) for it in ("other:dev.web", "unlisted", None)]
+        answers = [await edge.enabled(key=key) for key in ("other:dev.web", "unlisted", None)]
         assert answers == [[], 403, 403]
         assert (await edge.get("/internal-backstage/health")).json == {"status": "OK"}
         for path in ("/internal-backstage/features", "/internal-backstage/tokens"):
@@ -152,7 +152,7 @@ async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session)
         "UNLEASH_PROXY_CLIENT_KEYS": "k",
         "ENABLE_ALL_ENDPOINT": "true",
     }
-    names = [it["name"] for it in case.document["features"][:20]] + ["unknown", "by-session"]
+    names = [flag["name"] for flag in case.document["features"][:20]] + ["unknown", "by-session"]
     real = Caller(session, f"http://127.0.0.1:{ports[0]}")
     with running(
         [program("node"), JS / "unleash-proxy.cjs"],
@@ -170,7 +170,9 @@ async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session)
         ) as ours:
 
             async def both(method, path, key="k", body=None):
-                answers = [await it.call(method, path, key, json=body) for it in (real, ours)]
+                answers = [
+                    await instance.call(method, path, key, json=body) for instance in (real, ours)
+                ]
                 assert answers[0].status == answers[1].status, path
                 return answers
 
@@ -184,8 +186,8 @@ async def test_the_same_replies_as_the_real_unleash_proxy(launch, stub, session)
                     await both("POST", "/proxy", body={"context": context, "toggles": names}),
                 ):
                     theirs, mine = (
-                        sorted(it.json["toggles"], key=lambda toggle: toggle["name"])
-                        for it in answers
+                        sorted(answer.json["toggles"], key=lambda toggle: toggle["name"])
+                        for answer in answers
                     )
                     for toggle in theirs:
                         # A difference that the guide lists.
@@ -226,13 +228,13 @@ async def test_the_node_sdk_streams_through_two_chained_instances(start, stub):
         assert await sdk.stdout.readline() == b"false\n"
         stub.document = document(feature("f"))
         assert await sdk.stdout.readline() == b"true\n"
-        assert [await it.metric("edge_streams") for it in (first, second)] == [1, 1]
+        assert [await instance.metric("edge_streams") for instance in (first, second)] == [1, 1]
         assert await second.metric("edge_requests_total", route="/api/client/features") is None
         await eventually(
             lambda: any(
                 row["appName"] == "node-app" and row["yes"]
-                for it in stub.calls("/bulk")
-                for row in it.json["metrics"]
+                for call in stub.calls("/bulk")
+                for row in call.json["metrics"]
             )
         )
     finally:

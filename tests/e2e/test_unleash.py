@@ -53,7 +53,8 @@ async def test_a_backend_sdk_works_through_it(unleash_server, start, tmp_path):
     await asyncio.to_thread(client.initialize_client)
     try:
         assert [
-            client.is_enabled("invoices", {"properties": {"plan": it}}) for it in ("pro", "free")
+            client.is_enabled("invoices", {"properties": {"plan": plan}})
+            for plan in ("pro", "free")
         ] == [True, False]
         await becomes(
             lambda: asyncio.to_thread(unleash_server.usage, "invoices", "billing"), (1, 1)

@@ -95,7 +95,8 @@ def test_a_change_redoes_only_what_rests_on_it():
     old = compiled("unleash", payload("pro"))
     new = Snapshot(VENDORS["unleash"].read(payload("team")), VENDORS["unleash"].lower, old)
     assert new.find("alone", Scope()) is old.find("alone", Scope())
-    assert [decide(it, {"plan": "team"})["segmented"].value for it in (old, new)] == [False, True]
+    values = [decide(snapshot, {"plan": "team"})["segmented"].value for snapshot in (old, new)]
+    assert values == [False, True]
 
 
 def test_a_new_flag_disturbs_one_block(monkeypatch):
@@ -105,5 +106,7 @@ def test_a_new_flag_disturbs_one_block(monkeypatch):
     new = Snapshot(
         VENDORS["unleash"].read(document(feature("a"), *flags)), VENDORS["unleash"].lower, old
     )
-    assert [it in old._blocks for it in new._blocks] == [False, True, True, True, True]
-    assert [it.value for it in decide(new, {}).values()] == [True, *(it["enabled"] for it in flags)]
+    are_reused = [new_block in old._blocks for new_block in new._blocks]
+    assert are_reused == [False, True, True, True, True]
+    values = [decision.value for decision in decide(new, {}).values()]
+    assert values == [True, *(flag["enabled"] for flag in flags)]

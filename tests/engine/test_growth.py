@@ -109,7 +109,7 @@ def test_four_times_the_input_costs_about_four_times_as_much(shape):
             assert decide(compiled(vendor, payload), context)["f0"].value is True
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return sum(it.callcount for it in profile.getstats()), peak
+        return sum(entry.callcount for entry in profile.getstats()), peak
 
     for small, large in zip(cost(400), cost(1600), strict=True):
         assert large < 6 * small

@@ -85,7 +85,7 @@ def _pip_cas():
 
 def _pip_settings():
     options = {"cert": SYSTEM_CAS, "index-url": _pip_option("index-url")}
-    return "[global]\n" + "".join(f"{name} = {it}\n" for name, it in options.items() if it)
+    return "[global]\n" + "".join(f"{name} = {value}\n" for name, value in options.items() if value)
 
 
 @pytest.fixture(scope="module")

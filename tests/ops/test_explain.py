@@ -55,7 +55,7 @@ async def told(edge, **asked):
             "/admin/explain", "Bearer admin", {"environment": "main", "flag": "f", **asked}
         )
     ).json["decisions"]
-    return [(it["holds"], it["text"]) for it in story["steps"]], story["hints"]
+    return [(step["holds"], step["text"]) for step in story["steps"]], story["hints"]
 
 
 async def test_each_rule_with_the_actual_value_the_bucket_and_a_slip(serve):

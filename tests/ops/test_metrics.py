@@ -19,7 +19,7 @@ async def test_requests_are_counted_by_route_and_not_by_url(serve):
     assert await edge.metric("edge_flag_usage_total", flag=odd) == 3
     names = re.findall(r"(?m)^# TYPE (\w+)", (await edge.get("/metrics")).text)
     own_names = {name for name in names if not name.startswith("process_")}
-    assert own_names == {it.name for it in metrics.CATALOG}
+    assert own_names == {metric.name for metric in metrics.CATALOG}
 
 
 def test_the_reference_table_is_true():
@@ -29,4 +29,4 @@ def test_the_reference_table_is_true():
     documented = {
         (name, kind, tuple(re.findall(r"`(\w+)`", labels))) for name, kind, labels in rows
     }
-    assert documented == {(it.name, it.kind, it.labels) for it in metrics.CATALOG}
+    assert documented == {(metric.name, metric.kind, metric.labels) for metric in metrics.CATALOG}

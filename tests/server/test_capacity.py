@@ -11,7 +11,10 @@ from tests.support.tools import eventually
 def test_the_operations_port_cannot_use_up_what_is_kept_back_for_the_sync(monkeypatch):
     monkeypatch.setattr("resource.getrlimit", lambda _: (1024, 1024))
     capacity = Capacity(Metrics())
-    bounds = [capacity.max_connections(on_operations_port=it) for it in (False, True)]
+    bounds = [
+        capacity.max_connections(on_operations_port=is_operations)
+        for is_operations in (False, True)
+    ]
     assert bounds == [896, 32]
 
 

@@ -34,14 +34,15 @@ async def test_an_allowed_origin_gets_cors_headers_on_every_kind_of_reply(serve)
         ]
 
     preflight, *rest = await answers(SHOP)
-    assert [it.status for it in (preflight, *rest)] == [204, 200, 304, 401]
-    assert {it.headers["Access-Control-Allow-Origin"] for it in (preflight, *rest)} == {SHOP}
+    assert [answer.status for answer in (preflight, *rest)] == [204, 200, 304, 401]
+    origins = {answer.headers["Access-Control-Allow-Origin"] for answer in (preflight, *rest)}
+    assert origins == {SHOP}
     assert preflight.headers["Access-Control-Allow-Headers"] == "authorization"
-    assert all("ETag" in it.headers["Access-Control-Expose-Headers"] for it in rest)
+    assert all("ETag" in answer.headers["Access-Control-Expose-Headers"] for answer in rest)
     assert not [
         name
-        for it in await answers("https://other.example")
-        for name in it.headers
+        for answer in await answers("https://other.example")
+        for name in answer.headers
         if "Access-Control" in name
     ]
 
@@ -96,8 +97,8 @@ async def test_forwarded_addresses_count_only_from_trusted_proxies(
 ):
     ranges = {"office": "203.0.113.0/24", "peer": "127.0.0.1"}
     flags = [
-        feature(name, when(constraint("remoteAddress", "IN_CIDR", [it])))
-        for name, it in ranges.items()
+        feature(name, when(constraint("remoteAddress", "IN_CIDR", [cidr])))
+        for name, cidr in ranges.items()
     ]
     edge = await serve(document(*flags), server={"trusted_proxies": trusted})
     assert await edge.enabled(headers=headers) == expected

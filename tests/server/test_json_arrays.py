@@ -23,7 +23,7 @@ def test_the_entries_are_the_same_wherever_it_is_cut(values, indent, slice_bytes
     with pytest.MonkeyPatch.context() as patched:
         patched.setattr(json_arrays, "SLICE_BYTES", slice_bytes)
         entries = json_arrays.entries_of(array)
-    assert entries == [bytes(it) for it in msgspec.json.decode(array, type=list[msgspec.Raw])]
+    assert entries == [bytes(entry) for entry in msgspec.json.decode(array, type=list[msgspec.Raw])]
 
 
 @pytest.mark.parametrize(

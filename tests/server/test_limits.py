@@ -24,7 +24,8 @@ GZIP = "Content-Encoding: gzip\r\n"
 def bomb(megabytes):
     deflater = zlib.compressobj(9, wbits=31)
     head, piece = (
-        deflater.compress(it) + deflater.flush(zlib.Z_FULL_FLUSH) for it in (b"data: ", b" " * MIB)
+        deflater.compress(piece) + deflater.flush(zlib.Z_FULL_FLUSH)
+        for piece in (b"data: ", b" " * MIB)
     )
     return head + piece * megabytes
 

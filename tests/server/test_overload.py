@@ -96,7 +96,8 @@ async def test_probes_and_operators_go_before_callers(start_slow, path, has_ops_
 
 
 @pytest.mark.parametrize(
-    ("vendor", "sync"), [*((it, "stream") for it in STREAMING), *((it, "poll") for it in VENDORS)]
+    ("vendor", "sync"),
+    [*((vendor, "stream") for vendor in STREAMING), *((vendor, "poll") for vendor in VENDORS)],
 )
 async def test_a_change_is_applied_and_pushed_while_the_load_goes_on(
     start_slow, stub, vendor, sync

@@ -22,7 +22,7 @@ def decide(snapshot, attributes, draw=0.5):
         flag.key.name: reader.trace(flag.key).decision for flag in snapshot.visible(Scope())
     }
     assert b"".join(snapshot.views.get(Scope()).render(context, _spelled)) == b"".join(
-        _spelled(*it) for it in decisions.items()
+        _spelled(*name_and_decision) for name_and_decision in decisions.items()
     )
     return decisions
 

@@ -100,8 +100,10 @@ class Caller:
 
     async def metric(self, name, **labels):
         families = text_string_to_metric_families((await self.get("/metrics")).text)
-        samples = [it for family in families for it in family.samples if it.name == name]
-        values = [it.value for it in samples if labels.items() <= it.labels.items()]
+        samples = [
+            sample for family in families for sample in family.samples if sample.name == name
+        ]
+        values = [sample.value for sample in samples if labels.items() <= sample.labels.items()]
         return sum(values) if values else None
 
 

@@ -42,8 +42,8 @@ def big_segment(key, generation=1, **more):
 
 def state(*flags, segments=()):
     return {
-        "flags": {it["key"]: it for it in flags},
-        "segments": {it["key"]: it for it in segments},
+        "flags": {flag["key"]: flag for flag in flags},
+        "segments": {segment["key"]: segment for segment in segments},
     }
 
 

@@ -115,5 +115,7 @@ def hydration(document, event_id=1):
 
 def delta(event_id, *events):
     return frame(
-        "unleash-updated", {"events": [{"eventId": event_id, **it} for it in events]}, event_id
+        "unleash-updated",
+        {"events": [{"eventId": event_id, **event} for event in events]},
+        event_id,
     )

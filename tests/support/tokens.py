@@ -15,10 +15,10 @@ def validating(stub, tokens):
         if not seen.path.endswith("/edge/validate"):
             return None
         assert "Authorization" not in seen.headers
-        good = [(it, *tokens[it]) for it in seen.json["tokens"] if it in tokens]
+        good = [(token, *tokens[token]) for token in seen.json["tokens"] if token in tokens]
         listed = [
-            {"token": it, "type": kind, "projects": projects, "environment": "development"}
-            for it, kind, projects in good
+            {"token": token, "type": kind, "projects": projects, "environment": "development"}
+            for token, kind, projects in good
         ]
         return web.json_response({"tokens": listed})
 

@@ -42,7 +42,9 @@ async def cluster(tmp_path):
             client.execute_command("CLUSTER", "MEET", "127.0.0.1", nodes[0].port, bus_ports[0])
             clients.append(client)
 
-        await eventually(lambda: all(it.cluster("info")["cluster_state"] == "ok" for it in clients))
+        await eventually(
+            lambda: all(client.cluster("info")["cluster_state"] == "ok" for client in clients)
+        )
         yield nodes
 
 

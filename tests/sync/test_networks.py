@@ -93,7 +93,8 @@ async def test_a_private_ca_behind_a_forward_proxy_with_a_redirect(
     assert private.calls("/moved/api/client/metrics/bulk")[0].json["metrics"][0]["yes"] == 2
     assert {seen.headers["X-Team"] for seen in private.seen} == {"shop"}
     assert tunnels and all(
-        b"Proxy-Authorization: Basic" in it and b"development" not in it for it in tunnels
+        b"Proxy-Authorization: Basic" in tunnel and b"development" not in tunnel
+        for tunnel in tunnels
     )
 
 
@@ -146,7 +147,8 @@ async def test_allow_and_deny_lists(serve, lists, status):
 async def test_an_environment_can_have_origins_of_its_own(serve):
     edge = await serve(FLAGS, {"allowed_origins": ["https://a.example"]})
     answers = [
-        await edge.get("/api/frontend", "web", {"Origin": f"https://{it}.example"}) for it in "ab"
+        await edge.get("/api/frontend", "web", {"Origin": f"https://{host}.example"})
+        for host in "ab"
     ]
-    allowed = [it.headers.get("Access-Control-Allow-Origin") for it in answers]
+    allowed = [answer.headers.get("Access-Control-Allow-Origin") for answer in answers]
     assert allowed == ["https://a.example", None]

@@ -22,7 +22,8 @@ async def test_a_server_that_does_not_name_a_tokens_environment(start, stub):
     def validate(seen):
         if seen.path.endswith("/edge/validate"):
             listed = [
-                {"token": it, "type": "frontend", "projects": ["*"]} for it in seen.json["tokens"]
+                {"token": token, "type": "frontend", "projects": ["*"]}
+                for token in seen.json["tokens"]
             ]
             return web.json_response({"tokens": listed})
         return None
@@ -66,7 +67,9 @@ def by_project(stub):
             return web.Response(status=401)
         if seen.path.endswith("/client/features"):
             projects = [name for name in ("blog", "shop") if token.startswith((name, "*"))]
-            return web.json_response(document(*(feature(it, project=it) for it in projects)))
+            return web.json_response(
+                document(*(feature(project, project=project) for project in projects))
+            )
         return None
 
     stub.override = answer

@@ -37,14 +37,15 @@ async def test_kind_environment_and_projects_decide_on_every_api(launch, stub, o
         expected = ["f1", "f2"] if token == A else ["f3"]
         assert await edge.enabled(key=token) == expected
         assert [
-            it["key"] for it in (await edge.post("/ofrep/v1/evaluate/flags", token)).json["flags"]
+            flag["key"]
+            for flag in (await edge.post("/ofrep/v1/evaluate/flags", token)).json["flags"]
         ] == expected
         assert (await edge.get("/api/keys", headers={"X-ConfigCat-SdkKey": token})).json[
             "keys"
         ] == expected
         assert await edge.code("/api/client/features", token) == 403
     assert [
-        it["name"] for it in (await edge.get("/api/client/features", SERVER)).json["features"]
+        flag["name"] for flag in (await edge.get("/api/client/features", SERVER)).json["features"]
     ] == ["f3"]
     refused = [await edge.enabled(key=key) for key in (SERVER, ADMIN, "*:production.a", "plain")]
     assert refused == [403, 401, 401, 401]
@@ -95,7 +96,7 @@ async def test_while_the_upstream_is_down_known_tokens_work_and_new_ones_wait(
         # Checks come one after another, so by the second the first has had its effect.
         await eventually(lambda: checks_of(stub, A) >= checks_before + 2)
         assert await edge.sent_nothing_to(in_use)
-    assert [await edge.enabled(key=it) for it in (A, B)] == [["f1", "f2"], 503]
+    assert [await edge.enabled(key=token) for token in (A, B)] == [["f1", "f2"], 503]
     validating(stub, tokens)
     assert await edge.enabled(key=B) == ["f3"]
 
@@ -109,7 +110,9 @@ async def test_several_tokens_make_one_flag_set(launch, stub, tokens):
         if seen.path.endswith("/features"):
             project = seen.headers["Authorization"][:2]
             return web.json_response(
-                document(*(it for it in stub.document["features"] if it["project"] == project))
+                document(
+                    *(flag for flag in stub.document["features"] if flag["project"] == project)
+                )
             )
         return validate(seen)
 
@@ -117,7 +120,8 @@ async def test_several_tokens_make_one_flag_set(launch, stub, tokens):
     first, second = own
     edge = await launch(token=first, more_tokens=[second])
     assert await edge.enabled(key="*:development.web") == ["f1", "f2"]
-    assert [await edge.code("/api/client/features", it) for it in (second, SERVER)] == [200, 403]
+    statuses = [await edge.code("/api/client/features", token) for token in (second, SERVER)]
+    assert statuses == [200, 403]
     stub.document = document(feature("f2", project="p2"))
     await becomes(edge.enabled, ["f2"])
 
@@ -129,7 +133,8 @@ async def test_a_wider_backend_token_stays_refused_when_our_own_is_revoked(launc
     await becomes(lambda: edge.code("/api/client/features", own), 200)
     del tokens[own]
     await becomes(lambda: edge.code("/api/client/features", own), 401)
-    assert [await edge.code("/api/client/features", it) for it in (wide, SERVER)] == [403, 200]
+    statuses = [await edge.code("/api/client/features", token) for token in (wide, SERVER)]
+    assert statuses == [403, 200]
 
 
 @pytest.mark.parametrize(("refused", "expected"), [({B}, 401), ({B, TOKEN}, ["f3"])])

@@ -86,7 +86,7 @@ async def test_deleted_flags_and_segments_are_gone(start, streaming):
     rules = (
         await edge.get("/api/client/features", "server", {"Unleash-Client-Spec": "6.1.0"})
     ).json
-    assert ([it["name"] for it in rules["features"]], rules["segments"]) == (["b", "c"], [])
+    assert ([flag["name"] for flag in rules["features"]], rules["segments"]) == (["b", "c"], [])
 
 
 async def test_the_upstream_can_ask_to_be_polled(start, streaming):
@@ -107,7 +107,7 @@ async def test_archived_flags_go_and_other_projects_stay(start, stub):
     edge = await start(environment(url=stub.url))
     for kept in (flags, flags[1:], flags[2:], []):
         stub.document = document(*kept)
-        await becomes(edge.enabled, [it["name"] for it in kept])
+        await becomes(edge.enabled, [flag["name"] for flag in kept])
 
 
 async def test_a_bad_rule_is_logged_once(start, stub, caplog):
@@ -116,7 +116,7 @@ async def test_a_bad_rule_is_logged_once(start, stub, caplog):
     edge = await start(environment(url=stub.url))
     stub.document = document(bad, feature("good"))
     await becomes(edge.enabled, ["good"])
-    levels = [it.levelno for it in caplog.records if "SOUNDS_LIKE" in it.getMessage()]
+    levels = [record.levelno for record in caplog.records if "SOUNDS_LIKE" in record.getMessage()]
     assert levels == [logging.WARNING]
     assert await edge.metric("edge_rule_problems") == 1
 

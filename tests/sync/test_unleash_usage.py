@@ -25,12 +25,14 @@ async def test_reports_are_summed_and_flushed_at_shutdown(start, stub):
     assert await edge.metric("edge_flag_usage_total", flag="made-up") is None
     await edge.edge.stop()
     sent = rows(stub.calls("/api/client/metrics/bulk"))
-    assert [(it["featureName"], it["yes"], it["no"], it["environment"]) for it in sent] == [
+    assert [(row["featureName"], row["yes"], row["no"], row["environment"]) for row in sent] == [
         ("a", 4, 2, "development"),
         ("made-up", 0, 2, "development"),
     ]
     assert all(row["timestamp"] for row in sent)
-    applications = [it for call in stub.calls("/bulk") for it in call.json["applications"]]
+    applications = [
+        application for call in stub.calls("/bulk") for application in call.json["applications"]
+    ]
     assert [application["appName"] for application in applications] == ["web", "api"]
     for application in applications:
         assert application.keys() >= {"instanceId", "environment", "started", "interval"}

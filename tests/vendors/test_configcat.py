@@ -43,9 +43,13 @@ def random_condition(rng, owner):
     versions = VERSIONS[:-2] if owner.startswith("s") else VERSIONS
     operands = rng.sample(versions if "semver" in comparator.name else WORDS, rng.randint(1, 3))
     if "hashed" in comparator.name:
-        prefixes = [f"{len(it.encode())}_" if "WITH" in comparator.name else "" for it in operands]
-        hashes = [hashlib.sha256(f"{it}salt{owner}".encode()).hexdigest() for it in operands]
-        operands = [prefix + it for prefix, it in zip(prefixes, hashes, strict=True)]
+        prefixes = [
+            f"{len(operand.encode())}_" if "WITH" in comparator.name else "" for operand in operands
+        ]
+        hashes = [
+            hashlib.sha256(f"{operand}salt{owner}".encode()).hexdigest() for operand in operands
+        ]
+        operands = [prefix + hashed for prefix, hashed in zip(prefixes, hashes, strict=True)]
     operand = {"l": operands, "s": operands[0], "d": rng.choice([1, 2.5, 0])}[comparator.member]
     return user(rng.choice(["x", "y", "Email"]), number, operand)
 
@@ -146,7 +150,8 @@ def test_percentages_where_javascript_is_followed():
         by_id=setting("x", p=options((100, "y")), a="Identifier"),
     )
     found = {
-        name: it.value for name, it in decide(compiled("configcat", payload), {"a": 1}).items()
+        name: decision.value
+        for name, decision in decide(compiled("configcat", payload), {"a": 1}).items()
     }
     assert found == {"short": None, "by_id": "y"}
 
@@ -154,7 +159,10 @@ def test_percentages_where_javascript_is_followed():
 def test_the_simplified_file_keeps_each_type():
     flags = {"label": "text", "limit": 5, "on": True, "rate": 2.0}
     assert repr(
-        {name: it.value for name, it in decide(compiled("configcat", {"flags": flags}), {}).items()}
+        {
+            name: decision.value
+            for name, decision in decide(compiled("configcat", {"flags": flags}), {}).items()
+        }
     ) == repr(flags)
 
 

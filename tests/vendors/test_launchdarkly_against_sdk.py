@@ -95,7 +95,7 @@ def random_state(rng, count=20):
 
     segments = []
     for number in range(4):
-        earlier = [it["key"] for it in segments]
+        earlier = [segment["key"] for segment in segments]
         weights = [{}, {"weight": 50_000}, {"weight": 30_000, "bucketBy": "id"}]
         rules = some(
             lambda earlier=earlier, weights=weights: {
@@ -110,7 +110,7 @@ def random_state(rng, count=20):
             for name in ("included", "excluded")
         }
         segments.append(segment(f"s{number}", rules=rules, **rng.choice([lists, {}])))
-    names = [it["key"] for it in segments]
+    names = [segment["key"] for segment in segments]
     flags = [
         flag(f"f{number}")
         | {

@@ -37,7 +37,7 @@ def test_in_needs_a_scalar_of_the_same_type(given, operand):
 
 def test_bucketing():
     by_x = spread(bucketBy="x")
-    assert len({result(by_x, USER | {"x": it}).value for it in (5, 5.0, "5")}) == 1
+    assert len({result(by_x, USER | {"x": given}).value for given in (5, 5.0, "5")}) == 1
     assert (
         result(spread(), {"key": "a", "secondary": "b"}).value
         == result(spread(), {"key": "a.b"}).value
@@ -51,7 +51,7 @@ def test_a_weighted_segment_rule_needs_its_member():
         flag("f", in_segment("s")),
         segments=[segment("s", rules=[{"clauses": [], "weight": 100_000}])],
     )
-    assert [result(payload, it).value for it in (USER, ORG)] == [True, False]
+    assert [result(payload, context).value for context in (USER, ORG)] == [True, False]
 
 
 def test_a_prerequisites_bad_index_only_fails_the_prerequisite():
@@ -73,7 +73,7 @@ def test_a_bad_rule_fails_alone_and_is_reported(broken):
 
 def test_the_canonical_key():
     multi = {"kind": "multi", "user": {"key": "a:b"}, "org": {"key": "5%"}}
-    keys = [canonical_key(read_context(it)) for it in (USER, ORG, multi)]
+    keys = [canonical_key(read_context(context)) for context in (USER, ORG, multi)]
     assert keys == ["u1", "org:o1", "org:5%25:user:a%3Ab"]
 
 
@@ -86,7 +86,9 @@ def test_yaml_keeps_the_meaning_that_it_has_to_a_reader(tmp_path):
     snapshot = Snapshot(
         read_flag_file(path, VENDORS["launchdarkly"], 999), VENDORS["launchdarkly"].lower
     )
-    values = {name: it.value for name, it in decide(snapshot, read_context(USER)).items()}
+    values = {
+        name: decision.value for name, decision in decide(snapshot, read_context(USER)).items()
+    }
     assert values == {
         "country": "NO",
         "day": "2024-01-01",

@@ -211,7 +211,7 @@ def test_no_difference(seed):
             where = (payload["features"][int(name[1:])], context)
             if has_ids or not (
                 "dependencies" in where[0]
-                and any(it["variants"] for it in where[0]["dependencies"])
+                and any(dependency["variants"] for dependency in where[0]["dependencies"])
             ):
                 assert ours["enabled"] == yggdrasil.check_enabled(name, context).is_enabled, where
             if has_ids:

@@ -10,7 +10,8 @@ from tests.support.unleash import PRO, constraint, document, feature, rollout, v
 
 def values(payload, draw=0.5, **context):
     return {
-        name: it.value for name, it in decide(compiled("unleash", payload), context, draw).items()
+        name: decision.value
+        for name, decision in decide(compiled("unleash", payload), context, draw).items()
     }
 
 
