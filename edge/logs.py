@@ -49,5 +49,5 @@ def configure(style: str, level: str, secrets: Iterable[str]) -> None:
     # Libraries stay at warning: below that they log URLs, which can hold keys and contexts.
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("edge").setLevel(level.upper())
-    # It has a setting of its own.
+    # The access log has a setting of its own, so the log level does not apply to it.
     logging.getLogger(ACCESS_LOGGER).setLevel(logging.INFO)

@@ -116,7 +116,7 @@ class Edge(ServingProcess):
         await self.sync.stop(deadline - time.monotonic())
 
     async def _publish(self, environment: Environment, document: Document) -> bool:
-        # Then some processes may be serving flags that others are not, and no stream has heard of.
+        # After a failure, some processes may serve flags that no other has, and no stream knows of.
         has_failed_before = environment in self._half_published
         if environment.serves(document) and not has_failed_before:
             return False

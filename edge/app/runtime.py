@@ -30,7 +30,7 @@ def set_up_logs(config: Config) -> None:
 def run(main: Coroutine[Any, Any, None]) -> None:
     sys.setswitchinterval(SWITCH_SECONDS)
     memory.share_one_heap()
-    # Or what the imports have left over would be kept for good.
+    # Collect first, because freezing would keep the imports' garbage for good.
     gc.collect()
     gc.freeze()
     gc.set_threshold(*GC_THRESHOLDS)

@@ -111,7 +111,7 @@ class WorkerPool:
 
         serving = asyncio.create_task(worker.channel.serve(self._state.services))
         try:
-            # It takes a moment to load, and changes need not wait for that.
+            # A worker takes a moment to load, and changes need not wait for that.
             if await worker.ping():
                 await self._watch(worker)
         finally:

@@ -44,7 +44,7 @@ class WorkerProcess:
         our_end, their_end = socket.socketpair()
         try:
             with their_end:
-                command = [sys.executable, "-m", "edge.app", str(their_end.fileno())]
+                command = [sys.executable, "-m", "edge", "--as-worker", str(their_end.fileno())]
                 descriptors = [their_end.fileno(), *inherited_descriptors]
                 process = await asyncio.create_subprocess_exec(*command, pass_fds=descriptors)
         except BaseException:

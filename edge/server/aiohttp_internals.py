@@ -30,7 +30,7 @@ from edge.errors import RefusalError
 from edge.server.reply import Reply
 from edge.server.stalls import Progress, unsent_bytes
 
-# Or a caller could have us hold a hundred headers, each as long as is allowed.
+# Without this bound, a caller could have us hold a hundred headers, each as long as is allowed.
 MAX_HEAD_BYTES = 1024 * 1024
 SLICE_BYTES = 256 * 1024
 
@@ -251,7 +251,7 @@ class _Response:
                     await self._send_in_slices(request, frame, before=size_line, after=b"\r\n")
                 else:
                     await self._send_in_slices(request, frame)
-                # Or each idle stream would keep its last frame in memory.
+                # An idle stream must not keep its last frame in memory.
                 del frame
 
         if chunked:

@@ -62,7 +62,7 @@ async def _read_pieces(pieces: AsyncIterator[bytes], limit: int, capacity: Capac
 
         if size - checked_size > LARGE_BYTES:
             checked_size = size
-            # It may yet prove too large, and the caller should hear of that first.
+            # Only its size so far counts, so that a body which is too large gets 413, not 503.
             capacity.check_memory(size, effect=_EFFECT)
             # A compressed body can give many pieces without once waiting for the network.
             await asyncio.sleep(0)

@@ -128,7 +128,7 @@ class Listener:
             try:
                 accepted, _ = sock.accept()
             except OSError as error:
-                # Otherwise none is waiting, or its caller has already gone.
+                # Any other error means that none is waiting, or that its caller has gone.
                 if error.errno in _OUT_OF_RESOURCES:
                     self._pause(sock)
                 return False

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 DEFAULT_SHARE = 0.01
 MAX_WAITING = 100
 SHARE_OF_TIME = 0.01
-# It works for about this long at a time. That is the most that it adds to any one reply.
+# The comparer works for about this long at a time, which is the most that it adds to any reply.
 TURN_SECONDS = 0.002
 # After the first sample, it waits for others. In a row they find the CPU's caches warm.
 GATHER_SECONDS = 0.2

@@ -85,7 +85,7 @@ def _accepts_gzip(encodings: str) -> bool:
     if not rest.lstrip().startswith(";"):
         return bool(found)
 
-    # It has a weight, and `q=0` or `q=0.0` means "not gzip".
+    # Here gzip has a weight, and `q=0` or `q=0.0` means "not gzip".
     parameter = rest.partition(",")[0]
     weight = parameter.partition("=")[2]
     return weight.strip("0. ") != ""

@@ -130,7 +130,7 @@ class Turns:
     def _wake(self, most: int) -> None:
         while most and self._waiting:
             woken = heappop(self._waiting).woken
-            # It is done already if its caller has hung up.
+            # The future is done already if its caller has hung up.
             if not woken.done():
                 woken.set_result(None)
                 most -= 1

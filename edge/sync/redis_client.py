@@ -152,7 +152,7 @@ class _Sentinels:
             elif master["is_sdown"]:
                 failures.append(f"{where} says that the master is down")
             else:
-                # Or every call would wait for a Sentinel that hangs.
+                # The one that answered goes first, so that no later call waits for one that hangs.
                 self._addresses = _with_first(address, self._addresses)
                 self._last_master = _Address(master["ip"], master["port"])
                 return self._last_master

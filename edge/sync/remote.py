@@ -165,7 +165,7 @@ class RemoteSource:
                             stream.apply, document, event.event, event.data
                         )
                     event_id = event.id
-                    # It can be as large as all the flags, and the next may be hours away.
+                    # An event can be as large as all the flags, and the next may be hours away.
                     del event
 
                     if changed is None:

@@ -18,7 +18,7 @@ from edge.server.reply import Reply
 MAX_REMEMBERED_DELETIONS = 100
 
 _KINDS: dict[Section, str] = {"segments": "segment", "flags": "flag"}
-# It ends the state of an SDK that has been sent a deletion, so that its next stream knows too.
+# The state of an SDK that has been sent a deletion ends in this, so that its next stream knows too.
 _AFTER_DELETIONS = "x"
 
 

@@ -32,7 +32,7 @@ async def features(exchange: Exchange) -> Reply:
     scope = requested_scope(exchange)
 
     # An SDK that predates segments would ignore them, and turn flags on for everyone.
-    # It gets each segment's constraints copied into the strategies that use the segment.
+    # Such an SDK gets each segment's constraints copied into the strategies that use it.
     inline_segments = True
     spec = _SPEC_VERSION.match(exchange.request.headers.get("Unleash-Client-Spec", ""))
     if spec:

@@ -72,7 +72,7 @@ class Replay:
         self.is_route_guessed = target.is_guessed or question.url is None
 
         headers = CIMultiDict(question.headers or {})
-        # Or the reply would be compressed, or a mere 304.
+        # With these headers, the reply would be compressed, or a mere 304.
         headers.popall(hdrs.ACCEPT_ENCODING, None)
         headers.popall(hdrs.IF_NONE_MATCH, None)
         if question.key:

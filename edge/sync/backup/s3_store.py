@@ -21,7 +21,7 @@ _ADVICE_BY_CODE = {
     "PreconditionFailed": "another replica wrote at the same time, so this is tried again",
 }
 
-# It holds megabytes that describe the API, so all environments share one, and take turns at it.
+# A loader holds megabytes that describe the API, so all environments take turns at this one.
 _loader = create_loader()
 _loader_lock = Lock()
 

@@ -58,7 +58,7 @@ class StoreCalls:
                     await asyncio.sleep(_BUSY_CHECK_INTERVAL)
                 self._latest_call = run_in_daemon_thread(call)
                 result: T = await asyncio.wrap_future(self._latest_call)
-                # It would keep a whole backup in memory.
+                # A finished call would keep a whole backup in memory.
                 self._latest_call = None
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"

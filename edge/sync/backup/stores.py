@@ -81,7 +81,7 @@ class DirectoryStore:
                 _write_to_disk(draft, data)
                 draft.replace(self._folder / f"{name}.json")
             except OSError:
-                # Or half a draft would keep a full disk full.
+                # Half a draft is removed, as it would keep a full disk full.
                 draft.unlink(missing_ok=True)
                 raise
 

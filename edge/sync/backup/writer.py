@@ -93,7 +93,7 @@ class BackupWriter:
             else:
                 newer = theirs
                 if is_live and theirs.parts != parts:
-                    # They may have won only by a clock that is a little ahead.
+                    # The stored flags may have won only by a clock that is a little ahead.
                     next_save_in = dates.ALLOWED_SKEW_SECONDS
 
             merging = self._with_merged_verdicts(newer, theirs)

@@ -17,8 +17,8 @@ T = TypeVar("T")
 
 Command: TypeAlias = Sequence[str]
 
-# It does what WATCH and MULTI would, but thousands of commands go as one argument. Sending each by
-# itself, and reading its two replies, takes Python many times as long.
+# This script does what WATCH and MULTI would, with thousands of commands as one argument. Sending
+# each by itself, and reading its two replies, takes Python many times as long.
 _RUN_IF_UNCHANGED = """
 for position, key in ipairs(KEYS) do
   if (redis.call('GET', key) or '') ~= ARGV[position + 1] then return 0 end

@@ -107,7 +107,7 @@ class RedisMembers:
     def _read(self, hashes: Sequence[str], after: str, client: Any) -> StoreReply:
         layout = self._layout
         pipeline = client.pipeline(transaction=False)
-        # It comes first, so that no member is older than the cursor.
+        # The cursor is read first, so that no member is older than it.
         pipeline.mget(layout.synced_at, layout.cursor, layout.change_after(after))
         for hashed in hashes:
             pipeline.smembers(layout.segments_of("include", hashed))

@@ -127,7 +127,7 @@ def _outcome_of(probe: _Probe, role: Role, *, is_for_everyone: bool) -> Outcome:
         case _Probe.REFUSED if not is_for_everyone:
             return Outcome.REVOKED
         case _Probe.REFUSED if role is Role.BACKEND:
-            # It may be revoked, and it would get all the rules. So a new one is not let in.
+            # Such a token may be revoked, and would get all the rules, so a new one is kept out.
             return Outcome.FAILED
         case _Probe.NOT_SENT:
             return Outcome.FAILED

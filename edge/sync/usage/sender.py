@@ -244,7 +244,7 @@ class UsageSender:
         except SyncError as error:
             failure = error
         except Exception as error:
-            # It goes on as any other failure, so that the batch is not left in flight for good.
+            # A fault counts as any other failure, so that the batch does not stay in flight.
             log.debug("posting usage failed", exc_info=True)
             failure = SyncError(f"an unexpected {type(error).__name__}; the debug log has more")
 
