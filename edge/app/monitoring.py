@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 
-from edge.api.registry import SDK_APIS
+from edge.api import SDK_APIS
 from edge.environment.status import SyncStatus
 from edge.metrics import JOB_FAILING, REFUSED_KEYS, ActivitySample, Metrics
 from edge.server.routing import Router

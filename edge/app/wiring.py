@@ -1,11 +1,11 @@
 """Builds environments and routers from the settings."""
 
 from edge import ops
-from edge.api.registry import SDK_APIS
+from edge.api import SDK_APIS
 from edge.config.model import Config, EnvironmentSettings, ServerSettings
 from edge.config.quirks import quirks_of
+from edge.environment.compiling import LowerAsToggles
 from edge.environment.state import Environment
-from edge.environment.toggles import LowerAsToggles
 from edge.metrics import Metrics
 from edge.ops import openapi
 from edge.plugins import Plugins
@@ -14,7 +14,7 @@ from edge.server.routing import Api, Router
 from edge.sync.backup.stores import open_store
 from edge.sync.vendor_jobs import jobs_of
 from edge.transport import listener_tls, tls
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 
 
 def new_environment(

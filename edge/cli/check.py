@@ -12,7 +12,7 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.wording import counted
 from edge.errors import printable
 from edge.sync.files import read_flag_file
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 
 
 def check_and_print(loaded: LoadedConfig, *, portable: bool) -> None:

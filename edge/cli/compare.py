@@ -9,14 +9,13 @@ import click
 import msgspec
 
 from edge import logs
-from edge.api.registry import SDK_APIS
+from edge.api import SDK_APIS
 from edge.cli import offline_state
 from edge.cli.compare_text import print_report
 from edge.comparison.attribute_names import attributes_that_all_lack, names_that_rules_read
 from edge.comparison.context_file import read_users
-from edge.comparison.findings import Findings
+from edge.comparison.findings import Findings, has_untried_rules
 from edge.comparison.made_up import UnreachedRule, make_up_users
-from edge.comparison.opaque_rules import has_untried_rules
 from edge.comparison.report import Report, report_of
 from edge.comparison.sides import Side, two_sides
 from edge.comparison.users import User

@@ -24,8 +24,8 @@ from edge.sync.sources import fetch_once
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import Outcome, digest
 from edge.tasks import cancel_and_wait
+from edge.vendors import VENDORS
 from edge.vendors.base import TokenValidation
-from edge.vendors.registry import VENDORS
 
 log = logging.getLogger(__name__)
 

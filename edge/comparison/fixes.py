@@ -16,8 +16,8 @@ from edge.dialects.unleash import UNLEASH
 from edge.engine.explain import normalise_name
 from edge.engine.json_text import encode
 from edge.engine.tree import FLAG, Key, Role
+from edge.environment.compiling import as_toggle
 from edge.environment.flag_sources import homes_by_flag
-from edge.environment.toggles import as_toggle
 
 _CLIENT_SIDE_OPTIONS = {
     Role.FRONTEND: "SDKs using Client-side ID",

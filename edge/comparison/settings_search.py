@@ -20,7 +20,7 @@ from edge.engine.explain import normalise_name
 from edge.engine.tree import Test
 from edge.engine.types import Decision, Json
 from edge.environment.attributes import converted
-from edge.environment.toggles import as_toggle
+from edge.environment.compiling import as_toggle
 
 _STAND_IN_VALUE = "none"
 _NO_CHANGE = 1e-9

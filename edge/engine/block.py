@@ -139,7 +139,7 @@ A flag is left *uncompiled* if it rests on one that could not be staged, such as
 It has a single slot, and reader.py gives its decision.
 
 
-This module builds the slots and masks, and column.py the columns. evaluation.py takes a context as
+This module builds the slots and masks, and column.py the columns. view.py takes a context as
 far as `chosen`, and view.py does the last lookups.
 """
 

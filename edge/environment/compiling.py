@@ -1,8 +1,9 @@
-"""Runs the compiler within the memory that is left, for a new document or for a new key."""
+"""Runs the compiler within the memory that is left, and with the settings that it compiles in."""
 
 import logging
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 
@@ -11,7 +12,8 @@ from edge.engine.document import Document
 from edge.engine.lowering import DocumentView, Lower
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
-from edge.engine.tree import Flag, Key
+from edge.engine.tree import FLAG, Flag, Key, Split
+from edge.engine.types import Decision
 from edge.engine.view import View
 from edge.engine.views import Views
 
@@ -61,3 +63,31 @@ def _compile_view(reference: weakref.ref[Views], scope: Scope) -> None:
         views.compile(scope, before_block=require_spare_memory)
     except MemoryError:
         log.debug("a key's flags are not compiled apart, as %s", memory.describe_shortage())
+
+
+@dataclass(frozen=True)
+class LowerAsToggles:
+    """Wraps a vendor's `lower` function, to mark decisions for `toggles_like_unleash`.
+
+    The mark goes with a compiled flag wherever that is served, and costs a request nothing.
+    """
+
+    lower: Lower
+
+    def __call__(self, key: Key, source: DocumentView) -> Flag:
+        flag = self.lower(key, source)
+        if key.kind != FLAG:
+            return flag
+
+        rules = [replace(rule, outcome=_marked_outcome(rule.outcome)) for rule in flag.rules]
+        return replace(flag, rules=tuple(rules), fallback=as_toggle(flag.fallback))
+
+
+def as_toggle(decision: Decision) -> Decision:
+    return replace(decision, is_toggle=True)
+
+
+def _marked_outcome(outcome: Decision | Split) -> Decision | Split:
+    if isinstance(outcome, Split):
+        return replace(outcome, decisions=tuple(map(as_toggle, outcome.decisions)))
+    return as_toggle(outcome)

@@ -17,9 +17,9 @@ from edge.server.costly import run_shielded
 from edge.server.hub import KeyInUse, Producer
 from edge.server.keys import Access
 from edge.server.parsing import from_base64, parse_object, parse_query
+from edge.server.pusher import Interest
 from edge.server.reply import Reply
 from edge.server.state import ServerState
-from edge.server.stream import Interest
 
 # Each prefix is tried on each flag, so a caller may not send just any number.
 MAX_PREFIXES = 100

@@ -11,9 +11,8 @@ from edge.environment.state import Environment
 from edge.errors import RefusalError
 from edge.server.capacity import Capacity
 from edge.server.keys import Access
-from edge.server.pusher import Pusher
+from edge.server.pusher import Interest, Pusher, Stream, wake_in_turns
 from edge.server.reply import Reply
-from edge.server.stream import Interest, Stream, wake_in_turns
 from edge.server.turns import Turns
 
 Producer: TypeAlias = Callable[[Snapshot], bytes | Awaitable[bytes]]

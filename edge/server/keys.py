@@ -1,11 +1,23 @@
-"""The keys that the config lists. A key alone selects the environment, and what it sees there."""
+"""What each key opens, in one process: the keys that the config lists, and tokens for a moment.
 
-from collections.abc import Iterable
+A key alone selects the environment, and what it sees there. A process decides nothing about a
+token. It asks the main process, and keeps a yes for a second, so that requests need not wait.
+Asking again is also what shows that a token is still in use.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.environment.state import Environment
+from edge.errors import CONFIG_CHANGED, RefusalError
+
+LONGEST_TOKEN_SECONDS = 1
+
+CheckToken: TypeAlias = Callable[[str], Awaitable[tuple[str, Scope] | None]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,3 +46,49 @@ def listed_keys(environments: Iterable[Environment]) -> dict[str, Access]:
                 second_role = earlier.scope.role if earlier else None
                 access_by_key[key.key] = Access(environment, scope, second_role)
     return access_by_key
+
+
+class KnownKeys:
+    """Looks keys up for every route and every api."""
+
+    def __init__(self, check_token: CheckToken) -> None:
+        self.listed: dict[str, Access] = {}
+        self.known: dict[str, Access] = {}
+        """The listed keys and the tokens. Requests look here first, which spares them a call."""
+        self.may_have_changed = asyncio.Event()
+        """Set when a key that was let in earlier should be looked up again."""
+        self._check_token = check_token
+        self._environments: Mapping[str, Environment] = {}
+
+    def configure(self, environments: Mapping[str, Environment]) -> None:
+        self._environments = environments
+        self.listed = listed_keys(environments.values())
+        self.forget_tokens()
+
+    async def access_for(self, key: str) -> Access | None:
+        """Gives None for a key that is not known, and raises RefusalError if it cannot tell."""
+        if key in self.known:
+            return self.known[key]
+
+        grant = await self._check_token(key)
+        if grant is None:
+            # A reload may have listed it meanwhile.
+            return self.listed.get(key)
+
+        name, scope = grant
+        if name not in self._environments:
+            raise RefusalError(503, CONFIG_CHANGED)
+        return self.known.setdefault(key, Access(self._environments[name], scope))
+
+    def forget_tokens(self) -> None:
+        self.known = dict(self.listed)
+        self.may_have_changed.set()
+
+    async def renew_tokens(self) -> None:
+        """Runs until it is cancelled."""
+        while True:
+            seconds: float = LONGEST_TOKEN_SECONDS
+            for environment in self._environments.values():
+                seconds = min(seconds, environment.settings.token_recheck_interval)
+            await asyncio.sleep(seconds)
+            self.forget_tokens()

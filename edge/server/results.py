@@ -17,7 +17,7 @@ from edge.server.costly import evaluate_in_thread
 from edge.server.exchange import Exchange
 from edge.server.live_comparer import Sample, is_sampled
 from edge.server.network import client_address, trusted_headers
-from edge.server.stream import Interest, Results
+from edge.server.pusher import Interest, Results
 
 T = TypeVar("T")
 

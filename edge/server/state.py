@@ -18,7 +18,7 @@ from edge.metrics import ActivitySample, Metrics
 from edge.refused_keys import Cause
 from edge.server.capacity import Capacity
 from edge.server.hub import KeyInUse, StreamHub
-from edge.server.known_keys import KnownKeys
+from edge.server.keys import KnownKeys
 from edge.server.live_comparer import LiveComparer
 from edge.server.network import Networks
 from edge.server.turns import Turns

@@ -20,7 +20,7 @@ from edge.sync.usage.sender import UsageSender
 from edge.sync.vendor_jobs import SyncCallbacks, jobs_of
 from edge.tasks import Jobs, Signal
 from edge.timeline.timeline import Timeline
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from edge.errors import SyncError
 from edge.sync.client import UpstreamClient
 from edge.sync.files import FileSource
 from edge.sync.remote import RemoteSource
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 
 
 class Source(Protocol):

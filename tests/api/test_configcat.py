@@ -6,7 +6,7 @@ import time
 import pytest
 
 from edge.config.model import Config, EnvironmentSettings
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 from tests.support.configcat import config, rule, setting, user
 from tests.support.fixtures import environment
 from tests.support.launchdarkly import encoded

@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 from aiohttp import web
 
-from edge.vendors.registry import VENDORS as READERS
+from edge.vendors import VENDORS as READERS
 from tests.support import unleash as un
 from tests.support.fixtures import environment
 from tests.support.pairs import NO_KEYS, borrowing

@@ -9,7 +9,7 @@ from edge.engine.reader import Reader
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 from tests.support import trees
 from tests.support.engine import compiled, decide
 from tests.support.unleash import constraint, document, feature, when

@@ -16,7 +16,7 @@ from edge.engine.scope import NameFilter, Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Role
 from edge.engine.types import Context
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 from tests.support import configcat as cc
 from tests.support import launchdarkly as ld
 from tests.support.engine import compiled, decide

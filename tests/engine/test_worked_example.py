@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import pytest
 
-from edge.engine import block, evaluation, tree
+from edge.engine import block, tree, view
 from edge.engine.document import Document
 from edge.engine.matchers import Compare, OneOf
 from edge.engine.reader import Reader
@@ -153,7 +153,7 @@ def render(name, decision):
 
 
 def chosen_slots(compiled, context):
-    return evaluation.chosen_slots(compiled, context, compiled.visibility.seen_by(Scope()))
+    return view.chosen_slots(compiled, context, compiled.visibility.seen_by(Scope()))
 
 
 @pytest.fixture
@@ -203,14 +203,14 @@ def test_every_mask(snapshot, compiled, monkeypatch):
             actual[name] = mask
 
     # The evaluator is caught on either side of its rounds.
-    take_rounds = evaluation._take_rounds
+    take_rounds = view._take_rounds
 
     def record_rounds(block, context, standing, slots):
         actual["standing"] = standing
         actual["hashed"] = take_rounds(block, context, standing, slots)
         return actual["hashed"]
 
-    monkeypatch.setattr(evaluation, "_take_rounds", record_rounds)
+    monkeypatch.setattr(view, "_take_rounds", record_rounds)
     actual["chosen"] = chosen_slots(compiled, context)
     actual["flips"] = actual["standing"] ^ actual["hashed"]
     actual["difference"] = actual["hashed"] - compiled.flag_starts

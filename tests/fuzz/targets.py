@@ -10,10 +10,10 @@ import httpx
 import msgspec
 import orjson
 
+from edge.api import SDK_APIS
 from edge.api.configcat import download, values
 from edge.api.launchdarkly import results, rules
 from edge.api.ofrep import evaluate
-from edge.api.registry import SDK_APIS
 from edge.api.unleash import backend, toggles
 from edge.app import new_environment
 from edge.comparison.context_file import parse_users
@@ -35,9 +35,9 @@ from edge.sync.backup import format as backup
 from edge.sync.event_stream import EventStream
 from edge.sync.tokens.verdicts import digest
 from edge.sync.usage.borrowed import divide
+from edge.vendors import VENDORS
 from edge.vendors.base import NoStreamError
 from edge.vendors.launchdarkly.document import apply as apply_launchdarkly
-from edge.vendors.registry import VENDORS
 from edge.vendors.unleash.document import apply as apply_unleash
 from edge.vendors.unleash.tokens import Validation
 from tests.fuzz.other_targets import OTHER_TARGETS

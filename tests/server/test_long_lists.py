@@ -13,7 +13,7 @@ from edge.engine import explain
 from edge.engine.matchers import LONG_LIST, EndsWith, StartsWith
 from edge.engine.snapshot import Snapshot
 from edge.timeline import describe, timeline
-from edge.vendors.registry import VENDORS as READERS
+from edge.vendors import VENDORS as READERS
 from tests.support import launchdarkly as ld
 from tests.support import unleash as un
 from tests.support.long_lists import SEGMENT, CappedProcess, id_of, serve_polls, with_ids

@@ -11,7 +11,7 @@ import pytest
 from edge.engine import change
 from edge.environment import change_feed
 from edge.server.pusher import Pusher
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 from tests.support import configcat as cc
 from tests.support import launchdarkly as ld
 from tests.support.streams import HEARTBEAT, Events

@@ -4,7 +4,7 @@ from edge.engine.reader import Reader
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 
 NOW = 1_800_000_000.0
 

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 from jsonschema import Draft202012Validator
 
 from edge import ops
-from edge.api.registry import SDK_APIS
+from edge.api import SDK_APIS
 from edge.config.quirks import Quirks
 from edge.ops import openapi
 from edge.server.routing import Router

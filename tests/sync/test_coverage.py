@@ -8,7 +8,7 @@ from edge.app import new_environment
 from edge.config.model import EnvironmentSettings
 from edge.engine.scope import Scope
 from edge.errors import RefusalError
-from edge.server.known_keys import KnownKeys
+from edge.server.keys import KnownKeys
 from edge.sync.tokens.sdk_tokens import Coverage, SdkTokens
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from edge.errors import UnreadableError
 from edge.sync.files import read_flag_file
-from edge.vendors.registry import VENDORS as READERS
+from edge.vendors import VENDORS as READERS
 from tests.support import configcat, launchdarkly
 from tests.support.fixtures import environment
 from tests.support.process import flag_edge, toml

@@ -6,7 +6,7 @@ import pytest
 
 from edge.config.model import BackupSettings
 from edge.sync.backup.redis_store import RedisStore
-from edge.sync.redis_errors import RedisStoreError
+from edge.sync.redis_client import RedisStoreError
 from tests.support.redis import RedisServer
 
 pytestmark = [pytest.mark.slow, pytest.mark.on_all_versions]

@@ -18,7 +18,7 @@ from edge.app import new_environment
 from edge.config.model import EnvironmentSettings, Limits
 from edge.errors import RefusalError, SyncError
 from edge.metrics import Metrics
-from edge.server.known_keys import KnownKeys
+from edge.server.keys import KnownKeys
 from edge.sync.backup import dates
 from edge.sync.backup.format import Backup, dump, parse
 from edge.sync.tokens.validator import TokenValidator

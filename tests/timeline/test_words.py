@@ -11,7 +11,7 @@ from edge.config.model import EnvironmentSettings
 from edge.timeline.describe import MAX_ITEMS, MAX_LINE_LENGTH, MAX_LINES
 from edge.timeline.entries import undone
 from edge.timeline.timeline import Timeline
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 from tests.fuzz.targets import GENERATORS
 from tests.support import configcat as cc
 from tests.support import launchdarkly as ld

@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 
 from edge.engine.lowering import UNREADABLE
-from edge.vendors.registry import VENDORS
+from edge.vendors import VENDORS
 from edge.vendors.unparsed import Unparsed
 from tests.support.tools import ROOT
 from tests.support.vendors import flags_on

@@ -15,9 +15,9 @@ from edge.server import hub
 from edge.server.caller import Ask, Caller, ReadBody, Reader
 from edge.server.exchange import Exchange
 from edge.server.payloads import Payload, enclose, reply
+from edge.server.pusher import Interest
 from edge.server.reply import Reply
 from edge.server.results import interest_of, render
-from edge.server.stream import Interest
 
 SDK_VIEW = SdkView("launchdarkly", dialect=LAUNCHDARKLY)
 

@@ -8,8 +8,8 @@ from edge.api.unleash.frontend import read_for_stream
 from edge.server import hub, results
 from edge.server.caller import Caller, Evaluating
 from edge.server.exchange import Exchange
+from edge.server.pusher import Interest
 from edge.server.reply import Reply
-from edge.server.stream import Interest
 
 PATH = "/changes"
 # The event is also sent on connecting, because OpenFeature's web provider does not fetch again by

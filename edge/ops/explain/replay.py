@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from aiohttp import hdrs, web
 from multidict import CIMultiDict
 
-from edge.api.registry import SDK_APIS
+from edge.api import SDK_APIS
 from edge.engine.scope import Scope
 from edge.engine.types import Json
 from edge.environment.flag_sources import FlagSource

@@ -12,8 +12,7 @@ from edge.engine.json_text import require_room_to_write
 from edge.environment.status import SdkStoreStatus
 from edge.errors import SyncError
 from edge.sync.backup import dates
-from edge.sync.launchdarkly.connection import Command, Connection, as_text, run_if_unchanged
-from edge.sync.launchdarkly.layout import Layout
+from edge.sync.launchdarkly.connection import Command, Connection, Layout, as_text, run_if_unchanged
 from edge.sync.vendor_jobs import Host
 from edge.vendors.launchdarkly import stored_items
 from edge.vendors.launchdarkly.stored_items import SECTIONS, Item, Items, Name, WriterState

@@ -14,8 +14,7 @@ from edge.engine.json_text import encode
 from edge.engine.types import UNLISTED, Membership
 from edge.environment.memberships import StoreReply
 from edge.errors import SyncError
-from edge.sync.launchdarkly.connection import Command, Connection, as_text, run_if_unchanged
-from edge.sync.launchdarkly.layout import Layout
+from edge.sync.launchdarkly.connection import Command, Connection, Layout, as_text, run_if_unchanged
 from edge.vendors.launchdarkly.big_segment_patches import MemberChanges, Patch
 
 # A larger patch leaves no record of whom it changed, and so wakes every stream that it could.

@@ -1,17 +1,18 @@
 """Reads ConfigCat's config_v6, and its simplified file.
 
 A config has three members: `f` for its settings (ConfigCat's word for flags), `s` for its
-segments, and `p` for its preferences. Rules refer to a segment by its position in `s`.
+segments, and `p` for its preferences. Rules refer to a segment by its position in `s`. Each of a
+setting's values is wrapped in an object that names its type, as in `{"b": true}`.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from edge.engine.document import Document
 from edge.engine.json_text import encode_item
 from edge.engine.types import Json
-from edge.vendors.configcat.values import SETTING_TYPES
 from edge.vendors.misspellings import ANY_NAME, find_misspellings, members
-from edge.vendors.shapes import expect, optional, optional_list
+from edge.vendors.shapes import expect, optional, optional_list, required
 from edge.vendors.unparsed import opened, parsed
 
 _USER_CONDITION = members("a c s d l")
@@ -19,6 +20,35 @@ _CONDITION = members("", u=_USER_CONDITION, s=members("s c"), p=members("f c v")
 _RULE = members("", c=_CONDITION, s=members("v i"), p=members("p v i"))
 _SETTING = members("t v i a", r=_RULE, p=members("p v i"))
 _FILE = members("flags p", f={ANY_NAME: _SETTING}, s=members("n", r=_USER_CONDITION))
+
+
+class SettingType(NamedTuple):
+    """One of the four types that a setting can have."""
+
+    member: str
+    """The member of the wrapper that holds the value."""
+    python_type: type
+
+
+SETTING_TYPES = {
+    0: SettingType("b", bool),
+    1: SettingType("s", str),
+    2: SettingType("i", int),
+    3: SettingType("d", float),
+}
+"""Each type, by the number in a setting's `t`."""
+
+
+def unwrap_value(wrapper: Json, type_number: int) -> Json:
+    setting_type = SETTING_TYPES[type_number]
+
+    # JSON may write a float without a fraction.
+    if setting_type.python_type is float and isinstance(wrapper, dict):
+        number: Json = wrapper.get(setting_type.member)
+        if type(number) in (int, float):
+            return float(number)
+
+    return required(wrapper, setting_type.member, setting_type.python_type)
 
 
 def read(payload: Json) -> Document:

@@ -31,7 +31,7 @@ from edge.engine.tree import (
 from edge.engine.types import Decision, Json, Reason
 from edge.vendors.configcat import user
 from edge.vendors.configcat.comparators import lower_condition
-from edge.vendors.configcat.values import unwrap_value
+from edge.vendors.configcat.document import unwrap_value
 from edge.vendors.shapes import optional, optional_list, required
 
 # A segment's three answers. An undecidable user matches neither "is in" nor "is not in".
