@@ -4,7 +4,7 @@ import asyncio
 
 from edge import tasks
 from edge.metrics import JOB_FAILING, JOB_FAILURES, Metrics
-from edge.server.listener import Listener
+from edge.server.http.listener import Listener
 from edge.sync.backup.writer import BackupWriter
 from tests.support.clock import in_jumping_loop
 from tests.support.tools import becomes, eventually

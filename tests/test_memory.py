@@ -12,7 +12,7 @@ import pytest
 from edge import memory
 from edge.engine.json_text import decode, encode, parsed_size
 from edge.engine.snapshot import Snapshot
-from edge.sync.files import read_flag_file
+from edge.sync.sources.files import read_flag_file
 from edge.vendors import VENDORS
 from tests.support.tools import becomes, eventually
 from tests.support.unleash import document, feature

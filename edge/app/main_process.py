@@ -20,11 +20,11 @@ from edge.environment.borrowing import NO_FLAGS_TOPIC
 from edge.environment.state import Environment
 from edge.errors import ConfigError
 from edge.metrics import Metrics
-from edge.server.sockets import open_endpoints
+from edge.server.http.sockets import open_endpoints
 from edge.server.state import Services
 from edge.sync.manager import SyncManager
+from edge.sync.sources.watch import stamps_of
 from edge.sync.vendor_jobs import SyncCallbacks
-from edge.sync.watch import stamps_of
 from edge.tasks import cancel_and_wait, run_in_daemon_thread, start_task
 from edge.timeline.hits import Histories
 

@@ -8,7 +8,7 @@ from edge.app.main_process import Edge
 from edge.config.toml import LoadedConfig, Loader
 from edge.errors import EdgeError
 from edge.metrics import CONFIG_FAILED
-from edge.sync.watch import Stamps, stamps_of, until_changed, until_steady
+from edge.sync.sources.watch import Stamps, stamps_of, until_changed, until_steady
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from edge.app.setup import Setup
 from edge.config.reload import Plan
 from edge.environment.memberships import MembershipCache
 from edge.metrics import STREAMS, WORKERS, Metrics
-from edge.server.listener import Listener
-from edge.server.overload import OverloadWatch
-from edge.server.sockets import Endpoint
+from edge.server.http.listener import Listener
+from edge.server.http.sockets import Endpoint
+from edge.server.load.overload import OverloadWatch
 from edge.server.state import ServerState, Services
 from edge.tasks import Jobs
 

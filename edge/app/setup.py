@@ -10,7 +10,7 @@ from edge.app.wiring import new_environment, new_routers
 from edge.config.model import Config
 from edge.metrics import Metrics
 from edge.plugins.code import PluginCode, SourceFile
-from edge.sync.watch import Stamps, stamps_of
+from edge.sync.sources.watch import Stamps, stamps_of
 from edge.transport import listener_tls
 
 

@@ -13,7 +13,7 @@ from edge.config.reload import Plan
 from edge.engine.document import Document
 from edge.errors import RefusalError
 from edge.metrics import Metrics
-from edge.server.sockets import Endpoint
+from edge.server.http.sockets import Endpoint
 from edge.server.state import Services
 
 

@@ -10,7 +10,7 @@ from edge.app.worker import Worker
 from edge.app.worker_process import HUNG_AFTER, PING_INTERVAL, WorkerProcess
 from edge.engine.document import Document
 from edge.metrics import WORKER_RESTARTS, Metrics
-from edge.server.sockets import Endpoint
+from edge.server.http.sockets import Endpoint
 from edge.server.state import ServerState
 from edge.tasks import Jobs, cancel_and_wait
 

@@ -9,9 +9,9 @@ from edge.config.model import Config, EnvironmentSettings
 from edge.config.show import as_portable_toml, as_toml
 from edge.config.toml import LoadedConfig
 from edge.engine.snapshot import Snapshot
-from edge.engine.wording import counted
+from edge.engine.words.wording import counted
 from edge.errors import printable
-from edge.sync.files import read_flag_file
+from edge.sync.sources.files import read_flag_file
 from edge.vendors import VENDORS
 
 

@@ -18,7 +18,7 @@ from edge.config.foreign import detect
 from edge.config.toml import LoadedConfig, Loader
 from edge.errors import EdgeError, printable
 from edge.ops.explain.question import Question
-from edge.server.parsing import parse_object
+from edge.server.http.parsing import parse_object
 
 _config_option = click.option(
     "--config",

@@ -9,7 +9,7 @@ import click
 from edge.cli import run
 from edge.config.toml import LoadedConfig, load
 from edge.errors import EdgeError
-from edge.server.sockets import CannotListenError
+from edge.server.http.sockets import CannotListenError
 
 _CONFIG_FILE = Path(__file__).parent.parent / "demo" / "config.toml"
 

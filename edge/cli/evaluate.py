@@ -10,8 +10,8 @@ from edge import logs
 from edge.cli import offline_state
 from edge.config.model import Config
 from edge.config.show import secrets_of
-from edge.engine.explain import HIDDEN, Explanation
 from edge.engine.json_text import encode
+from edge.engine.words.explain import HIDDEN, Explanation
 from edge.errors import EdgeError, printable
 from edge.ops.explain.answer import Answer, answer
 from edge.ops.explain.question import Question

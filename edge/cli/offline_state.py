@@ -19,7 +19,7 @@ from edge.sync.backup import dates
 from edge.sync.backup.format import Backup, parse
 from edge.sync.backup.store_calls import StoreCalls, StoreError
 from edge.sync.backup.stores import open_store
-from edge.sync.client import UpstreamClient
+from edge.sync.http.client import UpstreamClient
 from edge.sync.sources import fetch_once
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import Outcome, digest

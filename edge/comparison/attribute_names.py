@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from edge.comparison.sides import Side
 from edge.comparison.users import User
 from edge.dialects.launchdarkly import USER
+from edge.engine.evaluating.view import View
 from edge.engine.tree import Attribute, with_all_they_rest_on
-from edge.engine.view import View
 from edge.environment.flag_sources import FlagSource
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from edge.comparison.users import KEY_NAMES
 from edge.dialects.javascript import as_text
-from edge.engine.explain import normalise_name
 from edge.engine.json_text import decode
 from edge.engine.types import Attributes, Json
+from edge.engine.words.explain import normalise_name
 from edge.errors import ContextError
 
 _DELIMITERS = ",;\t|"

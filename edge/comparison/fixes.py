@@ -13,9 +13,9 @@ from edge.config.model import BorrowSettings
 from edge.config.show import as_inline_table
 from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.dialects.unleash import UNLEASH
-from edge.engine.explain import normalise_name
 from edge.engine.json_text import encode
 from edge.engine.tree import FLAG, Key, Role
+from edge.engine.words.explain import normalise_name
 from edge.environment.compiling import as_toggle
 from edge.environment.flag_sources import homes_by_flag
 

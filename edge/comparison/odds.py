@@ -12,9 +12,10 @@ from itertools import pairwise
 from operator import itemgetter
 from typing import TypeAlias
 
-from edge.engine.layout import compile_blocks
+from edge.engine.compiler.layout import compile_blocks
+from edge.engine.evaluating.reader import Reader
+from edge.engine.evaluating.view import View
 from edge.engine.matchers import OneOf
-from edge.engine.reader import Reader
 from edge.engine.scope import Scope
 from edge.engine.tree import (
     FLAG,
@@ -29,7 +30,6 @@ from edge.engine.tree import (
     with_all_they_rest_on,
 )
 from edge.engine.types import Context, Decision, Reason
-from edge.engine.view import View
 
 Odds: TypeAlias = dict[bytes, float]
 """The chance of each encoded result. The chances add up to 1."""

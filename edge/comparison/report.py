@@ -10,8 +10,8 @@ from edge.comparison.findings import Example, Finding, Findings, Served, Verdict
 from edge.comparison.fixes import Fixes
 from edge.comparison.made_up import UnreachedRule
 from edge.comparison.sdk_view import SdkView
-from edge.engine.explain import Explanation
 from edge.engine.types import Attributes, Context, Json
+from edge.engine.words.explain import Explanation
 
 
 @dataclass

@@ -20,7 +20,7 @@ from edge.comparison.sdk_view import SdkView
 from edge.comparison.users import KEY_NAMES, User, sent_by
 from edge.dialects.javascript import as_text
 from edge.dialects.launchdarkly import LAUNCHDARKLY, USER
-from edge.engine.reader import Reader
+from edge.engine.evaluating.reader import Reader
 from edge.engine.tree import (
     Attribute,
     Bucket,

@@ -16,9 +16,9 @@ from edge.comparison.odds import distance, odds_of
 from edge.comparison.users import KEY_NAMES
 from edge.config.model import AttributeSettings, AttributeType
 from edge.dialects.launchdarkly import USER
-from edge.engine.explain import normalise_name
 from edge.engine.tree import Test
 from edge.engine.types import Decision, Json
+from edge.engine.words.explain import normalise_name
 from edge.environment.attributes import converted
 from edge.environment.compiling import as_toggle
 

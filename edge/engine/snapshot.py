@@ -4,18 +4,18 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Siz
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from edge.engine.block import Block
-from edge.engine.byte_tables import set_bits
 from edge.engine.cache import Cache
-from edge.engine.cost import CostEstimate, costs_of_reading
+from edge.engine.compiler.block import Block
+from edge.engine.compiler.byte_tables import set_bits
+from edge.engine.compiler.layout import compile_blocks
 from edge.engine.document import Document, Section
-from edge.engine.layout import compile_blocks
+from edge.engine.evaluating.cost import CostEstimate, costs_of_reading
+from edge.engine.evaluating.member_keys import flags_by_member_key
+from edge.engine.evaluating.schedule import Schedule
+from edge.engine.evaluating.views import Views
 from edge.engine.lowering import Lower, Lowered, Lowering, Problem
-from edge.engine.member_keys import flags_by_member_key
-from edge.engine.schedule import Schedule
 from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Flag, Key, with_all_they_rest_on
-from edge.engine.views import Views
 
 T = TypeVar("T")
 

@@ -6,11 +6,11 @@ lender for the borrowed ones, with the lender's rules, attribute settings and pl
 
 from typing import Generic, Protocol, TypeVar
 
-from edge.engine import wording
 from edge.engine.lowering import Problem
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FLAG, SEGMENT, with_dependents
+from edge.engine.words import wording
 
 _TOPIC = "borrowing"
 NO_FLAGS_TOPIC = "lender_has_no_flags"

@@ -4,7 +4,7 @@ import time
 from collections.abc import Set
 from dataclasses import dataclass, field
 
-from edge.engine.change import Change, Moment, changed_keys
+from edge.engine.evaluating.change import Change, Moment, changed_keys
 from edge.engine.snapshot import Snapshot
 from edge.environment.state import Environment
 

@@ -9,13 +9,13 @@ from itertools import count
 
 from edge import memory
 from edge.engine.document import Document
+from edge.engine.evaluating.view import View
+from edge.engine.evaluating.views import Views
 from edge.engine.lowering import DocumentView, Lower
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FLAG, Flag, Key, Split
 from edge.engine.types import Decision
-from edge.engine.view import View
-from edge.engine.views import Views
 
 log = logging.getLogger(__name__)
 

@@ -2,12 +2,12 @@
 
 from msgspec import Struct
 
-from edge.engine.member_keys import attributes_needed, member_keys
+from edge.engine.evaluating.member_keys import attributes_needed, member_keys
+from edge.engine.evaluating.view import View
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Attribute, Flag
 from edge.engine.types import Context
-from edge.engine.view import View
 from edge.environment.compiling import open_view
 from edge.environment.state import Environment
 from edge.errors import RefusalError

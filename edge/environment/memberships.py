@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias
 
 from edge.engine.cache import Cache
-from edge.engine.member_keys import member_hash
+from edge.engine.evaluating.member_keys import member_hash
 from edge.engine.types import UNLISTED, Membership, Memberships, StoreStatus
 from edge.errors import SyncError
 

@@ -13,12 +13,12 @@ from typing import TypeAlias, TypeVar
 from edge.config.model import MIB, Change, EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
-from edge.engine.explain import Explainer
 from edge.engine.lowering import Lower, Problem
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Attribute
 from edge.engine.types import Attributes, Context
+from edge.engine.words.explain import Explainer
 from edge.environment.attributes import apply_attribute_settings
 from edge.environment.borrowing import Borrowing
 from edge.environment.compiling import compile_snapshot

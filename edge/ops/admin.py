@@ -7,11 +7,11 @@ from pathlib import Path
 import msgspec
 
 from edge import metrics
-from edge.engine import wording
 from edge.engine.json_text import encode
 from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Key
 from edge.engine.types import Json
+from edge.engine.words import wording
 from edge.environment.flag_sources import FlagSource, flag_sources, homes_by_flag
 from edge.environment.state import Environment
 from edge.ops import probes
@@ -19,8 +19,8 @@ from edge.ops.explain.answer import answer
 from edge.ops.explain.question import read_question
 from edge.ops.explain.replay import Replay, choose_environment
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply, json_reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply, json_reply
 from edge.timeline.entries import Entry
 
 _DEMO_FOLDER = Path(__file__).resolve().parent.parent / "demo"

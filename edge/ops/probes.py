@@ -10,7 +10,7 @@ from edge.engine.types import Json
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.server.exchange import Exchange
-from edge.server.reply import Reply, json_reply
+from edge.server.http.reply import Reply, json_reply
 from edge.server.state import ServerState
 
 

@@ -21,8 +21,8 @@ from edge.ops import probes
 from edge.refused_keys import Cause
 from edge.server.dispatch import UNMATCHED
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
 
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

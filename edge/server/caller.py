@@ -13,16 +13,16 @@ from msgspec import Struct
 
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.base import Dialect
-from edge.engine.rendering import Renderer
+from edge.engine.compiler.rendering import Renderer
 from edge.engine.scope import NameFilter
 from edge.engine.tree import Role
 from edge.engine.types import Attributes, Context, Json
 from edge.environment.flag_sources import FlagSource, flag_sources
 from edge.environment.state import Environment
+from edge.server.access.network import client_address, trusted_headers
+from edge.server.access.secure_mode import Reading, check_hash
 from edge.server.exchange import Exchange
-from edge.server.network import client_address, trusted_headers
-from edge.server.reply import Reply
-from edge.server.secure_mode import Reading, check_hash
+from edge.server.http.reply import Reply
 
 
 # These are made for every request, and a Struct is the quickest to make.

@@ -7,10 +7,10 @@ from aiohttp import hdrs, web
 
 from edge.errors import INTERNAL_FAULT, ContextError, RefusalError
 from edge.refused_keys import KeyRefusalError
-from edge.server import cors
-from edge.server.admission import admit, check_address
+from edge.server.access import cors
+from edge.server.access.admission import admit, check_address
 from edge.server.exchange import Exchange
-from edge.server.reply import Reply, json_reply
+from edge.server.http.reply import Reply, json_reply
 from edge.server.request_log import RefusalLog, log_request
 from edge.server.routing import Resource, Router, message_body
 from edge.server.state import ServerState

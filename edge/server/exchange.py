@@ -12,13 +12,13 @@ from edge.engine.types import Json
 from edge.environment.flag_sources import FlagSource, flag_sources, no_flags_yet
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.server.bodies import read_body
-from edge.server.costly import run_shielded
-from edge.server.hub import KeyInUse, Producer
-from edge.server.keys import Access
-from edge.server.parsing import from_base64, parse_object, parse_query
-from edge.server.pusher import Interest
-from edge.server.reply import Reply
+from edge.server.access.keys import Access
+from edge.server.http.bodies import read_body
+from edge.server.http.parsing import from_base64, parse_object, parse_query
+from edge.server.http.reply import Reply
+from edge.server.load.costly import run_shielded
+from edge.server.push.hub import KeyInUse, Producer
+from edge.server.push.pusher import Interest
 from edge.server.state import ServerState
 
 # Each prefix is tried on each flag, so a caller may not send just any number.

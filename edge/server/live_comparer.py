@@ -18,13 +18,13 @@ import orjson
 
 from edge.comparison.sdk_view import SdkView
 from edge.comparison.sides import Side, differing_flags, two_sides
-from edge.engine.change import MAX_NANOSECONDS
+from edge.engine.evaluating.change import MAX_NANOSECONDS
 from edge.engine.scope import NameFilter
 from edge.engine.types import Context, StoreStatus
 from edge.environment.state import ContextIn, Environment
 from edge.errors import RefusalError
 from edge.metrics import COMPARISONS, DIFFERENCES, Metrics
-from edge.server.keys import Access
+from edge.server.access.keys import Access
 
 log = logging.getLogger(__name__)
 

@@ -7,17 +7,17 @@ from typing import TypeVar
 import orjson
 from msgspec import structs
 
+from edge.engine.evaluating.view import View
 from edge.engine.json_text import UNWRITABLE, encode
 from edge.engine.types import NO_STORE, Context, Decision
-from edge.engine.view import View
 from edge.environment.flag_sources import FlagSource
 from edge.environment.state import ContextIn, Environment
+from edge.server.access.network import client_address, trusted_headers
 from edge.server.caller import Ask, Caller, identify
-from edge.server.costly import evaluate_in_thread
 from edge.server.exchange import Exchange
 from edge.server.live_comparer import Sample, is_sampled
-from edge.server.network import client_address, trusted_headers
-from edge.server.pusher import Interest, Results
+from edge.server.load.costly import evaluate_in_thread
+from edge.server.push.pusher import Interest, Results
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.parsing import percent_decode
-from edge.server.reply import Reply
+from edge.server.http.parsing import percent_decode
+from edge.server.http.reply import Reply
 
 Handler: TypeAlias = Callable[[Exchange], Awaitable[Reply]]
 

@@ -16,12 +16,12 @@ from edge.environment.usage import Usage
 from edge.errors import RefusalError
 from edge.metrics import ActivitySample, Metrics
 from edge.refused_keys import Cause
-from edge.server.capacity import Capacity
-from edge.server.hub import KeyInUse, StreamHub
-from edge.server.keys import KnownKeys
+from edge.server.access.keys import KnownKeys
+from edge.server.access.network import Networks
 from edge.server.live_comparer import LiveComparer
-from edge.server.network import Networks
-from edge.server.turns import Turns
+from edge.server.load.capacity import Capacity
+from edge.server.load.turns import Turns
+from edge.server.push.hub import KeyInUse, StreamHub
 from edge.timeline.entries import Entry
 from edge.timeline.hits import Hits
 

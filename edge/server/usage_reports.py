@@ -6,9 +6,9 @@ from functools import partial
 from edge.engine.json_text import mended
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
-from edge.server.bodies import LARGE_BYTES
-from edge.server.costly import parse_in_thread, run_shielded
 from edge.server.exchange import Exchange
+from edge.server.http.bodies import LARGE_BYTES
+from edge.server.load.costly import parse_in_thread, run_shielded
 
 # Tiny items take many times their size once parsed. Those of real reports are larger than this.
 MIN_BYTES_PER_ITEM = 16

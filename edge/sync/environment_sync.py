@@ -14,8 +14,8 @@ from edge.metrics import Metrics
 from edge.sync.backup.store_calls import StoreCalls
 from edge.sync.backup.stores import open_store
 from edge.sync.backup.writer import BackupWriter
-from edge.sync.client import UpstreamClient
 from edge.sync.flag_updater import FlagUpdater
+from edge.sync.http.client import UpstreamClient
 from edge.sync.usage.sender import UsageSender
 from edge.sync.vendor_jobs import SyncCallbacks, jobs_of
 from edge.tasks import Jobs, Signal

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from edge import memory
 from edge.engine.document import Document
-from edge.engine.wording import counted
+from edge.engine.words.wording import counted
 from edge.environment.state import Environment
 from edge.errors import SyncError, UnreadableError
 from edge.metrics import SHORTAGES, SYNCS, Metrics

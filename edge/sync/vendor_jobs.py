@@ -14,8 +14,8 @@ from edge.environment.memberships import MembershipCache
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.metrics import Metrics
-from edge.sync.client import UpstreamClient
 from edge.sync.flag_updater import FlagUpdater, Publish
+from edge.sync.http.client import UpstreamClient
 from edge.sync.sources import Source, sources_for
 from edge.sync.tokens.sdk_tokens import SdkTokens
 from edge.tasks import Jobs

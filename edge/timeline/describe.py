@@ -9,13 +9,13 @@ from collections.abc import Hashable, Iterable, Mapping
 from itertools import islice
 from typing import Literal
 
-from edge.engine import wording
-from edge.engine.differences import Difference, between_conditions, between_flags
 from edge.engine.document import Document, differences
 from edge.engine.json_text import member_of
 from edge.engine.lowering import Lowered, Lowering
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FLAG, SEGMENT, Flag, Group, Key
+from edge.engine.words import wording
+from edge.engine.words.differences import Difference, between_conditions, between_flags
 from edge.environment.state import Environment
 from edge.timeline.entries import Entry, Item
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from edge.engine import wording
-from edge.engine.change import changed_keys
+from edge.engine.evaluating.change import changed_keys
+from edge.engine.evaluating.reader import Reader
+from edge.engine.evaluating.schedule import Schedule
 from edge.engine.lowering import Lowering
-from edge.engine.reader import Reader
-from edge.engine.schedule import Schedule
 from edge.engine.scope import Scope
 from edge.engine.tree import Flag, Key, with_dependents
 from edge.engine.types import Context, Decision, Json
+from edge.engine.words import wording
 from edge.timeline.entries import Entry, undone
 from edge.timeline.timeline import Timeline
 

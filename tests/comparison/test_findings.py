@@ -9,7 +9,7 @@ import pytest
 
 from bench import translate, workloads
 from bench.vendor_change import AT_LAUNCHDARKLY
-from edge.engine.reader import Reader
+from edge.engine.evaluating.reader import Reader
 from edge.engine.types import Context
 from edge.errors import EdgeError
 from tests.support import configcat as cc

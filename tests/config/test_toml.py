@@ -9,7 +9,7 @@ from edge.config.schema import settings_of
 from edge.config.show import as_toml
 from edge.config.toml import load
 from edge.errors import ConfigError
-from edge.sync.files import read_flag_file
+from edge.sync.sources.files import read_flag_file
 from edge.vendors import VENDORS
 from tests.support import vendors
 from tests.support.tools import ROOT

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from edge.api.launchdarkly.results import WITH_REASONS
+from edge.api.launchdarkly.results import ResultRenderer
 from edge.dialects.launchdarkly import read_context
 from edge.engine.types import Context
 from edge.errors import ContextError
@@ -20,7 +20,7 @@ def evaluate(snapshot, case, context):
         decision, error = None, "USER_NOT_SPECIFIED"
     result = {"variation": None, "reason": {"kind": "ERROR", "errorKind": error}}
     if decision:
-        result = json.loads(b"{" + WITH_REASONS("f", decision)[1:] + b"}")["f"]
+        result = json.loads(b"{" + ResultRenderer(with_reasons=True)("f", decision)[1:] + b"}")["f"]
     value = case["default"] if result["variation"] is None else result["value"]
     return {"value": value, "variationIndex": result["variation"], "reason": result["reason"]}
 

@@ -19,7 +19,7 @@ from edge.errors import ConfigError, ContextError, RefusalError
 from edge.ops.explain.answer import answer
 from edge.ops.explain.question import read_question
 from edge.ops.explain.replay import Replay
-from edge.server.parsing import parse_object
+from edge.server.http.parsing import parse_object
 from edge.transport.proxies import proxy_for
 from edge.vendors.launchdarkly.big_segment_patches import read_patches
 from edge.vendors.launchdarkly.stored_items import read_item

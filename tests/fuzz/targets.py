@@ -29,10 +29,10 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context
 from edge.environment.usage import Usage
 from edge.errors import ContextError
-from edge.server.network import Networks
-from edge.server.parsing import from_base64, parse_object, parse_query
+from edge.server.access.network import Networks
+from edge.server.http.parsing import from_base64, parse_object, parse_query
 from edge.sync.backup import format as backup
-from edge.sync.event_stream import EventStream
+from edge.sync.http.event_stream import EventStream
 from edge.sync.tokens.verdicts import digest
 from edge.sync.usage.borrowed import divide
 from edge.vendors import VENDORS

@@ -4,10 +4,10 @@ import pytest
 
 from edge.dialects.launchdarkly import read_context
 from edge.dialects.unleash import from_body
-from edge.engine import wording
-from edge.engine.explain import Explainer
 from edge.engine.scope import Scope
 from edge.engine.types import Context
+from edge.engine.words import wording
+from edge.engine.words.explain import Explainer
 from tests.fuzz.targets import GENERATORS
 from tests.support import configcat as cc
 from tests.support import launchdarkly as ld

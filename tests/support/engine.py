@@ -1,6 +1,6 @@
 """Evaluation with plain values."""
 
-from edge.engine.reader import Reader
+from edge.engine.evaluating.reader import Reader
 from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context

@@ -5,7 +5,7 @@ import pytest
 from edge.dialects.launchdarkly import canonical_key, read_context
 from edge.engine.snapshot import Snapshot
 from edge.errors import UnreadableError
-from edge.sync.files import read_flag_file
+from edge.sync.sources.files import read_flag_file
 from edge.vendors import VENDORS
 from tests.support.engine import compiled, decide
 from tests.support.launchdarkly import USER, clause, flag, in_segment, segment, state

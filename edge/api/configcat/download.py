@@ -8,8 +8,8 @@ from edge.engine.json_text import as_fragments, encode
 from edge.engine.tree import Role
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
 
 _NO_REDIRECT = 0
 # Each address has a copy of the whole config, and callers can make addresses up.

@@ -9,7 +9,7 @@ from base64 import b64encode
 
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.reply import Reply
+from edge.server.http.reply import Reply
 
 _FAILED = "the flags could not be brought up to date; /status says why"
 

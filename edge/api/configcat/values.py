@@ -10,11 +10,12 @@ from edge.engine.json_text import encode
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Decision, Json, Reason
 from edge.errors import RefusalError
-from edge.server import hub, results
+from edge.server import results
 from edge.server.caller import Ask, Caller, ReadBody
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, enclose, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, enclose, reply
+from edge.server.http.reply import Reply
+from edge.server.push import hub
 
 # What a stream sends once its flag is gone.
 _MISSING_FLAG = Decision(None, "", Reason.ERROR)

@@ -8,12 +8,12 @@ import msgspec
 
 from edge.environment.usage import AppCounts, EventSender, FlagCount, Usage
 from edge.errors import RefusalError
-from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
-from edge.server.json_arrays import entries_of
-from edge.server.parsing import from_base64
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.json_arrays import entries_of
+from edge.server.http.parsing import from_base64
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
+from edge.server.load.costly import RepeatedStruct
 from edge.server.usage_reports import accept_usage, usage_body
 
 # Flag usage is counted by application, and a summary event names none.

@@ -12,13 +12,13 @@ from xxhash import xxh3_64_digest, xxh3_64_hexdigest
 
 from edge.api.launchdarkly import results
 from edge.api.launchdarkly.transfers import UP_TO_DATE, Transfer, delete_object, put_object
+from edge.engine.evaluating.view import View
 from edge.engine.json_text import encode
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context, Decision
-from edge.engine.view import View
 from edge.server.caller import Caller
 from edge.server.exchange import Exchange
-from edge.server.reply import Reply
+from edge.server.http.reply import Reply
 from edge.server.results import evaluate, interest_of, render, renewing
 
 _KIND = "flag-eval"

@@ -12,8 +12,8 @@ from edge.dialects.launchdarkly import LAUNCHDARKLY, version_of
 from edge.engine.document import Document, Section, differences
 from edge.engine.snapshot import Snapshot
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
 
 MAX_REMEMBERED_DELETIONS = 100
 

@@ -8,7 +8,7 @@ from edge.dialects.launchdarkly import LAUNCHDARKLY
 from edge.engine.tree import Role
 from edge.environment.state import Environment
 from edge.server.exchange import Exchange
-from edge.server.reply import Reply
+from edge.server.http.reply import Reply
 
 log = logging.getLogger(__name__)
 

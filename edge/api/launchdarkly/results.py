@@ -8,15 +8,15 @@ from aiohttp import hdrs
 
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.launchdarkly import LAUNCHDARKLY, read_context
+from edge.engine.compiler.rendering import Renderer
 from edge.engine.json_text import encode
-from edge.engine.rendering import Renderer
 from edge.engine.types import Decision, Json, Reason
-from edge.server import hub
 from edge.server.caller import Ask, Caller, ReadBody, Reader
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, enclose, reply
-from edge.server.pusher import Interest
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, enclose, reply
+from edge.server.http.reply import Reply
+from edge.server.push import hub
+from edge.server.push.pusher import Interest
 from edge.server.results import interest_of, render
 
 SDK_VIEW = SdkView("launchdarkly", dialect=LAUNCHDARKLY)

@@ -9,10 +9,10 @@ from edge.engine.document import Document, Section, differences
 from edge.engine.json_text import as_fragment, as_fragments, encode
 from edge.engine.snapshot import Snapshot
 from edge.errors import RefusalError
-from edge.server import hub
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
+from edge.server.push import hub
 
 # If more flags than this change at once, or more segments, one "put" is the simpler message.
 MAX_PATCHES = 100

@@ -5,11 +5,12 @@ Unleash's frontend route may send the same context here, and then hears only of 
 """
 
 from edge.api.unleash.frontend import read_for_stream
-from edge.server import hub, results
+from edge.server import results
 from edge.server.caller import Caller, Evaluating
 from edge.server.exchange import Exchange
-from edge.server.pusher import Interest
-from edge.server.reply import Reply
+from edge.server.http.reply import Reply
+from edge.server.push import hub
+from edge.server.push.pusher import Interest
 
 PATH = "/changes"
 # The event is also sent on connecting, because OpenFeature's web provider does not fetch again by

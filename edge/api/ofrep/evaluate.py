@@ -14,8 +14,8 @@ from edge.errors import RefusalError
 from edge.server import results
 from edge.server.caller import Ask, Caller, ReadBody
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, enclose, reply
-from edge.server.reply import Reply, json_reply
+from edge.server.http.payloads import Payload, enclose, reply
+from edge.server.http.reply import Reply, json_reply
 
 SDK_VIEW = SdkView("ofrep", dialect=ofrep.SHARED, also_takes=LAUNCHDARKLY)
 

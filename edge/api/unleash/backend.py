@@ -12,8 +12,8 @@ from edge.engine.snapshot import Snapshot
 from edge.engine.types import Json
 from edge.errors import RefusalError
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
 
 # An SDK states which version of Unleash's client specification it follows.
 _SPEC_VERSION = re.compile(r"v?(?P<major>[0-9]{1,9})\.(?P<minor>[0-9]{1,9})")

@@ -15,10 +15,10 @@ from edge.engine.scope import Scope
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FAILURE, FLAG, Flag, Key
 from edge.engine.types import Json
-from edge.server import hub
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
+from edge.server.push import hub
 
 _NO_EVENTS = b'{"events":[]}'
 _EVENT_ID_LIMIT = 2**31

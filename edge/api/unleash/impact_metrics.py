@@ -20,7 +20,7 @@ from edge.environment.usage import (
     ImpactSample,
     Labels,
 )
-from edge.server.costly import RepeatedStruct
+from edge.server.load.costly import RepeatedStruct
 
 _BAD_METRIC = "an SDK reported an impact metric that Unleash cannot take"
 # One metric is queued in one step. Unleash itself takes no report of even half this size.

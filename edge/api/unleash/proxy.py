@@ -14,8 +14,8 @@ from edge.errors import RefusalError
 from edge.server import results
 from edge.server.caller import Ask, Caller, Evaluating, ReadBody
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
 
 MAX_NAMES = 1000
 

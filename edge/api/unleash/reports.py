@@ -21,10 +21,10 @@ from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.environment.usage import AppCounts, Dropped, FlagCount, Reporter, Usage
 from edge.errors import RefusalError
-from edge.server.bodies import LARGE_BYTES
-from edge.server.costly import RepeatedStruct
 from edge.server.exchange import Exchange
-from edge.server.reply import Reply
+from edge.server.http.bodies import LARGE_BYTES
+from edge.server.http.reply import Reply
+from edge.server.load.costly import RepeatedStruct
 from edge.server.usage_reports import accept_usage, usage_body
 
 T = TypeVar("T")

@@ -6,9 +6,9 @@ from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.errors import RefusalError
+from edge.server.access.keys import Access
 from edge.server.exchange import Exchange
-from edge.server.keys import Access
-from edge.server.reply import Reply, json_reply
+from edge.server.http.reply import Reply, json_reply
 
 MAX_TOKENS = 1000
 

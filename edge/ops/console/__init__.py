@@ -4,10 +4,10 @@ from functools import cache
 from pathlib import Path
 
 from edge.errors import RefusalError
-from edge.server.admission import HOW_TO_SET_ADMIN_KEY
+from edge.server.access.admission import HOW_TO_SET_ADMIN_KEY
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
 from edge.server.routing import Handler
 
 _CONTENT_SECURITY_POLICY = (

@@ -4,11 +4,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 
-from edge.engine.explain import HIDDEN, Explainer, Explanation, explain_hidden
 from edge.engine.json_text import as_fragment
 from edge.engine.scope import Scope
 from edge.engine.tree import FLAG, Flag, Key
 from edge.engine.types import Attributes, Context, Json, StoreStatus
+from edge.engine.words.explain import HIDDEN, Explainer, Explanation, explain_hidden
 from edge.environment.flag_sources import FlagSource, homes_by_flag
 from edge.errors import RefusalError
 from edge.ops.explain.replay import Replay

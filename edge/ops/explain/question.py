@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from edge.engine.types import Json
 from edge.errors import RefusalError
-from edge.server.parsing import parse_object
+from edge.server.http.parsing import parse_object
 
 OFREP_PATH = "/ofrep/v1/evaluate/flags"
 UNLEASH_PATH = "/api/frontend"

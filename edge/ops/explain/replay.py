@@ -20,12 +20,12 @@ from edge.environment.state import Environment
 from edge.errors import RefusalError
 from edge.ops.explain.question import OFREP_PATH, UNLEASH_PATH, Question, body_of, guess_path
 from edge.refused_keys import Cause, KeyRefusalError
-from edge.server.admission import admit
+from edge.server.access.admission import admit
+from edge.server.access.keys import Access
+from edge.server.access.network import headers_for_attributes
 from edge.server.caller import Caller, Evaluating, identify
 from edge.server.exchange import Exchange
-from edge.server.keys import Access
-from edge.server.network import headers_for_attributes
-from edge.server.reply import Reply, json_reply
+from edge.server.http.reply import Reply, json_reply
 from edge.server.routing import Resource, Route, Router
 from edge.server.state import ServerState
 

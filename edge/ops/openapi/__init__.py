@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Iterable
 
 from edge.server.exchange import Exchange
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply
 from edge.server.routing import Api, Messages, Route, Router
 
 

@@ -8,7 +8,7 @@ from edge.engine.types import Json, StoreStatus
 from edge.environment.state import Environment
 from edge.environment.status import BigSegmentsStatus, SyncStatus
 from edge.server.exchange import Exchange
-from edge.server.reply import Reply, json_reply
+from edge.server.http.reply import Reply, json_reply
 
 # An environment whose sync is failing still counts as connected until its flags are this old.
 DISCONNECTED_AFTER_SECONDS = 60

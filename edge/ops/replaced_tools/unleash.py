@@ -3,10 +3,10 @@
 from edge.dialects.unleash import UNLEASH, token_scope
 from edge.engine.json_text import as_fragments, encode
 from edge.ops.probes import why_not_ready
+from edge.server.access.keys import Access
 from edge.server.exchange import Exchange
-from edge.server.keys import Access
-from edge.server.payloads import Payload, reply
-from edge.server.reply import Reply, json_reply
+from edge.server.http.payloads import Payload, reply
+from edge.server.http.reply import Reply, json_reply
 
 _PLAIN_TEXT = "Content-Type: text/plain; charset=utf-8\r\n"
 

@@ -10,7 +10,7 @@ import orjson
 
 from edge.engine.json_text import decode, encode
 from edge.errors import SyncError
-from edge.sync.client import UpstreamClient
+from edge.sync.http.client import UpstreamClient
 from edge.vendors.base import Call
 
 CACHE_SECONDS = 60

@@ -13,7 +13,7 @@ from collections.abc import AsyncIterator
 from edge import memory
 from edge.environment.memberships import DEFAULT_STALE_SECONDS
 from edge.errors import SyncError, UnreadableError
-from edge.sync.event_stream import ServerEvent
+from edge.sync.http.event_stream import ServerEvent
 from edge.sync.launchdarkly.members import RedisMembers
 from edge.sync.vendor_jobs import Host
 from edge.tasks import Backoff, cancel_and_wait

@@ -10,7 +10,7 @@ from edge.engine.lowering import UNREADABLE
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.errors import SyncError
-from edge.sync.client import UpstreamClient
+from edge.sync.http.client import UpstreamClient
 from edge.sync.tokens.verdicts import Outcome
 from edge.vendors.base import TokenValidation
 

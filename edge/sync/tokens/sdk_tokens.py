@@ -15,8 +15,8 @@ from edge.engine.tree import Role
 from edge.environment.state import Environment
 from edge.errors import RefusalError
 from edge.metrics import Metrics
-from edge.sync.client import UpstreamClient
 from edge.sync.flag_state import FlagState
+from edge.sync.http.client import UpstreamClient
 from edge.sync.tokens.validator import TokenValidator
 from edge.tasks import Signal
 from edge.vendors.base import TokenValidation

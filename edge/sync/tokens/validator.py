@@ -12,7 +12,7 @@ from edge.engine.scope import Scope
 from edge.errors import RefusalError
 from edge.metrics import TOKEN_CHECKS, Metrics
 from edge.refused_keys import Cause, fingerprint
-from edge.sync.client import UpstreamClient
+from edge.sync.http.client import UpstreamClient
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import (
     SECONDS_TO_RETRY_FAILED,

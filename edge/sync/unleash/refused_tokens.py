@@ -8,7 +8,7 @@ from contextlib import aclosing
 from edge.dialects.unleash import token_scope
 from edge.engine.document import Document
 from edge.errors import SyncError
-from edge.sync.remote import RemoteSource
+from edge.sync.sources.remote import RemoteSource
 
 
 class OwnTokens:

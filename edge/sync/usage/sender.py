@@ -24,7 +24,7 @@ from contextlib import suppress
 from edge.environment.usage import Dropped, Usage
 from edge.errors import SyncError
 from edge.metrics import USAGE, Metrics
-from edge.sync.client import UpstreamClient
+from edge.sync.http.client import UpstreamClient
 from edge.sync.usage.backlog import MAX_ROUNDS_HELD_BACK, Backlog, Delivery
 from edge.tasks import start_task
 from edge.vendors.base import QUEUE_IS_FULL, UsageBatch, UsageQueue

@@ -6,7 +6,7 @@ from dataclasses import replace
 from edge.engine.document import Document, Section
 from edge.engine.json_text import decode, encode
 from edge.engine.types import Json
-from edge.engine.wording import listed
+from edge.engine.words.wording import listed
 from edge.vendors.launchdarkly.completion import completed, completed_item
 from edge.vendors.launchdarkly.document import read
 from edge.vendors.misspellings import ANY_NAME, find_misspellings, members

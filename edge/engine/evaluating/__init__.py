@@ -1,0 +1,1 @@
+"""Takes contexts through compiled flags, and tells what that costs and what a change does."""

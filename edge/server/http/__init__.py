@@ -1,0 +1,1 @@
+"""The wire: sockets, connections, and the reading and writing of messages."""
