@@ -397,7 +397,7 @@ schemas:
     type: object
     required: [vendor, source, mode, age_seconds, flags, problems, last_error, backup_error]
     properties:
-      vendor: {enum: [unleash, launchdarkly, configcat]}
+      vendor: {type: string, examples: [unleash, launchdarkly, configcat]}
       source: {enum: [none, upstream, file, backup]}
       mode: {type: string, examples: [streaming, reconnecting, polling]}
       failing_jobs: {type: array, items: {type: string}}
