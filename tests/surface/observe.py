@@ -181,7 +181,7 @@ def variables():
     }
     for tool, options in tools.items():
         for option in options:
-            if option.status != "missing":
+            if option.status != "unsupported":
                 for name in option.names.split():
                     yield f"{tool}: {name}"
 
@@ -224,7 +224,7 @@ def _with_arguments(name, function):
 
 
 def backup_fixtures():
-    folder = CHECKOUT / "tests/sync/backups"
-    for path in folder.glob("format-*/*.json"):
-        digest = hashlib.sha256(path.read_bytes()).hexdigest()
-        yield f"{path.relative_to(folder)} has a SHA-256 that starts {digest[:16]}"
+    for folder in (CHECKOUT / "tests/sync/backups", CHECKOUT / "tests/timeline"):
+        for path in folder.glob("format-*/*.json"):
+            digest = hashlib.sha256(path.read_bytes()).hexdigest()
+            yield f"{path.relative_to(folder)} has a SHA-256 that starts {digest[:16]}"

@@ -8,7 +8,7 @@ from tests.surface.observe import observe
 
 RELEASED = Path(__file__).with_name("released.txt")
 HEADER = """\
-# What has been released, and so must keep working. It begins with commit 8cd0f7a.
+# What has been released, and so must keep working. It holds commits 8cd0f7a and 2a63fc3.
 # `python -m tests.surface.record` adds to it. Never remove or change a line.
 """
 
