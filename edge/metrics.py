@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from typing import Literal, NamedTuple
 
-from edge.refused_keys import RefusedKeys
+from edge.refused_keys import Cause, RefusedKeys
 
 # fmt: off
 LATENCY_BOUNDS = (
@@ -18,215 +18,177 @@ class Metric(NamedTuple):
     """The description of one metric. Its name and labels are public."""
 
     name: str
-    kind: Literal["counter", "gauge", "histogram"]
-    labels: tuple[str, ...]
     help: str
+    labels: tuple[str, ...] = ()
+    starts_with: tuple[tuple[str, ...], ...] = ()
+    """The values of each label but `environment`, if its series are to exist from the start.
+
+    An alert needs that, to see the first event. A metric with no label always does.
+    """
+    is_histogram: bool = False
     is_worst_of_workers: bool = False
     """Otherwise the workers' values are added up."""
+
+    @property
+    def kind(self) -> Literal["counter", "gauge", "histogram"]:
+        if self.is_histogram:
+            return "histogram"
+        return "counter" if self.name.endswith("_total") else "gauge"
 
 
 BUILD = Metric(
     "edge_build_info",
-    kind="gauge",
     labels=("version",),
     help="Always 1.",
 )
 REQUESTS = Metric(
     "edge_requests_total",
-    kind="counter",
     labels=("route", "status"),
     help="Requests answered.",
 )
 LATENCY = Metric(
     "edge_request_duration_seconds",
-    kind="histogram",
     labels=("route",),
     help="Time taken to prepare a reply.",
+    is_histogram=True,
 )
 SYNCS = Metric(
     "edge_syncs_total",
-    kind="counter",
     labels=("environment", "result"),
     help="Sync attempts, by result.",
+    starts_with=(("updated", "unchanged", "failed", "refused", "unreadable"),),
 )
 DATA_AGE = Metric(
     "edge_data_age_seconds",
-    kind="gauge",
     labels=("environment",),
     help="Time since the source last confirmed the flags.",
 )
 SOURCE = Metric(
     "edge_source",
-    kind="gauge",
     labels=("environment", "source"),
     help="1 for where the flags in use came from.",
+    starts_with=(("none", "upstream", "file", "backup"),),
 )
 FLAGS = Metric(
     "edge_flags",
-    kind="gauge",
     labels=("environment",),
     help="Flags that are loaded.",
 )
 PROBLEMS = Metric(
     "edge_rule_problems",
-    kind="gauge",
     labels=("environment",),
     help="Flags and rules that cannot be evaluated as written.",
 )
 UNSYNCED_PROJECTS = Metric(
     "edge_unsynced_projects",
-    kind="gauge",
     labels=("environment",),
     help="Projects that SDKs' keys are for, and whose flags are not fetched.",
 )
 FLAG_USAGE = Metric(
     "edge_flag_usage_total",
-    kind="counter",
     labels=("environment", "flag", "enabled"),
     help="Evaluations that SDKs have reported.",
 )
 USAGE = Metric(
     "edge_usage_total",
-    kind="counter",
     labels=("environment", "result"),
     help="Usage sent upstream, or dropped.",
+    starts_with=(("sent", "dropped"),),
 )
 TOKEN_CHECKS = Metric(
     "edge_token_checks_total",
-    kind="counter",
     labels=("environment", "result"),
     help="Tokens checked upstream.",
 )
 REFUSED_KEYS = Metric(
     "edge_refused_keys_total",
-    kind="counter",
     labels=("cause",),
     help="Requests refused for their key.",
+    starts_with=(tuple(Cause),),
 )
 OWN_TOKEN_REFUSED = Metric(
     "edge_upstream_token_refused",
-    kind="gauge",
     labels=("environment",),
     help="1 while the upstream refuses one of Flag Edge's own tokens.",
 )
-READY = Metric(
-    "edge_ready",
-    kind="gauge",
-    labels=(),
-    help="1 while /ready answers 200.",
-)
+READY = Metric("edge_ready", help="1 while /ready answers 200.")
 PLUGIN_ERRORS = Metric(
     "edge_plugin_errors_total",
-    kind="counter",
     labels=("environment", "plugin"),
     help="Exceptions in custom code.",
 )
 BACKUPS = Metric(
     "edge_backup_operations_total",
-    kind="counter",
     labels=("environment", "operation", "result"),
     help="Backup store calls.",
+    starts_with=(("read", "write"), ("ok", "failed")),
 )
 SDK_STORE_BEHIND = Metric(
     "edge_sdk_store_behind_seconds",
-    kind="gauge",
     labels=("environment",),
     help="Time since the flags that SDKs read from Redis could be kept current; 0 if they can.",
 )
 SDK_STORE_DIFFERING = Metric(
     "edge_sdk_store_differing_items",
-    kind="gauge",
     labels=("environment",),
     help="Flags and segments in Redis that are left as they are, as they may be newer.",
 )
 BIG_SEGMENTS = Metric(
     "edge_big_segments_status",
-    kind="gauge",
     labels=("environment", "status"),
     help="1 for the state of the big segments in Redis.",
 )
 COMPARISONS = Metric(
     "edge_comparisons_total",
-    kind="counter",
     labels=("environment", "result"),
     help="Requests picked for compare_with, by result.",
 )
 DIFFERENCES = Metric(
     "edge_differences_total",
-    kind="counter",
     labels=("environment", "flag"),
     help="Compared requests for which the other environment gave this flag another result.",
 )
-CONFIG_FAILED = Metric(
-    "edge_config_reload_failed",
-    kind="gauge",
-    labels=(),
-    help="1 while a new config cannot be applied.",
-)
-WORKERS = Metric(
-    "edge_workers",
-    kind="gauge",
-    labels=(),
-    help="Processes that are serving.",
-)
+CONFIG_FAILED = Metric("edge_config_reload_failed", help="1 while a new config cannot be applied.")
+WORKERS = Metric("edge_workers", help="Processes that are serving.")
 WORKER_RESTARTS = Metric(
-    "edge_worker_restarts_total",
-    kind="counter",
-    labels=(),
-    help="Workers that were replaced, as they had ended or hung.",
+    "edge_worker_restarts_total", help="Workers that were replaced, as they had ended or hung."
 )
 SHORTAGES = Metric(
     "edge_shortages_total",
-    kind="counter",
     labels=("resource",),
     help="Times that work was refused or put off for lack of descriptors or memory.",
+    starts_with=(("descriptors", "memory"),),
 )
 STREAMS = Metric(
     "edge_streams",
-    kind="gauge",
     labels=("environment",),
     help="Open event streams.",
 )
-STALLED = Metric(
-    "edge_stalled_connections_total",
-    kind="counter",
-    labels=(),
-    help="Connections closed for stalling.",
-)
+STALLED = Metric("edge_stalled_connections_total", help="Connections closed for stalling.")
 LOOP_LAG = Metric(
     "edge_event_loop_lag_seconds",
-    kind="gauge",
-    labels=(),
     help="How late the event loop has run, at worst in the last 15 seconds.",
     is_worst_of_workers=True,
 )
 CALLER_WAIT = Metric(
     "edge_caller_wait_seconds",
-    kind="gauge",
-    labels=(),
     help="How long a caller has waited for its turn, at worst in the last 15 seconds.",
     is_worst_of_workers=True,
 )
 JOB_FAILURES = Metric(
     "edge_job_failures_total",
-    kind="counter",
     labels=("environment", "task"),
     help="Times that a background job met a fault in Flag Edge itself, and was started again.",
 )
 JOB_FAILING = Metric(
     "edge_job_failing",
-    kind="gauge",
     labels=("environment", "task"),
     help="Above 0 from a background job's fault until it has run for a minute without one.",
 )
 
 CATALOG = tuple(value for value in list(globals().values()) if isinstance(value, Metric))
 
-SYNC_RESULTS = ("updated", "unchanged", "failed", "refused", "unreadable")
-SOURCES = ("none", "upstream", "file", "backup")
-RESOURCES = ("descriptors", "memory")
 COMPARISON_RESULTS = ("same", "different", "skipped")
-USAGE_RESULTS = ("sent", "dropped")
 
 
 class ActivitySample(NamedTuple):

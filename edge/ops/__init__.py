@@ -20,8 +20,7 @@ def status_api(quirks: Quirks) -> Api:
     route = Route(
         "Each environment's source, freshness and last error",
         _STATUS_HANDLERS[quirks.status_format],
-        at=["GET /status"],
-        guard=None,
+        at={None: ["GET /status"]},
         shows_off_flags=False,
         messages=Messages(reply="Status"),
     )
@@ -33,8 +32,7 @@ def _for_console(name: str, handler: Handler, summary: str) -> Route:
     return Route(
         f"For the console: {summary}",
         handler,
-        at=[f"GET /admin/{name}"],
-        guard=ADMIN,
+        at={ADMIN: [f"GET /admin/{name}"]},
         shows_off_flags=False,
         messages=Messages(query="environment", reply="ConsoleData"),
     )
@@ -44,8 +42,7 @@ def _console_file(path: str, name: str, content_type: str) -> Route:
     return Route(
         "A file of the console",
         console.file_handler(name, content_type),
-        at=[f"GET {path}"],
-        guard=None,
+        at={None: [f"GET {path}"]},
         shows_off_flags=False,
         messages=Messages(content_type=content_type),
     )
@@ -57,8 +54,7 @@ API = Api(
         Route(
             "200 while the process can serve",
             probes.health,
-            at=["GET HEAD /health"],
-            guard=None,
+            at={None: ["GET HEAD /health"]},
             shows_off_flags=False,
             messages=Messages(reply="Probe"),
             kind="probe",
@@ -66,8 +62,7 @@ API = Api(
         Route(
             "200 once every key can be served",
             probes.ready,
-            at=["GET HEAD /ready"],
-            guard=None,
+            at={None: ["GET HEAD /ready"]},
             shows_off_flags=False,
             messages=Messages(reply="Probe", can_be_unready=True),
             kind="probe",
@@ -75,12 +70,13 @@ API = Api(
         Route(
             "Prometheus metrics",
             prometheus.scrape,
-            at=[
-                "GET /metrics",
-                "GET /internal-backstage/metrics",
-                "GET /proxy/internal-backstage/prometheus",
-            ],
-            guard=None,
+            at={
+                None: [
+                    "GET /metrics",
+                    "GET /internal-backstage/metrics",
+                    "GET /proxy/internal-backstage/prometheus",
+                ]
+            },
             shows_off_flags=False,
             messages=Messages(content_type="text/plain"),
             kind="metrics",
@@ -88,16 +84,14 @@ API = Api(
         Route(
             "The decisions for an SDK's request or a context, and why",
             admin.explain,
-            at=["POST /admin/explain"],
-            guard=ADMIN,
+            at={ADMIN: ["POST /admin/explain"]},
             shows_off_flags=False,
             messages=Messages(body="Question", reply="Answer"),
         ),
         Route(
             "For the console: when a user's results changed",
             admin.history,
-            at=["POST /admin/history"],
-            guard=ADMIN,
+            at={ADMIN: ["POST /admin/history"]},
             shows_off_flags=False,
             messages=Messages(body="Question", reply="ConsoleData"),
         ),
@@ -117,8 +111,7 @@ API = Api(
         Route(
             "/health, as Unleash Edge has it",
             unleash.edge_health,
-            at=["GET HEAD /internal-backstage/health"],
-            guard=None,
+            at={None: ["GET HEAD /internal-backstage/health"]},
             shows_off_flags=False,
             messages=Messages(reply="Probe"),
             kind="probe",
@@ -126,8 +119,7 @@ API = Api(
         Route(
             "/ready, as Unleash Edge has it",
             unleash.edge_ready,
-            at=["GET HEAD /internal-backstage/ready"],
-            guard=None,
+            at={None: ["GET HEAD /internal-backstage/ready"]},
             shows_off_flags=False,
             messages=Messages(reply="Probe", can_be_unready=True),
             kind="probe",
@@ -135,24 +127,21 @@ API = Api(
         Route(
             "Each Unleash environment's rules",
             unleash.features,
-            at=["GET /internal-backstage/features"],
-            guard=ADMIN,
+            at={ADMIN: ["GET /internal-backstage/features"]},
             shows_off_flags=False,
             messages=Messages(reply="UnleashRulesByEnvironment"),
         ),
         Route(
             "The keys in use, masked",
             unleash.tokens,
-            at=["GET /internal-backstage/tokens"],
-            guard=ADMIN,
+            at={ADMIN: ["GET /internal-backstage/tokens"]},
             shows_off_flags=False,
             messages=Messages(reply="UnleashKnownTokens"),
         ),
         Route(
             "/ready, as Unleash Proxy has it",
             unleash.proxy_health,
-            at=["GET HEAD /proxy/health"],
-            guard=None,
+            at={None: ["GET HEAD /proxy/health"]},
             shows_off_flags=False,
             messages=Messages(content_type="text/plain", can_be_unready=True),
             kind="probe",

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import accumulate
+from itertools import accumulate, product
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import (
@@ -18,7 +18,6 @@ from edge.engine.types import StoreStatus
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.ops import probes
-from edge.refused_keys import Cause
 from edge.server.dispatch import UNMATCHED
 from edge.server.exchange import Exchange
 from edge.server.http.payloads import Payload, reply
@@ -35,20 +34,16 @@ async def scrape(exchange: Exchange) -> Reply:
     totals.add(metrics.BUILD, __version__)
     totals.add(metrics.READY, amount=int(probes.is_ready(state, statuses)))
 
-    # An alert needs its series to exist before the first event, so these start at zero.
     totals.request_counts(UNMATCHED, 500)
-    totals.add(metrics.STALLED, amount=0)
-    totals.add(metrics.CONFIG_FAILED, amount=0)
-    totals.add(metrics.WORKER_RESTARTS, amount=0)
-    for cause in Cause:
-        totals.add(metrics.REFUSED_KEYS, cause, amount=0)
-    for resource in metrics.RESOURCES:
-        totals.add(metrics.SHORTAGES, resource, amount=0)
+    for metric in metrics.CATALOG:
+        if metric.starts_with or not metric.labels:
+            names = [state.environments] if "environment" in metric.labels else []
+            for labels in product(*names, *metric.starts_with):
+                totals.add(metric, *labels, amount=0)
 
     for name, environment in state.environments.items():
         _add_environment_gauges(totals, environment, statuses[name])
         _add_sdk_store_gauges(totals, name, statuses[name])
-        _start_environment_counters(totals, environment.name)
         if environment.compared_with is not None:
             for result in metrics.COMPARISON_RESULTS:
                 totals.add(metrics.COMPARISONS, name, result, amount=0)
@@ -69,9 +64,7 @@ def _add_environment_gauges(
     totals.add(metrics.UNSYNCED_PROJECTS, name, amount=sync.unsynced_projects)
     totals.add(metrics.OWN_TOKEN_REFUSED, name, amount=int(sync.is_refused))
     totals.add(metrics.DATA_AGE, name, amount=sync.age or 0)
-    for source in metrics.SOURCES:
-        amount = 1 if source == sync.source else 0
-        totals.add(metrics.SOURCE, name, source, amount=amount)
+    totals.add(metrics.SOURCE, name, sync.source)
 
 
 def _add_sdk_store_gauges(totals: metrics.Metrics, name: str, sync: SyncStatus) -> None:
@@ -83,20 +76,6 @@ def _add_sdk_store_gauges(totals: metrics.Metrics, name: str, sync: SyncStatus) 
         for status in (StoreStatus.HEALTHY, StoreStatus.STALE, StoreStatus.STORE_ERROR):
             is_current = status is sync.big_segments.status
             totals.add(metrics.BIG_SEGMENTS, name, status.name.lower(), amount=int(is_current))
-
-
-def _start_environment_counters(totals: metrics.Metrics, name: str) -> None:
-    """Add zero to each of an environment's counters, so that its series exists."""
-    for result in metrics.SYNC_RESULTS:
-        totals.add(metrics.SYNCS, name, result, amount=0)
-
-    for operation in ("read", "write"):
-        for result in ("ok", "failed"):
-            labels = (name, operation, result)
-            totals.add(metrics.BACKUPS, *labels, amount=0)
-
-    for result in metrics.USAGE_RESULTS:
-        totals.add(metrics.USAGE, name, result, amount=0)
 
 
 class _TotalsCollector(Collector):

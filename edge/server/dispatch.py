@@ -54,14 +54,15 @@ class Dispatcher:
                 await state.turns.wait_to_begin(may_pass=is_for_operators)
             if state.filters_addresses and not is_probe:
                 check_address(exchange)
-            route = resource.routes.get(request.method) if resource else None
-            if route is None and resource and request.method == "HEAD":
-                route = resource.routes.get("GET")
-            if resource is None or route is None:
+            entrance = resource.routes.get(request.method) if resource else None
+            if entrance is None and resource and request.method == "HEAD":
+                entrance = resource.routes.get("GET")
+            if resource is None or entrance is None:
                 reply = _reply_without_route(exchange, resource)
             else:
-                if route.guard:
-                    await admit(exchange, route.guard)
+                guard, route = entrance
+                if guard:
+                    await admit(exchange, guard)
                 reply = await route.handler(exchange)
                 if resource.api.finish:
                     resource.api.finish(exchange, reply)

@@ -1,7 +1,7 @@
 """Routes as data: one table serves dispatch, access checks and the OpenAPI description."""
 
 import re
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from fnmatch import fnmatchcase
 from typing import Literal, NamedTuple, TypeAlias
@@ -87,21 +87,16 @@ class Route:
     summary: str
     handler: Handler
     _: KW_ONLY
-    at: list[str]
-    """Each is its methods and then a path, in which `{name}` is one segment, `{name*}` several."""
-    guard: Guard | None
-    """None for a route that needs no key."""
+    at: dict[Guard | None, list[str]]
+    """Its places, by the guard that stands before them. None is for those that need no key.
+
+    A place is some methods and then a path, in which `{name}` is one segment, `{name*}` several.
+    """
     shows_off_flags: bool
     """Whether its results can tell an app of switched-off flags that it did not know of."""
     messages: Messages
     kind: Literal["probe", "metrics"] | None = None
     """A probe passes the queue, and the lists of addresses."""
-
-    def places(self) -> Iterator[tuple[list[str], str]]:
-        """The methods and the path of each entry of `at`."""
-        for place in self.at:
-            *methods, path = place.split()
-            yield methods, path
 
     def is_disabled_at(self, path: str, disabled: Sequence[str]) -> bool:
         """`disabled` holds patterns of paths, and names of groups of routes."""
@@ -132,13 +127,18 @@ class Api:
     """What its apps make of a decision, if it evaluates flags."""
 
 
+class Entrance(NamedTuple):
+    guard: Guard | None
+    route: Route
+
+
 @dataclass(frozen=True)
 class Resource:
     """The routes of one path, by method."""
 
     path: str
     api: Api
-    routes: dict[str, Route]
+    routes: dict[str, Entrance]
     is_probe: bool
 
 
@@ -149,7 +149,8 @@ class Router:
         self.resources: dict[str, Resource] = {}
         for api in apis:
             for route in api.routes:
-                self._add(route, api, disabled)
+                for guard, places in route.at.items():
+                    self._add(Entrance(guard, route), places, api=api, disabled=disabled)
 
         self._by_fixed_path: dict[str, Resource] = {}
         self._by_first_segment: dict[str, list[tuple[re.Pattern[str], Resource]]] = {}
@@ -179,11 +180,14 @@ class Router:
                 return resource, params
         return None, {}
 
-    def _add(self, route: Route, api: Api, disabled: Sequence[str]) -> None:
-        for methods, path in route.places():
-            if not route.is_disabled_at(path, disabled):
-                new = Resource(path, api, routes={}, is_probe=route.kind == "probe")
-                self.resources.setdefault(path, new).routes.update(dict.fromkeys(methods, route))
+    def _add(
+        self, entrance: Entrance, places: list[str], *, api: Api, disabled: Sequence[str]
+    ) -> None:
+        for place in places:
+            *methods, path = place.split()
+            if not entrance.route.is_disabled_at(path, disabled):
+                new = Resource(path, api, routes={}, is_probe=entrance.route.kind == "probe")
+                self.resources.setdefault(path, new).routes.update(dict.fromkeys(methods, entrance))
 
 
 def _first_segment(path: str) -> str:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol
 from edge.config.model import Config
 from edge.config.quirks import quirks_of
 from edge.engine.scope import Scope
-from edge.engine.types import Context
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
@@ -22,8 +21,7 @@ from edge.server.live_comparer import LiveComparer
 from edge.server.load.capacity import Capacity
 from edge.server.load.turns import Turns
 from edge.server.push.hub import KeyInUse, StreamHub
-from edge.timeline.entries import Entry
-from edge.timeline.hits import Hits
+from edge.timeline.hits import Histories
 
 
 class TokenControl(Protocol):
@@ -66,23 +64,13 @@ class Monitoring(Protocol):
         """The counters over the last minutes, oldest first."""
 
 
-class History(Protocol):
-    """For the console's account of what has changed."""
-
-    async def timeline(self, environment: str) -> tuple[float, list[Entry]]:
-        """Since when it knows of every change, and those changes, oldest first."""
-
-    async def hits(self, environment: str, context: Context, scope: Scope) -> Hits:
-        """When the results for this context changed."""
-
-
 class Services(NamedTuple):
     """What only the main process can do. In a worker, each call is passed on to there."""
 
     tokens: TokenControl
     upstreams: UpstreamControl
     monitoring: Monitoring
-    history: History
+    history: Histories
 
     @staticmethod
     def elsewhere(pass_on: Callable[..., Awaitable[Any]]) -> "Services":

@@ -56,19 +56,21 @@ class _Version(NamedTuple):
 
 
 class Histories:
-    """The server's `History`."""
+    """The console's account of what has changed, for every environment."""
 
     def __init__(self, timeline_of: Callable[[str], Timeline]) -> None:
         self._timeline_of = timeline_of
         self._finding_hits = asyncio.Lock()
 
     async def timeline(self, environment: str) -> tuple[float, list[Entry]]:
+        """Since when it knows of every change, and those changes, oldest first."""
         timeline = self._timeline_of(environment)
         await timeline.record()
         entries = [structs.replace(entry, replaced=None) for entry in timeline.entries]
         return timeline.began_at, entries
 
     async def hits(self, environment: str, context: Context, scope: Scope) -> Hits:
+        """When the results for this context changed."""
         # One at a time, as each may hold a second copy of the rules.
         async with self._finding_hits:
             return await find_hits(self._timeline_of(environment), context, scope)

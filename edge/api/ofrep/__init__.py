@@ -33,8 +33,7 @@ API = Api(
         Route(
             "Every flag's value",
             Evaluating(evaluate.read, evaluate.all_flags),
-            at=["POST /ofrep/v1/evaluate/flags"],
-            guard=_ANY_KEY,
+            at={_ANY_KEY: ["POST /ofrep/v1/evaluate/flags"]},
             shows_off_flags=True,
             messages=Messages(
                 query="flagNames namePrefix h",
@@ -46,16 +45,14 @@ API = Api(
         Route(
             "One flag's value",
             Evaluating(evaluate.read, evaluate.one_flag),
-            at=["POST /ofrep/v1/evaluate/flags/{name*}"],
-            guard=_ANY_KEY,
+            at={_ANY_KEY: ["POST /ofrep/v1/evaluate/flags/{name*}"]},
             shows_off_flags=True,
             messages=Messages(query="h", body="OpenFeatureRequest", reply="OpenFeatureResult"),
         ),
         Route(
             "A stream that says when to fetch again",
             changes.STREAM,
-            at=[f"GET POST {changes.PATH}"],
-            guard=_PUBLIC_KEY,
+            at={_PUBLIC_KEY: [f"GET POST {changes.PATH}"]},
             shows_off_flags=False,
             messages=Messages(
                 query="flagNames namePrefix h",

@@ -26,7 +26,7 @@ from edge.server.access.network import headers_for_attributes
 from edge.server.caller import Caller, Evaluating, identify
 from edge.server.exchange import Exchange
 from edge.server.http.reply import Reply, json_reply
-from edge.server.routing import Resource, Route, Router
+from edge.server.routing import Guard, Resource, Route, Router
 from edge.server.state import ServerState
 
 
@@ -65,7 +65,7 @@ class Replay:
             body = {"context": question.context if body is None else body}
 
         target = _find_target(url)
-        method, self.route, self._handler = _choose_route(
+        method, self._guard, self.route, self._handler = _choose_route(
             target.resource, has_body=body is not None
         )
         self.api = target.resource.api
@@ -76,8 +76,7 @@ class Replay:
         headers.popall(hdrs.ACCEPT_ENCODING, None)
         headers.popall(hdrs.IF_NONE_MATCH, None)
         if question.key:
-            assert self.route.guard is not None
-            for name in (state.config.server.key_header, *self.route.guard.other_key_headers):
+            for name in (state.config.server.key_header, *self._guard.other_key_headers):
                 headers[name] = question.key
         request = _Request(method, headers, remote=question.address)
         self.exchange = Exchange(
@@ -155,8 +154,7 @@ class Replay:
         return headers_for_attributes(self.exchange.request, environment.settings.attributes)
 
     async def _admit_key(self) -> None:
-        guard = self.route.guard
-        assert guard is not None
+        guard = self._guard
         if self.question.key and guard.find_key(self.exchange) not in (None, self.question.key):
             raise RefusalError(400, "the URL holds another key than the one given; leave one out")
 
@@ -205,13 +203,14 @@ def _find_target(url: str) -> _Target:
     return _Target(_router().resources[UNLEASH_PATH], {}, parts.query, is_guessed=True)
 
 
-def _choose_route(resource: Resource, *, has_body: bool) -> tuple[str, Route, Evaluating]:
+def _choose_route(resource: Resource, *, has_body: bool) -> tuple[str, Guard, Route, Evaluating]:
     methods = ("POST", "REPORT", "GET") if has_body else ("GET",)
     for method in methods:
-        route = resource.routes.get(method)
-        if route is not None and isinstance(route.handler, Evaluating):
-            return method, route, route.handler
+        if method in resource.routes:
+            guard, route = resource.routes[method]
+            if guard is not None and isinstance(route.handler, Evaluating):
+                return method, guard, route, route.handler
 
-    if any(isinstance(route.handler, Evaluating) for route in resource.routes.values()):
+    if any(isinstance(route.handler, Evaluating) for _, route in resource.routes.values()):
         raise RefusalError(400, 'this route has its context in the body; give that as "body"')
     raise RefusalError(400, f"{resource.path} evaluates no flags; paste a request that does")

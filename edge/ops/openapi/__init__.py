@@ -30,8 +30,7 @@ def api(described: Iterable[Api], disabled: tuple[str, ...]) -> Api:
     route = Route(
         "This description",
         describe,
-        at=["GET /openapi.json"],
-        guard=None,
+        at={None: ["GET /openapi.json"]},
         shows_off_flags=False,
         messages=Messages(reply="AnyObject"),
     )

@@ -40,12 +40,14 @@ def _path_item(resource: Resource) -> Json:
     names = _PARAMETER_NAME.findall(resource.path)
     item: dict[str, Json] = {"parameters": [_reference("parameters", name) for name in names]}
 
-    for method, route in resource.routes.items():
+    for method, (guard, route) in resource.routes.items():
         member = method.lower()
         if method == "REPORT":
             # OpenAPI 3.1 does not know this method, so it goes in an extension.
             member = "x-report"
         item[member] = _operation(route, resource.api, method)
+        if guard is not None:
+            item[member] |= _key_needed(guard)
     return item
 
 
@@ -64,9 +66,6 @@ def _operation(route: Route, api: Api, method: str) -> Json:
         query += messages.query_without_body.split()
     if query:
         operation["parameters"] = [_reference("parameters", name) for name in query]
-
-    if route.guard is not None:
-        operation |= _key_needed(route.guard)
     return operation
 
 
