@@ -80,7 +80,9 @@ class Jobs:
                     return await job()
                 except Exception as error:
                     self._metrics.add(JOB_FAILURES, self.environment, name)
-                    if failing_labels is None:
+                    # The labels differ at the first fault, and after a rename.
+                    if failing_labels != (self.environment, name):
+                        note_recovered()
                         failing_labels = (self.environment, name)
                         self._metrics.add(JOB_FAILING, *failing_labels)
                         self._log_failure(name, error)

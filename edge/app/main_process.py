@@ -42,6 +42,7 @@ class Edge(ServingProcess):
 
     def __init__(self, config: Config) -> None:
         metrics = Metrics()
+        self._certificate_stamps = stamps_of(config.certificate_files)
         setup = _load(config, metrics)
         callbacks = SyncCallbacks(publish=self._publish, on_revoked=self._forget_tokens)
         self.sync = SyncManager(callbacks, metrics)
@@ -80,8 +81,9 @@ class Edge(ServingProcess):
 
     async def reload(self, config: Config) -> None:
         """Raises ConfigError before it has changed anything."""
-        old_stamps = self.workers.setup_sources.certificate_stamps
-        has_new_certificates = await asyncio.to_thread(stamps_of, old_stamps) != old_stamps
+        # These are taken before the files are read, so that the next reload sees any later change.
+        stamps = await asyncio.to_thread(stamps_of, config.certificate_files)
+        has_new_certificates = stamps != self._certificate_stamps
         plan = plan_reload(self.state.config, config, has_new_certificates=has_new_certificates)
         setup = await _load_in_time(plan.config, self.state.metrics)
 
@@ -90,6 +92,7 @@ class Edge(ServingProcess):
             stays_ready = self.sync.is_ready()
             await self.switch_to(setup, plan)
             self._has_reloaded = True
+            self._certificate_stamps = stamps
             self.sync.configure(
                 plan.config, self.state.environments, plan.continuations, stays_ready=stays_ready
             )

@@ -10,7 +10,6 @@ from edge.app.wiring import new_environment, new_routers
 from edge.config.model import Config
 from edge.metrics import Metrics
 from edge.plugins.code import PluginCode, SourceFile
-from edge.sync.sources.watch import Stamps, stamps_of
 from edge.transport import listener_tls
 
 
@@ -21,14 +20,11 @@ class SetupSources:
     config: Config
     listener_pem: bytes | None
     plugin_sources: dict[str, SourceFile]
-    certificate_stamps: Stamps
 
     @staticmethod
     def read(config: Config) -> "SetupSources":
         """The plug-ins' files are added as a Setup loads them."""
-        stamps = stamps_of(config.certificate_files)
-        listener_pem = listener_tls.read_pem(config.server)
-        return SetupSources(config, listener_pem, plugin_sources={}, certificate_stamps=stamps)
+        return SetupSources(config, listener_tls.read_pem(config.server), plugin_sources={})
 
 
 class Setup:

@@ -38,8 +38,9 @@ class Change(Flag):
     """Tell streams to fetch again, as the same flags may give other results."""
     RECOMPILE = auto()
     RECONNECT = auto()
-    """Open the flags' sources anew."""
+    """Open the flags' sources anew, and the stores that follow them."""
     REOPEN_STORES = auto()
+    """Open the stores anew, and forget what was read of big segments."""
     RESTART = auto()
     """It cannot be done. The old value stays, and the log says so."""
 

@@ -47,12 +47,11 @@ def plan_reload(old: Config, new: Config, *, has_new_certificates: bool = False)
         if _has_new_results(needs, (old, earlier), (new, settings)):
             needs |= Change.REFETCH
         if has_new_certificates:
-            needs |= Change.RECONNECT | Change.REOPEN_STORES
+            needs |= Change.RECONNECT
 
         has_same_upstream = upstream_of(earlier) == upstream_of(settings)
         continuations[settings.name] = Continuation(earlier.name, needs, has_same_upstream)
-        warnings += _lost_keys(earlier, settings, new)
-    return Plan(new, continuations, warnings)
+    return Plan(new, continuations, [*warnings, *_lost_keys(old, new)])
 
 
 def _needs(old: Settings, new: Settings, default: Change | None = None) -> Change:
@@ -114,15 +113,15 @@ def _pairs_that_go_on(
             yield unclaimed.pop(same[0]), settings
 
 
-def _lost_keys(
-    earlier: EnvironmentSettings, settings: EnvironmentSettings, config: Config
-) -> Iterator[str]:
+def _lost_keys(old: Config, new: Config) -> Iterator[str]:
     # A key that has moved to another environment is not lost.
     listed: set[str] = set()
-    for environment in config.environments:
-        listed.update(key.key for keys in environment.keys.values() for key in keys)
+    for settings in new.environments:
+        listed.update(key.key for keys in settings.keys.values() for key in keys)
 
-    for role, old_keys in earlier.keys.items():
-        if not settings.keys[role] and any(key.key not in listed for key in old_keys):
-            effect = "so SDKs that use them are refused"
-            yield f"{settings.name}: has lost all its {role} keys, {effect}"
+    old_keys = {settings.name: settings.keys for settings in old.environments}
+    for settings in new.environments:
+        for role, keys in old_keys.get(settings.name, {}).items():
+            if not settings.keys[role] and any(key.key not in listed for key in keys):
+                effect = "so SDKs that use them are refused"
+                yield f"{settings.name}: has lost all its {role} keys, {effect}"

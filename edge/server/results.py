@@ -103,11 +103,12 @@ def renewing(exchange: Exchange, caller: Caller) -> Callable[[], Caller]:
     Its random draw is kept, so that a caller with no id keeps its place in each rollout.
     """
     text = encode(caller.ask.attributes)
-    ask = structs.replace(caller.ask, attributes={})
+    # A parsed filter can take thirty times the size of the query that it comes from.
+    ask = structs.replace(caller.ask, attributes={}, only=None)
     random_number = caller.contexts[0][1].random_number
 
     def renew() -> Caller:
-        whole_ask = structs.replace(ask, attributes=orjson.loads(text))
+        whole_ask = structs.replace(ask, attributes=orjson.loads(text), only=exchange.name_filter)
         return identify(exchange, whole_ask, random_number=random_number)
 
     return renew

@@ -159,14 +159,12 @@ class EnvironmentSync:
             self.use_token(token)
         self.vendor.configure(needs)
         if token and needs & (Change.RECONNECT | Change.REOPEN_STORES):
-            self._start_backups(reopens_store=Change.REOPEN_STORES in needs)
+            self._start_backups()
 
-    def _start_backups(self, *, reopens_store: bool) -> None:
+    def _start_backups(self) -> None:
         settings = self.environment.settings
-        if reopens_store:
-            store = open_store(self.config.backup)
-            self._store = StoreCalls(store, settings.name, self.metrics) if store else None
-
+        store = open_store(self.config.backup)
+        self._store = StoreCalls(store, settings.name, self.metrics) if store else None
         if self._store is None:
             self.backup_writer = None
             self.jobs.cancel("backup")

@@ -483,3 +483,47 @@ async def test_a_revocation_is_passed_to_every_worker_at_once(start, stub):
     [method] = calls
     await method(worker)
     assert WEB not in edge.state.keys.known
+
+
+async def test_a_ca_that_changes_during_a_reload_is_taken_up_by_the_next(
+    start, new_stub, tmp_path, monkeypatch
+):
+    right_ca = trustme.CA()
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    right_ca.issue_cert("127.0.0.1").configure_cert(context)
+    stub = await new_stub(document(feature("a")), context)
+    trustme.CA().cert_pem.write_to_path(tmp_path / "ca.pem")
+    settings = environment(url=stub.url.replace("http", "https"))
+    edge = await start(settings, upstream={"ca_file": "ca.pem"}, ready=False)
+    await eventually(edge.error)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(
+            "edge.app.main_process.check_resources",
+            lambda _: right_ca.cert_pem.write_to_path(tmp_path / "ca.pem"),
+        )
+        await edge.reload(settings, upstream={"ca_file": "ca.pem"})
+    await edge.reload(settings, upstream={"ca_file": "ca.pem"})
+    await becomes(edge.enabled, ["a"])
+
+
+async def test_what_is_known_of_tokens_outlasts_a_refusal_of_our_own_and_a_reload(start, stub):
+    first, second, web_token = "a:development.own", "b:development.own", "c:development.web"
+    tokens = {first: ("client", ["a"]), second: ("client", ["b"]), web_token: ("frontend", ["c"])}
+    unleash = TokenServer(stub, tokens)
+    settings = environment(
+        url=stub.url, sync="poll", validate_tokens=True, token=first, more_tokens=[second]
+    )
+    edge = await start(settings, server={"mimic": "unleash-edge"})
+    assert await edge.code("/api/frontend", web_token) == 200
+    validator = edge.edge.sync.token_desk.tokens["main"].validator
+    await eventually(lambda: validator._checker.last_confirmed)
+
+    unleash.revoked.add(second)
+    await eventually(edge.error)
+    assert (await edge.status())["unsynced_projects"] == 1
+
+    # After a leak, this token shows that a refusal is the upstream's own, and no gateway's.
+    witness = validator._checker.last_confirmed
+    await edge.reload(settings, server={"mimic": "unleash-edge"})
+    assert validator._checker.last_confirmed == witness

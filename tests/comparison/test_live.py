@@ -175,6 +175,11 @@ async def test_a_removed_flag_leaves_the_metrics(start_pair):
 async def test_the_counts_of_all_workers_are_summed(launch_process, tmp_path):
     environments = Pair(tmp_path, OLD, NEW).environments(old=COMPARED)
     edge = await launch_process(*environments, server={"workers": 2, "admin_key": "admin"})
+
+    async def source_of_new():
+        return (await edge.status("new"))["source"]
+
+    await becomes(source_of_new, "file")
     for _ in range(20):
         await edge.enabled("plan=pro")
     assert await outcome_of(edge, 20) == ({"different": 20}, {"differs": 20})

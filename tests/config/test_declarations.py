@@ -2,14 +2,23 @@
 
 import json
 import re
+import tomllib
 from typing import get_args
 
 import pytest
 from msgspec import structs
 
-from edge.config.model import Change, Config, EnvironmentSettings, ServerSettings, VendorName
+from edge.config.model import (
+    Change,
+    Config,
+    EnvironmentSettings,
+    KeySettings,
+    ServerSettings,
+    VendorName,
+)
 from edge.config.reload import plan_reload
 from edge.config.schema import settings_of
+from tests.support import vendors
 from tests.support.tools import ROOT
 
 REFERENCE = (ROOT / "docs/settings.md").read_text()
@@ -57,6 +66,25 @@ def test_the_docs_say_which_vendor_a_setting_is_for():
 
     expected = {name: setting.only_for.vendor for name, setting in declared() if setting.only_for}
     assert documented == expected
+
+
+def test_a_prerequisite_is_a_setting_of_the_same_table():
+    for section in settings_of(Config).values():
+        settings = settings_of(section.table)
+        assert {setting.needs.name for setting in settings.values() if setting.needs} <= set(
+            settings
+        )
+
+
+@pytest.mark.parametrize("vendor", get_args(VendorName))
+def test_each_vendor_is_documented_tested_and_under_the_import_contracts(vendor):
+    assert f"`{vendor}`" in re.search(r"(?m)^\| `vendor` .*", REFERENCE)[0]
+    assert vendor in vendors.VENDORS
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    contracts = {entry["name"]: entry for entry in project["tool"]["importlinter"]["contracts"]}
+    assert f"edge.vendors.{vendor}" in contracts["No vendor imports another"]["modules"]
+    assert f"edge.*.{vendor}" in contracts["Shared code imports no vendor"]["protected_modules"]
 
 
 def test_the_chart_takes_each_vendor():
@@ -108,7 +136,7 @@ def test_a_plugin_counts_as_changed_at_every_reload():
 
 
 def test_a_new_certificate_needs_new_connections():
-    assert needs_of({}, {}, has_new_certificates=True) == Change.RECONNECT | Change.REOPEN_STORES
+    assert needs_of({}, {}, has_new_certificates=True) == Change.RECONNECT
 
 
 def test_what_needs_a_restart_keeps_its_value_and_is_named():
@@ -116,3 +144,10 @@ def test_what_needs_a_restart_keeps_its_value_and_is_named():
     plan = plan_reload(Config(), new)
     assert plan.config.server == ServerSettings(access_log=True)
     assert plan.warnings == ["server.port and server.workers will change only with a restart"]
+
+
+def test_lost_keys_are_named_though_the_vendor_changes_too():
+    old = structs.replace(MAIN, frontend_keys=(KeySettings(key="web"),))
+    new = structs.replace(MAIN, vendor="launchdarkly")
+    (warning,) = plan_reload(Config(environments=(old,)), Config(environments=(new,))).warnings
+    assert "main: has lost all its frontend keys" in warning

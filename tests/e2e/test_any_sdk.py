@@ -115,7 +115,10 @@ CLIENTS = {
 @pytest.fixture
 async def edge(start, stub):
     stub.greeting = lambda _: hydration(document(feature("f", enabled=False)))
-    return await start(environment(url=stub.url, frontend_keys=["web", "web-key"]))
+    # A silent stream is checked by a poll at each interval.
+    return await start(
+        environment(url=stub.url, frontend_keys=["web", "web-key"], poll_interval=999)
+    )
 
 
 def switched(on, event_id):

@@ -14,7 +14,7 @@ from edge.config.build import Builder
 from tests.support import launchdarkly
 from tests.support.streams import HEARTBEAT, Events
 from tests.support.stub import Stub
-from tests.support.tools import PATIENCE, becomes
+from tests.support.tools import PATIENCE, becomes, eventually
 from tests.support.unleash import document
 
 TOKEN = "*:development.upstream-secret"
@@ -161,7 +161,14 @@ async def start(session, new_stub, tmp_path):
         edges.append(edge)
         caller = Caller(session, f"http://127.0.0.1:{edge.port}", edge)
         caller.reload = lambda *environments, **tables: edge.reload(config(*environments, **tables))
-        return await caller.ready() if ready else caller
+        if ready:
+            await caller.ready()
+            # `/ready` does not wait for an environment that has no keys.
+            await eventually(lambda: all(map(has_been_tried, edge.sync.statuses().values())))
+        return caller
+
+    def has_been_tried(status):
+        return status.age is not None or status.error is not None
 
     yield start
     for edge in reversed(edges):

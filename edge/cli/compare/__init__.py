@@ -66,7 +66,8 @@ async def compare(config: Config, options: Options) -> Report:
     if old is new:
         raise EdgeError("OLD and NEW are the same environment; name two")
 
-    sdk = _SDK_VIEWS[options.api or old.settings.vendor]
+    # A vendor need not have an api of its own.
+    sdk = _SDK_VIEWS.get(options.api or old.settings.vendor, _SDK_VIEWS["ofrep"])
     scope = await _scope_of(options, state)
 
     async with offline_state.flags_loaded(config, [old, new]):

@@ -50,7 +50,7 @@ class TokenChecker:
         self._client = client
         self._validation = validation
         self._own_token = own_tokens[0]
-        self._last_confirmed: str | None = None
+        self.last_confirmed: str | None = None
         self._probe_slots = asyncio.Semaphore(PARALLEL_PROBES)
 
     async def check(self, tokens: list[str]) -> dict[str, CheckResult] | None:
@@ -72,7 +72,7 @@ class TokenChecker:
             outcome = _outcome_of(probe, scopes[token].role, is_for_everyone=answers == {probe})
             results[token] = CheckResult(outcome, scopes[token])
             if outcome is Outcome.CONFIRMED and token != self._own_token:
-                self._last_confirmed = token
+                self.last_confirmed = token
         return results
 
     async def _answers_to_compare(self, probes: list[_Probe]) -> set[_Probe]:
@@ -86,9 +86,9 @@ class TokenChecker:
             return answers
 
         own_answer = await self._probe(self._own_token)
-        if own_answer is _Probe.REFUSED and self._last_confirmed:
+        if own_answer is _Probe.REFUSED and self.last_confirmed:
             # After a leak, our own token may have been revoked along with others.
-            other_answer = await self._probe(self._last_confirmed)
+            other_answer = await self._probe(self.last_confirmed)
             if other_answer in (_Probe.ACCEPTED, _Probe.FORBIDDEN):
                 answers.add(other_answer)
         return answers | {own_answer}

@@ -63,6 +63,7 @@ class TokenValidator:
         self._on_checked = on_checked
         self._metrics = metrics
 
+        self._checker: TokenChecker | None = None
         self._has_work = asyncio.Event()
         self._check_ended: dict[str, asyncio.Event] = {}
         self._batches: set[asyncio.Task[None]] = set()
@@ -75,7 +76,9 @@ class TokenValidator:
         self._validation = validation
         self._settings = settings
         self._calls_per_second = limits.token_checks
+        last_confirmed = self._checker.last_confirmed if self._checker else None
         self._checker = TokenChecker(self._client, validation, settings.tokens)
+        self._checker.last_confirmed = last_confirmed
 
         max_waiting = limits.token_checks * BATCH_SIZE * QUEUE_SECONDS
         token_limits = TokenLimits(
@@ -162,7 +165,10 @@ class TokenValidator:
             await asyncio.sleep(tick)
             are_checks_failing = time.monotonic() - self._failed_at < 2 * SECONDS_TO_RETRY_FAILED
             if self._is_syncing() and not are_checks_failing:
+                revision = self.verdicts.revision
                 self.verdicts.note_reachable(tick)
+                if self.verdicts.revision != revision:
+                    self._on_checked()
 
     async def _send_batches(self) -> None:
         while True:
@@ -181,6 +187,7 @@ class TokenValidator:
 
     async def _check(self, tokens: list[str]) -> None:
         name = self._settings.name
+        assert self._checker is not None
         results = None
         try:
             results = await self._checker.check(tokens)

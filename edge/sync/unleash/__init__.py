@@ -15,7 +15,7 @@ from edge.sync.sources import Source, remote_source
 from edge.sync.tokens.sdk_tokens import SdkTokens
 from edge.sync.unleash.refused_tokens import OwnTokens, SkippableSource
 from edge.sync.vendor_jobs import VendorJobs
-from edge.vendors.base import Call, Upstream
+from edge.vendors.base import Call, TokenValidation, Upstream
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +26,7 @@ FIRST_REGISTRATION_SECONDS = 1
 
 class UnleashJobs(VendorJobs):
     _own_tokens: OwnTokens
+    _validation: TokenValidation | None = None
 
     def new_sources(self) -> list[Source]:
         """A token that is refused may be skipped, if the settings allow that."""
@@ -54,13 +55,8 @@ class UnleashJobs(VendorJobs):
         if self._own_tokens.accepted:
             self._use_accepted_token()
 
-    def use_upstream(self, upstream: Upstream) -> None:
         host = self.host
-        host.jobs.cancel("registration")
-        if upstream.registration and host.environment.settings.forward_usage:
-            host.jobs.run("registration", partial(self._keep_registered, upstream.registration))
-
-        if upstream.validation is None:
+        if self._validation is None:
             return
         if self.tokens is None:
             self.tokens = SdkTokens(
@@ -73,7 +69,14 @@ class UnleashJobs(VendorJobs):
             )
             host.jobs.run("token checks", self.tokens.validator.run)
             host.jobs.run("projects", partial(self.tokens.watch_projects, host.flags.published))
-        self.tokens.configure(upstream.validation, host.config.limits)
+        self.tokens.configure(self._validation, host.config.limits)
+
+    def use_upstream(self, upstream: Upstream) -> None:
+        host = self.host
+        host.jobs.cancel("registration")
+        if upstream.registration and host.environment.settings.forward_usage:
+            host.jobs.run("registration", partial(self._keep_registered, upstream.registration))
+        self._validation = upstream.validation
 
     def add_to(self, status: SyncStatus) -> SyncStatus:
         if self.tokens is None:

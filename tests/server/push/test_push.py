@@ -1,5 +1,6 @@
 """A stream with a context is told of a change if, and only if, its results differ."""
 
+import gc
 import json
 import random
 import time
@@ -9,6 +10,7 @@ from datetime import UTC, datetime
 import pytest
 
 from edge.engine.evaluating import change
+from edge.engine.scope import NameFilter
 from edge.environment import change_feed
 from edge.server.push.pusher import Pusher
 from edge.vendors import VENDORS
@@ -481,3 +483,17 @@ async def test_a_date_that_passes_just_as_the_flags_change(rig, wall_clock, has_
     wall_clock.now = release + 1
     rig.announce()
     assert await rig.told() == {"pro"}
+
+
+@pytest.mark.parametrize("route", ["/sdk/stream/eval/{}?auth=web&", "/sse/web/eval-all/{}?"])
+async def test_a_stream_keeps_no_parsed_copy_of_a_long_filter(serve, route):
+    def long_filters():
+        gc.collect()
+        filters = [found for found in gc.get_objects() if isinstance(found, NameFilter)]
+        return [found for found in filters if "name-1999" in found.names]
+
+    edge = await serve(document(feature("a")))
+    names = ",".join(f"name-{number}" for number in range(2000))
+    async with edge.stream(route.format(ld.encoded(ld.USER)) + f"flagNames={names}") as events:
+        await events.next()
+        assert long_filters() == []

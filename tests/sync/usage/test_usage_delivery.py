@@ -202,7 +202,7 @@ async def test_a_large_report_counts_though_its_caller_hangs_up(rig, count):
 
     # The caller goes as soon as its report is being read.
     _, writer = await asyncio.open_connection("127.0.0.1", rig.edge.edge.port)
-    sync = rig.edge.edge.state.sync
+    sync = rig.edge.edge.state.services.upstreams
     report_usage = sync.report_usage
 
     async def hang_up_and_report(*arguments):
