@@ -13,7 +13,7 @@ from edge.environment.state import Environment
 from edge.errors import RefusalError
 
 
-class FlagSource(Struct, frozen=True):
+class FlagSource(Struct, frozen=True, gc=False):
     """Some flags of one environment, as they are now."""
 
     environment: Environment
@@ -52,7 +52,7 @@ def flag_sources(environment: Environment, scope: Scope) -> list[FlagSource]:
     """The environment's own flags; then, if it borrows, the borrowed ones. No flag is in both."""
     if environment.snapshot is None:
         raise no_flags_yet(environment, environment)
-    own_scope = _fitted(scope, environment)
+    own_scope = scope if scope.projects is None else _fitted(scope, environment)
 
     borrowing = environment.borrowing
     if borrowing is None:

@@ -160,6 +160,7 @@ class Environment:
         *,
         headers: Mapping[str, str] | None = None,
         now: float | None = None,
+        draw: float | None = None,
     ) -> Context:
         """Puts a caller's attributes, which are in `dialect`, in the form that our rules read."""
         if now is None:
@@ -187,7 +188,7 @@ class Environment:
                 if name not in own_dialect.reserved:
                     subject[name] = value
 
-        return Context(attributes, now, random.random())
+        return Context(attributes, now, random.random() if draw is None else draw)
 
     def empty_context(self, attribute: Attribute, now: float) -> Context:
         """A context from a caller who sent nothing. If the attribute is the clock, it has that."""

@@ -5,6 +5,7 @@ the key's flags live, and builds a context for each such source. Replies, stream
 explaining all start from the result.
 """
 
+import random
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -25,8 +26,8 @@ from edge.server.exchange import Exchange
 from edge.server.http.reply import Reply
 
 
-# These are made for every request, and a Struct is the quickest to make.
-class Ask(Struct, frozen=True):
+# These are made for every request, and a Struct is the quickest to make. Neither is in a cycle.
+class Ask(Struct, frozen=True, gc=False):
     """What a request asks for, in its own api's terms."""
 
     sdk: SdkView
@@ -48,7 +49,7 @@ class Ask(Struct, frozen=True):
         return NameFilter(frozenset(self.names))
 
 
-class Caller(Struct, frozen=True):
+class Caller(Struct, frozen=True, gc=False):
     """Who is asking for what, and the flags as they were then."""
 
     ask: Ask
@@ -63,29 +64,21 @@ Reader: TypeAlias = Callable[[Exchange, ReadBody], Awaitable[Ask | None]]
 HeadersFor: TypeAlias = Callable[[Environment], Mapping[str, str] | None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Evaluating:
-    """The handler of a route that reads a context. Explaining takes its two steps itself."""
+    """The handler of a route that reads a context. Dispatch and explain each take its steps."""
 
     read: Reader
     answer: Callable[[Exchange, Caller], Awaitable[Reply]]
     without_context: Callable[[Exchange], Awaitable[Reply]] | None = None
     """For a route on which the context is optional. `read` then gives None if there is none."""
 
-    async def __call__(self, exchange: Exchange) -> Reply:
-        ask = await self.read(exchange, exchange.context_body)
-        if ask is not None:
-            return await self.answer(exchange, identify(exchange, ask))
-
-        assert self.without_context is not None
-        return await self.without_context(exchange)
-
 
 def identify(
     exchange: Exchange,
     ask: Ask,
     *,
-    random_number: float | None = None,
+    draw: float | None = None,
     operators_headers: HeadersFor | None = None,
 ) -> Caller:
     """Raises RefusalError if there are no flags yet, or if secure mode refuses the context.
@@ -96,6 +89,9 @@ def identify(
     request = exchange.request
     proxies = exchange.state.trusted_proxies
     address = client_address(request, proxies)
+    # One draw for all sources, so that a caller with no id is one and the same in each.
+    if draw is None:
+        draw = random.random()
 
     contexts = []
     for source in flag_sources(access.environment, access.scope):
@@ -106,11 +102,7 @@ def identify(
         elif home.settings.attributes:
             headers = trusted_headers(request, proxies, home.settings.attributes)
 
-        context = home.context(ask.dialect, ask.attributes, address, headers=headers)
-        # One draw for all sources, so that a caller with no id is one and the same in each.
-        if random_number is None:
-            random_number = context.random_number
-        context.random_number = random_number
+        context = home.context(ask.dialect, ask.attributes, address, headers=headers, draw=draw)
         contexts.append((source, context))
 
     # The hash is checked here, for every api, so that no api is a way round it.
@@ -124,4 +116,5 @@ def identify(
         for source, context in contexts:
             if source.environment.dialect is ask.dialect:
                 context.attributes = ask.defaults | context.attributes
-    return Caller(ask, contexts, is_traffic=operators_headers is None)
+    is_traffic = operators_headers is None
+    return Caller(ask, contexts, is_traffic)

@@ -1,4 +1,4 @@
-"""The way of every request: route, key, handler, CORS, metrics."""
+"""The way of every request: route, key, caller, handler, CORS, metrics."""
 
 import logging
 from time import perf_counter
@@ -9,6 +9,7 @@ from edge.errors import INTERNAL_FAULT, ContextError, RefusalError
 from edge.refused_keys import KeyRefusalError
 from edge.server.access import cors
 from edge.server.access.admission import admit, check_address
+from edge.server.caller import Evaluating, identify
 from edge.server.exchange import Exchange
 from edge.server.http.reply import Reply, json_reply
 from edge.server.request_log import RefusalLog, log_request
@@ -43,7 +44,7 @@ class Dispatcher:
         if state.base_path:
             path = _without_base_path(path, state.base_path)
         resource, params = self.router.resolve(path)
-        exchange = Exchange(request, state, params=params, query=query)
+        exchange = Exchange(request, state, params, query)
         route_label = resource.path if resource else UNMATCHED
         is_probe = resource is not None and resource.is_probe
         key_refusal = None
@@ -60,10 +61,16 @@ class Dispatcher:
             if resource is None or entrance is None:
                 reply = _reply_without_route(exchange, resource)
             else:
-                guard, route = entrance
-                if guard:
-                    await admit(exchange, guard)
-                reply = await route.handler(exchange)
+                if entrance.guard:
+                    await admit(exchange, entrance.guard)
+                handler = entrance.route.handler
+                if not isinstance(handler, Evaluating):
+                    reply = await handler(exchange)
+                elif ask := await handler.read(exchange, exchange.context_body):
+                    reply = await handler.answer(exchange, identify(exchange, ask))
+                else:
+                    assert handler.without_context is not None
+                    reply = await handler.without_context(exchange)
                 if resource.api.finish:
                     resource.api.finish(exchange, reply)
         except KeyRefusalError as refusal:

@@ -10,7 +10,6 @@ from msgspec import structs
 from edge.engine.evaluating.view import View
 from edge.engine.json_text import UNWRITABLE, encode
 from edge.engine.types import NO_STORE, Context, Decision
-from edge.environment.flag_sources import FlagSource
 from edge.environment.state import ContextIn, Environment
 from edge.server.access.network import client_address, trusted_headers
 from edge.server.caller import Ask, Caller, identify
@@ -31,10 +30,10 @@ async def render(exchange: Exchange, caller: Caller) -> list[bytes]:
     ask = caller.ask
     assert ask.render is not None
     source, context = caller.contexts[0]
-    home = source.environment
-    is_alone = len(caller.contexts) == 1 and home.compared_with is None
+    snapshot = source.snapshot
+    is_alone = len(caller.contexts) == 1 and source.environment.compared_with is None
     # Nearly every request ends here, and is spared the calls below.
-    if is_alone and not source.snapshot.flags_by_member_key and not _needs_thread(source, context):
+    if is_alone and not snapshot.flags_by_member_key and not snapshot.cost.is_high_for(context):
         return source.view(ask.only).render(context, ask.render)
 
     pieces, *borrowed = await evaluate(exchange, caller, partial(View.render, render=ask.render))
@@ -65,7 +64,9 @@ async def evaluate(
             await source.add_memberships(context, view)
             await state.turns.wait_to_go_on()
 
-        if _needs_thread(source, context):
+        # Custom strategies are promised the event loop, and need not be safe in a thread.
+        may_use_thread = not source.environment.settings.strategies
+        if may_use_thread and source.snapshot.cost.is_high_for(context):
             # Any number of contexts may be waiting their turn, and each holds memory meanwhile.
             state.capacity.check_memory(0, effect="large contexts are refused")
             results.append(await evaluate_in_thread(partial(work, view, context)))
@@ -109,7 +110,7 @@ def renewing(exchange: Exchange, caller: Caller) -> Callable[[], Caller]:
 
     def renew() -> Caller:
         whole_ask = structs.replace(ask, attributes=orjson.loads(text), only=exchange.name_filter)
-        return identify(exchange, whole_ask, random_number=random_number)
+        return identify(exchange, whole_ask, draw=random_number)
 
     return renew
 
@@ -145,10 +146,3 @@ class _StoredContext:
             headers=trusted_headers(self._request, trusted, environment.settings.attributes),
             now=now,
         )
-
-
-def _needs_thread(source: FlagSource, context: Context) -> bool:
-    # Custom strategies are promised the event loop, and need not be safe in a thread.
-    if source.environment.settings.strategies:
-        return False
-    return source.snapshot.cost.is_high_for(context)

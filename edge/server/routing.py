@@ -11,6 +11,7 @@ from edge.config.model import METRICS_ROUTES, ROUTES_THAT_SHOW_OFF_FLAGS
 from edge.engine.tree import Role
 from edge.engine.types import Json
 from edge.errors import RefusalError
+from edge.server.caller import Evaluating
 from edge.server.exchange import Exchange
 from edge.server.http.parsing import percent_decode
 from edge.server.http.reply import Reply
@@ -85,7 +86,7 @@ class Route:
     """
 
     summary: str
-    handler: Handler
+    handler: Handler | Evaluating
     _: KW_ONLY
     at: dict[Guard | None, list[str]]
     """Its places, by the guard that stands before them. None is for those that need no key.
@@ -127,7 +128,10 @@ class Api:
     """What its apps make of a decision, if it evaluates flags."""
 
 
-class Entrance(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Entrance:
+    """A route, and the guard that stands before it at one path."""
+
     guard: Guard | None
     route: Route
 

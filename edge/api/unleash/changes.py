@@ -99,9 +99,7 @@ def _events_since(old: Document | None, snapshot: Snapshot, scope: Scope) -> Pay
             events = _change_events(old=old, new=snapshot.document, visible=visible, scope=scope)
 
         events_with_id = [{"eventId": event_id, **event} for event in events]
-        payload = Payload(encode({"events": events_with_id}))
-        payload.tag = str(event_id)
-        return payload
+        return Payload(encode({"events": events_with_id}), tag=str(event_id))
 
     old_digest = old.digest if old else None
     return snapshot.cached((_events_since, old_digest, scope), build)

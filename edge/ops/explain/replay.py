@@ -204,13 +204,14 @@ def _find_target(url: str) -> _Target:
 
 
 def _choose_route(resource: Resource, *, has_body: bool) -> tuple[str, Guard, Route, Evaluating]:
-    methods = ("POST", "REPORT", "GET") if has_body else ("GET",)
-    for method in methods:
-        if method in resource.routes:
-            guard, route = resource.routes[method]
-            if guard is not None and isinstance(route.handler, Evaluating):
-                return method, guard, route, route.handler
+    evaluating = {}
+    for method, entrance in resource.routes.items():
+        if entrance.guard and isinstance(entrance.route.handler, Evaluating):
+            evaluating[method] = (method, entrance.guard, entrance.route, entrance.route.handler)
 
-    if any(isinstance(route.handler, Evaluating) for _, route in resource.routes.values()):
+    for method in ("POST", "REPORT", "GET") if has_body else ("GET",):
+        if method in evaluating:
+            return evaluating[method]
+    if evaluating:
         raise RefusalError(400, 'this route has its context in the body; give that as "body"')
     raise RefusalError(400, f"{resource.path} evaluates no flags; paste a request that does")

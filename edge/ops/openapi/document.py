@@ -40,14 +40,14 @@ def _path_item(resource: Resource) -> Json:
     names = _PARAMETER_NAME.findall(resource.path)
     item: dict[str, Json] = {"parameters": [_reference("parameters", name) for name in names]}
 
-    for method, (guard, route) in resource.routes.items():
+    for method, entrance in resource.routes.items():
         member = method.lower()
         if method == "REPORT":
             # OpenAPI 3.1 does not know this method, so it goes in an extension.
             member = "x-report"
-        item[member] = _operation(route, resource.api, method)
-        if guard is not None:
-            item[member] |= _key_needed(guard)
+        item[member] = _operation(entrance.route, resource.api, method)
+        if entrance.guard is not None:
+            item[member] |= _key_needed(entrance.guard)
     return item
 
 

@@ -26,7 +26,7 @@ def check_address(exchange: Exchange) -> None:
     state = exchange.state
     peer = exchange.request.remote
     is_denied = state.denied_networks.has_peer(peer)
-    is_allowed = not state.allowed_networks or state.allowed_networks.has_peer(peer)
+    is_allowed = state.allowed_networks.is_empty or state.allowed_networks.has_peer(peer)
     if is_denied or not is_allowed:
         raise RefusalError(403, "this address is kept out by server.allow_list or server.deny_list")
 

@@ -13,15 +13,13 @@ _FORWARDED_FOR = re.compile(r'(?:^|;)\s*for="?([^";\s]*)', re.IGNORECASE)
 
 
 class Networks:
-    """A list of addresses and ranges. It is false when it is empty."""
+    """A list of addresses and ranges."""
 
     def __init__(self, networks: Iterable[str]) -> None:
         self._networks = [ip_network(network, strict=False) for network in networks]
+        self.is_empty = not self._networks
         # The same few proxies make nearly every connection.
         self.has_peer = lru_cache(maxsize=256)(self._has_peer)
-
-    def __bool__(self) -> bool:
-        return bool(self._networks)
 
     def has(self, address: IPv4Address | IPv6Address) -> bool:
         for network in self._networks:
@@ -37,7 +35,7 @@ class Networks:
 def client_address(request: web.BaseRequest, trusted: Networks) -> str | None:
     """The nearest hop that is not a trusted proxy. Anything further left, the caller can forge."""
     peer = request.remote
-    if not trusted or not trusted.has_peer(peer):
+    if trusted.is_empty or not trusted.has_peer(peer):
         return peer
 
     address = None

@@ -206,7 +206,7 @@ class _Response:
     def __init__(self, reply: Reply, connection: Connection) -> None:
         self._reply = reply
         self._connection = connection
-        self.keep_alive = reply.keep_alive
+        self.keep_alive = reply.keep_alive and reply.frames is None
 
     async def prepare(self, request: web.BaseRequest) -> None:
         """Sends the whole reply."""

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 from aiohttp import hdrs
 from isal import igzip_lib
+from msgspec import Struct
 from xxhash import xxh3_64_hexdigest
 
 from edge.server.exchange import Exchange
@@ -13,16 +14,13 @@ MIN_GZIP_BYTES = 1024
 _GZIP_LEVEL = 1
 
 
-class Payload:
+class Payload(Struct, eq=False):
     """A body that is hashed and compressed once, however many callers get it."""
 
-    __slots__ = ("_gzipped", "body", "tag")
-
-    def __init__(self, body: bytes) -> None:
-        self.body = body
-        # A hash of the content follows the results, and is the same on every replica.
-        self.tag = xxh3_64_hexdigest(body)
-        self._gzipped: bytes | None = None
+    body: bytes
+    tag: str = ""
+    """Its ETag. Without one, `reply` takes a hash of the body, which every replica agrees on."""
+    _gzipped: bytes | None = None
 
     def __len__(self) -> int:
         return len(self.body)
@@ -58,6 +56,7 @@ def reply(
 
     `known_tag` is the caller's ETag where that does not come in If-None-Match.
     """
+    payload.tag = payload.tag or xxh3_64_hexdigest(payload.body)
     request_headers = exchange.request.headers
     key_header = exchange.state.config.server.key_header
     cache_headers = _cache_headers(key_header, exchange.other_key_headers)

@@ -2,6 +2,8 @@
 
 from collections.abc import AsyncGenerator
 
+from msgspec import Struct
+
 from edge.engine.json_text import encode
 from edge.engine.types import Json
 
@@ -10,24 +12,16 @@ JSON = "application/json"
 _STATUSES_WORTH_RETRYING = (429, 503)
 
 
-class Reply:
+class Reply(Struct):
     """A status, headers, and either a whole body or the frames of an event stream."""
 
-    __slots__ = ("body", "frames", "headers", "keep_alive", "status")
-
-    def __init__(
-        self,
-        status: int,
-        headers: str = "",
-        body: bytes = b"",
-        frames: AsyncGenerator[bytes] | None = None,
-    ) -> None:
-        """`headers` are whole lines of our own text. Other text goes through `add_header`."""
-        self.status = status
-        self.headers = headers
-        self.body = body
-        self.frames = frames
-        self.keep_alive = frames is None
+    status: int
+    headers: str = ""
+    """Whole lines of our own text. Other text goes through `add_header`."""
+    body: bytes = b""
+    frames: AsyncGenerator[bytes] | None = None
+    keep_alive: bool = True
+    """A stream ends its connection, whatever this says."""
 
     def add_header(self, name: str, value: str) -> None:
         """Adds a header, unless its value could break out of its line."""
