@@ -1,6 +1,5 @@
 """All I/O with upstreams, files and stores, written once for every vendor.
 
-The modules here bring flags in. `tokens`, `usage` and `backup` do what their names say, and
-`sdk_store` writes to the Redis that LaunchDarkly's SDKs read. `manager` runs them all, for each
-environment.
+`manager` runs an `environment_sync` for each environment. That follows the `sources` of its flags,
+and runs its `backup`, its `usage` and its vendor's own jobs, which `vendor_jobs` describes.
 """
