@@ -5,5 +5,5 @@ compiles the tree. The result is a `snapshot`. When a request comes, a view in `
 context through its blocks. The reader there gets the same answers slowly: for explanations, the
 timeline, comparisons, and the few flags that masks cannot settle.
 
-To learn how it works, read `tree`, then the worked example at the top of `block`.
+To learn how it works, read `tree`, then the worked example at the top of `compiler.block`.
 """
