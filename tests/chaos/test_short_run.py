@@ -6,6 +6,8 @@ from tests.chaos.schedule import KINDS
 
 
 @pytest.mark.slow
+# Beside four busy loops it takes most of the usual limit.
+@pytest.mark.timeout(900)
 async def test_each_kind_of_fault_under_load(tmp_path):
     report = Report()
     await chaos(tmp_path, report, faults=len(KINDS), requests=10_000)
