@@ -43,10 +43,7 @@ async def overload(rig):
     comparisons = await count_comparisons()
 
     async with AsyncExitStack() as stack:
-        busy = []
-        for _ in range(BUSY_CONNECTIONS):
-            busy.append(stack.enter_context(closing(await Connection().open(instance.port))))
-        askers = [asyncio.create_task(_keep_asking(rig, connection)) for connection in busy]
+        askers = [asyncio.create_task(_keep_asking(rig, instance)) for _ in range(BUSY_CONNECTIONS)]
         stack.push_async_callback(cancel, *askers)
 
         before = counts["requests in overload"]
@@ -61,14 +58,16 @@ async def overload(rig):
     counts["comparisons in overload"] += await count_comparisons() - comparisons
 
 
-async def _keep_asking(rig, connection):
+async def _keep_asking(rig, instance):
+    """It asks as soon as it has connected, as a connection that stays silent is closed."""
     requests = [request(signed_path("busy", ORG))] * DEPTH
-    while True:
-        replies = await connection.exchange(requests)
-        rig.report.counts["requests in overload"] += len(replies)
-        if statuses := {reply.status for reply in replies} - {200}:
-            rig.report.fail(Verdict.OVERLOAD, f"a busy caller got {statuses}")
-            return
+    with closing(await Connection().open(instance.port)) as connection:
+        while True:
+            replies = await connection.exchange(requests)
+            rig.report.counts["requests in overload"] += len(replies)
+            if statuses := {reply.status for reply in replies} - {200}:
+                rig.report.fail(Verdict.OVERLOAD, f"a busy caller got {statuses}")
+                return
 
 
 async def _check_probes_go_first(rig, instance):
