@@ -444,11 +444,13 @@ async def test_new_tokens_are_saved_together_and_a_revoked_one_at_once(
 
     assert await edge.enabled(key=first) == []
     stub.document = document(feature("a"))
-    await eventually(lambda: digest(first) in saved("tokens"))
+    # A save for the flags would take the other tokens along, so that must be over.
+    await eventually(lambda: any('"a"' in path.read_text() for path in tmp_path.glob("*.json")))
+    assert digest(first) in saved("tokens")
 
     for token in others:
         assert await edge.enabled(key=token) == ["a"]
-    # Each check of our own token takes longer than the writer's looks at the tokens are apart.
+    # Each check of our own token wakes the writer, and takes longer than it pauses.
     checks = checks_of(stub, TOKEN)
     await eventually(lambda: checks_of(stub, TOKEN) >= checks + 2)
     assert saved("tokens").isdisjoint(map(digest, others))
