@@ -107,20 +107,20 @@ class Signal:
     """Wakes any number of jobs. Each hears of what was sent since it last waited."""
 
     def __init__(self) -> None:
-        self._listeners: WeakSet[Listener] = WeakSet()
+        self._subscriptions: WeakSet[Subscription] = WeakSet()
 
-    def listen(self) -> "Listener":
-        listener = Listener()
-        self._listeners.add(listener)
-        return listener
+    def listen(self) -> "Subscription":
+        subscription = Subscription()
+        self._subscriptions.add(subscription)
+        return subscription
 
     def send(self) -> None:
-        for listener in self._listeners:
-            listener.has_news.set()
+        for subscription in self._subscriptions:
+            subscription.has_news.set()
 
 
-class Listener:
-    """One job's ear on a Signal."""
+class Subscription:
+    """Tells one job whether a Signal was sent since it last waited."""
 
     def __init__(self) -> None:
         self.has_news = asyncio.Event()

@@ -105,10 +105,10 @@ class SdkTokens:
 
     async def watch_projects(self, published: Signal) -> None:
         """What our own tokens cover shows only as their flags and their checks come in."""
-        listener = published.listen()
+        subscription = published.listen()
         while True:
             self._note_listed_projects()
-            await listener.wait()
+            await subscription.wait()
 
     def note_projects_of(self, scope: Scope) -> None:
         """Warns, once, of each project for which a key that was let in gets no flags."""
