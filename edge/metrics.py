@@ -231,6 +231,11 @@ class Metrics:
         buckets = [0.0] * (len(LATENCY_BOUNDS) + 1)
         return self.requests.setdefault((route, status), [*buckets, 0.0])
 
+    def failing_jobs(self) -> list[tuple[str, ...]]:
+        """The environment and name of each. One of no environment has "" for that."""
+        values = self.values.items()
+        return [labels for (metric, labels), value in values if value and metric == JOB_FAILING]
+
     def add_all(self, other: "Metrics", *, counters_only: bool = False) -> None:
         """Adds another process's values to these."""
         for (metric, labels), value in other.values.items():

@@ -3,6 +3,7 @@
 import asyncio
 
 from edge import tasks
+from edge.jobs import RECOVERY_SECONDS, Jobs
 from edge.metrics import JOB_FAILING, JOB_FAILURES, Metrics
 from edge.server.http.listener import Listener
 from edge.sync.backup.writer import BackupWriter
@@ -28,7 +29,7 @@ async def test_a_backup_writer_that_raises_is_shown_and_goes_on(
         assert await edge.metric("edge_job_failing", environment="main", task="backup") == 1
 
     await eventually(lambda: edge.metric("edge_backup_operations_total", operation="write"))
-    await clock.advance(tasks.RECOVERY_SECONDS, step=10)
+    await clock.advance(RECOVERY_SECONDS, step=10)
     assert (await edge.status())["failing_jobs"] == []
     assert caplog.text.count("main: the job 'backup' is started again") == 1
     assert PRIVATE not in caplog.text
@@ -60,7 +61,7 @@ async def test_the_backup_waits_for_a_change_and_does_not_look_for_one(start, st
 @in_jumping_loop
 async def test_restarts_slow_down_and_a_job_that_is_ended_is_no_longer_failing():
     metrics = Metrics()
-    jobs = tasks.Jobs(metrics, "main")
+    jobs = Jobs(metrics, "main")
     jobs.run("faulty", fail)
     await asyncio.sleep(600)
     assert 20 <= metrics.values[JOB_FAILURES, ("main", "faulty")] <= 45

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 from edge.api import SDK_APIS
 from edge.environment.status import SyncStatus
-from edge.metrics import JOB_FAILING, REFUSED_KEYS, ActivitySample, Metrics
+from edge.metrics import REFUSED_KEYS, ActivitySample, Metrics
 from edge.server.routing import Router
 from edge.sync.manager import SyncManager
 
@@ -30,10 +30,7 @@ class Monitor:
         return self._sync.statuses()
 
     async def failing_jobs(self) -> list[tuple[str, ...]]:
-        values = (await self._sum_metrics()).values
-        return [
-            labels for metric, labels in values if metric == JOB_FAILING and values[metric, labels]
-        ]
+        return (await self._sum_metrics()).failing_jobs()
 
     async def total_metrics(self) -> Metrics:
         totals = await self._sum_metrics()

@@ -7,12 +7,12 @@ from functools import partial
 from edge.app.setup import Setup
 from edge.config.reload import Plan
 from edge.environment.memberships import MembershipCache
+from edge.jobs import Jobs
 from edge.metrics import STREAMS, WORKERS, Metrics
 from edge.server.http.listener import Listener
 from edge.server.http.sockets import Endpoint
 from edge.server.load.overload import OverloadWatch
 from edge.server.state import ServerState, Services
-from edge.tasks import Jobs
 
 # The share of `drain_timeout` in which requests may finish. The rest is for flushing.
 REQUESTS_SHARE = 0.6

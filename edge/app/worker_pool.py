@@ -9,10 +9,11 @@ from edge.app.setup import SetupSources
 from edge.app.worker import Worker
 from edge.app.worker_process import HUNG_AFTER, PING_INTERVAL, WorkerProcess
 from edge.engine.document import Document
+from edge.jobs import Jobs
 from edge.metrics import WORKER_RESTARTS, Metrics
 from edge.server.http.sockets import Endpoint
 from edge.server.state import ServerState
-from edge.tasks import Jobs, cancel_and_wait
+from edge.tasks import cancel_and_wait
 
 log = logging.getLogger(__name__)
 

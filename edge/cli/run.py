@@ -10,7 +10,7 @@ from edge.app import Edge, runtime
 from edge.app.reloader import Reloader, set_up_logs, watched_stamps
 from edge.cli import instances
 from edge.config.toml import LoadedConfig, Loader
-from edge.tasks import Jobs
+from edge.jobs import Jobs
 
 _LOOPBACK_BY_WILDCARD = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 

@@ -96,3 +96,9 @@ class Dialect:
     """Gives what is wrong with an upstream's URL, in words that follow the setting's name."""
     chooses_by_app_name: Callable[[str | None], bool] = lambda _url: False
     """Whether the upstream at this URL gives each app name flags of its own."""
+
+    def converted(self, attributes: Attributes, source: "Dialect") -> Attributes:
+        """Another dialect's context in this one, or a copy of one of its own."""
+        if source is self:
+            return self.copy(attributes)
+        return self.from_shared(source.to_shared(attributes))

@@ -50,26 +50,25 @@ class FlagSource(Struct, frozen=True, gc=False):
 
 def flag_sources(environment: Environment, scope: Scope) -> list[FlagSource]:
     """The environment's own flags; then, if it borrows, the borrowed ones. No flag is in both."""
-    if environment.snapshot is None:
-        raise no_flags_yet(environment, environment)
+    # On the path of every request, `or` and `if` spare a call each.
+    snapshot = environment.snapshot or snapshot_of(environment)
     own_scope = scope if scope.projects is None else _fitted(scope, environment)
 
     borrowing = environment.borrowing
     if borrowing is None:
-        return [FlagSource(environment, environment.snapshot, own_scope)]
+        return [FlagSource(environment, snapshot, own_scope)]
 
     lender = borrowing.lender
-    if lender.snapshot is None:
-        raise no_flags_yet(environment, lender)
+    lent_snapshot = snapshot_of(lender, called="the environment that this one borrows from")
     lent_scope = borrowing.only_borrowed(_fitted(scope, lender))
     return [
         FlagSource(
             environment,
-            environment.snapshot,
+            snapshot,
             borrowing.without_borrowed(own_scope),
             scope_before_borrowing=own_scope,
         ),
-        FlagSource(lender, lender.snapshot, lent_scope, lent_names=borrowing.names()),
+        FlagSource(lender, lent_snapshot, lent_scope, lent_names=borrowing.names()),
     ]
 
 
@@ -92,13 +91,12 @@ def scope_at(home: Environment, scope: Scope, *, served: Environment) -> Scope:
     return borrowing.only_borrowed(_fitted(scope, home))
 
 
-def no_flags_yet(environment: Environment, home: Environment) -> RefusalError:
-    """`home` is the environment itself, or its lender."""
-    subject = "this environment"
-    if home is not environment:
-        subject = "the environment that this one borrows from"
-    # SDKs treat a 4xx as final, so "not yet" must be a 503.
-    return RefusalError(503, f"{subject} has no flags yet; try again shortly")
+def snapshot_of(environment: Environment, *, called: str = "this environment") -> Snapshot:
+    """Raises RefusalError if it has no flags yet."""
+    if environment.snapshot is None:
+        # SDKs treat a 4xx as final, so "not yet" must be a 503.
+        raise RefusalError(503, f"{called} has no flags yet; try again shortly")
+    return environment.snapshot
 
 
 def _fitted(scope: Scope, environment: Environment) -> Scope:

@@ -166,10 +166,7 @@ class Environment:
         if now is None:
             now = time.time()
         own_dialect = self.dialect
-        if dialect is own_dialect:
-            attributes = dialect.copy(sent)
-        else:
-            attributes = own_dialect.from_shared(dialect.to_shared(sent))
+        attributes = own_dialect.converted(sent, dialect)
         if address and own_dialect.address_attribute:
             attributes.setdefault(own_dialect.address_attribute, address)
 

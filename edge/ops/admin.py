@@ -75,10 +75,9 @@ async def overview(exchange: Exchange) -> Reply:
     state = exchange.state
     monitoring = state.services.monitoring
     totals = await monitoring.total_metrics()
-    failing_jobs = await monitoring.failing_jobs()
     statuses = await monitoring.statuses()
     # Nothing is awaited from here on, or a reload could remove an environment that it names.
-    report = probes.status_report(state, statuses, failing_jobs)
+    report = probes.status_report(state, statuses, totals.failing_jobs())
     descriptions = report["environments"]
 
     for name, description in descriptions.items():

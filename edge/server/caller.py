@@ -88,7 +88,6 @@ def identify(
     access = exchange.access
     request = exchange.request
     proxies = exchange.state.trusted_proxies
-    address = client_address(request, proxies)
     # One draw for all sources, so that a caller with no id is one and the same in each.
     if draw is None:
         draw = random.random()
@@ -96,6 +95,7 @@ def identify(
     contexts = []
     for source in flag_sources(access.environment, access.scope):
         home = source.environment
+        address = client_address(request, proxies) if home.dialect.address_attribute else None
         headers = None
         if operators_headers is not None:
             headers = operators_headers(home)

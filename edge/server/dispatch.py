@@ -6,6 +6,7 @@ from time import perf_counter
 from aiohttp import hdrs, web
 
 from edge.errors import INTERNAL_FAULT, ContextError, RefusalError
+from edge.jobs import describe_fault
 from edge.refused_keys import KeyRefusalError
 from edge.server.access import cors
 from edge.server.access.admission import admit, check_address
@@ -15,7 +16,6 @@ from edge.server.http.reply import Reply, json_reply
 from edge.server.request_log import RefusalLog, log_request
 from edge.server.routing import Resource, Router, message_body
 from edge.server.state import ServerState
-from edge.tasks import describe_fault
 
 log = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ from edge.dialects.base import Dialect
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Json
-from edge.environment.flag_sources import FlagSource, flag_sources, no_flags_yet
+from edge.environment.flag_sources import FlagSource, flag_sources, snapshot_of
 from edge.environment.usage import Usage
 from edge.errors import RefusalError
 from edge.server.access.keys import Access
-from edge.server.http.bodies import read_body
+from edge.server.http.bodies import body_at_hand, read_body
 from edge.server.http.parsing import from_base64, parse_object, parse_query
 from edge.server.http.reply import Reply
 from edge.server.load.costly import run_shielded
@@ -61,9 +61,7 @@ class Exchange:
                 f"this key is for {vendor.name} flags, "
                 f"whose rules a {dialect.name} SDK cannot read",
             )
-        if environment.snapshot is None:
-            raise no_flags_yet(environment, environment)
-        return environment.snapshot
+        return snapshot_of(environment)
 
     @property
     def name_filter(self) -> NameFilter | None:
@@ -88,8 +86,8 @@ class Exchange:
         # Each raises if there are no flags yet. Streams of rules have no need of borrowed ones.
         if interest is not None:
             self.flag_sources()
-        elif self.access.environment.snapshot is None:
-            raise no_flags_yet(self.access.environment, self.access.environment)
+        else:
+            snapshot_of(self.access.environment)
 
         state = self.state
         state.capacity.check_room_for_stream(state.hub.stream_count, state.config.limits)
@@ -119,8 +117,8 @@ class Exchange:
 
     async def body(self, limit_name: str) -> bytes:
         state = self.state
-        has_arrived = self.request.content.is_eof()
-        body = await read_body(self.request, state.config, limit_name, capacity=state.capacity)
-        if not has_arrived:
+        body = body_at_hand(self.request, getattr(state.config.limits, limit_name))
+        if body is None:
+            body = await read_body(self.request, state.config, limit_name, capacity=state.capacity)
             await state.turns.wait_to_go_on()
         return body

@@ -55,7 +55,7 @@ class Monitoring(Protocol):
     async def statuses(self) -> dict[str, SyncStatus]: ...
 
     async def failing_jobs(self) -> list[tuple[str, ...]]:
-        """The environment and name of each, in any process. One of no environment has ""."""
+        """Those of every process."""
 
     async def total_metrics(self) -> Metrics:
         """The sum of every worker's metrics."""

@@ -10,6 +10,7 @@ from edge.config.model import Change, Config
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
 from edge.environment.usage import Usage
+from edge.jobs import Jobs
 from edge.metrics import Metrics
 from edge.sync.backup.store_calls import StoreCalls
 from edge.sync.backup.stores import open_store
@@ -18,7 +19,7 @@ from edge.sync.flag_updater import FlagUpdater
 from edge.sync.http.client import UpstreamClient
 from edge.sync.usage.sender import UsageSender
 from edge.sync.vendor_jobs import SyncCallbacks, jobs_of
-from edge.tasks import Jobs, Signal
+from edge.tasks import Signal
 from edge.timeline.timeline import Timeline
 from edge.vendors import VENDORS
 
@@ -154,7 +155,7 @@ class EnvironmentSync:
 
     def _start_jobs(self, needs: Change) -> None:
         # There is no token if the flags come from a file.
-        token = self.environment.settings.token
+        token = self.vendor.working_token()
         if token:
             self.use_token(token)
         self.vendor.configure(needs)

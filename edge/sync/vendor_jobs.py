@@ -13,12 +13,12 @@ from edge.config.model import Change, Config
 from edge.environment.memberships import MembershipCache
 from edge.environment.state import Environment
 from edge.environment.status import SyncStatus
+from edge.jobs import Jobs
 from edge.metrics import Metrics
 from edge.sync.flag_updater import FlagUpdater, Publish
 from edge.sync.http.client import UpstreamClient
 from edge.sync.sources import Source, sources_for
 from edge.sync.tokens.sdk_tokens import SdkTokens
-from edge.tasks import Jobs
 from edge.vendors.base import Upstream
 
 
@@ -67,6 +67,10 @@ class VendorJobs:
 
     def configure(self, needs: Change) -> None:
         """Starts its jobs, or starts anew those that a reload has outdated."""
+
+    def working_token(self) -> str | None:
+        """The one for `Host.use_token`."""
+        return self.host.environment.settings.token
 
     def use_upstream(self, upstream: Upstream) -> None:
         """Takes on the upstream's calls, after a reload or with another of our tokens."""

@@ -131,3 +131,45 @@ async def test_counts_cover_all_a_dead_worker_is_replaced_and_all_drain(three_wo
     await becomes(process.poll, 0)
     assert has_ended(survivor)
     assert sum(row["yes"] for call in stub.calls("/bulk") for row in call.json["metrics"]) == TIMES
+
+
+BREAKS_A_JOB_IN_WORKERS = """
+import sys
+
+from edge.server.load.overload import OverloadWatch
+
+
+async def fail(_):
+    raise RuntimeError
+
+
+def enrich(_):
+    return None
+
+
+if "--as-worker" in sys.argv:
+    OverloadWatch.run = fail
+"""
+
+
+async def test_a_job_that_fails_only_in_a_worker_is_shown(tmp_path, session):
+    (tmp_path / "faulty.py").write_text(BREAKS_A_JOB_IN_WORKERS)
+    (tmp_path / "flags.json").write_text('{"flags": {"a": true}}')
+    port = free_port()
+    (tmp_path / "edge.toml").write_text(f"""
+        [server]
+        host = "127.0.0.1"
+        port = {port}
+        workers = 2
+        drain_delay = 0
+        [[environments]]
+        name = "main"
+        vendor = "configcat"
+        file = "flags.json"
+        enrichers = ["faulty.py:enrich"]
+    """)
+
+    with serving(tmp_path / "log", "serve", "--config", tmp_path / "edge.toml"):
+        edge = await Caller(session, f"http://127.0.0.1:{port}").ready()
+        await becomes(lambda: edge.metric("edge_job_failing", task="overload watch"), 1)
+        assert (await edge.status())["failing_jobs"] == ["overload watch"]

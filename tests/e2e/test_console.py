@@ -8,6 +8,7 @@ import pytest
 from playwright.async_api import expect
 
 from edge.app import monitoring
+from edge.server.load.overload import OverloadWatch
 from tests.support.fixtures import environment
 from tests.support.pairs import COMPARED, borrowing
 from tests.support.sdk_requests import FLAGS, NARROW_KEY, requests_of
@@ -211,3 +212,12 @@ async def test_the_comparison_names_each_flag_that_differs(start_pair, browser):
     await expect(page.locator("#count")).to_contain_text("is compared with no other")
     await open_view(page, "Flags")
     await expect(rows(page).last).to_contain_text("borrowed from old")
+
+
+async def test_a_card_names_a_job_that_keeps_failing(open_console, monkeypatch):
+    async def fail(_):
+        raise RuntimeError
+
+    monkeypatch.setattr(OverloadWatch, "run", fail)
+    _, page = await open_console(document(feature("checkout")))
+    await expect(page.get_by_text('The job "overload watch" keeps failing')).to_be_visible()

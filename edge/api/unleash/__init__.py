@@ -46,7 +46,7 @@ API = Api(
         # The caller must know the name, so Unleash Edge keeps this beside DISABLE_ALL_ENDPOINT.
         Route(
             "One flag",
-            Evaluating(frontend.read_one, frontend.one_toggle),
+            Evaluating(frontend.read, frontend.one_toggle),
             at={
                 _FRONTEND: [
                     "GET POST /api/frontend/features/{name*}",

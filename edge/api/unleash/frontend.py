@@ -1,6 +1,7 @@
 """Evaluated flags, for Unleash's browser and mobile SDKs."""
 
 import random
+from functools import partial
 
 from edge.api.unleash import toggles
 from edge.dialects.unleash import UNLEASH, from_body, from_query
@@ -17,25 +18,23 @@ _FIELDS = ("userId", "sessionId", "remoteAddress", "appName", "environment", "cu
 
 
 def listing(*, with_disabled: bool) -> Evaluating:
-    async def read(exchange: Exchange, body: ReadBody) -> Ask:
-        if exchange.request.method == "POST":
-            attributes = from_body(await body())
-        else:
-            attributes = from_query(exchange.query)
-        return ask_of(exchange, attributes, with_disabled=with_disabled)
+    return Evaluating(partial(read, with_disabled=True) if with_disabled else read, list_toggles)
 
-    return Evaluating(read, list_toggles)
+
+async def read(exchange: Exchange, body: ReadBody, *, with_disabled: bool = False) -> Ask:
+    """Asks for the one flag that the path names, if it names one."""
+    if exchange.request.method == "POST":
+        attributes = from_body(await body())
+    else:
+        attributes = from_query(exchange.query)
+
+    names = [exchange.params["name"]] if "name" in exchange.params else None
+    return ask_of(exchange, attributes, with_disabled=with_disabled, names=names)
 
 
 async def list_toggles(exchange: Exchange, caller: Caller) -> Reply:
     pieces = await results.render(exchange, caller)
     return reply(exchange, Payload(enclose(b'{"toggles":[', pieces, b"]}")))
-
-
-async def read_one(exchange: Exchange, body: ReadBody) -> Ask:
-    is_post = exchange.request.method == "POST"
-    attributes = from_body(await body()) if is_post else from_query(exchange.query)
-    return ask_of(exchange, attributes, names=[exchange.params["name"]])
 
 
 async def one_toggle(exchange: Exchange, caller: Caller) -> Reply:

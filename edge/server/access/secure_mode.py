@@ -33,9 +33,7 @@ class Reading(NamedTuple):
         return self.dialect.identity(self.attributes)
 
     def in_terms_of(self, dialect: Dialect) -> "Reading":
-        if dialect is self.dialect:
-            return self
-        return Reading(dialect, dialect.from_shared(self.dialect.to_shared(self.attributes)))
+        return Reading(dialect, dialect.converted(self.attributes, self.dialect))
 
     def settles(self, other: "Reading") -> bool:
         """Whether no one who has a hash of this identity can choose the other's."""

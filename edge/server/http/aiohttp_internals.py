@@ -5,6 +5,7 @@ aiohttp parses requests and runs connections. We reach further into it for four 
 - Speed. Its `Application` and `Response` build a header map and copy the body, which costs a third
   of a small request. Its server needs only `prepare`, `write_eof` and `keep_alive` of what a
   handler returns, so `_Response` has just those, and writes to the transport itself.
+  A request's properties each cost a call, so the fields behind them are read here.
 - Privacy. On bad HTTP it would log and echo the request's bytes, which hold keys and contexts.
 - Stalls. It has no time limit for a caller that stops sending headers or reading a reply.
 - Draining. Its own shutdown drops a request that has only partly arrived.
@@ -25,6 +26,7 @@ from typing import Any, TypeAlias, cast
 from aiohttp import EMPTY_PAYLOAD, HttpVersion11, StreamReader, hdrs, web
 from aiohttp.http import HttpProcessingError
 from aiohttp.http_exceptions import LineTooLong
+from msgspec import Struct
 
 from edge.errors import RefusalError
 from edge.server.http.reply import Reply
@@ -181,9 +183,9 @@ class HttpServer:
         return connection
 
     async def _handle(self, request: web.BaseRequest) -> "_Response":
-        connection: Connection = request.protocol  # type: ignore[assignment]
+        connection: Connection = request._protocol  # type: ignore[assignment]
         connection.progress.awaits_headers = False
-        connection.latest_body = request.content
+        connection.latest_body = request._payload
         return _Response(await self._on_request(request), connection)
 
 
@@ -198,15 +200,12 @@ async def ask_for_body(request: web.BaseRequest) -> None:
         await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
 
 
-class _Response:
+class _Response(Struct):
     """A Reply, in the shape that aiohttp's server expects of a handler's result."""
 
-    __slots__ = ("_connection", "_reply", "keep_alive")
-
-    def __init__(self, reply: Reply, connection: Connection) -> None:
-        self._reply = reply
-        self._connection = connection
-        self.keep_alive = reply.keep_alive and reply.frames is None
+    _reply: Reply
+    _connection: Connection
+    keep_alive: bool = False
 
     async def prepare(self, request: web.BaseRequest) -> None:
         """Sends the whole reply."""
@@ -218,9 +217,10 @@ class _Response:
         transport = connection.open_transport()
         connection.progress.writes += 1
 
-        is_http_1_1 = request.version == HttpVersion11
-        may_keep_alive = connection.server.may_keep_alive() or connection.has_queued_requests()
-        self.keep_alive = self.keep_alive and request.keep_alive and may_keep_alive
+        is_http_1_1 = request._version == HttpVersion11
+        if reply.keep_alive and reply.frames is None and not request._message.should_close:
+            server = connection.server
+            self.keep_alive = server.may_keep_alive() or connection.has_queued_requests()
         head = _head(reply, is_http_1_1=is_http_1_1, keep_alive=self.keep_alive)
         body = reply.body
 

@@ -19,6 +19,19 @@ PARSED_GROWTH = 12
 _EFFECT = "large bodies are refused"
 
 
+def body_at_hand(request: web.BaseRequest, limit: int) -> bytes | None:
+    """A small, plain body that has arrived with its headers, as nearly every one does."""
+    content = request.content
+    if not content.is_eof() or hdrs.CONTENT_ENCODING in request.headers:
+        return None
+    if body_bytes_received(request) > min(limit, LARGE_BYTES):
+        return None
+    try:
+        return content.read_nowait()
+    except BODY_ERRORS:
+        return None
+
+
 async def read_body(
     request: web.BaseRequest, config: Config, limit_name: str, *, capacity: Capacity
 ) -> bytes:
@@ -29,13 +42,6 @@ async def read_body(
     try:
         if (request.content_length or 0) > limit:
             raise TooLargeError
-
-        # Nearly every body arrives with its headers.
-        if content.is_eof() and not encoding and body_bytes_received(request) <= limit:
-            body = content.read_nowait()
-            if len(body) > LARGE_BYTES:
-                _check_memory(len(body), capacity)
-            return body
 
         await ask_for_body(request)
         async with asyncio.timeout(config.server.stall_timeout):

@@ -52,9 +52,6 @@ class UnleashJobs(VendorJobs):
         ]
 
     def configure(self, needs: Change) -> None:
-        if self._own_tokens.accepted:
-            self._use_accepted_token()
-
         host = self.host
         if self._validation is None:
             return
@@ -87,13 +84,17 @@ class UnleashJobs(VendorJobs):
             revoked_tokens=self.tokens.validator.count_revoked_in_use(),
         )
 
-    def _use_accepted_token(self) -> None:
+    def working_token(self) -> str | None:
         """The first, unless only others are accepted."""
         accepted = self._own_tokens.accepted
-        token = self.host.environment.settings.tokens[0]
+        token = super().working_token()
         if accepted and token not in accepted:
-            token = accepted[0]
-        self.host.use_token(token)
+            return accepted[0]
+        return token
+
+    def _use_accepted_token(self) -> None:
+        if token := self.working_token():
+            self.host.use_token(token)
 
     async def _keep_registered(self, call: Call) -> None:
         """Has this instance listed beside the apps. A failure only waits for the next time."""

@@ -23,9 +23,10 @@ from contextlib import suppress
 
 from edge.environment.usage import Dropped, Usage
 from edge.errors import SyncError
-from edge.metrics import USAGE, Metrics
+from edge.metrics import Metrics
 from edge.sync.http.client import UpstreamClient
 from edge.sync.usage.backlog import MAX_ROUNDS_HELD_BACK, Backlog, Delivery
+from edge.sync.usage.ledger import UsageLedger
 from edge.tasks import start_task
 from edge.vendors.base import QUEUE_IS_FULL, UsageBatch, UsageQueue
 
@@ -46,40 +47,6 @@ _SHORTEST_WAIT_AT_STOP = 0.1
 _LONGEST_WAIT_AT_STOP = 1.0
 
 _STOPPED = "it could not be delivered before the stop"
-
-
-_SECONDS_BETWEEN_WARNINGS = 300
-
-
-class UsageLedger:
-    """The metric gets every unit. The log gets each cause once in five minutes."""
-
-    def __init__(self, name: str, metrics: Metrics) -> None:
-        self.name = name
-        self._metrics = metrics
-        self._quiet_until: dict[str, float] = {}
-
-    def count_sent(self, units: int) -> None:
-        self._metrics.add(USAGE, self.name, "sent", amount=units)
-
-    def count_dropped(self, dropped: Dropped) -> None:
-        if not dropped.units:
-            return
-        self._metrics.add(USAGE, self.name, "dropped", amount=dropped.units)
-        self._warn(f"usage was dropped: {dropped.cause}", dropped.detail)
-
-    def note_failure(self, error: SyncError) -> None:
-        self._warn("usage must wait", str(error))
-
-    def _warn(self, message: str, detail: str) -> None:
-        now = asyncio.get_running_loop().time()
-        if now < self._quiet_until.get(message, now):
-            return
-        self._quiet_until[message] = now + _SECONDS_BETWEEN_WARNINGS
-
-        if detail:
-            message += f" ({detail})"
-        log.warning("%s: %s", self.name, message)
 
 
 class UsageSender:
