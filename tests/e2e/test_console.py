@@ -13,7 +13,7 @@ from tests.support.fixtures import environment
 from tests.support.pairs import COMPARED, borrowing
 from tests.support.sdk_requests import FLAGS, NARROW_KEY, requests_of
 from tests.support.stub import hydration
-from tests.support.tools import becomes
+from tests.support.tools import becomes, eventually
 from tests.support.unleash import PRO, document, feature, report, rollout, variant, when
 from tests.support.vendors import VENDORS
 
@@ -221,3 +221,21 @@ async def test_a_card_names_a_job_that_keeps_failing(open_console, monkeypatch):
     monkeypatch.setattr(OverloadWatch, "run", fail)
     _, page = await open_console(document(feature("checkout")))
     await expect(page.get_by_text('The job "overload watch" keeps failing')).to_be_visible()
+
+
+async def test_a_late_answer_from_before_the_view_was_cleared_is_dropped(open_console):
+    _, page = await open_console(document(feature("checkout")))
+    await expect(rows(page)).to_have_count(1)
+    held = {"explain": [], "history": []}
+    await page.route("**/admin/history", lambda route: held["history"].append(route))
+    await page.locator("#context").fill('{"userId": "u1"}')
+    await eventually(lambda: held["history"])
+
+    await page.route("**/admin/explain", lambda route: held["explain"].append(route))
+    await open_view(page, "A user")
+    await eventually(lambda: held["explain"])
+    async with page.expect_request_finished(lambda request: request.url.endswith("history")):
+        await held["history"][0].continue_()
+
+    await page.unroute("**/admin/explain")
+    await expect(page.locator("#reading")).to_contain_text("u1")

@@ -39,6 +39,7 @@ const state = {
   overview: {}, // What /admin/overview says of each environment, by name.
   data: null, // What the current view has loaded.
   request: null, // What that was loaded for; see `loadView`.
+  loads: 0, // How often that has been set. The same request can come again after data was cleared.
   problem: "",
 };
 
@@ -110,13 +111,14 @@ async function loadView() {
 
   // Each step's answer is dropped if something changed during the wait.
   async function addFrom(load, { keep }) {
+    const { loads } = state;
     let [added, problem] = [null, ""];
     try {
       added = await load(environment);
     } catch (error) {
       problem = error.message;
     }
-    if (request !== state.request) return false;
+    if (request !== state.request || loads !== state.loads) return false;
 
     state.data = added && { ...(keep ? state.data : {}), ...added };
     state.problem = problem;
@@ -127,6 +129,7 @@ async function loadView() {
   if (request !== state.request) {
     const isSameSubject = state.request !== null && JSON.parse(state.request)[0] === subject;
     state.request = request;
+    state.loads += 1;
     if (!(await addFrom(view.load, { keep: isSameSubject }))) return;
     if (view.loadAfter) addFrom(view.loadAfter, { keep: true });
   }
