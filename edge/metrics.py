@@ -79,6 +79,16 @@ PROBLEMS = Metric(
     labels=("environment",),
     help="Flags and rules that cannot be evaluated as written.",
 )
+OVERRIDES = Metric(
+    "edge_override",
+    labels=("environment", "flag", "has_end"),
+    help="1 for each override that is in force.",
+)
+OVERRIDE_PROBLEMS = Metric(
+    "edge_override_problems",
+    labels=("environment",),
+    help="Overrides that are not applied as written, and 1 more while their file cannot be used.",
+)
 UNSYNCED_PROJECTS = Metric(
     "edge_unsynced_projects",
     labels=("environment",),

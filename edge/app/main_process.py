@@ -23,6 +23,7 @@ from edge.metrics import Metrics
 from edge.server.http.sockets import open_endpoints
 from edge.server.state import Services
 from edge.sync.manager import SyncManager
+from edge.sync.overrider import first_readings
 from edge.sync.sources.watch import stamps_of
 from edge.sync.vendor_jobs import SyncCallbacks
 from edge.tasks import cancel_and_wait, run_in_daemon_thread, start_task
@@ -44,6 +45,7 @@ class Edge(ServingProcess):
         metrics = Metrics()
         self._certificate_stamps = stamps_of(config.certificate_files)
         setup = _load(config, metrics)
+        self._first_overrides = first_readings(config)
         callbacks = SyncCallbacks(publish=self._publish, on_revoked=self._forget_tokens)
         self.sync = SyncManager(callbacks, metrics)
         self._monitor = Monitor(self.sync, self._sum_metrics)
@@ -73,7 +75,9 @@ class Edge(ServingProcess):
         self.tls_port = ports.get("tls_port", 0)
         self.ops_port = ports.get("ops_port", 0)
 
-        self.sync.configure(config, self.state.environments, continuations={})
+        self.sync.configure(
+            config, self.state.environments, continuations={}, overrides=self._first_overrides
+        )
         self.serve(endpoints)
         self.jobs.run("activity", partial(self._monitor.sample_activity, self._has_console))
         shared = [endpoint for endpoint in endpoints if endpoint.setting != "ops_port"]
@@ -86,6 +90,9 @@ class Edge(ServingProcess):
         has_new_certificates = stamps != self._certificate_stamps
         plan = plan_reload(self.state.config, config, has_new_certificates=has_new_certificates)
         setup = await _load_in_time(plan.config, self.state.metrics)
+        overrides = await asyncio.to_thread(
+            first_readings, plan.config, reload=(self.state.config, plan)
+        )
 
         async with self.workers.change_lock:
             # A reload never ends readiness, or one mistyped token would stop every replica at once.
@@ -94,7 +101,11 @@ class Edge(ServingProcess):
             self._has_reloaded = True
             self._certificate_stamps = stamps
             self.sync.configure(
-                plan.config, self.state.environments, plan.continuations, stays_ready=stays_ready
+                plan.config,
+                self.state.environments,
+                plan.continuations,
+                overrides=overrides,
+                stays_ready=stays_ready,
             )
             self.workers.setup_sources = setup.sources
             for warning in plan.warnings:

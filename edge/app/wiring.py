@@ -38,7 +38,9 @@ def new_environment(
         lower = LowerAsToggles(lower)
 
     enrichers = [plugins.enricher(reference) for reference in settings.enrichers]
-    environment = Environment(settings, lower=lower, enrichers=enrichers)
+    environment = Environment(
+        settings, lower=lower, overriding=vendor.overriding, enrichers=enrichers
+    )
     if config is not None:
         environment.memberships = jobs_of(settings.vendor).new_memberships(config, environment)
     return environment

@@ -8,9 +8,12 @@ from edge.app import check_resources, new_environment
 from edge.config.model import Config, EnvironmentSettings
 from edge.config.show import as_portable_toml, as_toml
 from edge.config.toml import LoadedConfig
+from edge.engine.document import Document
 from edge.engine.snapshot import Snapshot
 from edge.engine.words.wording import counted
+from edge.environment.state import Environment
 from edge.errors import printable
+from edge.sync.overrider import Reading
 from edge.sync.sources.files import read_flag_file
 from edge.vendors import VENDORS
 
@@ -47,6 +50,7 @@ def _check_environment(settings: EnvironmentSettings, config: Config) -> list[st
     if not lists_keys and not has_unleash_upstream:
         notes.append("lists no keys for SDKs")
 
+    document = None
     if settings.file:
         vendor = VENDORS[settings.vendor]
         limit = config.limits.document_bytes
@@ -56,4 +60,23 @@ def _check_environment(settings: EnvironmentSettings, config: Config) -> list[st
         snapshot = Snapshot(document, environment.lower)
         notes.extend(problem.text for problem in environment.problems(snapshot))
 
+    if settings.overrides:
+        notes += _check_overrides(Path(settings.overrides), environment, document)
+    return notes
+
+
+def _check_overrides(path: Path, environment: Environment, flags: Document | None) -> list[str]:
+    # The import is here because a server has no use for the module, and would keep it in memory.
+    from edge.cli.override import lines_of
+
+    reading = Reading.of(path)
+    notes = [f"{counted(len(reading.entries), 'override')} in {path}", *lines_of(reading.entries)]
+    if flags is not None:
+        usable = {
+            name: entry for name, entry in reading.entries.items() if not isinstance(entry, str)
+        }
+        outcome = environment.overriding.apply(flags, usable, served=Document())
+        notes += environment.override_problems(outcome, repeated=reading.repeated)
+    elif reading.entries:
+        notes.append("to check them against the vendor's flags, run `flag-edge override list`")
     return notes

@@ -5,8 +5,10 @@ A command's docstring is its help text.
 
 import os
 import sys
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -19,6 +21,9 @@ from edge.config.toml import LoadedConfig, Loader
 from edge.errors import EdgeError, printable
 from edge.ops.explain.question import Question
 from edge.server.http.parsing import parse_object
+
+if TYPE_CHECKING:
+    from edge.cli.override import Target
 
 _config_option = click.option(
     "--config",
@@ -240,6 +245,11 @@ def evaluate(
     metavar="FLAG",
     help="Leave this flag out. It can be given several times.",
 )
+@click.option(
+    "--without-overrides",
+    is_flag=True,
+    help="Compare the vendors' rules, as if none were overridden.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
 @click.argument("old")
 @click.argument("new")
@@ -262,6 +272,93 @@ def compare(*, path: Path | None, from_env: bool, as_json: bool, **arguments: An
         click.echo(f"flag-edge: {printable(str(error))}", err=True)
         sys.exit(2)
     sys.exit(0 if is_same else 1)
+
+
+@commands.group()
+def override() -> None:
+    """Set a flag's value here, whatever the vendor says.
+
+    These commands edit an environment's overrides file. A running server follows it by itself.
+    """
+
+
+def _override_command(name: str) -> Callable[[Callable[..., None]], click.Command]:
+    """Adds the options that find the file, and gives the function a Target in their place."""
+
+    def add(function: Callable[..., None]) -> click.Command:
+        # A negative number is a value, and no option.
+        @override.command(name, context_settings={"ignore_unknown_options": True})
+        @_config_option
+        @_from_env_option
+        @click.option(
+            "--environment", metavar="NAME", help="It is needed if several have an overrides file."
+        )
+        @click.option(
+            "--file",
+            type=click.Path(path_type=Path),
+            metavar="FILE",
+            help="Work on this file, such as a copy of a ConfigMap's. It needs no --config, but "
+            "without one nothing is checked against the flags.",
+        )
+        @wraps(function)
+        def command(
+            *,
+            path: Path | None,
+            from_env: bool,
+            environment: str | None,
+            file: Path | None,
+            **arguments: Any,
+        ) -> None:
+            from edge.cli.override import Target
+
+            if file and not path and not from_env:
+                function(Target(file), **arguments)
+            else:
+                config = _choose_loader(path, from_env)().config
+                function(Target.find(config, environment, file), **arguments)
+
+        return command
+
+    return add
+
+
+@_override_command("set")
+@click.option("--reason", default="", metavar="TEXT", help="Why, for whoever finds it later.")
+@click.option(
+    "--until",
+    default="",
+    metavar="TIME",
+    help="When it ends by itself: 2027-01-05T12:00:00Z, or in 30m, 2h or 7d.",
+)
+@click.option(
+    "--user",
+    "users",
+    multiple=True,
+    metavar="ID",
+    help="For this user alone. You may give several.",
+)
+@click.argument("flag")
+@click.argument("value")
+def set_override(target: "Target", **arguments: Any) -> None:
+    """Give FLAG this VALUE.
+
+    VALUE is true, false, a number, text or JSON. For an Unleash flag, text names a variant. It is
+    checked against the vendor's flags, or the backup's if the vendor is down.
+    """
+    target.set(**arguments)
+
+
+@_override_command("clear")
+@click.argument("flag")
+def clear_override(target: "Target", flag: str) -> None:
+    """Give FLAG back to the vendor's rules."""
+    target.clear(flag)
+
+
+@_override_command("list")
+def list_overrides(target: "Target") -> None:
+    """Show each override. It exits with 1 if one cannot be applied."""
+    target.list_all()
 
 
 def _name_and_value(header: str) -> tuple[str, str]:

@@ -30,6 +30,10 @@ Any SDK works with any of these keys:
   Status         {url}/status
   Metrics        {url}/metrics
 
+One flag is switched off here, whatever its vendor says. See it on the console's card, or with:
+
+  {command} override list --config {config}
+
 The shop is moving to another vendor. See what would change, here or in the console's Comparison:
 
   {command} compare --config {config} shop shop-next

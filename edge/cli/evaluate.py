@@ -50,7 +50,10 @@ async def _answer(config: Config, question: Question) -> Answer:
 
 
 def _as_result(decision: Explanation) -> dict[str, object]:
-    return {"value": decision.value, "variant": decision.variant, "reason": decision.reason}
+    result = {"value": decision.value, "variant": decision.variant, "reason": decision.reason}
+    if decision.override:
+        result["override"] = decision.override
+    return result
 
 
 def _print_json(value: object) -> None:
@@ -74,7 +77,8 @@ def _result_in_words(decision: Explanation) -> str:
     value = "(the caller's default)"
     if decision.value is not None:
         value = encode(decision.value).decode()
-    return f"{value}  [{decision.variant}, {decision.reason}]"
+    mark = "  (overridden)" if decision.override else ""
+    return f"{value}  [{decision.variant}, {decision.reason}]{mark}"
 
 
 def lines_of_explanation(explanation: Explanation) -> Iterator[str]:

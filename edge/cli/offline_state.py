@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
 
 from edge.app import new_environment
 from edge.config.identity import backup_name_of
@@ -20,6 +21,7 @@ from edge.sync.backup.format import Backup, parse
 from edge.sync.backup.store_calls import StoreCalls, StoreError
 from edge.sync.backup.stores import open_store
 from edge.sync.http.client import UpstreamClient
+from edge.sync.overrider import Reading
 from edge.sync.sources import fetch_once
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import Outcome, digest
@@ -46,31 +48,60 @@ async def _no_server(service: str, method: str, *_arguments: object) -> None:
 
 
 @asynccontextmanager
-async def flags_loaded(config: Config, environments: list[Environment]) -> AsyncIterator[None]:
+async def flags_loaded(
+    config: Config, environments: list[Environment], *, with_overrides: bool = True
+) -> AsyncIterator[None]:
     """Makes these environments, and those that they borrow from, ready to evaluate."""
     lenders = [
         environment.borrowing.lender for environment in environments if environment.borrowing
     ]
     async with AsyncExitStack() as stack:
-        for environment in dict.fromkeys(environments + lenders):
-            await _load_flags(config, environment)
+        for environment in dict.fromkeys(lenders + environments):
+            await load_flags(config, environment, with_overrides=with_overrides)
             await stack.enter_async_context(_reading_big_segments(environment))
         yield
 
 
-async def _load_flags(config: Config, environment: Environment) -> None:
-    """From the upstream or, if that fails, from the backup."""
+async def load_flags(
+    config: Config,
+    environment: Environment,
+    *,
+    with_overrides: bool = True,
+    timeout: float | None = None,
+) -> None:
+    document = await vendors_flags(config, environment, timeout)
+    if with_overrides and environment.settings.overrides:
+        document = _overridden(document, environment, environment.settings.overrides)
+    await environment.update(document)
+
+
+async def vendors_flags(
+    config: Config, environment: Environment, timeout: float | None = None
+) -> Document:
+    """From the upstream or, if that fails, from the backup. Raises SyncError."""
     settings = environment.settings
     try:
-        document = await fetch_once(config, settings)
-    except SyncError as error:
-        backup = await _read_backup(config, settings)
-        if backup is None:
-            raise
-        age = dates.age_of(backup.as_of)
-        log.warning("%s: using the backup, which is %.0f s old, as %s", settings.name, age, error)
-        document = Document.merged(backup.parts)
-    await environment.update(document)
+        async with asyncio.timeout(timeout):
+            return await fetch_once(config, settings)
+    except TimeoutError:
+        error = SyncError(f"the upstream gave no flags within {timeout} s")
+    except SyncError as failure:
+        error = failure
+
+    backup = await _read_backup(config, settings)
+    if backup is None:
+        raise error
+    age = dates.age_of(backup.as_of)
+    log.warning("%s: using the backup, which is %.0f s old, as %s", settings.name, age, error)
+    return Document.merged(backup.parts)
+
+
+def _overridden(vendors: Document, environment: Environment, path: str) -> Document:
+    reading = Reading.of(Path(path))
+    outcome = environment.overriding.apply(vendors, reading.entries, served=Document())
+    for problem in environment.override_problems(outcome, repeated=reading.repeated):
+        log.warning("%s: %s", environment.name, problem)
+    return outcome.document
 
 
 @asynccontextmanager

@@ -32,6 +32,9 @@ HELP = {
         "The key that opens the console, explain, and the lists of rules and tokens."
     ),
     "EDGE_ACCESS_LOG": "If true, log a line for each request.",
+    "EDGE_OVERRIDES": (
+        "A file of values that win over Unleash's. {environment} in it stands for each one's name."
+    ),
     "UPSTREAM_URL": "Your Unleash server's address. It is needed.",
     "TOKENS": "The backend tokens to fetch flags with, with commas between. One is needed.",
     "STRICT": "Accepted, and has no effect: only the flags of --tokens are ever served.",

@@ -320,6 +320,7 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     strategies: Annotated[dict[str, Function], RECOMPILE, FOR_UNLEASH] = field(default_factory=dict)
     enrichers: Annotated[tuple[Function, ...], REFETCH] = ()
 
+    overrides: Annotated[FilePath | None, LIVE] = None
     toggles_like_unleash: Annotated[bool, RECOMPILE] = False
     borrow: Annotated[BorrowSettings | None, REFETCH] = None
     compare_with: Annotated[Name | None, LIVE] = None

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -33,7 +33,15 @@ class _Loader(yaml.SafeLoader):
         self.flatten_mapping(node)
         if not all(isinstance(key, yaml.ScalarNode) for key, _ in node.value):
             raise ValueError(f"a key near line {node.start_mark.line + 1} is not text")
-        return {key.value: self.construct_object(value, deep=True) for key, value in node.value}
+        return {
+            self.construct_scalar(key): self.construct_object(value, deep=True)
+            for key, value in node.value
+        }
+
+    def construct_scalar(self, node: Any) -> str:
+        """JSON writers escape an emoji as two halves, which PyYAML leaves apart."""
+        text = str(super().construct_scalar(node))
+        return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 for _type, _pattern in _PLAIN_TYPES.items():
@@ -42,8 +50,13 @@ for _type, _pattern in _PLAIN_TYPES.items():
     )
 
 
-def parse(text: str) -> tuple[Json, list[str]]:
-    """Also gives the keys that a mapping has more than once. Raises ValueError."""
+def parse(
+    text: str, adjust: Callable[[yaml.Node], None] = lambda _root: None
+) -> tuple[Json, list[str]]:
+    """Also gives the keys that a mapping has more than once. Raises ValueError.
+
+    `adjust` may change the nodes' tags, before they are made into values.
+    """
     try:
         loader = _Loader(text)
         node = loader.get_single_node()
@@ -53,6 +66,7 @@ def parse(text: str) -> tuple[Json, list[str]]:
             raise ValueError(f"its aliases expand to more than {_MAX_VALUES} values")
         # Before merge keys are resolved, as a key may override one that was merged in.
         repeated_keys = list(_repeated_keys(node, seen=set()))
+        adjust(node)
         return loader.construct_document(node), repeated_keys
     except yaml.MarkedYAMLError as error:
         message = str(error.problem)
@@ -61,6 +75,10 @@ def parse(text: str) -> tuple[Json, list[str]]:
         raise ValueError(message) from None
     except yaml.YAMLError:
         raise ValueError("it has a control character") from None
+    except (LookupError, AttributeError):
+        raise ValueError("a value does not fit its tag") from None
+    except OverflowError:
+        raise ValueError("an escape names no character") from None
     except RecursionError:
         raise ValueError("it is nested too deep, or contains itself") from None
 

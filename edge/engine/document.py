@@ -4,11 +4,13 @@ Bytes are small, compare exactly (`1` is not `true`), and can be passed on witho
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import xxhash
+
+from edge.engine.override import Override
 
 Section: TypeAlias = Literal["flags", "segments", "extras"]
 SECTIONS: tuple[Section, ...] = ("flags", "segments", "extras")
@@ -23,6 +25,26 @@ class Document:
     extras: Mapping[str, bytes] = field(default_factory=dict)
     """Whatever else the vendor must remember, such as a salt, or the versions of deleted items."""
 
+    # Only a document that is served has these two. Neither is ever stored.
+    overrides: Mapping[str, Override] = field(default_factory=dict)
+    """Those that are written into its flags, by flag."""
+    vendor_flags: Mapping[str, bytes] = field(default_factory=dict)
+    """The vendor's own version of each flag that has been rewritten."""
+
+    @property
+    def vendors(self) -> "Document":
+        """The document as the vendor gave it."""
+        return self._without_overrides if self.vendor_flags else self
+
+    @cached_property
+    def _without_overrides(self) -> "Document":
+        return Document({**self.flags, **self.vendor_flags}, self.segments, self.extras)
+
+    def with_flags(self, rewritten: Mapping[str, bytes]) -> "Document":
+        """With these in place of the vendor's own, which it keeps."""
+        vendor_flags = {name: self.flags[name] for name in rewritten} | dict(self.vendor_flags)
+        return replace(self, flags={**self.flags, **rewritten}, vendor_flags=vendor_flags)
+
     def section(self, name: Section) -> Mapping[str, bytes]:
         items: Mapping[str, bytes] = getattr(self, name)
         return items
@@ -36,12 +58,17 @@ class Document:
             for key in sorted(items):
                 hasher.update(f"{name}/{key}\0".encode())
                 hasher.update(items[key])
+
+        for key in sorted(self.vendor_flags):
+            hasher.update(self.vendor_flags[key])
+        for key in sorted(self.overrides):
+            hasher.update(f"{key}\0".encode() + self.overrides[key].text)
         return hasher.intdigest()
 
     @cached_property
     def digest_without_extras(self) -> int:
         """Replicas with the same flags may differ in their extras, by what each has seen go."""
-        if not self.extras:
+        if not self.extras and not self.vendor_flags:
             return self.digest
         return Document(self.flags, self.segments).digest
 
@@ -64,7 +91,8 @@ class Document:
 
         What was built from the earlier document still holds those copies, so this saves memory.
         """
-        shared = Document(
+        shared = replace(
+            self,
             flags=_reuse_unchanged(earlier.flags, self.flags),
             segments=_reuse_unchanged(earlier.segments, self.segments),
             extras=_reuse_unchanged(earlier.extras, self.extras),

@@ -7,7 +7,9 @@ is given a text only once there is room for what it will make of it. `make lint`
 """
 
 import codecs
+import json
 import re
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import TypeAlias
@@ -194,3 +196,18 @@ def _is_well_formed(text: bytes) -> bool:
     except (ValueError, RecursionError):
         return False
     return True
+
+
+def repeated_names(text: str) -> list[str]:
+    """The names that an object has more than once. The text must be JSON."""
+    repeated: list[str] = []
+
+    def note_repeats(members: list[tuple[str, object]]) -> None:
+        if len(dict(members)) < len(members):
+            counts = Counter(name for name, _ in members)
+            repeated.extend(name for name, count in counts.items() if count > 1)
+
+    # Only Python's own parser shows them, and it gives up on less depth than the other.
+    with suppress(RecursionError):
+        json.loads(text, object_pairs_hook=note_repeats)
+    return repeated

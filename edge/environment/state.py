@@ -14,6 +14,7 @@ from edge.config.model import MIB, Change, EnvironmentSettings
 from edge.dialects.base import Dialect
 from edge.engine.document import Document
 from edge.engine.lowering import Lower, Problem
+from edge.engine.override import Override
 from edge.engine.scope import NameFilter
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import Attribute
@@ -23,6 +24,7 @@ from edge.environment.attributes import apply_attribute_settings
 from edge.environment.borrowing import Borrowing
 from edge.environment.compiling import compile_snapshot
 from edge.environment.memberships import MembershipCache
+from edge.environment.overriding import Outcome, Overriding
 from edge.plugins import Enricher
 
 log = logging.getLogger(__name__)
@@ -60,12 +62,14 @@ class Environment:
         settings: EnvironmentSettings,
         *,
         lower: Lower,
+        overriding: Overriding,
         enrichers: Sequence[Enricher] = (),
     ) -> None:
         self.name = settings.name
         self.settings = settings
         self.dialect = settings.dialect
         self.lower = lower
+        self.overriding = overriding
         self.snapshot: Snapshot | None = None
         self.history: deque[Version] = deque(maxlen=VERSIONS_KEPT)
         self.memberships: MembershipCache | None = None
@@ -113,6 +117,13 @@ class Environment:
             return 0
         return len(self.snapshot.document.flags)
 
+    @property
+    def overrides(self) -> Mapping[str, Override]:
+        """Those in force, by flag."""
+        if self.snapshot is None:
+            return {}
+        return self.snapshot.document.overrides
+
     def needs_memberships(self) -> bool:
         return self.snapshot is not None and bool(self.snapshot.flags_by_member_key)
 
@@ -133,6 +144,29 @@ class Environment:
                 if flag.member_key is not None:
                     text = f"segment {flag.key.name!r}: {_NO_STORE}"
                     problems.append(Problem("big_segments", text))
+        return problems
+
+    def override_problems(self, outcome: Outcome, *, repeated: Sequence[str]) -> list[str]:
+        """Each entry of its overrides file that does not do what it says."""
+        overrides = outcome.document.overrides
+        problems = [f"the overrides have {name!r} twice; the last counts" for name in repeated]
+        faults = dict(outcome.faults)
+        for name in faults.keys() & overrides.keys():
+            faults[name] += ". The override before it stays in force"
+
+        if self.borrowing is not None:
+            lender = self.borrowing.lender
+            borrowed = self.borrowing.names()
+            for name in borrowed.intersection(faults).difference(overrides):
+                faults[name] = f"the flag is borrowed; override it in {lender.name}"
+            for name in borrowed.intersection(overrides).difference(lender.overrides):
+                problems.append(
+                    f"the override of flag {name!r} reaches only SDKs that download rules, "
+                    f"as the flag is borrowed; override it in {lender.name} too"
+                )
+
+        for name, fault in faults.items():
+            problems.append(f"the entry for flag {name!r} is not applied, as {fault}")
         return problems
 
     def serves(self, document: Document) -> bool:

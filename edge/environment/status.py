@@ -26,6 +26,15 @@ class BigSegmentsStatus:
 
 
 @dataclass(frozen=True)
+class OverridesStatus:
+    """How an overrides file stands. Its texts name flags and files, so they are not public."""
+
+    problems: tuple[str, ...]
+    error: str | None
+    """Why the file as it is now is not in force."""
+
+
+@dataclass(frozen=True)
 class SyncStatus:
     """One reading of it. The defaults describe a sync that has not begun."""
 
@@ -50,6 +59,7 @@ class SyncStatus:
     backup_error: str | None = None
     sdk_store: SdkStoreStatus | None = None
     big_segments: BigSegmentsStatus | None = None
+    overrides: OverridesStatus | None = None
     unsynced_projects: int = 0
     """How many projects its SDKs' tokens are for, whose flags it does not fetch."""
     revoked_tokens: int = 0

@@ -88,6 +88,13 @@ async def overview(exchange: Exchange) -> Reply:
         if description["last_error"]:
             description["last_error"]["message"] = statuses[name].error_in_full
 
+        if overrides := statuses[name].overrides:
+            description["overrides"] = {
+                "in_force": _describe_overrides(environment),
+                "problems": overrides.problems,
+                "error": overrides.error,
+            }
+
         description["silent_seconds"] = statuses[name].silent_seconds
         description["streams"] = totals.values.get((metrics.STREAMS, (name,)), 0)
         description["compare_with"] = environment.settings.compare_with
@@ -145,6 +152,11 @@ def _describe_borrowing(environment: Environment) -> Json:
     return {"from": borrowing.lender.name, "flags": sorted(borrowing.names())}
 
 
+def _describe_overrides(environment: Environment) -> list[str]:
+    overrides = sorted(environment.overrides.items())
+    return [f"{flag} is {wording.override(override)}" for flag, override in overrides]
+
+
 def _home_of(flag: str, environment: Environment) -> Environment:
     borrowing = environment.borrowing
     if borrowing is not None and flag in borrowing.names():
@@ -179,6 +191,8 @@ def _flags_in_words(sources: list[FlagSource]) -> bytes:
             "hidden_from": flag.hidden_from,
             "rules": wording.rules(flag),
         }
+        if override := source.snapshot.document.overrides.get(name):
+            description["override"] = wording.override(override)
         if source is not own_source:
             description["borrowed_from"] = source.environment.name
         descriptions.append(description)

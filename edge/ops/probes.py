@@ -94,8 +94,20 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
         "revoked_tokens": sync.revoked_tokens,
         "last_error": last_error,
         "backup_error": sync.backup_error,
+        **_describe_overrides(environment, sync),
         **_describe_sdk_store(sync),
     }
+
+
+def _describe_overrides(environment: Environment, sync: SyncStatus) -> dict[str, Json]:
+    if sync.overrides is None:
+        return {}
+
+    error = None
+    if sync.overrides.error:
+        error = "the overrides file as it is now is not in force; the log and the console say why"
+    counts = {"in_force": len(environment.overrides), "problems": len(sync.overrides.problems)}
+    return {"overrides": counts | {"error": error}}
 
 
 def _describe_sdk_store(sync: SyncStatus) -> dict[str, Json]:

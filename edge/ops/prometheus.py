@@ -43,6 +43,7 @@ async def scrape(exchange: Exchange) -> Reply:
 
     for name, environment in state.environments.items():
         _add_environment_gauges(totals, environment, statuses[name])
+        _add_override_gauges(totals, environment, statuses[name])
         _add_sdk_store_gauges(totals, name, statuses[name])
         if environment.compared_with is not None:
             for result in metrics.COMPARISON_RESULTS:
@@ -65,6 +66,17 @@ def _add_environment_gauges(
     totals.add(metrics.OWN_TOKEN_REFUSED, name, amount=int(sync.is_refused))
     totals.add(metrics.DATA_AGE, name, amount=sync.age or 0)
     totals.add(metrics.SOURCE, name, sync.source)
+
+
+def _add_override_gauges(
+    totals: metrics.Metrics, environment: Environment, sync: SyncStatus
+) -> None:
+    name = environment.name
+    for flag, override in environment.overrides.items():
+        totals.add(metrics.OVERRIDES, name, flag, "true" if override.until else "false")
+    if sync.overrides:
+        count = len(sync.overrides.problems) + bool(sync.overrides.error)
+        totals.add(metrics.OVERRIDE_PROBLEMS, name, amount=count)
 
 
 def _add_sdk_store_gauges(totals: metrics.Metrics, name: str, sync: SyncStatus) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from edge.config.identity import backup_name_of
 from edge.config.model import Change, Config
@@ -17,6 +18,7 @@ from edge.sync.backup.stores import open_store
 from edge.sync.backup.writer import BackupWriter
 from edge.sync.flag_updater import FlagUpdater
 from edge.sync.http.client import UpstreamClient
+from edge.sync.overrider import Overrider, Reading
 from edge.sync.usage.sender import UsageSender
 from edge.sync.vendor_jobs import SyncCallbacks, jobs_of
 from edge.tasks import Signal
@@ -52,6 +54,11 @@ class EnvironmentSync:
         self.client = UpstreamClient(config)
         self.jobs = Jobs(metrics, environment.name)
         self.timeline: Timeline = replaces.timeline if replaces else Timeline(environment)
+        self.overrider: Overrider = (
+            replaces.overrider
+            if replaces
+            else Overrider(environment, callbacks.publish, self.timeline)
+        )
         self.vendor = jobs_of(environment.settings.vendor)(self)
         self.usage_sender: UsageSender | None = None
         self.backup_writer: BackupWriter | None = None
@@ -60,6 +67,7 @@ class EnvironmentSync:
 
         self._follow_sources(after=replaces.flags if replaces else None)
         self._start_jobs(Change.RECONNECT | Change.REOPEN_STORES)
+        self._start_overrides()
 
     def reconfigure(self, config: Config, needs: Change) -> None:
         name = self.environment.name
@@ -72,6 +80,10 @@ class EnvironmentSync:
             self.client.reconfigure(config)
             self._follow_sources(after=self.flags)
         self._start_jobs(needs)
+
+    def follow_overrides(self, first: Reading) -> None:
+        self.overrider.take_file(first)
+        self._start_overrides()
 
     def use_token(self, token: str) -> None:
         settings = self.environment.settings
@@ -98,6 +110,7 @@ class EnvironmentSync:
 
     def status(self) -> SyncStatus:
         status = self.vendor.add_to(self.flags.state.status())
+        status = replace(status, overrides=self.overrider.status())
         if not self.flags.state.is_excused:
             status = replace(status, not_ready_reason=self._why_not_ready(status))
         if self._store:
@@ -143,7 +156,7 @@ class EnvironmentSync:
         self.flags = FlagUpdater(
             self.environment,
             self.vendor.new_sources(),
-            publish=self.callbacks.publish,
+            publish=self.overrider.publish,
             published=self._published,
             timeline=self.timeline,
             metrics=self.metrics,
@@ -161,6 +174,10 @@ class EnvironmentSync:
         self.vendor.configure(needs)
         if token and needs & (Change.RECONNECT | Change.REOPEN_STORES):
             self._start_backups()
+
+    def _start_overrides(self) -> None:
+        if self.overrider.has_work:
+            self.jobs.run("overrides", partial(self.overrider.run, self._published))
 
     def _start_backups(self) -> None:
         settings = self.environment.settings

@@ -14,6 +14,7 @@ from edge.environment.usage import Usage
 from edge.errors import CONFIG_CHANGED, RefusalError
 from edge.metrics import Metrics
 from edge.sync.environment_sync import EnvironmentSync
+from edge.sync.overrider import Reading
 from edge.sync.tokens.desk import TokenDesk
 from edge.sync.usage.borrowed import divide
 from edge.sync.usage.flag_totals import FlagTotals
@@ -40,9 +41,10 @@ class SyncManager:
         environments: Mapping[str, Environment],
         continuations: Mapping[str, Continuation],
         *,
+        overrides: Mapping[str, Reading],
         stays_ready: bool = False,
     ) -> None:
-        """Starts, reconfigures and stops syncs to suit."""
+        """Starts, reconfigures and stops syncs to suit. `overrides` has each file that is new."""
         earlier_syncs = self._syncs
         self._quirks = quirks_of(config.server.mimic)
 
@@ -60,6 +62,8 @@ class SyncManager:
                     metrics=self._metrics,
                     replaces=earlier_syncs[continuation.earlier_name] if continuation else None,
                 )
+            if name in overrides:
+                self._syncs[name].follow_overrides(overrides[name])
 
         for sync in earlier_syncs.values():
             sync.cancel()

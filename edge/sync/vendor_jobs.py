@@ -62,7 +62,7 @@ class VendorJobs:
 
     def new_sources(self) -> list[Source]:
         environment = self.host.environment
-        served = environment.snapshot.document if environment.snapshot else None
+        served = environment.snapshot.document.vendors if environment.snapshot else None
         return sources_for(self.host.config, environment.settings, self.host.client, served=served)
 
     def configure(self, needs: Change) -> None:

@@ -12,12 +12,14 @@ from typing import Literal
 from edge.engine.document import Document, differences
 from edge.engine.json_text import member_of
 from edge.engine.lowering import Lowered, Lowering
+from edge.engine.override import Override
 from edge.engine.snapshot import Snapshot
 from edge.engine.tree import FLAG, SEGMENT, Flag, Group, Key
 from edge.engine.words import wording
 from edge.engine.words.differences import Difference, between_conditions, between_flags
 from edge.environment.state import Environment
 from edge.timeline.entries import Entry, Item
+from edge.timeline.overrides import overrides_in
 
 MAX_ITEMS = 20
 MAX_LINES = 6
@@ -81,9 +83,10 @@ def describe(environment: Environment, old: Document, new: Document) -> tuple[li
     )
     flag_names = _names_that_differ(old.flags, new.flags)
 
-    # Segments come first, as one of them can change many flags.
-    items = []
-    for name in segment_names[:MAX_ITEMS]:
+    # Overrides come first. Segments follow, as one of them can change many flags.
+    override_items = _override_items(overrides_in(old), overrides_in(new))
+    items = override_items[:MAX_ITEMS]
+    for name in segment_names[: MAX_ITEMS - len(items)]:
         if name not in old_segments:
             items.append(Item("segment", _short(name), "added"))
         elif name not in new_segments:
@@ -95,7 +98,7 @@ def describe(environment: Environment, old: Document, new: Document) -> tuple[li
     for name in flag_names[: MAX_ITEMS - len(items)]:
         items.append(_flag_item(name, before, after))
 
-    return items, len(segment_names) + len(flag_names) - len(items)
+    return items, len(override_items) + len(segment_names) + len(flag_names) - len(items)
 
 
 def for_the_log(entry: Entry) -> str:
@@ -114,6 +117,19 @@ def for_the_log(entry: Entry) -> str:
 def _names_that_differ(old: Mapping[str, bytes], new: Mapping[str, bytes]) -> list[str]:
     changed, removed = differences(old, new)
     return sorted(changed + removed)
+
+
+def _override_items(old: Mapping[str, Override], new: Mapping[str, Override]) -> list[Item]:
+    old_texts = {name: override.text for name, override in old.items()}
+    new_texts = {name: override.text for name, override in new.items()}
+
+    items = []
+    for name in _names_that_differ(old_texts, new_texts):
+        line = "its override has ended, and the vendor's rules apply"
+        if name in new:
+            line = wording.override(new[name])
+        items.append(Item("flag", _short(name), "changed", ("override",), _bounded([line])))
+    return items
 
 
 def _segments_by_name(

@@ -73,4 +73,4 @@ def undone(document: Document, replaced: tuple[Replaced, ...]) -> Document:
             sections[item.section].pop(item.key, None)
         else:
             sections[item.section][item.key] = item.text.encode()
-    return Document(**sections)
+    return Document(sections["flags"], sections["segments"], sections["extras"])

@@ -5,20 +5,22 @@ No result is ever stored. So this says what the context, as it is now, would hav
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Hashable, Iterable, Mapping, Set
 from typing import NamedTuple
 
 from msgspec import structs
 
+from edge.engine.document import Document
 from edge.engine.evaluating.change import changed_keys
 from edge.engine.evaluating.reader import Reader
 from edge.engine.evaluating.schedule import Schedule
-from edge.engine.lowering import Lowering
+from edge.engine.lowering import Lowered, Lowering
 from edge.engine.scope import Scope
 from edge.engine.tree import Flag, Key, with_dependents
 from edge.engine.types import Context, Decision, Json
 from edge.engine.words import wording
 from edge.timeline.entries import Entry, undone
+from edge.timeline.overrides import as_served
 from edge.timeline.timeline import Timeline
 
 MAX_HITS = 10
@@ -86,8 +88,11 @@ async def find_hits(timeline: Timeline, context: Context, scope: Scope) -> Hits:
     if snapshot is None or document is None:
         return Hits([], end)
 
+    def lower(recorded: Document, parts: Mapping[Hashable, Lowered]) -> Lowering:
+        return Lowering(as_served(recorded, environment), environment.lower, parts)
+
     search = _Search(timeline, context, scope)
-    current = await asyncio.to_thread(Lowering, document, environment.lower, snapshot.parts)
+    current = await asyncio.to_thread(lower, document, snapshot.parts)
     for entry in reversed(entries):
         await search.add_dates(current.flags, start=entry.at, end=end)
         end = entry.at
@@ -95,7 +100,7 @@ async def find_hits(timeline: Timeline, context: Context, scope: Scope) -> Hits:
             return Hits(search.hits, since=end)
 
         document = undone(document, entry.replaced)
-        earlier = await asyncio.to_thread(Lowering, document, environment.lower, current.parts)
+        earlier = await asyncio.to_thread(lower, document, current.parts)
         await search.add_change(entry, before=earlier.flags, after=current.flags)
         current = earlier
 

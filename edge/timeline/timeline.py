@@ -3,15 +3,18 @@
 import asyncio
 import logging
 import time
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from msgspec import structs
 
 from edge import memory
 from edge.engine.document import Document
+from edge.engine.override import Override
 from edge.environment.state import Environment
 from edge.timeline.describe import describe, for_the_log
 from edge.timeline.entries import MAX_ENTRIES, MAX_REPLACED_BYTES, Entry, replaced_items, undone
+from edge.timeline.overrides import as_recorded, overrides_in
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +26,8 @@ class SavedTimeline(NamedTuple):
     entries: tuple[Entry, ...]
     digest: int
     """The digest of the document that the last entry led to."""
+    overrides: Mapping[str, Override] = {}
+    """Those that the last entry led to. They are never served from here."""
 
 
 class Timeline:
@@ -37,6 +42,7 @@ class Timeline:
         """Oldest first."""
         self.out_of_touch_since: float | None = None
         """Set if the next change ends a gap, at any time in which it may have been made."""
+        self._served: Document | None = None
         self._has_restored = False
         self._lock = asyncio.Lock()
 
@@ -44,32 +50,38 @@ class Timeline:
         """Catches up with the environment's flags, and logs what has changed. Anyone may ask."""
         async with self._lock:
             snapshot = self.environment.snapshot
-            if snapshot is None or snapshot.document is self.document:
+            if snapshot is None or snapshot.document is self._served:
                 return
+            served = snapshot.document
+            document = as_recorded(served.vendors, served.overrides)
             now = time.time()
-            if self.document is None:
-                self.document = snapshot.document
+            if self.document is None or self._served is None:
+                self.document, self._served = document, served
                 self.began_at = now
                 return
 
             earliest = self.out_of_touch_since or now
-            entry = await self._entry_for(
-                self.document, snapshot.document, at=now, earliest=earliest
-            )
-            self.document = snapshot.document
+            # An override is seen at once, even while the vendor is out of touch.
+            if await asyncio.to_thread(_have_same_vendors, served, self._served):
+                earliest = now
+            entry = await self._entry_for(self.document, document, at=now, earliest=earliest)
+            self.document, self._served = document, served
             self._keep((*self.entries, entry))
             log.info("%s: %s", self.environment.name, for_the_log(entry))
 
     def save(self) -> SavedTimeline | None:
         if self.document is None:
             return None
-        return SavedTimeline(self.began_at, self.entries, self.document.digest)
+        return SavedTimeline(
+            self.began_at, self.entries, self.document.digest, overrides_in(self.document)
+        )
 
     async def restore(self, saved: SavedTimeline, document: Document, as_of: float) -> None:
         """Puts a backup's timeline before this one. Its flags were `document`, at `as_of`."""
         if self._has_restored:
             return
 
+        document = as_recorded(document, saved.overrides)
         await self.record()
         async with self._lock:
             first = await asyncio.to_thread(self._first_document)
@@ -137,3 +149,7 @@ class Timeline:
                 entry = structs.replace(entry, replaced=None)
             kept.append(entry)
         self.entries = tuple(reversed(kept))
+
+
+def _have_same_vendors(first: Document, second: Document) -> bool:
+    return first.vendors.digest == second.vendors.digest

@@ -11,6 +11,7 @@ from edge.engine.document import Document
 from edge.engine.lowering import Lower
 from edge.engine.scope import Scope
 from edge.engine.types import Json
+from edge.environment.overriding import Overriding
 from edge.environment.usage import Dropped, Usage
 from edge.errors import SyncError
 from edge.plugins import Strategy
@@ -199,6 +200,7 @@ class Vendor:
     """Turns one flag or segment of a document into a rule tree."""
     upstream: Callable[[Config, EnvironmentSettings, str], Upstream]
     """Describes an environment's calls, given its upstream token."""
+    overriding: Overriding
     lower_with_strategies: Callable[[Mapping[str, Strategy]], Lower] | None = None
     """Gives a `lower` that also knows these custom strategies. Only Unleash has them."""
     prepare_file: Callable[[Document, Document], Document] = lambda document, _served: document

@@ -15,6 +15,7 @@ _TYPE_NAMES = {
     dict: "an object",
     bool: "true or false",
     int: "a whole number",
+    float: "a number",
 }
 _INT64_LIMIT = 2**63
 
@@ -56,3 +57,13 @@ def optional_texts(holder: Json, name: str) -> tuple[str, ...]:
     entries = optional_list(holder, name)
     description = f"an entry of {name!r}"
     return tuple(expect(entry, str, description) for entry in entries)
+
+
+def wrong_type(value: Json, wanted: type) -> TypeError:
+    """The error for an override that is not of its flag's type."""
+    advice = ""
+    if wanted is str:
+        advice = "; put the value in quotes"
+    elif isinstance(value, str):
+        advice = ", without quotes"
+    return TypeError(f"the flag takes {_TYPE_NAMES[wanted]}{advice}")

@@ -24,6 +24,7 @@ from edge.config.show import secrets_of
 from edge.engine.json_text import encode
 from edge.engine.scope import NameFilter, Scope
 from edge.engine.tree import Role
+from edge.engine.words.wording import listed
 from edge.environment.flag_sources import homes_by_flag
 from edge.environment.state import Environment
 from edge.errors import EdgeError, printable
@@ -45,6 +46,7 @@ class Options:
     kind: str | None = None
     key: str | None = None
     ignored: tuple[str, ...] = ()
+    without_overrides: bool = False
 
 
 def compare_and_print(config: Config, options: Options, *, as_json: bool) -> bool:
@@ -70,7 +72,10 @@ async def compare(config: Config, options: Options) -> Report:
     sdk = _SDK_VIEWS.get(options.api or old.settings.vendor, _SDK_VIEWS["ofrep"])
     scope = await _scope_of(options, state)
 
-    async with offline_state.flags_loaded(config, [old, new]):
+    async with offline_state.flags_loaded(
+        config, [old, new], with_overrides=not options.without_overrides
+    ):
+        _note_overrides(state)
         only = NameFilter(frozenset(options.ignored), leaves_out=True)
         sides = two_sides(old, new, scope=scope, sdk=sdk, only=only)
         _check_ignored(options.ignored, sides)
@@ -101,6 +106,13 @@ def _environment_called(name: str, state: ServerState) -> Environment:
         names = ", ".join(state.environments)
         raise EdgeError(f"there is no environment {name!r}; the config has: {names}")
     return state.environments[name]
+
+
+def _note_overrides(state: ServerState) -> None:
+    for name, environment in state.environments.items():
+        if environment.overrides:
+            flags = listed(sorted(environment.overrides))
+            _say(f"note: {name} overrides {flags}; to compare the rules, pass --without-overrides")
 
 
 def _check_ignored(names: tuple[str, ...], sides: tuple[Side, Side]) -> None:

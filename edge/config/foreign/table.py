@@ -139,6 +139,12 @@ def set_log_level(draft: Draft, text: str) -> None:
         draft.warn(draft.current_variable, "is not a log level, and has no effect")
 
 
+def set_overrides(draft: Draft, text: str) -> None:
+    for name in draft.environments:
+        path = text.replace("{environment}", name)
+        draft.set_in(name, "overrides", path, source=draft.current_variable)
+
+
 OWN_OPTIONS = (
     different(
         "EDGE_ADMIN_KEY",
@@ -149,6 +155,12 @@ OWN_OPTIONS = (
         "EDGE_ACCESS_LOG",
         "If true, a line is logged for each request.",
         copy_to("server.access_log", parse_bool),
+    ),
+    different(
+        "EDGE_OVERRIDES",
+        "The [overrides file](../overrides.md) of every environment. With `{environment}` in the "
+        "path, each has its own.",
+        set_overrides,
     ),
 )
 """Every tool's table has these, so that what an operator needs works without a config file."""

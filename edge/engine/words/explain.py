@@ -15,6 +15,7 @@ MAX_FOLLOWED = 20
 """How many prerequisites and segments one explanation goes into."""
 
 HIDDEN = "HIDDEN"
+_HELD_BACK = "Held back"
 
 
 @dataclass
@@ -26,6 +27,16 @@ class Line:
     holds: bool | None
     """None for a heading or a note."""
     text: str
+
+
+@dataclass
+class Overridden:
+    """What an explanation says of a flag's override."""
+
+    reason: str
+    until: str | None
+    vendor_value: Json
+    """What the vendor's rules would give this context."""
 
 
 @dataclass
@@ -44,6 +55,11 @@ class Explanation:
     """Likely mistakes in the context, such as an attribute's name in the wrong case."""
     sdk_gets: str | None = None
     """The flag's part of the reply to the SDK, where that is known. It is "" if there is none."""
+    override: Overridden | None = None
+
+    @property
+    def is_held_back(self) -> bool:
+        return self.summary.startswith(_HELD_BACK)
 
     def add_step(self, text: str, *, depth: int, holds: bool | None = None) -> None:
         self.steps.append(Line(depth, holds, text))
@@ -112,7 +128,7 @@ class Explainer:
 
         last = trace.rules[-1]
         if last.decided and last.rule.requirement:
-            return f"Held back: {last.rule.requirement}."
+            return f"{_HELD_BACK}: {last.rule.requirement}."
         if last.decided and isinstance(last.rule.outcome, Split):
             return f"Placed by the split in {last.rule.label}."
         if last.decided:

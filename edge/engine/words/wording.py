@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from edge.engine.json_text import encode
+from edge.engine.override import Override
 from edge.engine.tree import Bucket, Condition, Flag, Group, Rule, Share, Split, Test
 from edge.engine.types import Decision, Json, Reason
 
@@ -70,6 +71,25 @@ def rules(flag: Flag) -> list[str]:
     if not last_rule_always_decides:
         lines.append(f"otherwise: {outcome(flag.fallback)}")
     return lines
+
+
+def override(entry: Override, *, is_for_log: bool = False) -> str:
+    """A log gets no user's id, and no value but true or false."""
+    text = "overridden"
+    if isinstance(entry.value, bool) or not is_for_log:
+        text += f" with {shown(entry.value)}"
+
+    if not entry.users:
+        text += " for everyone"
+    elif is_for_log:
+        text += f" for {counted(len(entry.users), 'user')}"
+    else:
+        text += f" for {listed(entry.users)}"
+
+    text += f", until {entry.end}" if entry.end else ", with no end"
+    if entry.reason:
+        text += f": {shown(entry.reason)}"
+    return text
 
 
 def is_switched_off(flag: Flag) -> bool:

@@ -11,6 +11,7 @@ from edge.engine.types import Attributes, Context, Json, StoreStatus
 from edge.engine.words.explain import HIDDEN, Explainer, Explanation, explain_hidden
 from edge.environment.flag_sources import FlagSource, homes_by_flag
 from edge.errors import RefusalError
+from edge.ops.explain.overrides import add_overrides
 from edge.ops.explain.replay import Replay
 from edge.refused_keys import fingerprint
 from edge.server.caller import Ask
@@ -108,9 +109,12 @@ def _explain_all(
         if render is not None and explanation.reason != HIDDEN:
             piece = render(name, explainer.decision(flag.key))
             explanation.sdk_gets = piece.strip(b",\n").decode()
-        if source.environment is not replay.exchange.access.environment:
-            explanation.mark_borrowed(source.environment.name)
         explanations.append(explanation)
+
+    add_overrides(explanations, source, context)
+    if source.environment is not replay.exchange.access.environment:
+        for explanation in explanations:
+            explanation.mark_borrowed(source.environment.name)
     return explanations
 
 

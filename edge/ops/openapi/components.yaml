@@ -414,6 +414,12 @@ schemas:
           at: {type: string, format: date-time}
           ongoing: {type: boolean}
       backup_error: &optional_text {type: [string, "null"]}
+      overrides:
+        type: object
+        properties:
+          in_force: {type: integer}
+          problems: {type: integer}
+          error: *optional_text
       sdk_store:
         type: object
         properties:
@@ -464,6 +470,12 @@ schemas:
             summary: {type: string}
             hints: *texts
             sdk_gets: *optional_text
+            override:
+              type: [object, "null"]
+              properties:
+                reason: {type: string}
+                until: *optional_text
+                vendor_value: {description: What the vendor's rules would give.}
             steps:
               type: array
               items:

@@ -10,6 +10,7 @@ import msgspec
 from edge import memory
 from edge.engine.document import Document
 from edge.engine.json_text import encode
+from edge.engine.override import Override
 from edge.engine.scope import Scope
 from edge.engine.tree import Role
 from edge.timeline.entries import Entry
@@ -86,6 +87,8 @@ class _Timeline1(_Header):
     began_at: _Seconds
     entries: tuple[Entry, ...]
     digest: str
+    # Earlier releases ignore this.
+    overrides: dict[str, Override] = msgspec.field(default_factory=dict)
 
 
 def dump(backup: Backup) -> bytes:
@@ -149,6 +152,7 @@ def _stored_timeline(timeline: SavedTimeline | None) -> msgspec.Raw:
         began_at=timeline.began_at,
         entries=timeline.entries,
         digest=f"{timeline.digest:x}",
+        overrides=dict(timeline.overrides),
     )
     return msgspec.Raw(encode(stored))
 
@@ -161,7 +165,7 @@ def _timeline_of(data: msgspec.Raw) -> SavedTimeline | None:
         return None
     if stored.format != TIMELINE_FORMAT:
         return None
-    return SavedTimeline(stored.began_at, stored.entries, digest)
+    return SavedTimeline(stored.began_at, stored.entries, digest, stored.overrides)
 
 
 def _stored_part(document: Document) -> _Part:

@@ -18,11 +18,13 @@ from edge.vendors.base import Upstream
 if TYPE_CHECKING:
     from edge.sync.launchdarkly.flag_writer import FlagWriter
     from edge.sync.launchdarkly.member_sync import MemberSync
+    from edge.sync.launchdarkly.override_holds import OverrideHolds
 
 
 class LaunchDarklyJobs(VendorJobs):
     _goals: GoalsCache | None = None
     _flag_writer: "FlagWriter | None" = None
+    _holds: "OverrideHolds | None" = None
     _member_sync: "MemberSync | None" = None
 
     @staticmethod
@@ -51,8 +53,11 @@ class LaunchDarklyJobs(VendorJobs):
 
         from edge.sync.launchdarkly.flag_writer import FlagWriter
         from edge.sync.launchdarkly.member_sync import MemberSync
+        from edge.sync.launchdarkly.override_holds import OverrideHolds
 
-        self._flag_writer = FlagWriter(host)
+        # They outlast a reload, or this replica would take its earlier self for another.
+        self._holds = self._holds or OverrideHolds()
+        self._flag_writer = FlagWriter(host, self._holds)
         host.jobs.run("flags for SDKs", self._flag_writer.run)
         if host.environment.settings.token:
             self._member_sync = MemberSync(host)

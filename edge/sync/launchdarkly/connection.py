@@ -46,6 +46,11 @@ class Layout:
         """The Unix time up to which the flags were known to be current, and their digest."""
         self.claim = f"{prefix}:{_OWN}:claim"
         """The digest of the flags of a replica that is in sync, and agrees with the store."""
+        self.holders = f"{prefix}:{_OWN}:holders"
+        """The replicas that have lately served an override."""
+
+    def overrides_held_by(self, replica: str) -> str:
+        return f"{self.prefix}:{_OWN}:held_by:{replica}"
 
     def items(self, section: Section) -> str:
         return f"{self.prefix}:{_HASH_NAMES[section]}"

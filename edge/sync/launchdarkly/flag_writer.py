@@ -13,8 +13,10 @@ from edge.environment.status import SdkStoreStatus
 from edge.errors import SyncError
 from edge.sync.backup import dates
 from edge.sync.launchdarkly.connection import Command, Connection, Layout, as_text, run_if_unchanged
+from edge.sync.launchdarkly.override_holds import OverrideHolds
 from edge.sync.vendor_jobs import Host
-from edge.vendors.launchdarkly import stored_items
+from edge.vendors.launchdarkly import stored_items, stored_overrides
+from edge.vendors.launchdarkly.completion import completed_item
 from edge.vendors.launchdarkly.stored_items import SECTIONS, Item, Items, Name, WriterState
 
 log = logging.getLogger(__name__)
@@ -46,13 +48,13 @@ class _ServedFlags(NamedTuple):
 
     @property
     def digest(self) -> str:
-        return str(self.document.digest_without_extras)
+        return str(self.document.vendors.digest_without_extras)
 
 
 class FlagWriter:
     """Compares the store with the flags in service, and writes what `stored_items` allows."""
 
-    def __init__(self, host: Host) -> None:
+    def __init__(self, host: Host, holds: OverrideHolds) -> None:
         prefix = host.environment.settings.sdk_redis_prefix
         assert prefix is not None
         self._environment = host.environment
@@ -67,6 +69,8 @@ class FlagWriter:
         self._has_warned_of_differences = False
 
         # These belong to the thread that is calling Redis.
+        self._holds = holds
+        self._overrides: set[str] = set()
         self._document = Document()
         self._ours: Items = {}
         self._before: Items | None = None
@@ -135,7 +139,8 @@ class FlagWriter:
             self._has_warned_of_differences = True
             log.warning(
                 "%s: %d flags or segments in Redis are left as they are, as they may be newer than "
-                "this replica's. If its own are right, delete the keys %s and %s",
+                "this replica's, or overridden by another. If its own are right, delete the keys "
+                "%s and %s",
                 self._environment.name,
                 count,
                 *map(self._layout.items, SECTIONS),
@@ -148,7 +153,9 @@ class FlagWriter:
             self._is_in_agreement = False
 
         differing_count: int | None = 0
-        if not self._is_in_agreement:
+        if self._is_in_agreement:
+            self._holds.renew(client, self._layout, self._overrides)
+        else:
             differing_count = self._write_differences(client, served, claim)
             self._is_in_agreement = differing_count == 0
 
@@ -190,22 +197,68 @@ class FlagWriter:
         differing = stored_items.differing_names(
             ours, stored, are_versions_kept=state.are_versions_kept
         )
-        names = stored_items.names_to_write(
-            differing, ours=ours, stored=stored, before=self._before, state=state
+
+        # The hold comes first, or another replica could undo the write at once.
+        self._overrides = stored_overrides.overrides_of(ours)
+        self._holds.renew(client, self._layout, self._overrides)
+        names, others = self._sort_out_overrides(client, differing, ours)
+        names += stored_items.names_to_write(
+            others, ours=ours, stored=stored, before=self._before, state=state
         )
 
-        if names or not self._summary.is_whole:
-            text_of = partial(stored_items.text_to_store, ours=ours, stored=stored)
-            texts = {name: text_of(name, document) for name in names}
-            if not self._write(client, texts, served=served, summary=self._summary):
-                return None
+        texts = {}
+        for name in names:
+            if text := self._text_to_store(client, name, document, ours):
+                texts[name] = text
+        is_due = bool(texts) or not self._summary.is_whole
+        if is_due and not self._write(client, texts, served=served, summary=self._summary):
+            return None
 
         self._document = document
         self._ours = ours
         # A change that it may not write yet must still count as new at the next look.
         if served.is_syncing or not differing:
             self._before = ours
-        return len(differing) - len(names)
+        return len(differing) - len(texts)
+
+    def _sort_out_overrides(
+        self, client: Any, differing: list[Name], ours: Items
+    ) -> tuple[list[Name], list[Name]]:
+        """Those to write for their overrides' sake, and those that their versions must settle."""
+        held: set[str] | None = None
+        to_write = []
+        others = []
+        for name in differing:
+            stored = self._stored.get(name)
+            if stored is None or not stored_overrides.differ_in_override(ours.get(name), stored):
+                others.append(name)
+                continue
+
+            if held is None:
+                held = self._holds.of_others(client, self._layout)
+            before = self._ours.get(name)
+            if stored_overrides.may_replace(ours[name], stored, before=before, held=held):
+                to_write.append(name)
+        return to_write, others
+
+    def _text_to_store(
+        self, client: Any, name: Name, document: Document, ours: Items
+    ) -> bytes | None:
+        section, key = name
+        text = stored_items.text_to_store(name, document, ours=ours, stored=self._stored)
+        if section != "flags" or key not in document.flags:
+            return text
+        stored = self._stored.get(name)
+        was_rewritten = key in document.vendor_flags or ours[name].override
+        if not was_rewritten and not (stored and stored.override):
+            return text
+
+        return stored_overrides.text_to_store(
+            text,
+            vendors=completed_item(section, key, document.vendor_flags.get(key) or text),
+            stored=client.hget(self._layout.items(section), key),
+            are_versions_kept=self._environment.settings.file is None,
+        )
 
     def _writer_state(
         self, served: _ServedFlags, summary: _StoreSummary, claim: str
@@ -226,7 +279,9 @@ class FlagWriter:
     ) -> bool:
         layout = self._layout
         written_as_of, _ = _read_last_write(summary.last_write)
-        last_write = f"{max(served.as_of, written_as_of)} {served.digest}"
+        # It must differ after each write, even one of an override while the upstream is down.
+        as_of = max(served.as_of, math.nextafter(written_as_of, math.inf))
+        last_write = f"{as_of} {served.digest}"
 
         # The texts are copied into commands, and those are written as JSON.
         require_room_to_write(2 * sum(map(len, texts.values())))

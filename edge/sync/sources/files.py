@@ -1,19 +1,16 @@
 """A local flag file as a source of documents."""
 
 import asyncio
-import json
 import logging
 import time
-from collections import Counter
 from collections.abc import AsyncGenerator, Callable
-from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 
 from edge import memory
 from edge.config.text import read_text
 from edge.engine.document import Document
-from edge.engine.json_text import decode
+from edge.engine.json_text import decode, repeated_names
 from edge.engine.lowering import UNREADABLE, Lowering, describe_error
 from edge.engine.tree import FLAG, Key
 from edge.engine.types import Json, Reason
@@ -43,7 +40,7 @@ def read_flag_file(
     path: Path, vendor: Vendor, limit: int, on_mistake: Callable[[str], None] = lambda _: None
 ) -> Document:
     """`on_mistake` is told of what is skipped in the file, and was likely meant to count."""
-    payload, repeated_names = _parse_file(path, limit)
+    payload, repeated = _parse_file(path, limit)
     try:
         document = vendor.read_file(payload)
         _check_readable(payload, document, vendor)
@@ -53,7 +50,7 @@ def read_flag_file(
 
     if not document.flags:
         on_mistake(f"{path}: has no flags")
-    repeats = (f"{name!r} is there twice, and only the last counts" for name in repeated_names)
+    repeats = (f"{name!r} is there twice, and only the last counts" for name in repeated)
     for mistake in islice(chain(repeats, vendor.find_file_mistakes(payload)), _MAX_MISTAKES):
         on_mistake(f"{path}: {mistake}")
     return document
@@ -97,25 +94,11 @@ def _parse_file(path: Path, limit: int) -> tuple[Json, list[str]]:
             memory.require(len(text) * _YAML_GROWTH, spare=memory.SPARED_BY_UPDATES)
             return yaml_text.parse(text)
         memory.require(len(text) * _JSON_GROWTH, spare=memory.SPARED_BY_UPDATES)
-        return decode(text), _repeated_json_names(text)
+        return decode(text), repeated_names(text)
     except ConfigError as error:
         raise UnreadableError(str(error)) from None
     except ValueError as error:
         raise UnreadableError(f"{path}: is not valid {language}: {error}") from None
-
-
-def _repeated_json_names(text: str) -> list[str]:
-    repeated: list[str] = []
-
-    def note_repeats(members: list[tuple[str, object]]) -> None:
-        if len(dict(members)) < len(members):
-            counts = Counter(name for name, _ in members)
-            repeated.extend(name for name, count in counts.items() if count > 1)
-
-    # Only Python's own parser shows them, and it gives up on less depth than the other.
-    with suppress(RecursionError):
-        json.loads(text, object_pairs_hook=note_repeats)
-    return repeated
 
 
 class FileSource:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -45,10 +46,12 @@ def _stamp_of(path: Path) -> Stamp | None:
     )
 
 
-async def until_changed(stamps: Stamps) -> None:
+async def until_changed(stamps: Stamps, *, at_most: float | None = None) -> None:
     """Waits until one of the files has another stamp."""
-    while await asyncio.to_thread(stamps_of, stamps) == stamps:
-        await asyncio.sleep(WATCH_INTERVAL)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(at_most):
+            while await asyncio.to_thread(stamps_of, stamps) == stamps:
+                await asyncio.sleep(WATCH_INTERVAL)
 
 
 async def until_steady(earlier: Stamps) -> Stamps:

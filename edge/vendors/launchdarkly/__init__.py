@@ -1,8 +1,9 @@
 """LaunchDarkly as a vendor."""
 
 from edge.dialects.launchdarkly import LAUNCHDARKLY
+from edge.environment.overriding import Overriding
 from edge.vendors.base import Vendor
-from edge.vendors.launchdarkly import document, flag_file, flags, upstream
+from edge.vendors.launchdarkly import document, flag_file, flags, overrides, upstream
 
 VENDOR = Vendor(
     dialect=LAUNCHDARKLY,
@@ -12,4 +13,5 @@ VENDOR = Vendor(
     prepare_file=flag_file.prepare_to_serve,
     lower=flags.lower,
     upstream=upstream.describe,
+    overriding=Overriding(overrides.rewrite, overrides.raise_versions),
 )

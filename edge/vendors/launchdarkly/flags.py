@@ -32,6 +32,15 @@ from edge.vendors.shapes import optional, optional_list, optional_texts, require
 
 _NativeReason: TypeAlias = dict[str, Json]
 
+MARK = "flag_edge_1"
+"""The member that overrides.py adds to a flag. Redis holds it, so a new form needs a new number.
+
+- `version` is the vendor's own.
+- `override` is a hash of the override, while there is one. `is_for_some` says if that lists users.
+- `is_off` is set if the flag is on only for the sake of those users.
+- `beneath`, in Redis alone, is the newest of the vendor's own items that has been there.
+"""
+
 _MALFORMED = {"kind": "ERROR", "errorKind": "MALFORMED_FLAG"}
 _ENGINE_REASONS = {
     "OFF": Reason.DISABLED,
@@ -48,6 +57,34 @@ def lower(key: Key, source: DocumentView) -> Flag:
     if key.kind == SEGMENT:
         return lower_segment(key, source)
     return lower_any_segment(key)
+
+
+def targets_in_order(flag: Json) -> list[tuple[str, tuple[str, ...], int]]:
+    """The kind, the keys and the variation of each list of individually targeted keys.
+
+    `targets` holds the lists of users. If there are `contextTargets`, they set the order,
+    and an empty list of users among them stands for the entry of `targets` with its variation.
+    """
+    user_targets = optional_list(flag, "targets")
+    user_targets_by_variation = {}
+    # The targets are read in reverse, so that the first entry with each variation wins.
+    for target in reversed(user_targets):
+        variation = optional(target, "variation", 0)
+        user_targets_by_variation[variation] = target
+
+    context_targets = optional_list(flag, "contextTargets")
+    in_order = []
+    for target in context_targets or user_targets:
+        kind = optional(target, "contextKind", "") or USER
+        variation = optional(target, "variation", 0)
+        keys = optional_texts(target, "values")
+        if context_targets and kind == USER and not keys:
+            user_target = user_targets_by_variation.get(variation, {})
+            keys = optional_texts(user_target, "values")
+
+        if keys:
+            in_order.append((kind, keys, variation))
+    return in_order
 
 
 class _FlagLowerer:
@@ -85,6 +122,9 @@ class _FlagLowerer:
             fallback = fallthrough.decisions[-1]
         else:
             fallback = fallthrough
+        mark: dict[str, Json] = optional(self._flag, MARK, {})
+        if mark.get("is_off"):
+            fallback = replace(fallback, reason=Reason.DISABLED)
 
         return Flag(
             key=self._key,
@@ -130,32 +170,11 @@ class _FlagLowerer:
         return rules
 
     def _target_rules(self) -> list[Rule]:
-        """A rule for each list of individually targeted keys.
-
-        `targets` holds the lists of users. If there are `contextTargets`, they set the order,
-        and an empty list of users among them stands for the entry of `targets` with its variation.
-        """
-        user_targets = optional_list(self._flag, "targets")
-        user_targets_by_variation = {}
-        # The targets are read in reverse, so that the first entry with each variation wins.
-        for target in reversed(user_targets):
-            variation = optional(target, "variation", 0)
-            user_targets_by_variation[variation] = target
-
-        context_targets = optional_list(self._flag, "contextTargets")
         rules = []
-        for target in context_targets or user_targets:
-            kind = optional(target, "contextKind", "") or USER
-            variation = optional(target, "variation", 0)
-            keys = optional_texts(target, "values")
-            if context_targets and kind == USER and not keys:
-                user_target = user_targets_by_variation.get(variation, {})
-                keys = optional_texts(user_target, "values")
-
-            if keys:
-                is_targeted = attributes.key_is_one_of(kind, keys)
-                decision = self._variation_decision(variation, {"kind": "TARGET_MATCH"})
-                rules.append(Rule("target", (is_targeted,), decision))
+        for kind, keys, variation in targets_in_order(self._flag):
+            is_targeted = attributes.key_is_one_of(kind, keys)
+            decision = self._variation_decision(variation, {"kind": "TARGET_MATCH"})
+            rules.append(Rule("target", (is_targeted,), decision))
         return rules
 
     def _targeting_rules(self, malformed: Decision) -> list[Rule]:

@@ -7,6 +7,9 @@ or that comes from a file. Such an item is in doubt, and is written only if:
 - this replica has just seen it change from what the store has;
 - or the store has nothing newer, and either it has something older, or it is unclaimed;
 - or the store has no trace of the item, and has been wiped or is unclaimed.
+
+Versions here are the vendor's, and not those that an override has raised. Where the two sides
+differ in their override, stored_overrides.py decides.
 """
 
 from collections.abc import Mapping
@@ -20,6 +23,7 @@ from edge.dialects.launchdarkly import tombstone_key
 from edge.engine.document import Document, Section
 from edge.engine.json_text import decode, encode
 from edge.vendors.launchdarkly.completion import completed_item
+from edge.vendors.launchdarkly.flags import MARK
 
 SECTIONS: tuple[Section, ...] = ("flags", "segments")
 
@@ -32,6 +36,10 @@ class Item(NamedTuple):
     """A salt is drawn when an item is created, so versions count only between equal salts."""
     digest: int | None
     """A hash of all but the item's version. It is None for an item that has been deleted."""
+    override: str = ""
+    """The hash of the override that is written into it."""
+    is_for_some: bool = False
+    """Whether that override lists users."""
 
 
 Name: TypeAlias = tuple[Section, str]
@@ -85,7 +93,7 @@ def differing_names(ours: Items, stored: Items, *, are_versions_kept: bool) -> l
     for name in ours.keys() | stored.keys():
         ours_item = _unless_deleted(ours.get(name))
         stored_item = _unless_deleted(stored.get(name))
-        differs_in_version = are_versions_kept and ours_item != stored_item
+        differs_in_version = are_versions_kept and _version(ours_item) != _version(stored_item)
         if differs_in_version or not _is_same(ours_item, stored_item):
             names.append(name)
     return names
@@ -123,7 +131,13 @@ def read_item(text: bytes) -> Item:
         salt = None
     if item.get("deleted") is True:
         return Item(item["version"], salt, digest=None)
-    return Item(item["version"], salt, xxh3_64_intdigest(encode(item | {"version": 0})))
+
+    mark = item.pop(MARK, None)
+    if not isinstance(mark, dict) or type(mark.get("version")) is not int:
+        mark = {"version": item["version"]}
+    override = str(mark.get("override", ""))
+    digest = xxh3_64_intdigest(encode(item | {"version": 0}) + override.encode())
+    return Item(mark["version"], salt, digest, override, bool(mark.get("is_for_some")))
 
 
 def text_to_store(name: Name, document: Document, *, ours: Items, stored: Items) -> bytes:
@@ -142,6 +156,10 @@ def _unless_deleted(item: Item | None) -> Item | None:
     if item is None or item.digest is None:
         return None
     return item
+
+
+def _version(item: Item | None) -> int | None:
+    return item.version if item else None
 
 
 def _is_same(first: Item | None, second: Item | None) -> bool:

@@ -4,9 +4,10 @@ import socket
 from collections.abc import Mapping
 
 from edge.dialects.unleash import UNLEASH
+from edge.environment.overriding import Overriding
 from edge.plugins import Strategy
 from edge.vendors.base import Vendor
-from edge.vendors.unleash import document, flag_file, upstream
+from edge.vendors.unleash import document, flag_file, overrides, upstream
 from edge.vendors.unleash.flags import Lowerer
 from edge.vendors.unleash.strategies import Strategies
 
@@ -23,4 +24,5 @@ VENDOR = Vendor(
     lower=_new_lowerer(custom_strategies={}),
     lower_with_strategies=_new_lowerer,
     upstream=upstream.describe,
+    overriding=Overriding(overrides.rewrite),
 )

@@ -19,6 +19,19 @@ function isHealthy({ age_seconds: age, source, mode, last_error }) {
   return age !== null && source !== "backup" && mode !== "reconnecting" && !last_error?.ongoing;
 }
 
+const MAX_OVERRIDE_LINES = 5;
+
+function firstLines(texts, className) {
+  const shown = texts.slice(0, MAX_OVERRIDE_LINES);
+  if (texts.length > shown.length) shown.push(`and ${texts.length - shown.length} more`);
+  return shown.map((text) => element("span", className, text));
+}
+
+function overrideLines({ in_force: inForce, problems, error }) {
+  const errors = error ? [`The last good overrides stay in force: ${error}`] : [];
+  return [...firstLines(inForce, "hint"), ...firstLines([...errors, ...problems], "bad")];
+}
+
 export function environmentCard(name, status) {
   const totals = `${counted(status.flags, "flag")}, ${counted(status.streams, "stream")}`;
   const card = element(
@@ -29,6 +42,7 @@ export function environmentCard(name, status) {
     element("span", isHealthy(status) ? "good" : "bad", describeSource(status)),
   );
 
+  if (status.overrides) card.append(...overrideLines(status.overrides));
   if (status.borrow) {
     const text = `Borrows ${counted(status.borrow.flags.length, "flag")} from ${status.borrow.from}`;
     card.append(element("span", "quiet", text));

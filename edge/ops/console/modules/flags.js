@@ -9,6 +9,7 @@ const usageOf = (flag, { usage }) => (Object.hasOwn(usage, flag.name) ? usage[fl
 function flagRow(flag, data) {
   const summary = [element("b", "", flag.name)];
   if (flag.is_off) summary.push(element("span", "", "switched off"));
+  if (flag.override) summary.push(element("span", "hint", flag.override));
   if (flag.borrowed_from) summary.push(element("span", "", `borrowed from ${flag.borrowed_from}`));
 
   const usage = usageOf(flag, data);
@@ -29,6 +30,7 @@ export const flagsView = {
   filters: {
     "Switched on": (flag) => !flag.is_off,
     "Switched off": (flag) => flag.is_off,
+    "Overridden": (flag) => Boolean(flag.override),
     "In use": (flag, data) => usageOf(flag, data) !== null,
     "No usage reported": (flag, data) => usageOf(flag, data) === null,
   },

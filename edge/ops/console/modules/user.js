@@ -98,6 +98,7 @@ export const userView = {
     "Another value": (decision) => decision.value !== null && typeof decision.value !== "boolean",
     "No value": (decision) => decision.value === null && !isHidden(decision),
     "Hidden": isHidden,
+    "Overridden": (decision) => decision.override !== null,
     "With a hint": (decision) => decision.hints.length > 0,
   },
   inputs: currentQuestion,
