@@ -1,6 +1,8 @@
 # Flag Edge as a native sidecar (Kubernetes 1.29 or newer). Set the url and both images, then:
 #   kubectl create secret generic flag-edge --from-literal=token='<backend token>'
+#   kubectl create configmap flag-edge-overrides --from-literal=overrides.yaml='{}'
 #   kubectl apply -f sidecar.yaml
+# The overrides are not in this file, so that applying it again does not undo one.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -28,6 +30,7 @@ data:
     vendor = "unleash"
     url = "https://unleash.example.com"
     token_file = "/etc/flag-edge-secrets/token"
+    overrides = "/etc/flag-edge-overrides/overrides.yaml"
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -68,6 +71,7 @@ spec:
           volumeMounts:
             - {name: flag-edge-config, mountPath: /etc/flag-edge, readOnly: true}
             - {name: flag-edge-secrets, mountPath: /etc/flag-edge-secrets, readOnly: true}
+            - {name: flag-edge-overrides, mountPath: /etc/flag-edge-overrides, readOnly: true}
             - {name: flag-edge-backup, mountPath: /var/lib/flag-edge}
       containers:
         - name: shop
@@ -77,4 +81,5 @@ spec:
       volumes:
         - {name: flag-edge-config, configMap: {name: flag-edge}}
         - {name: flag-edge-secrets, secret: {secretName: flag-edge}}
+        - {name: flag-edge-overrides, configMap: {name: flag-edge-overrides}}
         - {name: flag-edge-backup, emptyDir: {}}

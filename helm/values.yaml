@@ -16,6 +16,11 @@ existingSecret: flag-edge
 # The Secret's entry that holds the admin key, which opens the console.
 adminKeyEntry: ""
 
+overrides:
+  # A ConfigMap of your own, with the entry overrides.yaml, to switch a flag off while the vendor is
+  # down. Helm never writes it, so an edit needs no rollout, and an upgrade does not undo one.
+  existingConfigMap: ""
+
 upstream:
   name: production
   vendor: unleash  # unleash, launchdarkly or configcat

@@ -155,6 +155,21 @@ groups:
         annotations:
           summary: "A background job keeps failing, through a fault in Flag Edge itself."
           runbook_url: docs/operating.md#a-job-keeps-failing
+      - alert: FlagEdgeOverrideNotApplied
+        expr: edge_override_problems > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "An override of {{ $labels.environment }} is not applied, or its file cannot be read."
+          runbook_url: docs/operating.md#an-override-is-not-applied
+      # It is taken over all replicas and some minutes, so that a restart does not begin the day anew.
+      - alert: FlagEdgeOverrideForgotten
+        expr: max by (job, environment, flag) (max_over_time(edge_override{has_end="false"}[10m]))
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: "A flag of {{ $labels.environment }} has been overridden for a day, with no end."
+          runbook_url: docs/operating.md#an-override-has-stood-for-a-day
       - alert: FlagEdgeConfigNotApplied
         expr: edge_config_reload_failed == 1
         for: 5m

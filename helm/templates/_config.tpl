@@ -24,6 +24,11 @@
 {{- (include "flag-edge.server" . | fromJson).base_path | default "" | printf "/%s/metrics" | clean -}}
 {{- end -}}
 
+{{/* Values that are reused from an earlier chart have no `overrides`. */}}
+{{- define "flag-edge.overridesName" -}}
+{{- (.Values.overrides | default dict).existingConfigMap | default "" -}}
+{{- end -}}
+
 {{/* Each config has a name of its own, so that an upgrade never changes what running pods read. */}}
 {{- define "flag-edge.configName" -}}
 {{- printf "%s-%s" (include "flag-edge.name" .) (include "flag-edge.config" . | sha256sum | trunc 9) -}}
@@ -33,6 +38,7 @@
 {{- $upstream := .Values.upstream -}}
 {{- $environment := merge (dict "name" $upstream.name "vendor" $upstream.vendor) $upstream.settings -}}
 {{- with $upstream.url }}{{ $_ := set $environment "url" . }}{{ end -}}
+{{- if and (include "flag-edge.overridesName" .) (not $environment.overrides) }}{{ $_ := set $environment "overrides" "/etc/flag-edge-overrides/overrides.yaml" }}{{ end -}}
 {{- $entries := dict "token" $upstream.tokenEntry "frontend_keys" $upstream.frontendKeysEntry "mobile_keys" $upstream.mobileKeysEntry "backend_keys" $upstream.backendKeysEntry -}}
 {{- range $setting, $entry := $entries -}}
 {{- if $entry }}{{ $_ := set $environment (printf "%s_file" $setting) (printf "/etc/flag-edge-secrets/%s" $entry) }}{{ end -}}

@@ -65,6 +65,9 @@ metadata:
     - {name: flag-edge-config, mountPath: /etc/flag-edge, readOnly: true}
     - {name: flag-edge-secrets, mountPath: /etc/flag-edge-secrets, readOnly: true}
     - {name: flag-edge-backup, mountPath: /var/lib/flag-edge}
+    {{- if include "flag-edge.overridesName" . }}
+    - {name: flag-edge-overrides, mountPath: /etc/flag-edge-overrides, readOnly: true}
+    {{- end }}
     {{- with .Values.extraVolumeMounts }}{{ toYaml . | nindent 4 }}{{ end }}
   ports:
     - {name: flag-edge-ops, containerPort: {{ include "flag-edge.opsPort" . }}}
@@ -94,6 +97,10 @@ metadata:
   {{- else }}
   emptyDir: {}
   {{- end }}
+{{- with include "flag-edge.overridesName" . }}
+- name: flag-edge-overrides
+  configMap: {name: {{ . | quote }}}
+{{- end }}
 {{- with .Values.extraVolumes }}
 {{ toYaml . }}
 {{- end }}

@@ -49,6 +49,8 @@ class Case(NamedTuple):
     """Those of the alert that fires."""
     clears_within: int = 1
     """Minutes after the trouble ends."""
+    trouble: tuple = (TROUBLE_BEGINS, TROUBLE_ENDS)
+    """The last minute in which the alert is silent, and the last of the trouble."""
 
 
 def simple(name, labels, values, clears_within=1):
@@ -60,6 +62,13 @@ ANOTHER_INSTANCE = series("edge_build_info", JOB | {"instance": "other"}, gauge(
 GOES_DOWN = [
     series("edge_build_info", INSTANCE, gauge(1, "stale")),
     series("up", INSTANCE, gauge(1, 0)),
+]
+# One pod is replaced by another, with a gap, halfway through the day.
+FLAG = JOB | {"environment": "e", "flag": "f"}
+OVERRIDDEN_FOR_A_DAY = [
+    series("edge_override", FLAG | {"instance": "i", "has_end": "false"}, ["1x700", "stale"]),
+    series("edge_override", FLAG | {"instance": "j", "has_end": "false"}, ["_x704", "1x740"]),
+    series("edge_override", FLAG | {"flag": "g", "has_end": "true"}, ["1x1500"]),
 ]
 CASES = {
     "FlagEdgeDown": Case(GOES_DOWN, JOB),
@@ -118,6 +127,8 @@ CASES = {
     "FlagEdgeShortage": simple("edge_shortages_total", INSTANCE, counter(0, 60), 11),
     "FlagEdgeWorkersRestarting": simple("edge_worker_restarts_total", INSTANCE, counter(0, 1), 11),
     "FlagEdgeJobFailing": simple("edge_job_failing", ENVIRONMENT | {"task": "backup"}, gauge(0, 1)),
+    "FlagEdgeOverrideNotApplied": simple("edge_override_problems", ENVIRONMENT, gauge(0, 1)),
+    "FlagEdgeOverrideForgotten": Case(OVERRIDDEN_FOR_A_DAY, FLAG, 12, trouble=(1439, 1444)),
     "FlagEdgeConfigNotApplied": simple("edge_config_reload_failed", INSTANCE, gauge(0, 1)),
 }
 
@@ -146,11 +157,8 @@ def check(folder, name, inputs, labels_by_minute):
 @pytest.mark.parametrize("name", RULES)
 def test_an_alert_fires_and_clears_and_has_a_runbook(tmp_path, name):
     case = CASES[name]
-    expected = {
-        TROUBLE_BEGINS: None,
-        TROUBLE_ENDS: case.labels,
-        TROUBLE_ENDS + case.clears_within: None,
-    }
+    begins, ends = case.trouble
+    expected = {begins: None, ends: case.labels, ends + case.clears_within: None}
     check(tmp_path, name, case.inputs, expected)
 
     page, _, anchor = RULES[name]["annotations"]["runbook_url"].partition("#")
@@ -194,11 +202,14 @@ def test_down_fires_when_the_pods_are_gone_and_when_they_never_came(tmp_path):
     check(tmp_path, "FlagEdgeDown", [series("up", INSTANCE, gauge(0, 0))], {3: {}})
 
 
-async def test_what_alerts_use_exists_from_the_start(start, stub, redis, tmp_path):
+async def test_what_alerts_use_exists_from_the_start(start, stub, redis, tmp_path, overrides):
     await stub.stop()
     path = tmp_path / "flags.json"
-    path.write_text(json.dumps(state(flag("f", in_segment("s")), segments=[big_segment("s")])))
+    flags = state(flag("f", in_segment("s")), flag("g"), segments=[big_segment("s")])
+    path.write_text(json.dumps(flags))
     on_redis = {"name": "ld", "vendor": "launchdarkly", "file": str(path), "sdk_redis_prefix": "p"}
+    overrides.write("g: false")
+    on_redis |= overrides.setting
     backup = {"redis_url": redis.url}
     edge = await start(environment(url=stub.url), on_redis, backup=backup, ready=False)
     await eventually(lambda: edge.metric("edge_big_segments_status"))

@@ -18,6 +18,7 @@ from tests.support.unleash import document, feature
 
 URL, WEB = "https://unleash.example.com", "*:development.web"
 MINIMAL = {"upstream": {"url": URL}, "existingSecret": "mine"}
+OVERRIDES = {"overrides": {"existingConfigMap": "flag-edge-overrides"}}
 OPTIONAL = [
     "topologySpread",
     "autoscaling",
@@ -43,6 +44,7 @@ EVERYTHING = {
         "limits": {"usage_bytes": 20_000_000},
     },
     "backup": {"redisUrlEntry": "redis", "existingClaim": "claim"},
+    **OVERRIDES,
 }
 PARENT = """
 apiVersion: apps/v1
@@ -72,7 +74,7 @@ def manifests(name, tmp_path):
         )
         (chart / "templates").mkdir()
         (chart / "templates/app.yaml").write_text(PARENT)
-        values = {"flag-edge": MINIMAL | {"mode": "sidecar"}}
+        values = {"flag-edge": MINIMAL | OVERRIDES | {"mode": "sidecar"}}
     return render(tmp_path, values, chart=chart)
 
 
@@ -179,7 +181,11 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
 ):
     """Changes only what a cluster supplies: mount paths, ports, interfaces and the upstream."""
     found, ports = manifests(name, tmp_path), {"3063": free_port(), "9063": free_port()}
-    stub.document = document(feature("a"))
+    stub.document = document(feature("a"), feature("killed"))
+    # It is the user's own. Were it among the manifests, an upgrade would undo an edit.
+    assert "flag-edge-overrides" not in [manifest["metadata"]["name"] for manifest in found]
+    own = {"metadata": {"name": "flag-edge-overrides"}, "data": {"overrides.yaml": "killed: off"}}
+    found.append({"kind": "ConfigMap", **own})
     validating(stub, {WEB: ("frontend", ["*"])})
 
     def here(text):
@@ -197,6 +203,8 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
     with RedisServer(tmp_path) as redis:
         secret = {"token": TOKEN, "keys": "listed", "redis": (await redis.start()).url}
         for mount in container["volumeMounts"]:
+            # Kubernetes never updates such a mount.
+            assert "subPath" not in mount
             volume = next(listed for listed in pod["volumes"] if listed["name"] == mount["name"])
             files = secret if "secret" in volume else {}
             if "configMap" in volume:
@@ -233,7 +241,8 @@ async def test_the_product_starts_from_the_manifests_and_passes_their_probes(
                 kubelet = Caller(session, f"http://127.0.0.1:{ports[str(port)]}")
                 await becomes(lambda kubelet=kubelet, probe=probe: kubelet.code(probe["path"]), 200)
             sdk = Caller(session, f"http://127.0.0.1:{ports['3063']}")
-            assert [await sdk.enabled(key=WEB), await sdk.code("/metrics")] == [["a"], 404]
+            enabled = ["a", "killed"] if name == "minimal" else ["a"]
+            assert [await sdk.enabled(key=WEB), await sdk.code("/metrics")] == [enabled, 404]
             await eventually(
                 lambda: kubelet.metric(
                     "edge_backup_operations_total", operation="write", result="ok"
