@@ -13,6 +13,7 @@ from bench.growth import capped_sweep, update_growth
 from bench.launchdarkly import LAUNCHDARKLY_SCENARIOS
 from bench.measure import CONNECTIONS, alternate, load
 from bench.overload import overload
+from bench.overrides import overrides
 from bench.push import PUSH_SCENARIOS, new_flag
 from bench.shapes import SHAPE_SCENARIOS
 from bench.throughput import streamed
@@ -144,6 +145,7 @@ SCENARIOS = {
         *PUSH_SCENARIOS,
         *LAUNCHDARKLY_SCENARIOS,
         *VENDOR_CHANGE_SCENARIOS,
+        overrides,
         streamed_change,
         full_reload,
         costly_request,

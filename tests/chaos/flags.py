@@ -18,6 +18,10 @@ LISTED_FLAG = "listed"
 """While there is a long list, it is on for those in it."""
 LONG_LIST = 100_000
 
+KILLED_FLAG = "killed"
+"""It is on at every vendor, and overridden to be off. So no right answer lists it."""
+STANDING_OVERRIDES = f"{KILLED_FLAG}: off\n"
+
 MOVED_FLAGS = unleash.document(unleash.feature("pro", unleash.PRO))
 BORROWED_PREFIXES = ["flag-", ORG_FLAG, LISTED_FLAG]
 
@@ -44,7 +48,9 @@ def _usual_flags_at(vendor, version):
     if vendor == "unleash":
         strategy = unleash.when(variants=[unleash.variant("v", 1000, "string", text)])
         features = [unleash.feature(name, strategy) for name in NAMES]
-        return unleash.document(*features, unleash.feature("pro", unleash.PRO))
+        return unleash.document(
+            *features, unleash.feature(KILLED_FLAG), unleash.feature("pro", unleash.PRO)
+        )
 
     if vendor == "launchdarkly":
         flags = [launchdarkly.flag(name, value=text, version=version) for name in NAMES]
@@ -54,11 +60,19 @@ def _usual_flags_at(vendor, version):
         )
         org = launchdarkly.flag(ORG_FLAG, launchdarkly.clause("key", "in", ORG, contextKind="org"))
         return launchdarkly.state(
-            *flags, pro, members, org, segments=[launchdarkly.big_segment(BIG_SEGMENT)]
+            *flags,
+            pro,
+            members,
+            org,
+            launchdarkly.flag(KILLED_FLAG),
+            segments=[launchdarkly.big_segment(BIG_SEGMENT)],
         )
 
     pro = configcat.setting(False, configcat.rule(True, configcat.user("plan", 28, "pro")))
-    return configcat.config(pro=pro, **dict.fromkeys(NAMES, configcat.setting(text)))
+    settings = dict.fromkeys(NAMES, configcat.setting(text)) | {
+        KILLED_FLAG: configcat.setting(True)
+    }
+    return configcat.config(pro=pro, **settings)
 
 
 def member_of(version):

@@ -18,6 +18,7 @@ class Verdict(Enum):
     FDV2 = "FDv2 streams followed the flags"
     DAEMON = "the flags in Redis followed, and never went back"
     BIG_SEGMENTS = "results followed the members of a big segment"
+    OVERRIDES = "overrides were set and lifted, and outlasted a slip"
     SECURE_MODE = "a hash opened what it covers, and no more"
     OVERLOAD = "in overload, probes and changes went before callers"
     MEMORY = "no process took more memory than its bound"

@@ -4,6 +4,7 @@ callers.py checks each reply as it comes. `Rig.settle` checks the rest after eac
 """
 
 import asyncio
+import re
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
@@ -25,8 +26,8 @@ from tests.support.vendors import VENDORS
 TOKENS_IN_USE = 4
 # Of one process, with a long list at each of three vendors. It takes about 65 MB without.
 MAX_MEGABYTES = 250
-# The one error that a run gives cause for.
-BAD_RELOAD_ERROR = "the new config was not applied"
+# The errors that a run gives cause for.
+EXPECTED_ERRORS = re.compile("the new config was not applied|overrides stay|before it stays")
 
 
 @asynccontextmanager
@@ -105,7 +106,7 @@ class Rig:
         for replica in self.replicas:
             for line in replica.log.read_text().splitlines():
                 is_error = " ERROR " in line or line.startswith("Traceback")
-                if is_error and BAD_RELOAD_ERROR not in line:
+                if is_error and not EXPECTED_ERRORS.search(line):
                     self.report.fail(Verdict.PROCESSES, f"{replica.name} logged: {line[:200]}")
 
     def publish(self):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from tests.chaos.faults import load, processes, reloads, store, tokens, upstream
+from tests.chaos.faults import load, overrides, processes, reloads, store, tokens, upstream
 
 STORES = ("disk", "redis")
 ROUNDS_PER_SLOW_FAULT = 2
@@ -46,6 +46,12 @@ KINDS = [
     *(
         Kind(f"{kind.name}, in an outage", partial(reloads.in_an_outage, reload=kind.inject))
         for kind in _RELOADS
+    ),
+    Kind(
+        "overrides: set, broken and lifted", partial(overrides.set_break_and_lift, in_outage=False)
+    ),
+    Kind(
+        "overrides: the same, in an outage", partial(overrides.set_break_and_lift, in_outage=True)
     ),
     Kind("token: revoked", partial(tokens.revocation, is_still_listed=False)),
     Kind("token: revoked, but still listed", partial(tokens.revocation, is_still_listed=True)),

@@ -65,6 +65,7 @@ class Settings:
             "url": upstream.stub.url,
             "token": upstream.own_tokens[-1],
             "frontend_keys": list(self.keys[vendor]),
+            "overrides": "overrides.yaml",
             "poll_interval": 0.1,
             "usage_interval": 0.1,
             "stream_idle_timeout": 2,
