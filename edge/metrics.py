@@ -3,6 +3,7 @@
 import os
 from bisect import bisect_left
 from collections import defaultdict
+from enum import StrEnum, auto
 from typing import Literal, NamedTuple
 
 from edge.refused_keys import Cause, RefusedKeys
@@ -12,6 +13,22 @@ LATENCY_BOUNDS = (
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0,
 )
 # fmt: on
+
+
+class TokenResult(StrEnum):
+    """What became of the user's token in a request."""
+
+    VALID = auto()
+    MISSING = auto()
+    EXPIRED = auto()
+    EARLY = auto()
+    MALFORMED = auto()
+    TOO_LARGE = auto()
+    UNKNOWN_KEY = auto()
+    WRONG_ALGORITHM = auto()
+    BAD_SIGNATURE = auto()
+    WRONG_ISSUER = auto()
+    WRONG_AUDIENCE = auto()
 
 
 class Metric(NamedTuple):
@@ -115,6 +132,21 @@ REFUSED_KEYS = Metric(
     labels=("cause",),
     help="Requests refused for their key.",
     starts_with=(tuple(Cause),),
+)
+USER_TOKENS = Metric(
+    "edge_user_tokens_total",
+    labels=("environment", "result"),
+    help="Requests with a public key, by what was found of their user's token.",
+)
+SIGNING_KEYS = Metric(
+    "edge_signing_keys",
+    labels=("environment",),
+    help="Keys with which users' tokens can be verified.",
+)
+SIGNING_KEYS_FAILING = Metric(
+    "edge_signing_keys_failing",
+    labels=("environment",),
+    help="1 while the signing keys cannot be fetched.",
 )
 OWN_TOKEN_REFUSED = Metric(
     "edge_upstream_token_refused",
@@ -240,6 +272,17 @@ class Metrics:
         """The entry of `requests`, which is made if there is none yet."""
         buckets = [0.0] * (len(LATENCY_BOUNDS) + 1)
         return self.requests.setdefault((route, status), [*buckets, 0.0])
+
+    def hide_flag_names(self) -> None:
+        """Adds up the series that differ only in their `flag` label, and leaves that empty."""
+        for metric, labels in list(self.values):
+            # These count only flags that exist, so a stranger could report a guess and watch them.
+            if metric == FLAG_USAGE or (metric == USAGE and labels[1] == "sent"):
+                del self.values[metric, labels]
+            elif "flag" in metric.labels:
+                pairs = zip(metric.labels, labels, strict=True)
+                unnamed = ["" if name == "flag" else value for name, value in pairs]
+                self.add(metric, *unnamed, amount=self.values.pop((metric, labels)))
 
     def failing_jobs(self) -> list[tuple[str, ...]]:
         """The environment and name of each. One of no environment has "" for that."""

@@ -46,7 +46,9 @@ class Edge(ServingProcess):
         self._certificate_stamps = stamps_of(config.certificate_files)
         setup = _load(config, metrics)
         self._first_overrides = first_readings(config)
-        callbacks = SyncCallbacks(publish=self._publish, on_revoked=self._forget_tokens)
+        callbacks = SyncCallbacks(
+            publish=self._publish, publish_keys=self._publish_keys, on_revoked=self._forget_tokens
+        )
         self.sync = SyncManager(callbacks, metrics)
         self._monitor = Monitor(self.sync, self._sum_metrics)
         services = Services(
@@ -151,6 +153,21 @@ class Edge(ServingProcess):
             await self._announce([name], refetch=has_failed_before, late_calls=late_calls)
             self._half_published.discard(environment)
         return has_changed
+
+    async def _publish_keys(
+        self, environment: Environment, key_set: bytes, *, only_if_none: bool = False
+    ) -> None:
+        if environment.verifier is None or environment.verifier.key_set == key_set:
+            return
+
+        async with self.workers.change_lock:
+            verifier = environment.verifier
+            if verifier is None or (only_if_none and verifier.key_set):
+                return
+            verifier.use_key_set(key_set)
+            late_calls = await self.workers.call_all(Worker.use_keys, environment.name, key_set)
+            # A stream's token may have become valid, or ceased to be.
+            await self._announce([environment.name], refetch=True, late_calls=late_calls)
 
     async def _announce(
         self, names: Collection[str], *, refetch: bool, late_calls: LateCalls | None = None

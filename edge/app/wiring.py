@@ -1,20 +1,28 @@
 """Builds environments and routers from the settings."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 from edge import ops
 from edge.api import SDK_APIS
-from edge.config.model import Config, EnvironmentSettings, ServerSettings
+from edge.config.model import Config, EnvironmentSettings, IdentitySettings, Limits, ServerSettings
 from edge.config.quirks import quirks_of
 from edge.environment.compiling import LowerAsToggles
 from edge.environment.state import Environment
+from edge.errors import ConfigError
 from edge.metrics import Metrics
 from edge.ops import openapi
 from edge.plugins import Plugins
 from edge.plugins.code import PluginCode
 from edge.server.routing import Api, Router
 from edge.sync.backup.stores import open_store
+from edge.sync.signing_keys import read_key_file
 from edge.sync.vendor_jobs import jobs_of
 from edge.transport import listener_tls, tls
 from edge.vendors import VENDORS
+
+if TYPE_CHECKING:
+    from edge.environment.verifier import Verifier
 
 
 def new_environment(
@@ -41,9 +49,25 @@ def new_environment(
     environment = Environment(
         settings, lower=lower, overriding=vendor.overriding, enrichers=enrichers
     )
+    if settings.identity:
+        limits = config.limits if config else Limits()
+        environment.verifier = _new_verifier(settings.identity, limits)
     if config is not None:
         environment.memberships = jobs_of(settings.vendor).new_memberships(config, environment)
     return environment
+
+
+def _new_verifier(identity: IdentitySettings, limits: Limits) -> "Verifier":
+    try:
+        # PyJWT loads without it, and could then verify next to nothing.
+        import cryptography  # noqa: F401
+
+        from edge.environment.verifier import Verifier
+    except ImportError:
+        message = "[environments.identity] needs the PyJWT package; install flag-edge[jwt]"
+        raise ConfigError(message) from None
+
+    return Verifier(identity, max_cached=limits.cached_tokens)
 
 
 def check_resources(config: Config) -> None:
@@ -51,6 +75,10 @@ def check_resources(config: Config) -> None:
     listener_tls.context_for(listener_tls.read_pem(config.server))
     tls.check_files(config.upstream)
     open_store(config.backup)
+    for settings in config.environments:
+        if settings.identity and settings.identity.jwks_file:
+            _new_verifier(settings.identity, config.limits)
+            read_key_file(Path(settings.identity.jwks_file))
 
 
 def new_routers(server: ServerSettings) -> list[Router]:

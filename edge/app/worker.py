@@ -53,6 +53,12 @@ class Worker:
             if environment:
                 await environment.update(document)
 
+    async def use_keys(self, name: str, key_set: bytes) -> None:
+        async with self._in_order:
+            environment = self._process.state.environments.get(name)
+            if environment and environment.verifier:
+                environment.verifier.use_key_set(key_set)
+
     async def announce(self, name: str, *, refetch: bool) -> None:
         async with self._in_order:
             self._process.announce(name, refetch=refetch)

@@ -136,6 +136,10 @@ class WorkerPool:
 
             worker.hung_after = HUNG_AFTER
             worker.begin_call(Worker.start, self.setup_sources, documents, self._endpoints)
+            # These calls go before it begins to serve, as it takes its calls in order.
+            for name, environment in self._state.environments.items():
+                if environment.verifier and environment.verifier.key_set:
+                    worker.begin_call(Worker.use_keys, name, environment.verifier.key_set)
             self._workers.add(worker)
 
         while await worker.ping():

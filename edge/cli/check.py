@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from edge.app import check_resources, new_environment
+from edge.config.exposure import what_strangers_can_do
 from edge.config.model import Config, EnvironmentSettings
 from edge.config.show import as_portable_toml, as_toml
 from edge.config.toml import LoadedConfig
@@ -27,6 +28,8 @@ def check_and_print(loaded: LoadedConfig, *, portable: bool) -> None:
     for settings in config.environments:
         for note in _check_environment(settings, config):
             notes.append(f"{settings.name}: {note}")
+        for deed in what_strangers_can_do(settings, config):
+            notes.append(f"{settings.name}: a stranger can {deed}")
 
     if portable:
         click.echo(as_portable_toml(loaded))

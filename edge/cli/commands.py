@@ -158,6 +158,7 @@ unleash_edge_modes.add_modes(check, action=_run_check, verb="Check")
     help="A header that your CDN or proxy adds to the SDK's request. You may give several.",
 )
 @click.option("--address", metavar="IP", help="The user's IP address, if rules read that.")
+@click.option("--token", metavar="JWT", help="The user's token, if attributes come from one.")
 @click.option(
     "--context",
     metavar="JSON",
@@ -180,6 +181,7 @@ def evaluate(
     body: str | None,
     headers: tuple[str, ...],
     address: str | None,
+    token: str | None,
     context: str | None,
     environment: str | None,
     explain: bool,
@@ -205,6 +207,7 @@ def evaluate(
         body=body,
         headers=dict(map(_name_and_value, headers)) or None,
         address=address,
+        token=token,
         environment=environment,
         flag=flag,
     )

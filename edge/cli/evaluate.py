@@ -25,7 +25,7 @@ def evaluate_and_print(config: Config, question: Question, *, explain: bool, as_
     logs.configure(config.server.log_format, "warning", secrets_of(config))
     found = asyncio.run(_answer(config, question))
 
-    if question.url or question.body:
+    if question.url or question.body or found.identity:
         for note in found.notes:
             click.echo(f"note: {printable(note)}", err=True)
 
@@ -45,6 +45,8 @@ async def _answer(config: Config, question: Question) -> Answer:
         names = ", ".join(settings.name for settings in config.environments)
         raise EdgeError(f"pass --key, or --environment with one of: {names}") from None
 
+    if replay.exchange.access.is_guarded:
+        await offline_state.load_signing_keys(config, replay.exchange.access.environment)
     async with offline_state.flags_loaded(config, [replay.exchange.access.environment]):
         return await answer(replay)
 

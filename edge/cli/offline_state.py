@@ -22,6 +22,7 @@ from edge.sync.backup.store_calls import StoreCalls, StoreError
 from edge.sync.backup.stores import open_store
 from edge.sync.http.client import UpstreamClient
 from edge.sync.overrider import Reading
+from edge.sync.signing_keys import fetch_key_set, saved_keys_of
 from edge.sync.sources import fetch_once
 from edge.sync.tokens.checks import CheckResult, TokenChecker
 from edge.sync.tokens.verdicts import Outcome, digest
@@ -94,6 +95,22 @@ async def vendors_flags(
     age = dates.age_of(backup.as_of)
     log.warning("%s: using the backup, which is %.0f s old, as %s", settings.name, age, error)
     return Document.merged(backup.parts)
+
+
+async def load_signing_keys(config: Config, environment: Environment) -> None:
+    """From the provider or, if that fails, from the backup."""
+    verifier = environment.verifier
+    if verifier is None or verifier.settings.secret:
+        return
+
+    try:
+        verifier.use_key_set(await fetch_key_set(config, verifier.settings))
+    except SyncError as error:
+        log.warning("%s: only signing keys in the backup can be used: %s", environment.name, error)
+        store = saved_keys_of(config, verifier.settings, environment.name, Metrics())
+        with suppress(StoreError):
+            if store and (key_set := await store.read()):
+                verifier.use_key_set(key_set)
 
 
 def _overridden(vendors: Document, environment: Environment, path: str) -> Document:

@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from ipaddress import ip_network
 from urllib.parse import urlsplit
 
+from edge.config.exposure import check_safeguards
 from edge.config.model import (
     METRICS_ROUTES,
     ROUTES_THAT_SHOW_OFF_FLAGS,
+    AttributeSettings,
     BackupSettings,
     Config,
     EnvironmentSettings,
@@ -37,6 +39,7 @@ def check_config(config: Config) -> None:
     _check_environments(config)
     _check_header_attributes(config)
     _check_sdk_redis_prefixes(config)
+    check_safeguards(config)
 
 
 def _check_prerequisites(where: str, table: Settings) -> None:
@@ -216,13 +219,21 @@ def _check_key_limits(where: str, environment: EnvironmentSettings, config: Conf
 def _check_features(where: str, environment: EnvironmentSettings) -> None:
     """Refuses attributes, streaming, toggles or secure mode where they cannot work."""
     dialect = environment.dialect
-    if not environment.attributes.keys().isdisjoint(dialect.reserved):
-        raise ConfigError(f"{where}.attributes cannot change a context's key or kind; remove that")
+    for name in environment.attributes.keys() & dialect.reserved:
+        entry = environment.attributes[name]
+        if name != dialect.key_name or entry != AttributeSettings(claim=entry.claim or ""):
+            raise ConfigError(
+                f"{where}.attributes cannot change a context's key or kind; remove that. "
+                "The key can only come from a claim"
+            )
 
     if environment.sync == "stream" and not dialect.has_stream:
         raise ConfigError(
             f'{where}.sync cannot be "stream", as this vendor has none; use "auto" and a webhook'
         )
+
+    if environment.identity:
+        _check_url(f"{where}.identity.jwks_url", environment.identity.jwks_url)
 
     if environment.toggles_like_unleash and dialect.has_toggles:
         raise ConfigError(

@@ -205,6 +205,7 @@ class Limits(Settings, frozen=True, kw_only=True):
     context_bytes: Annotated[Count, LIVE] = 256 * KIB
     context_depth: Annotated[Count, LIVE] = 32
     usage_bytes: Annotated[Count, LIVE] = 16 * MIB
+    public_usage_bytes: Annotated[Count, LIVE] = 512 * KIB
     document_bytes: Annotated[Count, RECONNECT] = 128 * MIB
     token_checks: Annotated[Count, LIVE] = 20
     cached_tokens: Annotated[Count, LIVE] = 10_000
@@ -266,6 +267,21 @@ class AttributeSettings(Settings, frozen=True, kw_only=True):
     value: str | bool | int | float | list[str] | None = None
     clock: bool = False
     header: HeaderName | None = None
+    public_only: bool = False
+    claim: NotEmpty | None = None
+
+
+class IdentitySettings(Settings, frozen=True, kw_only=True):
+    """`[environments.identity]`: where a user's token is, and who must have signed it."""
+
+    jwks_url: Url | None = None
+    jwks_file: FilePath | None = None
+    secret: Secret | None = None
+    issuer: NotEmpty
+    audience: NotEmpty
+    header: HeaderName | None = None
+    cookie: HeaderName | None = None
+    attribute: Name | None = None
 
 
 class BorrowSettings(Settings, frozen=True, kw_only=True):
@@ -303,6 +319,8 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     max_age: Annotated[Seconds | None, LIVE] = None
     forward_usage: Annotated[bool, LIVE] = True
 
+    hardened: Annotated[bool, REFETCH] = False
+    identity: Annotated[IdentitySettings | None, REFETCH] = None
     secure_mode: Annotated[bool, LIVE] = False
     secure_mode_keys: Annotated[tuple[Secret, ...], LIVE, Needs("secure_mode")] = ()
     secure_mode_vendor: Annotated[VendorName | None, LIVE, Needs("secure_mode")] = None
@@ -347,6 +365,11 @@ class EnvironmentSettings(Settings, frozen=True, kw_only=True):
     @property
     def dialect(self) -> Dialect:
         return dialect_of(self.vendor)
+
+    @property
+    def protected_attributes(self) -> list[str]:
+        """Those whose value a caller with a public key cannot choose."""
+        return [name for name, entry in self.attributes.items() if entry.claim or entry.header]
 
     @property
     def has_plugins(self) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from msgspec import structs
 
 from edge.config.build import Builder
+from edge.config.exposure import warnings_about
 from edge.config.model import Config
 from edge.config.text import read_text
 from edge.errors import ConfigError
@@ -65,6 +66,7 @@ def load_text(path: Path, text: str, variables: Mapping[str, str]) -> LoadedConf
     return LoadedConfig(
         config=config,
         files=(path, *builder.secret_files),
+        warnings=tuple(warnings_about(config)),
         variables=_variables_named_in(text, variables),
     )
 

@@ -78,6 +78,8 @@ class Dialect:
     """The attribute that the rules read as the present time, if there is one."""
     key_name: str = "targetingKey"
     """The member of the subject that says who the user is."""
+    set_user_key: Callable[[Attributes, str], None] = lambda _attributes, _key: None
+    """Where that member is reserved, this sets it. With "", the user is anonymous."""
     as_written: Callable[[Attributes], Attributes] = _whole_context
     """Gives a context as an app would write it."""
     copy: Callable[[Attributes], Attributes] = dict

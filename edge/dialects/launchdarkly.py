@@ -117,6 +117,13 @@ def _subject(members: Attributes) -> Attributes:
     return subject
 
 
+def _set_user_key(members: Attributes, key: str) -> None:
+    if USER in members:
+        members[USER] |= {"key": key or ANONYMOUS_KEY, "anonymous": not key}
+        # With this, a caller could pick its place in every rollout.
+        members[USER].pop(SECONDARY, None)
+
+
 def _empty_context(path: tuple[str, ...]) -> Attributes:
     kind = path[0]
     return {kind: {}}
@@ -165,6 +172,7 @@ LAUNCHDARKLY = Dialect(
     members=lambda members: list(members.values()),
     empty_context=_empty_context,
     key_name="key",
+    set_user_key=_set_user_key,
     as_written=_as_written,
     copy=_copy,
     place_of=lambda path: path,

@@ -80,3 +80,7 @@ class Decision:
     """
     is_toggle: bool = False
     """Whether SDKs that know only toggles take DISABLED as off, and a text as a variant's name."""
+    is_secret: bool = False
+    """Whether the vendor's own service would not tell a public key that the flag exists."""
+    public_native: Mapping[str, Json] | None = None
+    """`native` without the names of flags that a public key may not know, if it has any."""

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from edge.config.model import MIB, Change, EnvironmentSettings
 from edge.dialects.base import Dialect
@@ -25,7 +25,11 @@ from edge.environment.borrowing import Borrowing
 from edge.environment.compiling import compile_snapshot
 from edge.environment.memberships import MembershipCache
 from edge.environment.overriding import Outcome, Overriding
+from edge.environment.trust import BELIEVED, SERVER_FACTS, Trust
 from edge.plugins import Enricher
+
+if TYPE_CHECKING:
+    from edge.environment.verifier import Verifier
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +78,8 @@ class Environment:
         self.history: deque[Version] = deque(maxlen=VERSIONS_KEPT)
         self.memberships: MembershipCache | None = None
         """None if big segments have no store."""
+        self.verifier: Verifier | None = None
+        """None without `identity`."""
         self._enrichers = enrichers
         # `link` sets these two, once all environments exist.
         self.borrowing: Borrowing[Environment] | None = None
@@ -83,6 +89,10 @@ class Environment:
         """Keeps what still holds of the running environment, which this does not change."""
         if Change.REOPEN_STORES not in needs:
             self.memberships = running.memberships
+
+        new, old = self.verifier, running.verifier
+        if new and old and old.key_set and _key_source(new) == _key_source(old):
+            new.use_key_set(old.key_set)
 
         if Change.RECOMPILE not in needs:
             # With the same function, the next update can reuse what is already compiled.
@@ -97,6 +107,7 @@ class Environment:
         self.lower = prepared.lower
         self.snapshot = prepared.snapshot or self.snapshot
         self.memberships = prepared.memberships
+        self.verifier = prepared.verifier
         self._enrichers = prepared._enrichers
 
     def link(self, environments: Mapping[str, "Environment"]) -> None:
@@ -192,7 +203,7 @@ class Environment:
         sent: Attributes,
         address: str | None = None,
         *,
-        headers: Mapping[str, str] | None = None,
+        trust: Trust = BELIEVED,
         now: float | None = None,
         draw: float | None = None,
     ) -> Context:
@@ -201,6 +212,10 @@ class Environment:
             now = time.time()
         own_dialect = self.dialect
         attributes = own_dialect.converted(sent, dialect)
+        if trust.is_hardened:
+            for member in own_dialect.members(attributes):
+                for name in SERVER_FACTS:
+                    member.pop(name, None)
         if address and own_dialect.address_attribute:
             attributes.setdefault(own_dialect.address_attribute, address)
 
@@ -211,7 +226,7 @@ class Environment:
                 sent=dialect.subject(sent),
                 dialect=own_dialect,
                 now=now,
-                headers=headers,
+                trust=trust,
             )
         for enrich in self._enrichers:
             subject = own_dialect.subject(attributes)
@@ -269,3 +284,7 @@ class Environment:
             if problem not in logged_problems:
                 log.warning("%s: %s", self.name, problem.text)
         return snapshot, replaced_bytes
+
+
+def _key_source(verifier: "Verifier") -> str | None:
+    return verifier.settings.jwks_url or verifier.settings.jwks_file

@@ -35,6 +35,14 @@ class OverridesStatus:
 
 
 @dataclass(frozen=True)
+class IdentityStatus:
+    """How the keys stand with which users' tokens are verified."""
+
+    keys: int
+    error: str | None
+
+
+@dataclass(frozen=True)
 class SyncStatus:
     """One reading of it. The defaults describe a sync that has not begun."""
 
@@ -60,6 +68,7 @@ class SyncStatus:
     sdk_store: SdkStoreStatus | None = None
     big_segments: BigSegmentsStatus | None = None
     overrides: OverridesStatus | None = None
+    identity: IdentityStatus | None = None
     unsynced_projects: int = 0
     """How many projects its SDKs' tokens are for, whose flags it does not fetch."""
     revoked_tokens: int = 0

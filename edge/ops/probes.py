@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import asdict
 from datetime import UTC, datetime
 
 from edge import __version__
@@ -95,6 +96,7 @@ def _describe_environment(environment: Environment, sync: SyncStatus) -> dict[st
         "last_error": last_error,
         "backup_error": sync.backup_error,
         **_describe_overrides(environment, sync),
+        **({"identity": asdict(sync.identity)} if sync.identity else {}),
         **_describe_sdk_store(sync),
     }
 

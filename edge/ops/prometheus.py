@@ -44,10 +44,16 @@ async def scrape(exchange: Exchange) -> Reply:
     for name, environment in state.environments.items():
         _add_environment_gauges(totals, environment, statuses[name])
         _add_override_gauges(totals, environment, statuses[name])
+        _add_identity_series(totals, name, statuses[name])
         _add_sdk_store_gauges(totals, name, statuses[name])
         if environment.compared_with is not None:
             for result in metrics.COMPARISON_RESULTS:
                 totals.add(metrics.COMPARISONS, name, result, amount=0)
+
+    # Environments tend to have the same flags, so one that is hardened hides the names of all.
+    is_public = state.config.server.ops_port is None
+    if is_public and any(settings.hardened for settings in state.config.environments):
+        totals.hide_flag_names()
 
     registry = CollectorRegistry()
     ProcessCollector(pid=lambda: totals.pid, registry=registry)
@@ -77,6 +83,14 @@ def _add_override_gauges(
     if sync.overrides:
         count = len(sync.overrides.problems) + bool(sync.overrides.error)
         totals.add(metrics.OVERRIDE_PROBLEMS, name, amount=count)
+
+
+def _add_identity_series(totals: metrics.Metrics, name: str, sync: SyncStatus) -> None:
+    if sync.identity:
+        totals.add(metrics.SIGNING_KEYS, name, amount=sync.identity.keys)
+        totals.add(metrics.SIGNING_KEYS_FAILING, name, amount=int(bool(sync.identity.error)))
+        for result in metrics.TokenResult:
+            totals.add(metrics.USER_TOKENS, name, result, amount=0)
 
 
 def _add_sdk_store_gauges(totals: metrics.Metrics, name: str, sync: SyncStatus) -> None:

@@ -6,11 +6,12 @@ explaining all start from the result.
 """
 
 import random
+import time
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from edge.comparison.sdk_view import SdkView
 from edge.dialects.base import Dialect
@@ -20,8 +21,13 @@ from edge.engine.tree import Role
 from edge.engine.types import Attributes, Context, Json
 from edge.environment.flag_sources import FlagSource, flag_sources
 from edge.environment.state import Environment
+from edge.environment.trust import BELIEVED, Trust, Verdict
+from edge.metrics import USER_TOKENS, TokenResult
+from edge.server.access.discretion import renderer_for
+from edge.server.access.keys import Access
 from edge.server.access.network import client_address, trusted_headers
 from edge.server.access.secure_mode import Reading, check_hash
+from edge.server.access.user_tokens import UserToken, headers_that_carry, take_token
 from edge.server.exchange import Exchange
 from edge.server.http.reply import Reply
 
@@ -41,6 +47,8 @@ class Ask(Struct, frozen=True, gc=False):
     """The flags that are asked for one by one, in place of a list."""
     defaults: Attributes | None = None
     """For the rules of the api's own vendor, wherever a context still lacks these."""
+    token: UserToken | None = None
+    """The user's. `identify` finds it, and takes it out of the attributes."""
 
     @property
     def wanted(self) -> NameFilter | None:
@@ -57,6 +65,8 @@ class Caller(Struct, frozen=True, gc=False):
     """The environment's own source comes first, and then its lender's, if it borrows."""
     is_traffic: bool
     """An operator's question is not, and so is neither compared nor counted as usage."""
+    verdict: Verdict | None = None
+    """On the user's token, where one would be verified."""
 
 
 ReadBody: TypeAlias = Callable[[], Awaitable[dict[str, Json]]]
@@ -92,17 +102,23 @@ def identify(
     if draw is None:
         draw = random.random()
 
+    verdict = None
+    if access.is_guarded:
+        ask = _guarded(ask, exchange)
+        verdict = verdict_on(ask.token, access, time.time())
+
     contexts = []
     for source in flag_sources(access.environment, access.scope):
         home = source.environment
         address = client_address(request, proxies) if home.dialect.address_attribute else None
-        headers = None
+        trust = BELIEVED
         if operators_headers is not None:
-            headers = operators_headers(home)
-        elif home.settings.attributes:
+            trust = trust_in(access, operators_headers(home), verdict)
+        elif home.settings.attributes or access.is_guarded:
             headers = trusted_headers(request, proxies, home.settings.attributes)
+            trust = trust_in(access, headers, verdict)
 
-        context = home.context(ask.dialect, ask.attributes, address, headers=headers, draw=draw)
+        context = home.context(ask.dialect, ask.attributes, address, trust=trust, draw=draw)
         contexts.append((source, context))
 
     # The hash is checked here, for every api, so that no api is a way round it.
@@ -117,4 +133,42 @@ def identify(
             if source.environment.dialect is ask.dialect:
                 context.attributes = ask.defaults | context.attributes
     is_traffic = operators_headers is None
-    return Caller(ask, contexts, is_traffic)
+    return Caller(ask, contexts, is_traffic, verdict)
+
+
+async def settle_token(exchange: Exchange, caller: Caller) -> Caller:
+    """Counts the verdict. An unknown key is fetched first, as it may just have come into use."""
+    state = exchange.state
+    name = exchange.access.environment.name
+    if caller.verdict and caller.verdict.result is TokenResult.UNKNOWN_KEY:
+        await state.key_waits.wait_for_keys(name)
+        await state.turns.wait_to_go_on()
+        caller = identify(exchange, caller.ask)
+
+    if caller.verdict:
+        state.metrics.add(USER_TOKENS, name, caller.verdict.result)
+    return caller
+
+
+def verdict_on(token: UserToken | None, access: Access, now: float) -> Verdict | None:
+    verifier = access.environment.verifier
+    if verifier is None or not access.is_guarded:
+        return None
+    return verifier.verdict_on(token.text if token else None, now)
+
+
+def trust_in(access: Access, headers: Mapping[str, str] | None, verdict: Verdict | None) -> Trust:
+    is_public = access.is_guarded or access.scope.role is not Role.BACKEND
+    return Trust(headers, is_public, access.is_hardened, verdict.claims if verdict else {})
+
+
+def _guarded(ask: Ask, exchange: Exchange) -> Ask:
+    token = ask.token
+    identity = exchange.access.environment.settings.identity
+    if identity is not None:
+        found = take_token(exchange.request, ask.dialect.members(ask.attributes), identity)
+        token = token or found
+        exchange.token_headers = headers_that_carry(identity)
+
+    render = ask.render and renderer_for(ask.render, exchange.access)
+    return structs.replace(ask, render=render, token=token)

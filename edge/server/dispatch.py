@@ -10,7 +10,7 @@ from edge.jobs import describe_fault
 from edge.refused_keys import KeyRefusalError
 from edge.server.access import cors
 from edge.server.access.admission import admit, check_address
-from edge.server.caller import Evaluating, identify
+from edge.server.caller import Evaluating, identify, settle_token
 from edge.server.exchange import Exchange
 from edge.server.http.reply import Reply, json_reply
 from edge.server.request_log import RefusalLog, log_request
@@ -67,7 +67,10 @@ class Dispatcher:
                 if not isinstance(handler, Evaluating):
                     reply = await handler(exchange)
                 elif ask := await handler.read(exchange, exchange.context_body):
-                    reply = await handler.answer(exchange, identify(exchange, ask))
+                    caller = identify(exchange, ask)
+                    if caller.verdict is not None:
+                        caller = await settle_token(exchange, caller)
+                    reply = await handler.answer(exchange, caller)
                 else:
                     assert handler.without_context is not None
                     reply = await handler.without_context(exchange)

@@ -1,7 +1,6 @@
 """One request, as a handler sees it."""
 
 import asyncio
-from functools import partial
 
 from aiohttp import web
 
@@ -28,7 +27,16 @@ MAX_PREFIXES = 100
 class Exchange:
     """A request together with what its key may see, and the steps that handlers share."""
 
-    __slots__ = ("access", "key", "other_key_headers", "params", "query", "request", "state")
+    __slots__ = (
+        "access",
+        "key",
+        "other_key_headers",
+        "params",
+        "query",
+        "request",
+        "state",
+        "token_headers",
+    )
 
     # These are set once the route's guard has recognised the key.
     access: Access
@@ -41,7 +49,9 @@ class Exchange:
         self.state = state
         self.params = params
         self.query = parse_query(query) if query else {}
+        # A reply varies by these two.
         self.other_key_headers: tuple[str, ...] = ()
+        self.token_headers: tuple[str, ...] = ()
 
     @property
     def has_known_key(self) -> bool:
@@ -103,7 +113,11 @@ class Exchange:
 
     async def report_usage(self, usage: Usage) -> None:
         """Hands usage to the sync. Other requests are answered between the parts of a large one."""
-        report = partial(self.state.services.upstreams.report_usage, self.access.environment.name)
+        access = self.access
+
+        async def report(part: Usage) -> None:
+            upstreams = self.state.services.upstreams
+            await upstreams.report_usage(access.environment.name, part, access.is_hardened)
 
         async def report_in_parts() -> None:
             for part in usage.in_parts():

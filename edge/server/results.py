@@ -1,5 +1,6 @@
 """Evaluates flags for a caller: now for a reply, or later for a stream or a comparison."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -11,12 +12,15 @@ from edge.engine.evaluating.view import View
 from edge.engine.json_text import UNWRITABLE, encode
 from edge.engine.types import NO_STORE, Context, Decision
 from edge.environment.state import ContextIn, Environment
+from edge.server.access.discretion import as_told
+from edge.server.access.keys import Access
 from edge.server.access.network import client_address, trusted_headers
-from edge.server.caller import Ask, Caller, identify
+from edge.server.access.user_tokens import UserToken, take_token
+from edge.server.caller import Ask, Caller, identify, trust_in, verdict_on
 from edge.server.exchange import Exchange
 from edge.server.live_comparer import Sample, is_sampled
 from edge.server.load.costly import evaluate_in_thread
-from edge.server.push.pusher import Interest, Results
+from edge.server.push.pusher import Interest, Results, TokenTimes
 
 T = TypeVar("T")
 
@@ -47,7 +51,8 @@ async def decide(exchange: Exchange, caller: Caller) -> list[Decision | None]:
     decisions: dict[str, Decision] = {}
     for found in await evaluate(exchange, caller, View.decisions):
         decisions.update(found)
-    return [decisions.get(name) for name in caller.ask.names or ()]
+    found_by_name = map(decisions.get, caller.ask.names or ())
+    return [decision and as_told(decision, exchange.access) for decision in found_by_name]
 
 
 async def evaluate(
@@ -83,19 +88,42 @@ async def evaluate(
     return results
 
 
-def interest_of(exchange: Exchange, caller: Caller) -> Interest:
-    """For a stream that needs to hear only of changes to this caller's results."""
+def interest_of(exchange: Exchange, caller: Caller, *, sends_results: bool = False) -> Interest:
+    """For a stream that needs to hear only of changes to this caller's results.
+
+    A stream that sends no results tells its client to fetch them.
+    """
     ask = caller.ask
     assert ask.render is not None
-    scope = exchange.access.scope
+    access = exchange.access
+    scope = access.scope
     wanted = ask.wanted
-    if wanted is not None and len(wanted.names) + len(wanted.prefixes) <= MAX_STORED_NAMES:
+    is_short = wanted and len(wanted.names) + len(wanted.prefixes) <= MAX_STORED_NAMES
+    # An event that is sent in doubt would tell a hardened key that a flag of such a name exists.
+    if wanted and is_short and not access.is_hardened:
         scope = scope.narrowed(wanted.names, wanted.prefixes)
 
-    context_in = _stored(exchange, ask)
-    if context_in is None:
-        return Interest(scope)
-    return Interest(scope, Results(context_in, ask.render))
+    # Unless the token is in the context, the client may fetch with another than its stream has.
+    may_fetch_as_another = bool(exchange.token_headers) and not sends_results
+    context_in = None if may_fetch_as_another else _stored(exchange, ask)
+    results = context_in and Results(context_in, ask.render)
+    return Interest(scope, results, _token_times(ask.token, access))
+
+
+def interest_of_key(exchange: Exchange) -> Interest:
+    """For a stream that has no context, and so hears of each change that its key may see."""
+    access = exchange.access
+    identity = access.environment.settings.identity
+    token = take_token(exchange.request, [], identity) if identity and access.is_guarded else None
+    return Interest(access.scope, token=_token_times(token, access))
+
+
+def _token_times(token: UserToken | None, access: Access) -> TokenTimes | None:
+    verifier = access.environment.verifier
+    if token is None or verifier is None:
+        return None
+    to_come = sorted(moment for moment in verifier.times_of(token.text) if moment > time.time())
+    return TokenTimes(to_come, closes=token.is_from_cookie)
 
 
 def renewing(exchange: Exchange, caller: Caller) -> Callable[[], Caller]:
@@ -129,20 +157,23 @@ def _stored(exchange: Exchange, ask: Ask) -> ContextIn | None:
 class _StoredContext:
     """Builds the context afresh each time, as a request would, so that it follows the settings."""
 
-    __slots__ = ("_dialect", "_request", "_state", "_text")
+    __slots__ = ("_access", "_dialect", "_request", "_state", "_text", "_token")
 
     def __init__(self, text: bytes, ask: Ask, exchange: Exchange) -> None:
         self._text = text
         self._dialect = ask.dialect
+        self._token = ask.token
+        self._access = exchange.access
         self._request = exchange.request
         self._state = exchange.state
 
     def __call__(self, environment: Environment, now: float) -> Context:
         trusted = self._state.trusted_proxies
+        headers = trusted_headers(self._request, trusted, environment.settings.attributes)
         return environment.context(
             self._dialect,
             orjson.loads(self._text),
             client_address(self._request, trusted),
-            headers=trusted_headers(self._request, trusted, environment.settings.attributes),
+            trust=trust_in(self._access, headers, verdict_on(self._token, self._access, now)),
             now=now,
         )

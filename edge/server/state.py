@@ -17,6 +17,7 @@ from edge.metrics import ActivitySample, Metrics
 from edge.refused_keys import Cause
 from edge.server.access.keys import KnownKeys
 from edge.server.access.network import Networks
+from edge.server.access.user_tokens import KeyWaits
 from edge.server.live_comparer import LiveComparer
 from edge.server.load.capacity import Capacity
 from edge.server.load.turns import Turns
@@ -40,10 +41,13 @@ class TokenControl(Protocol):
 class UpstreamControl(Protocol):
     """For what SDKs send to an upstream, or want of it."""
 
-    async def report_usage(self, environment: str, usage: Usage) -> None: ...
+    async def report_usage(self, environment: str, usage: Usage, is_hardened: bool) -> None: ...
 
     async def refresh(self, environment: str) -> bool:
         """Fetches its flags now, and any that it borrows. Says whether all are current."""
+
+    async def fetch_signing_keys(self, environment: str) -> None:
+        """Returns once they are in service in every process, or at once if they cannot be had."""
 
     async def goals(self, environment: str, key: str) -> bytes | None:
         """LaunchDarkly's click and page-view goals for a browser key, as JSON."""
@@ -106,6 +110,7 @@ class ServerState:
         self.metrics = metrics
         self.draining = False
         self.keys = KnownKeys(services.tokens.check_token)
+        self.key_waits = KeyWaits(services.upstreams.fetch_signing_keys)
         self.capacity = Capacity(metrics)
         self.turns = Turns(self.capacity)
         self.hub = StreamHub(self.turns, self.capacity)

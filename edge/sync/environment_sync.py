@@ -19,6 +19,8 @@ from edge.sync.backup.writer import BackupWriter
 from edge.sync.flag_updater import FlagUpdater
 from edge.sync.http.client import UpstreamClient
 from edge.sync.overrider import Overrider, Reading
+from edge.sync.signing_keys import SigningKeys
+from edge.sync.usage.public import PublicUsageGate
 from edge.sync.usage.sender import UsageSender
 from edge.sync.vendor_jobs import SyncCallbacks, jobs_of
 from edge.tasks import Signal
@@ -60,6 +62,8 @@ class EnvironmentSync:
             else Overrider(environment, callbacks.publish, self.timeline)
         )
         self.vendor = jobs_of(environment.settings.vendor)(self)
+        self.signing_keys = SigningKeys(self)
+        self._public_usage = PublicUsageGate()
         self.usage_sender: UsageSender | None = None
         self.backup_writer: BackupWriter | None = None
         self._store: StoreCalls | None = None
@@ -105,12 +109,15 @@ class EnvironmentSync:
 
     def excuse_from_readiness(self) -> None:
         """If it is not ready, that does not count until its sources next answer."""
+        self.signing_keys.untried.clear()
         if self._why_not_ready(self.flags.state.status()):
             self.flags.state.is_excused = True
 
     def status(self) -> SyncStatus:
         status = self.vendor.add_to(self.flags.state.status())
-        status = replace(status, overrides=self.overrider.status())
+        status = replace(
+            status, overrides=self.overrider.status(), identity=self.signing_keys.status()
+        )
         if not self.flags.state.is_excused:
             status = replace(status, not_ready_reason=self._why_not_ready(status))
         if self._store:
@@ -127,9 +134,18 @@ class EnvironmentSync:
         # Tokens are taken by default, even by an environment that is only there to be compared.
         return takes_tokens and not is_compared
 
-    def add_usage(self, usage: Usage) -> None:
-        if self.usage_sender and self.environment.settings.forward_usage:
-            self.usage_sender.add(usage)
+    def add_usage(self, usage: Usage, *, is_hardened: bool) -> None:
+        sender = self.usage_sender
+        if sender is None or not self.environment.settings.forward_usage:
+            return
+
+        if is_hardened:
+            snapshot = self.environment.snapshot
+            usage = self._public_usage.admit(usage, snapshot, has_room=not sender.is_half_full())
+            for dropped in usage.refused:
+                sender.count_dropped(dropped)
+            usage = replace(usage, refused=[])
+        sender.add(usage)
 
     def cancel(self) -> None:
         """Ends its jobs at once, so that it publishes nothing more."""
@@ -175,6 +191,11 @@ class EnvironmentSync:
         if token and needs & (Change.RECONNECT | Change.REOPEN_STORES):
             self._start_backups()
 
+        identity = self.environment.settings.identity
+        self.jobs.cancel("signing keys")
+        if identity and not identity.secret:
+            self.jobs.run("signing keys", self.signing_keys.run)
+
     def _start_overrides(self) -> None:
         if self.overrider.has_work:
             self.jobs.run("overrides", partial(self.overrider.run, self._published))
@@ -200,6 +221,8 @@ class EnvironmentSync:
         if status.age is None:
             cause = status.error or "the first sync is under way"
             return f"{name} has no flags yet: {cause}"
+        if status.identity and not status.identity.keys and self.signing_keys.untried:
+            return f"{name} has no signing keys yet: the first fetch is under way"
         if max_age and status.age > max_age:
             return f"{name} has flags that are older than max_age ({max_age:g} s): {status.error}"
         return ""

@@ -80,20 +80,22 @@ class SyncManager:
         stops = [sync.stop_and_flush(timeout) for sync in self._syncs.values()]
         await asyncio.gather(*self._stopping, *stops)
 
-    async def report_usage(self, environment: str, usage: Usage) -> None:
+    async def report_usage(self, environment: str, usage: Usage, is_hardened: bool) -> None:
         sync = self._syncs.get(environment)
         if sync is None:
             return
 
         borrowing = sync.environment.borrowing
         if borrowing is None:
-            self._add_usage(sync, usage)
+            self._add_usage(sync, usage, is_hardened=is_hardened)
             return
 
         is_same_vendor = borrowing.lender.dialect is sync.environment.dialect
         divided = divide(usage, borrowing.names(), is_same_vendor=is_same_vendor)
-        self._add_usage(sync, divided.own)
-        self._add_usage(self._syncs[borrowing.lender.name], divided.lenders)
+        self._add_usage(sync, divided.own, is_hardened=is_hardened)
+        self._add_usage(
+            self._syncs[borrowing.lender.name], divided.lenders, is_hardened=is_hardened
+        )
 
     async def refresh(self, environment: str) -> bool:
         sync = self._syncs.get(environment)
@@ -104,6 +106,10 @@ class SyncManager:
         if sync.environment.borrowing:
             refreshes.append(self._syncs[sync.environment.borrowing.lender.name].flags.refresh())
         return all(await asyncio.gather(*refreshes))
+
+    async def fetch_signing_keys(self, environment: str) -> None:
+        if environment in self._syncs:
+            await self._syncs[environment].signing_keys.fetch_soon()
 
     async def goals(self, environment: str, key: str) -> bytes | None:
         sync = self._syncs.get(environment)
@@ -142,10 +148,10 @@ class SyncManager:
         # Halfway through a reload, a worker may ask about an environment that has just gone.
         return defaultdict(SyncStatus, statuses)
 
-    def _add_usage(self, sync: EnvironmentSync, usage: Usage) -> None:
+    def _add_usage(self, sync: EnvironmentSync, usage: Usage, *, is_hardened: bool) -> None:
         for counts in usage.counts:
             self.flag_totals.add(sync.environment.name, counts, _flag_names(sync))
-        sync.add_usage(usage)
+        sync.add_usage(usage, is_hardened=is_hardened)
 
     def _serving_no_one(self) -> set[str]:
         """The environments that no SDK depends on, and so neither does readiness."""

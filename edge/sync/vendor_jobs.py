@@ -22,11 +22,20 @@ from edge.sync.tokens.sdk_tokens import SdkTokens
 from edge.vendors.base import Upstream
 
 
+class PublishKeys(Protocol):
+    """Gives every process the keys with which users' tokens are verified."""
+
+    async def __call__(
+        self, environment: Environment, key_set: bytes, *, only_if_none: bool = False
+    ) -> None: ...
+
+
 @dataclass(frozen=True)
 class SyncCallbacks:
     """How the sync reaches the serving side."""
 
     publish: Publish
+    publish_keys: PublishKeys
     on_revoked: Callable[[], None]
     """Some token has lost its scope."""
 

@@ -83,9 +83,12 @@ class ByteBudget:
         self._queued: Counter[str] = Counter()
         self._in_batches: Counter[str] = Counter()
 
+    def used(self) -> int:
+        return self._queued.total() + self._in_batches.total()
+
     def reserve(self, kind: str, size: int) -> bool:
         """Count `size` more bytes as queued if they fit, and say whether they did."""
-        room = self.limit - self._queued.total() - self._in_batches.total()
+        room = self.limit - self.used()
         if kind in self._minor_kinds:
             share = self.limit // 2 // len(self._minor_kinds)
             room = min(room, share - self._queued[kind] - self._in_batches[kind])
@@ -117,6 +120,7 @@ class ByteBudget:
 class UsageQueue(Protocol):
     """Gathers the usage that SDKs report between deliveries, within a bound on memory."""
 
+    budget: ByteBudget
     interval: float
     """The seconds between deliveries."""
     minor_kinds: tuple[str, ...]

@@ -333,7 +333,7 @@ async def test_addresses_and_turning_tls_on_wait_for_a_restart(start, stub, sess
 async def test_a_worker_may_ask_about_an_environment_that_has_just_gone(start, stub):
     sync = (await start(environment(url=stub.url))).edge.sync
     count = AppCounts("web", 0, {"a": FlagCount(yes=1)})
-    await sync.report_usage("gone", Usage([count]))
+    await sync.report_usage("gone", Usage([count]), is_hardened=False)
     assert await sync.refresh("gone") is False
     assert await sync.goals("gone", "web") is None
 

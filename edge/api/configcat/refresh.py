@@ -15,6 +15,8 @@ _FAILED = "the flags could not be brought up to date; /status says why"
 
 
 async def on_request(exchange: Exchange) -> Reply:
+    if exchange.access.is_hardened:
+        raise RefusalError(403, "the environment is hardened, so this needs a backend key")
     succeeded = await exchange.state.services.upstreams.refresh(exchange.access.environment.name)
     if not succeeded:
         raise RefusalError(500, _FAILED)
@@ -29,6 +31,9 @@ async def on_webhook(exchange: Exchange) -> Reply:
         body = await exchange.body("context_bytes")
         _check_signature(exchange, body, secret)
         _check_age(exchange, environment.settings.webhook_max_age)
+    elif exchange.access.is_hardened:
+        message = "the environment is hardened, so this needs webhook_secret, or a backend key"
+        raise RefusalError(403, message)
 
     succeeded = await exchange.state.services.upstreams.refresh(environment.name)
     if not succeeded and not exchange.state.quirks.webhook_hides_failure:

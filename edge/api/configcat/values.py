@@ -17,6 +17,7 @@ from edge.server.http.payloads import Payload, enclose, reply
 from edge.server.http.reply import Reply
 from edge.server.push import hub
 
+_NO_SUCH_FLAG = '"key" must be the key of a flag'
 # What a stream sends once its flag is gone.
 _MISSING_FLAG = Decision(None, "", Reason.ERROR)
 
@@ -24,9 +25,8 @@ _MISSING_FLAG = Decision(None, "", Reason.ERROR)
 async def read_one(exchange: Exchange, body: ReadBody) -> Ask:
     arguments = await _read_arguments(exchange, body)
     name = arguments.get("key")
-    sources = exchange.flag_sources()
-    if not isinstance(name, str) or not any(source.find(name) for source in sources):
-        raise RefusalError(400, '"key" must be the key of a flag')
+    if not isinstance(name, str):
+        raise RefusalError(400, _NO_SUCH_FLAG)
     return Ask(SDK_VIEW, CONFIGCAT, read_user(arguments.get("user")), _render, names=[name])
 
 
@@ -36,8 +36,8 @@ async def read_all(exchange: Exchange, body: ReadBody) -> Ask:
 
 
 async def one_value(exchange: Exchange, caller: Caller) -> Reply:
-    (decision,) = await results.decide(exchange, caller)
-    if decision is None or decision.reason is Reason.ERROR:
+    decision = await _decide_named(exchange, caller)
+    if decision.reason is Reason.ERROR:
         raise RefusalError(500, "this flag's rules are faulty; Flag Edge's log has the details")
 
     return reply(exchange, Payload(_encode_result(decision)))
@@ -53,6 +53,8 @@ async def flag_keys(exchange: Exchange) -> Reply:
 
     names: list[str] = []
     for source in exchange.flag_sources():
+        if exchange.access.is_hardened and source.environment.dialect.has_toggles:
+            raise RefusalError(403, "this would name flags that are off; use eval-all")
         names += source.view(name_filter).names()
 
     body = encode({"keys": sorted(names)})
@@ -61,6 +63,8 @@ async def flag_keys(exchange: Exchange) -> Reply:
 
 async def stream(exchange: Exchange, caller: Caller) -> Reply:
     """Sends the result, or all results: at once, and then whenever that changes."""
+    if caller.ask.names is not None:
+        await _decide_named(exchange, caller)
     renew = results.renewing(exchange, caller)
     last_sent_hash = None
 
@@ -72,7 +76,7 @@ async def stream(exchange: Exchange, caller: Caller) -> Reply:
         last_sent_hash = hash(data)
         return hub.event(data)
 
-    return exchange.stream(produce, results.interest_of(exchange, caller))
+    return exchange.stream(produce, results.interest_of(exchange, caller, sends_results=True))
 
 
 def key_in_data(exchange: Exchange) -> str | None:
@@ -81,6 +85,13 @@ def key_in_data(exchange: Exchange) -> str | None:
     if isinstance(key, str):
         return key
     return None
+
+
+async def _decide_named(exchange: Exchange, caller: Caller) -> Decision:
+    (decision,) = await results.decide(exchange, caller)
+    if decision is None:
+        raise RefusalError(400, _NO_SUCH_FLAG)
+    return decision
 
 
 def _arguments_in_path(exchange: Exchange) -> dict[str, Json]:

@@ -16,6 +16,7 @@ from edge.engine.evaluating.view import View
 from edge.engine.json_text import encode
 from edge.engine.snapshot import Snapshot
 from edge.engine.types import Context, Decision
+from edge.server.access.discretion import as_told, renderer_for
 from edge.server.caller import Caller
 from edge.server.exchange import Exchange
 from edge.server.http.reply import Reply
@@ -84,7 +85,9 @@ async def poll(exchange: Exchange, caller: Caller) -> Reply:
 
 
 async def stream(exchange: Exchange, caller: Caller) -> Reply:
-    return exchange.stream(_Producer(exchange, caller), interest_of(exchange, caller))
+    return exchange.stream(
+        _Producer(exchange, caller), interest_of(exchange, caller, sends_results=True)
+    )
 
 
 class _Producer:
@@ -113,9 +116,16 @@ class _Producer:
 
     def _render(self, view: View, context: Context) -> _Rendered:
         with_reasons = results.wants_reasons(self._exchange)
-        lines = b"".join(view.render(context, _PUTS[with_reasons]))
-        fingerprints = b"".join(view.render(context, _FINGERPRINTS[with_reasons]))
-        return _Rendered(view.names(), lines, fingerprints)
+        access = self._exchange.access
+        lines = b"".join(view.render(context, renderer_for(_PUTS[with_reasons], access)))
+        fingerprints = view.render(context, renderer_for(_FINGERPRINTS[with_reasons], access))
+
+        names = view.names()
+        if access.is_hardened:
+            # These are named when they go, so they must be only those that the SDK was told of.
+            decisions = view.decisions(context)
+            names = tuple(name for name in names if as_told(decisions[name], access))
+        return _Rendered(names, lines, b"".join(fingerprints))
 
 
 def _first_transfer(exchange: Exchange, lines: bytes) -> Transfer:

@@ -16,8 +16,7 @@ from edge.server.exchange import Exchange
 from edge.server.http.payloads import Payload, enclose, reply
 from edge.server.http.reply import Reply
 from edge.server.push import hub
-from edge.server.push.pusher import Interest
-from edge.server.results import interest_of, render
+from edge.server.results import interest_of, interest_of_key, render
 
 SDK_VIEW = SdkView("launchdarkly", dialect=LAUNCHDARKLY)
 
@@ -118,7 +117,7 @@ async def stream(exchange: Exchange, caller: Caller) -> Reply:
 
 async def pings(exchange: Exchange) -> Reply:
     """Pings when any flag that the key sees changes."""
-    return exchange.stream(_PINGS, Interest(exchange.access.scope))
+    return exchange.stream(_PINGS, interest_of_key(exchange))
 
 
 def conditional_reply(exchange: Exchange, body: bytes) -> Reply:

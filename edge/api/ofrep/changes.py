@@ -10,7 +10,6 @@ from edge.server.caller import Caller, Evaluating
 from edge.server.exchange import Exchange
 from edge.server.http.reply import Reply
 from edge.server.push import hub
-from edge.server.push.pusher import Interest
 
 PATH = "/changes"
 # The event is also sent on connecting, because OpenFeature's web provider does not fetch again by
@@ -23,7 +22,7 @@ async def _stream_for_caller(exchange: Exchange, caller: Caller) -> Reply:
 
 
 async def _stream_for_key(exchange: Exchange) -> Reply:
-    return exchange.stream(_REFETCH_EVENTS, Interest(exchange.access.scope))
+    return exchange.stream(_REFETCH_EVENTS, results.interest_of_key(exchange))
 
 
 STREAM = Evaluating(read_for_stream, _stream_for_caller, without_context=_stream_for_key)

@@ -53,9 +53,9 @@ def _is_usable_downstream(access: Access) -> bool:
     if access.environment.dialect is not UNLEASH:
         return False
 
-    # The reply cannot express name filters or secure mode, so a key with either would see more
+    # The reply cannot express name filters or any safeguard, so a key with either would see more
     # at the other Edge than it does here.
-    if access.scope.filters:
+    if access.scope.filters or access.is_guarded:
         return False
     needs_hash = access.environment.settings.secure_mode and access.scope.role is Role.FRONTEND
     return not needs_hash

@@ -11,9 +11,11 @@ from edge.engine.types import Attributes, Context, Json, StoreStatus
 from edge.engine.words.explain import HIDDEN, Explainer, Explanation, explain_hidden
 from edge.environment.flag_sources import FlagSource, homes_by_flag
 from edge.errors import RefusalError
+from edge.ops.explain.identity import Believed, believed_of
 from edge.ops.explain.overrides import add_overrides
 from edge.ops.explain.replay import Replay
 from edge.refused_keys import fingerprint
+from edge.server.access.discretion import as_told
 from edge.server.caller import Ask
 from edge.spelling import nearest_name
 
@@ -38,6 +40,7 @@ class Answer:
     reply: dict[str, Json] | None
     """The status and body that the SDK gets. None if the route was a guess, or is a stream."""
     notes: list[str]
+    identity: Believed | None
 
 
 async def answer(replay: Replay) -> Answer:
@@ -48,7 +51,10 @@ async def answer(replay: Replay) -> Answer:
     names = _chosen_names(replay, caller.ask, homes)
 
     decisions = []
-    notes = list(replay.notes)
+    believed = believed_of(caller, replay.exchange.access)
+    notes = replay.notes + (believed.in_words() if believed else [])
+    if replay.question.token and caller.verdict is None:
+        notes.append("The token was not looked at: that needs `identity`, and no backend key.")
     for source, context in caller.contexts:
         its_names = [name for name in names if homes[name] is source]
         explain_all = partial(
@@ -77,6 +83,7 @@ async def answer(replay: Replay) -> Answer:
         request=request,
         reply=sdk_reply,
         notes=list(dict.fromkeys(notes)),
+        identity=believed,
     )
 
 
@@ -106,6 +113,10 @@ def _explain_all(
     for name in names:
         flag = source.snapshot.flags[Key(FLAG, name)]
         explanation = _explain(flag, explainer, scope=source.scope, ask=ask)
+        if as_told(explainer.decision(flag.key), replay.exchange.access) is None:
+            explanation.add_step(
+                "the key is hardened, so to its SDK there is no such flag", depth=0
+            )
         if render is not None and explanation.reason != HIDDEN:
             piece = render(name, explainer.decision(flag.key))
             explanation.sdk_gets = piece.strip(b",\n").decode()

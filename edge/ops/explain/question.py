@@ -26,6 +26,8 @@ class Question(Struct, kw_only=True):
     """They count as set by a trusted proxy."""
     address: str | None = None
     """The user's IP address."""
+    token: str | None = None
+    """The user's token, unless the request holds it."""
 
     context: Any = None
     """OpenFeature's form, in place of a request."""

@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 from urllib.parse import urlsplit
 
 from aiohttp import hdrs, web
+from msgspec import structs
 from multidict import CIMultiDict
 
 from edge.api import SDK_APIS
@@ -23,6 +24,7 @@ from edge.refused_keys import Cause, KeyRefusalError
 from edge.server.access.admission import admit
 from edge.server.access.keys import Access
 from edge.server.access.network import headers_for_attributes
+from edge.server.access.user_tokens import UserToken
 from edge.server.caller import Caller, Evaluating, identify
 from edge.server.exchange import Exchange
 from edge.server.http.reply import Reply, json_reply
@@ -111,6 +113,9 @@ class Replay:
         self.notes.append("No key was used, so no flag is hidden.")
         exchange.key = ""
         exchange.access = Access(choose_environment(exchange.state, question.environment), Scope())
+        if question.token:
+            # Only a public key's token is ever verified.
+            exchange.access = exchange.access.as_public()
 
     async def read_caller(self) -> Caller:
         """The request must have been admitted."""
@@ -121,6 +126,11 @@ class Replay:
         ask = await self._handler.read(self.exchange, body)
         if ask is None:
             raise RefusalError(400, "this request holds no context; paste one that fetches flags")
+
+        if self.question.token:
+            ask = structs.replace(
+                ask, token=UserToken(self.question.token.strip().rpartition(" ")[2])
+            )
 
         caller = identify(self.exchange, ask, operators_headers=self._headers_for)
         # These are looked up for all flags, as any of them may be explained.

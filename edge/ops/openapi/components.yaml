@@ -420,6 +420,11 @@ schemas:
           in_force: {type: integer}
           problems: {type: integer}
           error: *optional_text
+      identity:
+        type: object
+        properties:
+          keys: {type: integer}
+          error: *optional_text
       sdk_store:
         type: object
         properties:
@@ -441,6 +446,7 @@ schemas:
       body: {type: [object, string], additionalProperties: true}
       headers: {type: object, additionalProperties: {type: string}}
       address: {type: string}
+      token: {type: string}
       context: {$ref: "#/components/schemas/AnyObject"}
       environment: {type: string}
       flag: {type: string}
@@ -448,6 +454,12 @@ schemas:
     type: object
     required: [environment, context, decisions, request, reply, notes]
     properties:
+      identity:
+        type: [object, "null"]
+        properties:
+          token: *optional_text
+          verified: {type: array, items: {type: string}}
+          dropped: {type: array, items: {type: string}}
       environment: {type: string}
       context: {$ref: "#/components/schemas/AnyObject"}
       request: {type: object, additionalProperties: {type: string}}

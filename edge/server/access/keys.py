@@ -7,7 +7,7 @@ Asking again is also what shows that a token is still in use.
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from edge.engine.scope import Scope
@@ -28,6 +28,19 @@ class Access:
     scope: Scope
     second_role: Role | None = None
     """Some replaced tools let a backend key be listed as a frontend key too."""
+    is_guarded: bool = False
+    """Whether it is a public key of an environment that has `hardened` or `identity`."""
+    is_hardened: bool = False
+
+    @staticmethod
+    def to(environment: Environment, scope: Scope, second_role: Role | None = None) -> "Access":
+        access = Access(environment, scope, second_role)
+        return access if scope.role is Role.BACKEND else access.as_public()
+
+    def as_public(self) -> "Access":
+        settings = self.environment.settings
+        is_guarded = settings.hardened or settings.identity is not None
+        return replace(self, is_guarded=is_guarded, is_hardened=settings.hardened)
 
 
 def listed_keys(environments: Iterable[Environment]) -> dict[str, Access]:
@@ -44,7 +57,7 @@ def listed_keys(environments: Iterable[Environment]) -> dict[str, Access]:
                 scope = scope.narrowed(frozenset(key.flags), key.prefixes)
                 earlier = access_by_key.get(key.key)
                 second_role = earlier.scope.role if earlier else None
-                access_by_key[key.key] = Access(environment, scope, second_role)
+                access_by_key[key.key] = Access.to(environment, scope, second_role)
     return access_by_key
 
 
@@ -78,7 +91,7 @@ class KnownKeys:
         name, scope = grant
         if name not in self._environments:
             raise RefusalError(503, CONFIG_CHANGED)
-        return self.known.setdefault(key, Access(self._environments[name], scope))
+        return self.known.setdefault(key, Access.to(self._environments[name], scope))
 
     def forget_tokens(self) -> None:
         self.known = dict(self.listed)

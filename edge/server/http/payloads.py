@@ -59,7 +59,7 @@ def reply(
     payload.tag = payload.tag or xxh3_64_hexdigest(payload.body)
     request_headers = exchange.request.headers
     key_header = exchange.state.config.server.key_header
-    cache_headers = _cache_headers(key_header, exchange.other_key_headers)
+    cache_headers = _cache_headers(key_header, exchange.other_key_headers + exchange.token_headers)
     headers = f'ETag: W/"{payload.tag}"\r\n{cache_headers}'
     if conditional and payload.tag in request_headers.get(hdrs.IF_NONE_MATCH, known_tag):
         return Reply(304, headers)
@@ -73,9 +73,9 @@ def reply(
 
 
 @lru_cache(maxsize=16)
-def _cache_headers(key_header: str, other_key_headers: tuple[str, ...]) -> str:
-    """A cache that ignores `private` must still not give one key's reply to another."""
-    varies_by = ", ".join(("Origin", "Accept-Encoding", key_header, *other_key_headers))
+def _cache_headers(key_header: str, other_headers: tuple[str, ...]) -> str:
+    """A cache that ignores `private` must still not give one key's or user's reply to another."""
+    varies_by = ", ".join(("Origin", "Accept-Encoding", key_header, *other_headers))
     return f"Cache-Control: private, no-cache\r\nVary: {varies_by}\r\n"
 
 

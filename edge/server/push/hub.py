@@ -145,9 +145,12 @@ class StreamHub:
         if group not in self._pushers:
             self._pushers[group] = Pusher(group.environment, self._announced)
         self._pushers[group].streams.add(stream)
+        stream.follow_token()
 
     def _remove(self, used: KeyInUse, stream: Stream) -> None:
         stream.is_closed = True
+        if stream.timer:
+            stream.timer.cancel()
         self.stream_count -= 1
         self._streams[used].remove(stream)
         if not self._streams[used]:

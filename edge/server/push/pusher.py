@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 MERGE_SECONDS = 0.05
 # The clock is looked at this often. A timer for the next date would miss a clock that is set.
 CLOCK_SECONDS = 0.1
-
+TOKEN_CLOCK_SECONDS = 60
 
 # After so long, or so many streams woken, requests get their turn.
 TURN_SECONDS = 0.002
@@ -40,17 +40,26 @@ class Results(NamedTuple):
     render: Renderer
 
 
+class TokenTimes(NamedTuple):
+    """When the token that a stream was opened with begins or ends, if that is yet to come."""
+
+    times: list[float]
+    closes: bool
+    """Whether the client may have a newer one by then, which it would bring on reconnecting."""
+
+
 class Interest(NamedTuple):
     """A client needs to hear of changes to these flags; with `results`, only if those differ."""
 
     scope: Scope
     results: Results | None = None
+    token: TokenTimes | None = None
 
 
 class Stream:
     """The state that the hub shares with the task which writes to a client."""
 
-    __slots__ = ("interest", "is_behind", "is_closed", "needs_heartbeat", "waiter")
+    __slots__ = ("interest", "is_behind", "is_closed", "needs_heartbeat", "timer", "waiter")
 
     def __init__(self, interest: Interest | None) -> None:
         """With no interest, the client gets rules, and so needs every new document."""
@@ -60,6 +69,23 @@ class Stream:
         self.needs_heartbeat = True
         # A bare future, as an Event would add to the memory of each of many thousand streams.
         self.waiter: asyncio.Future[None] | None = None
+        self.timer: asyncio.TimerHandle | None = None
+
+    def follow_token(self) -> None:
+        """Has the stream evaluated anew at each of its token's times."""
+        token = self.interest.token if self.interest else None
+        if token is None:
+            return
+
+        while token.times and token.times[0] <= time.time():
+            del token.times[0]
+            self.is_behind = True
+            self.is_closed |= token.closes
+            self.wake()
+        if token.times:
+            # The clock may be set meanwhile, so it is looked at again.
+            delay = min(token.times[0] - time.time(), TOKEN_CLOCK_SECONDS)
+            self.timer = asyncio.get_running_loop().call_later(delay, self.follow_token)
 
     def wake(self) -> None:
         if self.waiter and not self.waiter.done():
@@ -206,7 +232,7 @@ class _AffectedStreams:
         if snapshot is None or not self._news.has_changed_members:
             return False
 
-        scope, results = interest
+        scope, results, _ = interest
         if scope not in self._member_attributes:
             view = snapshot.views.on_shared_blocks(self._scope_at_home(scope))
             self._member_attributes[scope] = attributes_needed(snapshot.flags_by_member_key, view)
@@ -219,7 +245,7 @@ class _AffectedStreams:
         return any(changed is None or member_hash(key) in changed for key in keys)
 
     def _concerns(self, interest: Interest) -> bool:
-        scope, results = interest
+        scope, results, _ = interest
         comparisons = self._comparisons.get(scope)
         if comparisons is None:
             at_home = self._scope_at_home(scope)

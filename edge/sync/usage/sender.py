@@ -98,6 +98,12 @@ class UsageSender:
         if self._is_stopped:
             self.drop_unsent()
 
+    def count_dropped(self, dropped: Dropped) -> None:
+        self._ledger.count_dropped(dropped)
+
+    def is_half_full(self) -> bool:
+        return self._queue.budget.used() * 2 >= self._queue.budget.limit
+
     async def run(self) -> None:
         """Starts a round at each interval. Cancelling this leaves the posts under way alone."""
         while True:

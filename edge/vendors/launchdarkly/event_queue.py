@@ -64,7 +64,7 @@ class LaunchDarklyEventQueue:
         self._base_url = base_url
         self._token = token
         self._key_header = config.upstream.key_header
-        self._budget = ByteBudget(config.limits.usage_queue_bytes, minor_kinds=self.minor_kinds)
+        self.budget = ByteBudget(config.limits.usage_queue_bytes, minor_kinds=self.minor_kinds)
         self._analytics: dict[EventSender, list[bytes]] = {}
         self._diagnostics: list[UsageBatch] = []
 
@@ -73,7 +73,7 @@ class LaunchDarklyEventQueue:
         self._base_url = other._base_url
         self._token = other._token
         self._key_header = other._key_header
-        self._budget.limit = other._budget.limit
+        self.budget.limit = other.budget.limit
 
     def add(self, usage: Usage) -> list[Dropped]:
         if usage.sender is None:
@@ -98,10 +98,10 @@ class LaunchDarklyEventQueue:
             if _kind_of(sender) == kind:
                 groups.append(_analytics_batches(sender, self._analytics.pop(sender)))
 
-        return self._budget.move_to_batches(kind, chain.from_iterable(groups))
+        return self.budget.move_to_batches(kind, chain.from_iterable(groups))
 
     def release(self, batch: UsageBatch) -> None:
-        self._budget.release(batch)
+        self.budget.release(batch)
 
     def older_call_for(self, batch: UsageBatch) -> Call | None:
         return None
@@ -130,7 +130,7 @@ class LaunchDarklyEventQueue:
             headers=sender.headers,
             sdk_key=_mobile_key(sender),
         )
-        if not self._budget.reserve(_DIAGNOSTICS, batch.size):
+        if not self.budget.reserve(_DIAGNOSTICS, batch.size):
             return [Dropped(1, QUEUE_IS_FULL)]
 
         self._diagnostics.append(batch)
@@ -146,7 +146,7 @@ class LaunchDarklyEventQueue:
         kind = _kind_of(sender)
         accepted = []
         for event in events:
-            if self._budget.reserve(kind, batch_overhead + len(event) + _ENTRY_BYTES):
+            if self.budget.reserve(kind, batch_overhead + len(event) + _ENTRY_BYTES):
                 accepted.append(event)
                 batch_overhead = 0
 

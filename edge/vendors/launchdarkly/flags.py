@@ -5,12 +5,13 @@ target, a rule, and the fallthrough. Here a `reason` is LaunchDarkly's own objec
 `{"kind": "OFF"}`, and a `Reason` is the engine's.
 """
 
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
 from edge.dialects.launchdarkly import LAUNCHDARKLY, USER
-from edge.engine.lowering import DocumentView
+from edge.engine.lowering import UNREADABLE, DocumentView
 from edge.engine.tree import (
     FLAG,
     SEGMENT,
@@ -100,11 +101,13 @@ class _FlagLowerer:
 
         Each result lists them, so this grows as the prerequisites are lowered.
         """
+        self._hidden_prerequisites: set[str] = set()
+        """Those among them that some public key may not see, though it sees this flag."""
 
     def lower(self) -> Flag:
         if not optional(self._flag, "on", default=False):
             off = self._off_decision({"kind": "OFF"})
-            return Flag(self._key, rules=(), fallback=off, hidden_from=self._hidden_from())
+            return Flag(self._key, rules=(), fallback=off, hidden_from=_hidden_from(self._flag))
 
         rules = self._prerequisite_rules()
         rules += self._target_rules()
@@ -131,24 +134,8 @@ class _FlagLowerer:
             rules=tuple(rules),
             fallback=fallback,
             failure=failure,
-            hidden_from=self._hidden_from(),
+            hidden_from=_hidden_from(self._flag),
         )
-
-    def _hidden_from(self) -> tuple[Role, ...]:
-        availability = self._flag.get("clientSideAvailability")
-        if availability is None:
-            # A flag in the older form has only `clientSide`, and mobile keys always see it.
-            availability = {
-                "usingMobileKey": True,
-                "usingEnvironmentId": self._flag.get("clientSide"),
-            }
-
-        roles = []
-        if not optional(availability, "usingEnvironmentId", default=False):
-            roles.append(Role.FRONTEND)
-        if not optional(availability, "usingMobileKey", default=False):
-            roles.append(Role.MOBILE)
-        return tuple(roles)
 
     def _prerequisite_rules(self) -> list[Rule]:
         """A rule for each prerequisite, which gives the off variation when it is unmet."""
@@ -157,8 +144,12 @@ class _FlagLowerer:
             name = required(prerequisite, "key", str)
             variation = optional(prerequisite, "variation", 0)
 
+            hidden_from = self._source.summary_of("flags", name, _hidden_from_if_readable)
+            if hidden_from is None or set(hidden_from).difference(_hidden_from(self._flag)):
+                self._hidden_prerequisites.add(name)
+
             is_unmet: Ref | Fixed
-            if self._source.has("flags", name):
+            if hidden_from is not None:
                 self._prerequisites_so_far += (name,)
                 label = f"the prerequisite {name} must be on, with variation {variation}"
                 is_unmet = Ref(Key(FLAG, name), partial(_is_unmet, variation), label)
@@ -266,13 +257,8 @@ class _FlagLowerer:
             variation = required(self._flag, "offVariation", int)
             return self._variation_decision(variation, reason)
 
-        return Decision(
-            value=None,
-            variant="off",
-            reason=Reason.DISABLED,
-            vendor=LAUNCHDARKLY.name,
-            native=self._native_result(variation=None, reason=reason),
-        )
+        native = self._native_result(variation=None, reason=reason)
+        return self._decision(None, "off", Reason.DISABLED, native=native)
 
     def _variation_decision(
         self,
@@ -289,13 +275,9 @@ class _FlagLowerer:
         if in_rollout:
             engine_reason = Reason.SPLIT
 
-        return Decision(
-            value=self._variations[variation],
-            variant=str(variation),
-            reason=engine_reason,
-            vendor=LAUNCHDARKLY.name,
-            native=self._native_result(variation, reason, tracked=tracked),
-        )
+        native = self._native_result(variation, reason, tracked=tracked)
+        value = self._variations[variation]
+        return self._decision(value, str(variation), engine_reason, native=native)
 
     def _report_malformed(self, fault: str) -> Decision:
         """Report a fault, and give the decision for the contexts that reach it."""
@@ -303,12 +285,20 @@ class _FlagLowerer:
         return self._malformed_decision()
 
     def _malformed_decision(self) -> Decision:
+        native = self._native_result(variation=None, reason=_MALFORMED)
+        return self._decision(None, "error", Reason.ERROR, native=native)
+
+    def _decision(
+        self, value: Json, variant: str, reason: Reason, *, native: dict[str, Json]
+    ) -> Decision:
+        hidden = self._hidden_prerequisites
         return Decision(
-            value=None,
-            variant="error",
-            reason=Reason.ERROR,
+            value=value,
+            variant=variant,
+            reason=reason,
             vendor=LAUNCHDARKLY.name,
-            native=self._native_result(variation=None, reason=_MALFORMED),
+            native=native,
+            public_native=_without_names(native, hidden) if hidden else None,
         )
 
     def _native_result(
@@ -335,6 +325,37 @@ class _FlagLowerer:
         if self._flag.get("samplingRatio") is not None:
             result["samplingRatio"] = self._flag["samplingRatio"]
         return result
+
+
+def _hidden_from(flag: Json) -> tuple[Role, ...]:
+    availability = flag.get("clientSideAvailability")
+    if availability is None:
+        # A flag in the older form has only `clientSide`, and mobile keys always see it.
+        availability = {"usingMobileKey": True, "usingEnvironmentId": flag.get("clientSide")}
+
+    roles = []
+    if not optional(availability, "usingEnvironmentId", default=False):
+        roles.append(Role.FRONTEND)
+    if not optional(availability, "usingMobileKey", default=False):
+        roles.append(Role.MOBILE)
+    return tuple(roles)
+
+
+def _hidden_from_if_readable(flag: Json) -> tuple[Role, ...]:
+    try:
+        return _hidden_from(flag)
+    except UNREADABLE:
+        return (Role.FRONTEND, Role.MOBILE)
+
+
+def _without_names(native: Mapping[str, Json], names: Set[str]) -> dict[str, Json]:
+    result = dict(native)
+    if shown := tuple(name for name in result.pop("prerequisites", ()) if name not in names):
+        result["prerequisites"] = shown
+    # Some SDKs insist on the member.
+    if result["reason"].get("prerequisiteKey") in names:
+        result["reason"] = result["reason"] | {"prerequisiteKey": ""}
+    return result
 
 
 def _is_unmet(wanted_variation: int, decision: Decision) -> bool:

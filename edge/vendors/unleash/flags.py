@@ -147,7 +147,9 @@ class _FeatureLowerer:
             value = None if self._has_variants else on
             name = "enabled" if on else "disabled"
 
-        return Decision(value, variant=name, reason=reason, vendor=UNLEASH.name, native=native)
+        return Decision(
+            value, variant=name, reason=reason, vendor=UNLEASH.name, native=native, is_secret=not on
+        )
 
     def _unmet_condition(self, dependency: Json) -> Ref | Fixed:
         """Holds when a dependency on a parent is not met. Its label says what is needed."""

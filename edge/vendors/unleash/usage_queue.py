@@ -56,18 +56,18 @@ class UnleashUsageQueue:
         self._base_url = base_url
         self._headers = headers
         self._environment = environment
-        self._budget = ByteBudget(max_bytes, minor_kinds=self.minor_kinds)
+        self.budget = ByteBudget(max_bytes, minor_kinds=self.minor_kinds)
         self._counts: dict[tuple[str, int], AppCounts] = {}
         """The counts, by app and hour."""
-        self._applications = Applications(self._budget, environment=environment, proxy=proxy)
-        self._impact_totals = ImpactTotals(self._budget, max_batch_bytes=MAX_BATCH_BYTES)
+        self._applications = Applications(self.budget, environment=environment, proxy=proxy)
+        self._impact_totals = ImpactTotals(self.budget, max_batch_bytes=MAX_BATCH_BYTES)
 
     def take_settings_from(self, other: UsageQueue) -> None:
         assert isinstance(other, UnleashUsageQueue)
         self._base_url = other._base_url
         self._headers = other._headers
         self._applications.proxy = other._applications.proxy
-        self._budget.limit = other._budget.limit
+        self.budget.limit = other.budget.limit
 
     def add(self, usage: Usage) -> list[Dropped]:
         outcomes: list[Dropped | None] = list(usage.refused)
@@ -89,10 +89,10 @@ class UnleashUsageQueue:
         return kinds
 
     def take_batches(self, kind: str) -> Iterator[UsageBatch]:
-        return self._budget.move_to_batches(kind, self._make_batches(kind))
+        return self.budget.move_to_batches(kind, self._make_batches(kind))
 
     def release(self, batch: UsageBatch) -> None:
-        self._budget.release(batch)
+        self.budget.release(batch)
 
     def call_for(self, batch: UsageBatch) -> Call:
         return Call(self._base_url + batch.path, self._headers, batch.body)
@@ -161,7 +161,7 @@ class UnleashUsageQueue:
                 variants[name] = times
 
     def _reserve_for_counts(self, text: str) -> bool:
-        return self._budget.reserve(COUNTS, len(encode(text)) + _ENTRY_BYTES)
+        return self.budget.reserve(COUNTS, len(encode(text)) + _ENTRY_BYTES)
 
     def _add_application(self, application: dict[str, Json]) -> Dropped | None:
         if not application["appName"]:

@@ -78,6 +78,10 @@ export function environmentCard(name, status) {
     const text = `Big segments: ${segments.error ?? "not filled yet, or out of date"}`;
     card.append(element("span", "bad", text));
   }
+  if (status.identity?.error) {
+    const effect = status.identity.keys ? "The last signing keys stay" : "No token can be verified";
+    card.append(element("span", "bad", `${effect}: ${status.identity.error}`));
+  }
   if (status.revoked_tokens > 0) {
     const text = `SDKs have sent ${counted(status.revoked_tokens, "revoked token")}; see Traffic`;
     card.append(element("span", "bad", text));

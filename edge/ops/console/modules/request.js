@@ -32,6 +32,8 @@ function readCurl(command) {
     if (option === "-H" || option === "--header") {
       const [name, ...value] = word.split(":");
       question.headers[name] = value.join(":").trim();
+    } else if (option === "-b" || option === "--cookie") {
+      question.headers.Cookie = word;
     } else if (BODY_OPTIONS.includes(option)) {
       question.body = word;
     } else if (isUrl(word) && !question.url) {
@@ -42,7 +44,7 @@ function readCurl(command) {
   return question;
 }
 
-export function questionFor({ pasted, key, address, body }) {
+export function questionFor({ pasted, key, address, token, body }) {
   let question = { body: pasted || "{}" };
   if (pasted.startsWith("curl ")) {
     question = readCurl(pasted);
@@ -53,5 +55,6 @@ export function questionFor({ pasted, key, address, body }) {
 
   if (key) question.key = key;
   if (address) question.address = address;
+  if (token) question.token = token;
   return question;
 }

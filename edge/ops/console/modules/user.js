@@ -86,6 +86,7 @@ function currentQuestion(environment) {
     pasted: $("#context").value.trim(),
     key: $("#sdk-key").value.trim(),
     address: $("#address").value.trim(),
+    token: $("#token").value.trim(),
     body: $("#body").value.trim(),
   });
   return { ...question, environment };
