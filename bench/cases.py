@@ -26,6 +26,8 @@ class Case:
     token: str = UPSTREAM_TOKEN
     more_keys: tuple = ()
     """Requests take these and `key` in turn."""
+    user_tokens: tuple = ()
+    """One for each request, if there are any."""
 
 
 def unleash(name):

@@ -1,6 +1,6 @@
--- wrk script. Arguments: a file of requests (method, path, body and key, split by tabs), the first
--- lap's number, then headers. Text between << and >> in a path is sent as base64url.
-local lines, sent, first_lap, headers = {}, 0, 0, {}
+-- wrk script. Arguments: a file of requests (user's token, method, path, body and key, split by tabs),
+-- the first lap's number, then headers. Text between << and >> in a path is sent as base64url.
+local lines, tokens, sent, first_lap, headers = {}, {}, 0, 0, {}
 local alphabet = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_"
 
 local function base64url(text)
@@ -18,7 +18,11 @@ local function base64url(text)
 end
 
 function init(args)
-  for line in io.lines(args[1]) do lines[#lines + 1] = line end
+  for line in io.lines(args[1]) do
+    local token, rest = line:match("([^\t]*)\t(.*)")
+    lines[#lines + 1] = rest
+    tokens[#lines] = token ~= "" and token or nil
+  end
   first_lap = tonumber(args[2])
   for i = 3, #args do
     local name, value = args[i]:match("([^:]+): (.*)")
@@ -29,6 +33,7 @@ end
 function request()
   local lap = first_lap + math.floor(sent / #lines)
   local line = lines[sent % #lines + 1]:gsub("LAP", lap > 0 and lap .. "." or "")
+  headers["X-User-Token"] = tokens[sent % #lines + 1]
   sent = sent + 1
   local method, path, body, key = line:match("([^\t]*)\t([^\t]*)\t([^\t]*)\t(.*)")
   headers["Authorization"] = key

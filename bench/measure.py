@@ -31,8 +31,11 @@ class Result:
 async def load(server, case, folder, seconds, headers=None, connections=CONNECTIONS):
     script = folder / f"{server.port}.requests"
     lines = []
-    for request, key in zip(case.requests, itertools.cycle([case.key, *case.more_keys])):
-        lines.append("\t".join([*request, key]).replace(*server.launch.paths, 1) + "\n")
+    keys = itertools.cycle([case.key, *case.more_keys])
+    user_tokens = itertools.cycle(case.user_tokens or [""])
+    for request in case.requests:
+        line = "\t".join([*request, next(keys)]).replace(*server.launch.paths, 1)
+        lines.append(f"{next(user_tokens)}\t{line}\n")
     script.write_text("".join(lines))
 
     sent = [f"{name}: {value}" for name, value in (headers_for(case) | (headers or {})).items()]

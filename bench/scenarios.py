@@ -17,6 +17,7 @@ from bench.overrides import overrides
 from bench.push import PUSH_SCENARIOS, new_flag
 from bench.shapes import SHAPE_SCENARIOS
 from bench.throughput import streamed
+from bench.tokens import user_tokens
 from bench.vendor_change import VENDOR_CHANGE_SCENARIOS
 from bench.workloads import LAP
 from tests.support.stub import delta, hydration
@@ -146,6 +147,7 @@ SCENARIOS = {
         *LAUNCHDARKLY_SCENARIOS,
         *VENDOR_CHANGE_SCENARIOS,
         overrides,
+        user_tokens,
         streamed_change,
         full_reload,
         costly_request,

@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from tests.chaos.flags import LISTED_FLAG, NAMES, ORG, ORG_FLAG, path_for, version_in
+from tests.chaos.identity import GUARDED_KEY, names_in, path_with, tokens_signed_with
 from tests.chaos.report import Verdict
 from tests.chaos.settings import signed_path
 from tests.support.connection import BROKEN, Connection, request
@@ -47,7 +48,7 @@ class Callers:
         jobs = [partial(self._evaluate_with_key, vendor) for vendor in VENDORS]
         jobs += [partial(self._report_usage, vendor) for vendor in self._rig.ledgers]
         jobs += [self._evaluate_with_good_token, self._evaluate_with_revoked_token]
-        jobs.append(self._evaluate_with_hashes)
+        jobs += [self._evaluate_with_hashes, self._evaluate_with_user_token]
         for number, job in enumerate(jobs * len(self._rig.replicas)):
             self._turns[number] = 0
             self._tasks.append(asyncio.create_task(self._keep_calling(number, job)))
@@ -116,6 +117,20 @@ class Callers:
                 self._report.counts["requests for borrowed flags, with a hash"] += 1
                 values = {name: result["value"] for name, result in reply.json.items()}
                 self._check_borrowed(values, user, org=org, oldest_version=oldest_version)
+
+    async def _evaluate_with_user_token(self, connection):
+        tokens = tokens_signed_with(self._rig.provider.signing_key)
+        number = random.choice([0, random.randrange(len(tokens))])
+        expected = ["pro"] if number == 0 else []
+
+        asked = request(path_with(tokens[number]), GUARDED_KEY)
+        for reply in await self._exchange(connection, [asked]):
+            self._report.counts["requests with a user's token"] += 1
+            if reply.status >= 500:
+                self._note_failure(connection, reply)
+            elif names_in(reply) != expected:
+                text = f"token {number} got {reply.status} {reply.body[:200]}"
+                self._report.fail(Verdict.IDENTITY, text)
 
     def _check_borrowed(self, values, user, *, org, oldest_version):
         values.pop(LISTED_FLAG, None)

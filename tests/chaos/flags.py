@@ -23,6 +23,7 @@ KILLED_FLAG = "killed"
 STANDING_OVERRIDES = f"{KILLED_FLAG}: off\n"
 
 MOVED_FLAGS = unleash.document(unleash.feature("pro", unleash.PRO))
+GUARDED_FLAGS = unleash.document(unleash.feature("pro", unleash.PRO), unleash.feature(KILLED_FLAG))
 BORROWED_PREFIXES = ["flag-", ORG_FLAG, LISTED_FLAG]
 
 

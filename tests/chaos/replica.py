@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.chaos.flags import MOVED_FLAGS, STANDING_OVERRIDES
+from tests.chaos.flags import GUARDED_FLAGS, MOVED_FLAGS, STANDING_OVERRIDES
 from tests.chaos.settings import WORKERS
 from tests.support.connection import BROKEN, Connection
 from tests.support.process import peak_megabytes, serving
@@ -26,6 +26,8 @@ class Replica(ExitStack):
         self.config = folder / "edge.toml"
         self.flag_file = folder / "flags.json"
         self.flag_file.write_text(json.dumps(MOVED_FLAGS))
+        self.guarded_flag_file = folder / "guarded.json"
+        self.guarded_flag_file.write_text(json.dumps(GUARDED_FLAGS))
         self.overrides = folder / "overrides.yaml"
         self.overrides.write_text(STANDING_OVERRIDES)
         self.log = folder / "log"

@@ -20,6 +20,7 @@ class Verdict(Enum):
     BIG_SEGMENTS = "results followed the members of a big segment"
     OVERRIDES = "overrides were set and lifted, and outlasted a slip"
     SECURE_MODE = "a hash opened what it covers, and no more"
+    IDENTITY = "only a good token opened a paid flag, and no hidden flag was named"
     OVERLOAD = "in overload, probes and changes went before callers"
     MEMORY = "no process took more memory than its bound"
     PROCESSES = "no process hung, crashed or logged an error"

@@ -10,6 +10,7 @@ from functools import partial
 
 from tests.chaos.callers import Callers, cancel
 from tests.chaos.flags import path_for, version_in
+from tests.chaos.identity import Provider
 from tests.chaos.launchdarkly_sdks import LaunchDarklySdks
 from tests.chaos.ledger import USAGE_VENDORS, Ledger
 from tests.chaos.probes import keep_probing
@@ -61,7 +62,8 @@ class Rig:
             vendor: Upstream(vendor, ledger=self.ledgers.get(vendor), sdk_tokens=self.sdk_tokens)
             for vendor in VENDORS
         }
-        self.settings = Settings(self.upstreams, store)
+        self.provider = Provider()
+        self.settings = Settings(self.upstreams, store, self.provider)
         self.replicas = []
         self.balancer = Balancer()
         self.callers = Callers(self)
@@ -72,9 +74,9 @@ class Rig:
         return [replica.instance for replica in self.replicas]
 
     async def start(self, folder, stack):
-        for upstream in self.upstreams.values():
-            await upstream.stub.start()
-            stack.push_async_callback(upstream.stub.stop)
+        for server in [*self.upstreams.values(), self.provider]:
+            await server.stub.start()
+            stack.push_async_callback(server.stub.stop)
         await self.balancer.start()
         stack.callback(self.balancer.stop)
         self.publish()

@@ -5,7 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from tests.chaos.faults import load, overrides, processes, reloads, store, tokens, upstream
+from tests.chaos.faults import (
+    identity,
+    load,
+    overrides,
+    processes,
+    reloads,
+    store,
+    tokens,
+    upstream,
+)
 
 STORES = ("disk", "redis")
 ROUNDS_PER_SLOW_FAULT = 2
@@ -55,6 +64,11 @@ KINDS = [
     ),
     Kind("token: revoked", partial(tokens.revocation, is_still_listed=False)),
     Kind("token: revoked, but still listed", partial(tokens.revocation, is_still_listed=True)),
+    Kind(
+        "identity: a new key, then restarts in an outage",
+        identity.new_key_then_outage,
+        is_slow=True,
+    ),
     Kind("worker: stopped", partial(processes.lost_worker, is_killed=False), is_slow=True),
     Kind("worker: killed", partial(processes.lost_worker, is_killed=True)),
     Kind("clock: forward", partial(processes.clock_step, direction=1)),

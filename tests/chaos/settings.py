@@ -18,13 +18,14 @@ SIGNING_KEY = "moved-server"
 
 
 class Settings:
-    def __init__(self, upstreams, store):
+    def __init__(self, upstreams, store, provider):
         self.revision = 0
         self.keys = {vendor: [f"{vendor}-key"] for vendor in upstreams}
         self.limits = {}
         self.more_environments = []
         self._upstreams = upstreams
         self._store = store
+        self._provider = provider
 
     @property
     def revision_key(self):
@@ -48,6 +49,7 @@ class Settings:
             ("[backup]", self._store.settings_for(replica)),
         ]
         environments = [*map(self._environment, self._upstreams), _moved_environment(replica)]
+        environments.append(self._provider.environment_for(replica))
         for environment in [*environments, *self.more_environments]:
             tables.append(("[[environments]]", environment))
 

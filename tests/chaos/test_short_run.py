@@ -22,5 +22,6 @@ async def test_each_kind_of_fault_under_load(tmp_path):
     assert report.counts["FDv2 transfers"] > 0
     assert report.counts["readings in daemon mode"] > 0
     assert report.counts["requests for borrowed flags, with a hash"] > 0
+    assert report.counts["requests with a user's token"] > 0
     assert report.counts["requests in overload"] > 0
     assert report.counts["comparisons in overload"] > 0

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tests.chaos.faults.upstream import outage
+from tests.chaos.identity import GUARDED
 from tests.chaos.report import Verdict
 from tests.chaos.settings import MOVED
 from tests.chaos.stores import holds
@@ -116,8 +117,8 @@ async def kill_during_write(rig):
 async def _expect_backup_error(rig, instance, words):
     async def is_shown():
         environments = (await instance.ask("/status")).json["environments"]
-        # Its flags come from a file, and so it has no backup.
-        del environments[MOVED]
+        # Their flags come from files, and so have no backup.
+        del environments[MOVED], environments[GUARDED]
         return all(words in (status["backup_error"] or "") for status in environments.values())
 
     what = f"whether /status of {instance.name} says {words!r}"
