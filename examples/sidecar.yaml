@@ -30,6 +30,7 @@ data:
     vendor = "unleash"
     url = "https://unleash.example.com"
     token_file = "/etc/flag-edge-secrets/token"
+    hardened = true
     overrides = "/etc/flag-edge-overrides/overrides.yaml"
 ---
 apiVersion: apps/v1

@@ -30,7 +30,7 @@ upstream:
   frontendKeysEntry: ""
   mobileKeysEntry: ""
   backendKeysEntry: ""
-  settings: {}  # more of [[environments]], such as poll_interval
+  settings: {}  # more of [[environments]], such as hardened: true, which a public service should have
 
 # More [[environments]]. Name their secrets as files: token_file: /etc/flag-edge-secrets/<entry>.
 extraEnvironments: []

@@ -4,4 +4,4 @@ rule_files: [alerts.yaml]
 scrape_configs:
   - job_name: flag-edge
     static_configs:
-      - targets: ["flag-edge:3063"]
+      - targets: ["flag-edge:9063"]

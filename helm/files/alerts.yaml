@@ -170,6 +170,13 @@ groups:
         annotations:
           summary: "A flag of {{ $labels.environment }} has been overridden for a day, with no end."
           runbook_url: docs/operating.md#an-override-has-stood-for-a-day
+      - alert: FlagEdgeSigningKeysFailing
+        expr: edge_signing_keys_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The keys that verify users' tokens in {{ $labels.environment }} cannot be fetched."
+          runbook_url: docs/operating.md#users-are-served-as-if-signed-out
       - alert: FlagEdgeConfigNotApplied
         expr: edge_config_reload_failed == 1
         for: 5m

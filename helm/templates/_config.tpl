@@ -61,6 +61,9 @@
 {{- end -}}
 {{- end -}}
 {{- end -}}
+{{- range $environments -}}
+{{- with (.identity | default dict).secret }}{{ if not (contains "${" .) }}{{ fail "identity.secret is a secret, and would be written to a ConfigMap. Put it in the Secret, and set identity.secret_file to /etc/flag-edge-secrets/<entry>." }}{{ end }}{{ end -}}
+{{- end -}}
 {{- range $name, $value := dig "upstream" "headers" dict $config -}}
 {{- if not (contains "${" (toString $value)) }}{{ fail (printf "The header %s counts as a secret. Write it as ${NAME}, and set NAME in env." $name) }}{{ end -}}
 {{- end -}}

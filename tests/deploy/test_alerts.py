@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from tests.support.fixtures import environment
+from tests.support.identity import verifying
 from tests.support.launchdarkly import big_segment, flag, in_segment, state
 from tests.support.prometheus import ALERTS, promtool
 from tests.support.tools import ROOT, eventually
@@ -129,6 +130,7 @@ CASES = {
     "FlagEdgeJobFailing": simple("edge_job_failing", ENVIRONMENT | {"task": "backup"}, gauge(0, 1)),
     "FlagEdgeOverrideNotApplied": simple("edge_override_problems", ENVIRONMENT, gauge(0, 1)),
     "FlagEdgeOverrideForgotten": Case(OVERRIDDEN_FOR_A_DAY, FLAG, 12, trouble=(1439, 1444)),
+    "FlagEdgeSigningKeysFailing": simple("edge_signing_keys_failing", ENVIRONMENT, gauge(0, 1)),
     "FlagEdgeConfigNotApplied": simple("edge_config_reload_failed", INSTANCE, gauge(0, 1)),
 }
 
@@ -209,7 +211,7 @@ async def test_what_alerts_use_exists_from_the_start(start, stub, redis, tmp_pat
     path.write_text(json.dumps(flags))
     on_redis = {"name": "ld", "vendor": "launchdarkly", "file": str(path), "sdk_redis_prefix": "p"}
     overrides.write("g: false")
-    on_redis |= overrides.setting
+    on_redis |= overrides.setting | verifying("launchdarkly", jwks_url=stub.url)
     backup = {"redis_url": redis.url}
     edge = await start(environment(url=stub.url), on_redis, backup=backup, ready=False)
     await eventually(lambda: edge.metric("edge_big_segments_status"))

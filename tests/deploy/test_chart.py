@@ -114,6 +114,7 @@ def test_manifests_suit_kubernetes_schemas(tmp_path, name, count):
         ({"settings": {"server": {"admin_key": "x"}}}, "admin_key_file"),
         ({"upstream": {"settings": {"token": "x"}}}, "token_file"),
         ({"upstream": {"settings": {"secure_mode_keys": ["x"]}}}, "secure_mode_keys_file"),
+        ({"upstream": {"settings": {"identity": {"secret": "x"}}}}, "identity.secret_file"),
         ({"settings": {"upstream": {"proxy": "http://u:p@proxy"}}}, "password"),
         ({"settings": {"upstream": {"headers": {"A": "b"}}}}, "header A"),
         ({"replicas": 3}, "replicas"),
