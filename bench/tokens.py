@@ -16,12 +16,12 @@ from tests.support.identity import AUDIENCE, HEADER, ISSUER, key_set, token
 USERS = 500
 
 
-def _settings(folder):
+def _settings(folder, hardened):
     file = folder / "keys.json"
     file.write_bytes(encode(key_set("first")))
     identity = {"jwks_file": str(file), "issuer": ISSUER, "audience": AUDIENCE, "header": HEADER}
     attributes = {"userId": {"claim": "sub"}, "plan": {"claim": "app_metadata.plan"}}
-    return {"hardened": True, "identity": identity, "attributes": attributes}
+    return {"hardened": hardened, "identity": identity, "attributes": attributes}
 
 
 def _token_for(path, **claims):
@@ -37,21 +37,25 @@ async def user_tokens(session, folder, seconds):
         ratio = await _cost(name, session, folder, seconds)
         rows.append((f"A poll with a known token, on `{name}`", f"{ratio:.2f} times a plain one"))
 
+    ratio = await _cost("typical", session, folder, seconds, hardened=True)
+    rows.append(("The same with `hardened`, on `typical`", f"{ratio:.2f} times"))
+
     # It is verified in full each time, as only valid tokens are remembered.
     ratio = await _cost("typical", session, folder, seconds, exp=int(time.time()) - 3600)
-    rows.append(("The same with an expired token, on `typical`", f"{ratio:.2f} times"))
+    rows.append(("A poll with an expired token, on `typical`", f"{ratio:.2f} times"))
     return rows
 
 
-async def _cost(name, session, folder, seconds, **claims):
+async def _cost(name, session, folder, seconds, *, hardened=False, **claims):
     case = cases.unleash(name)
     requests = [tuple(part.replace(LAP, "") for part in each) for each in case.requests[:USERS]]
     plain_case = replace(case, requests=requests)
     tokens = [_token_for(path, **claims) for _, path, _ in requests]
     signed_case = replace(plain_case, user_tokens=tokens)
+    settings = _settings(folder, hardened)
 
     async with (
-        streamed(case, session, folder, environment=_settings(folder)) as (_, guarded),
+        streamed(case, session, folder, environment=settings) as (_, guarded),
         streamed(case, session, folder) as (_, plain),
     ):
         if not claims:

@@ -55,7 +55,7 @@ def trusted_headers(
     request: web.BaseRequest, trusted: Networks, attributes: Mapping[str, AttributeSettings]
 ) -> dict[str, str]:
     """The headers that these attributes come from, if a trusted proxy has passed the request on."""
-    if not attributes or not trusted.has_peer(request.remote):
+    if trusted.is_empty or not attributes or not trusted.has_peer(request.remote):
         return {}
     return headers_for_attributes(request, attributes)
 
