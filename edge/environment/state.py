@@ -231,10 +231,17 @@ class Environment:
         for enrich in self._enrichers:
             subject = own_dialect.subject(attributes)
             for name, value in (enrich(subject) or {}).items():
-                if name not in own_dialect.reserved:
+                if self._may_be_enriched(name, trust):
                     subject[name] = value
 
         return Context(attributes, now, random.random() if draw is None else draw)
+
+    def _may_be_enriched(self, name: str, trust: Trust) -> bool:
+        """An enricher reads what the caller has sent, so it must not outweigh a token."""
+        setting = self.settings.attributes.get(name)
+        if setting and setting.claim and trust.is_public:
+            return False
+        return name not in self.dialect.reserved
 
     def empty_context(self, attribute: Attribute, now: float) -> Context:
         """A context from a caller who sent nothing. If the attribute is the clock, it has that."""

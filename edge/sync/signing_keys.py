@@ -56,6 +56,7 @@ class SigningKeys:
         self._refreshes = Refreshes()
         self._fetched = Signal()
         self._error: SyncError | None = None
+        self._logged_effect = ""
 
     def status(self) -> IdentityStatus | None:
         verifier = self._host.environment.verifier
@@ -96,8 +97,12 @@ class SigningKeys:
         try:
             key_set = await fetch_key_set(self._host.config, identity)
         except SyncError as error:
-            if self._error is None:
-                log.warning("%s: the signing keys stay as they are: %s", name, error)
+            effect = "the signing keys stay as they are"
+            if self._key_set() is None:
+                effect = "until there are signing keys, users are served as if signed out"
+            if self._error is None or effect != self._logged_effect:
+                log.warning("%s: %s: %s", name, effect, error)
+            self._logged_effect = effect
             self._error = error.copy()
             return
 
@@ -176,8 +181,11 @@ def read_key_file(path: Path) -> bytes:
     """Raises ConfigError."""
     from edge.environment.verifier import read_key_set
 
+    text = read_text(path, MAX_BYTES)
+    if text.lstrip().startswith("-----BEGIN"):
+        raise ConfigError(f"{path}: it is PEM, and jwks_file takes a JSON Web Key Set; convert it")
     try:
-        return read_key_set(read_text(path, MAX_BYTES))
+        return read_key_set(text)
     except ValueError as error:
         raise ConfigError(f"{path}: is not a key set, in JSON: {error}") from None
 

@@ -190,6 +190,10 @@ async def test_a_key_file_is_followed_and_a_bad_one_stops_the_start(serve, tmp_p
     with pytest.raises(ConfigError, match="use the jwks_uri"):
         await serve(PRO, verifying(jwks_file=str(path)))
 
+    path.write_text("-----BEGIN PUBLIC KEY-----\nMIIBIjANBgkq\n")
+    with pytest.raises(ConfigError, match="it is PEM"):
+        await serve(PRO, verifying(jwks_file=str(path)))
+
     path.write_text(json.dumps(key_set("first")), encoding="utf-16")
     edge = await serve(PRO, verifying(jwks_file=str(path)))
     assert await is_pro(edge, token())
@@ -266,6 +270,53 @@ async def test_a_stream_misses_no_change_for_the_user_of_its_token(start_shop, s
         assert (await events.next())[0] == "ping"
 
 
+@pytest.mark.parametrize("before", [None, {"header": "X-Old"}, {"header": None, "cookie": "a"}])
+async def test_a_stream_is_closed_when_its_token_would_be_found_elsewhere(start_shop, before):
+    edge = await start_shop()
+    after = edge.environment | {"hardened": True}
+    earlier = {name: after[name] for name in after.keys() - {"identity", "attributes"}}
+    if before:
+        earlier = after | {"identity": after["identity"] | before}
+    await edge.reload(earlier)
+
+    async with edge.stream("/ping/web", headers={HEADER: token()}) as events:
+        await events.next()
+        await edge.reload(after)
+        # It may first be told to fetch again.
+        assert await events.next() is None or await events.next() is None
+
+
+@pytest.mark.parametrize("vendor", VENDORS)
+async def test_an_enricher_does_not_outweigh_a_claim(start_shop, tmp_path, vendor):
+    (tmp_path / "plugins.py").write_text("def upgrade(_):\n    return {'plan': 'pro'}\n")
+    edge = await start_shop(vendor, FLAGS[vendor])
+    enrichers = {"enrichers": ["plugins.py:upgrade"]}
+    await edge.reload(edge.environment | enrichers, server={"admin_key": "admin"})
+
+    async def value(**question):
+        question |= {"context": {"targetingKey": "u1"}, "flag": "pro"}
+        return (await edge.post("/admin/explain", "admin", question)).json["decisions"][0]["value"]
+
+    assert "pro" not in await edge.enabled()
+    assert await value(token=token(app_metadata={"plan": "free"})) is False
+    # A backend is believed as it was, and so enriched as it was.
+    assert await value() is True
+
+
+async def test_the_log_says_whether_any_keys_are_left_when_a_fetch_fails(
+    start_shop, provider, caplog
+):
+    edge = await start_shop()
+    provider.override = lambda _: web.Response(status=404)
+    assert not await is_pro(edge, token("second"))
+    assert "the signing keys stay as they are: jwks_url failed: it answers 404" in caplog.text
+
+    identity = edge.environment["identity"] | {"jwks_url": f"{provider.url}/kyes"}
+    await edge.reload(edge.environment | {"identity": identity})
+    await eventually(lambda: "users are served as if signed out: jwks_url failed" in caplog.text)
+    assert not await is_pro(edge, token())
+
+
 async def test_a_token_is_in_no_log_metric_timeline_backup_or_event(
     start_shop, stub, caplog, tmp_path
 ):
@@ -306,11 +357,15 @@ async def test_explain_says_what_was_verified_and_what_was_dropped(start_shop, v
     sent = sorted([key_name, "plan"])
     assert await explained(token=token()) == (
         True,
-        {"token": "valid", "verified": sent, "dropped": sent},
+        {"token": "valid", "verified": sent, "lacking": [], "dropped": sent},
+    )
+    assert await explained(token=token(app_metadata=None)) == (
+        False,
+        {"token": "valid", "verified": [key_name], "lacking": ["plan"], "dropped": sent},
     )
     assert await explained(key="web", token=token(exp=1)) == (
         False,
-        {"token": "expired", "verified": [], "dropped": sent},
+        {"token": "expired", "verified": [], "lacking": [], "dropped": sent},
     )
     assert await explained() == (True, None)
     assert await edge.metric("edge_user_tokens_total") == 0

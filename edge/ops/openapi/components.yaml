@@ -459,6 +459,7 @@ schemas:
         properties:
           token: *optional_text
           verified: {type: array, items: {type: string}}
+          lacking: {type: array, items: {type: string}}
           dropped: {type: array, items: {type: string}}
       environment: {type: string}
       context: {$ref: "#/components/schemas/AnyObject"}

@@ -31,6 +31,8 @@ class Access:
     is_guarded: bool = False
     """Whether it is a public key of an environment that has `hardened` or `identity`."""
     is_hardened: bool = False
+    token_places: tuple[str | None, ...] = ()
+    """A stream reads its token once. If these change it is closed, as its access then differs."""
 
     @staticmethod
     def to(environment: Environment, scope: Scope, second_role: Role | None = None) -> "Access":
@@ -39,8 +41,13 @@ class Access:
 
     def as_public(self) -> "Access":
         settings = self.environment.settings
-        is_guarded = settings.hardened or settings.identity is not None
-        return replace(self, is_guarded=is_guarded, is_hardened=settings.hardened)
+        identity = settings.identity
+        return replace(
+            self,
+            is_guarded=settings.hardened or identity is not None,
+            is_hardened=settings.hardened,
+            token_places=(identity.header, identity.cookie, identity.attribute) if identity else (),
+        )
 
 
 def listed_keys(environments: Iterable[Environment]) -> dict[str, Access]:
