@@ -85,6 +85,9 @@ class Builder:
                 raise ConfigError(f"{where} must be a table")
             tables_by_name = {}
             for name, item in value.items():
+                # A line that is added at the end of a file lands in its last table.
+                if not isinstance(item, dict) and (advice := _advice_on_place(name)):
+                    raise ConfigError(f"{where}.{name} {advice}, or make it a table")
                 tables_by_name[name] = self._build_table(setting.table, item, f"{where}.{name}.")
             return tables_by_name
 
@@ -183,9 +186,12 @@ def _list_syntax(setting: Setting) -> str:
 
 
 def _describe_unknown_name(name: str, known_names: list[str]) -> str:
+    nearest = nearest_name(name, known_names, least_similarity=0)
+    return _advice_on_place(name) or f"is not a setting; the nearest is {nearest}"
+
+
+def _advice_on_place(name: str) -> str | None:
     for section in settings_of(Config).values():
         if section.table and name in settings_of(section.table):
             return f"is in the wrong place; move it under {section.header}"
-
-    nearest = nearest_name(name, known_names, least_similarity=0)
-    return f"is not a setting; the nearest is {nearest}"
+    return None

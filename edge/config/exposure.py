@@ -37,7 +37,16 @@ def check_safeguards(config: Config) -> None:
 
 
 def warnings_about(config: Config) -> list[str]:
-    return [message for _, message in _ways_round_by_token(config)]
+    warnings = [message for _, message in _ways_round_by_token(config)]
+    for index, environment in enumerate(config.environments):
+        header = environment.identity.header if environment.identity else None
+        # It is not refused, as some SDKs send their key in the path or in another header.
+        if header and header.lower() == config.server.key_header.lower():
+            warnings.append(
+                f"environments[{index}].identity.header is where most SDKs send their key, so "
+                'they cannot send a token too; use a header such as "X-User-Token"'
+            )
+    return warnings
 
 
 def what_strangers_can_do(environment: EnvironmentSettings, config: Config) -> Iterator[str]:
@@ -60,7 +69,10 @@ def what_strangers_can_do(environment: EnvironmentSettings, config: Config) -> I
     if key_name not in protected and not is_signed:
         yield f'be any user; {key_name} = {{ claim = "sub" }} under attributes closes that'
     but = f" but {', '.join(protected)}" if protected else ""
-    yield f"make up any attribute{but}; [environments.identity] and a claim for it close that"
+    remedy = "[environments.identity] and a claim for it close that"
+    if environment.identity:
+        remedy = "a claim for it closes that"
+    yield f"make up any attribute{but}; {remedy}"
 
     if config.server.ops_port is None:
         names = "" if environment.hardened else ", with flags' names"

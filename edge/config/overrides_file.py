@@ -94,6 +94,8 @@ def override_of(entry: Json) -> Override:
         # The name itself is not quoted, as a slip can put a user's id in its place.
         if entry[name] is None:
             raise ValueError("it has a stray comma; put a list in [ ], and a reason in quotes")
+        if name == "enabled":
+            raise ValueError("it has a flag file's form; write value in place of enabled")
         if nearest := nearest_name(name, _MEMBERS, least_similarity=0.6):
             raise ValueError(f"one of its members is unknown; {nearest!r} may be meant")
         raise ValueError(

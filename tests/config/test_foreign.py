@@ -57,7 +57,7 @@ def table(options):
         "to start; the table marks those.\n\n"
         "| Setting | Here | Note |\n|---|---|---|\n"
         f"{rows('unsupported')}{rows('different')}{rows('same')}"
-        f"\nFlag Edge adds two variables of its own:\n\n{own}"
+        f"\nFlag Edge adds these variables of its own:\n\n{own}"
     )
 
 

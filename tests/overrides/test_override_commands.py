@@ -68,9 +68,11 @@ def test_set_list_and_clear(run, pair, overrides):
         (["search", "blue"], "has no variants"),
         (["search", "null"], "has no value"),
         (["search", "false", "--until", "tomorrow"], "a time with a zone"),
+        (["search", "false", "--until", "2 hours"], "30m, 2h or 7d"),
         (["search", "false", "--until", "2020-01-01T00:00Z"], "has passed"),
         (["search", "false", "--user", ""], "must be an id"),
         (["search", "false", "--environment", "new"], "has no overrides file"),
+        (["search", "false", "--environment", "new"], "EDGE_OVERRIDES"),
         (["search", "false", "--environment", "nwe"], "one of: old, new"),
     ],
 )
@@ -125,7 +127,18 @@ def test_a_copy_of_the_file_needs_no_config(tmp_path):
     copy = tmp_path / "copy.yaml"
     result = CliRunner().invoke(commands, ["override", "set", "limit", "-1.5", "--file", str(copy)])
     assert "not checked against the flags" in result.output
+    assert f"{copy} was not there, so it has only this entry" in result.output
     assert copy.read_text() == "limit: -1.5\n"
+
+
+def test_set_points_out_a_list_that_is_taken_as_one_id(run, pair):
+    assert "repeat --user" in run("override", "set", "search", "false", "--user", "u1,u2")
+    assert "repeat --user" not in run("override", "set", "search", "false", "--user", "u1")
+
+
+def test_a_flag_files_word_for_the_value_is_named(run, pair, overrides):
+    overrides.write("search: {enabled: false}")
+    assert "write value in place of enabled" in run("override", "list")
 
 
 def test_check_and_list_name_each_entry_that_does_not_work(run, pair, overrides):

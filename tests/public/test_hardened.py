@@ -271,5 +271,18 @@ def test_check_says_what_is_still_open_and_what_closes_it():
         "server.ops_port",
     ]
     (left,) = deeds({"ops_port": 1}, **HARDENED, **IDENTITY)
-    assert left.startswith("make up any attribute but userId, plan;")
+    assert left == "make up any attribute but userId, plan; a claim for it closes that"
     assert deeds(validate_tokens=False) == []
+
+
+def test_a_token_in_the_keys_own_header_gets_a_warning():
+    config = config_of(on_unleash("main", **with_identity(header="authorization")))
+    (warning,) = warnings_about(config)
+    assert "identity.header is where most SDKs send their key" in warning
+    assert warnings_about(config_of(on_unleash("main", **IDENTITY))) == []
+
+
+def test_a_setting_that_has_slipped_under_the_attributes_is_sent_back():
+    attributes = IDENTITY["attributes"] | {"hardened": True}
+    with pytest.raises(ConfigError, match=r"hardened is in the wrong place; move it under \[\[env"):
+        config_of(on_unleash("main", **IDENTITY | {"attributes": attributes}))

@@ -26,6 +26,7 @@ from edge.spelling import nearest_name
 FETCH_SECONDS = 3
 
 _DURATION = re.compile(r"([0-9]{1,4}) ?([mhd])")
+_DATE = re.compile(r"[0-9]{4}-?[0-9]{2}")
 _UNITS = {"m": "minutes", "h": "hours", "d": "days"}
 
 
@@ -45,7 +46,10 @@ class Target:
         settings = _choose_environment(config, name)
         path = file or settings.overrides
         if path is None:
-            advice = 'make an empty one, and name it there with `overrides = "overrides.yaml"`'
+            advice = (
+                'make an empty one, and name it there with `overrides = "overrides.yaml"`, '
+                "or in EDGE_OVERRIDES if the settings are another proxy's"
+            )
             raise EdgeError(f"the environment {settings.name} has no overrides file; {advice}")
 
         sharing = [other.name for other in config.environments if other.overrides == path]
@@ -78,9 +82,14 @@ class Target:
         if outcome.faults:
             raise EdgeError(f"nothing was changed: {problems[0]}")
 
+        notes = [*problems, outcome.caveats.get(flag)]
+        if not self.path.exists():
+            notes.append(f"{self.path} was not there, so it has only this entry")
+        if any("," in user for user in override.users):
+            notes.append("a comma is part of an id; for several users, repeat --user")
+
         edit(self.path, flag, override)
         _say(f"{flag} is {wording.override(override)}")
-        notes = [*problems, outcome.caveats.get(flag)]
         if replaced:
             notes.append(f"until now it was {wording.override(replaced)}")
         for note in filter(None, notes):
@@ -146,6 +155,9 @@ def _choose_environment(config: Config, name: str | None) -> EnvironmentSettings
 def _as_time(until: str) -> str:
     duration = _DURATION.fullmatch(until)
     if duration is None:
+        if until and not _DATE.match(until.strip()):
+            forms = "a time with a zone, like 2027-01-05T12:00:00Z, or a span like 30m, 2h or 7d"
+            raise EdgeError(f"nothing was changed, as --until must be {forms}")
         return until
     end = datetime.now(UTC) + timedelta(**{_UNITS[duration[2]]: int(duration[1])})
     return end.isoformat(timespec="seconds")
