@@ -48,6 +48,7 @@ class BackupWriter:
         self._tokens = tokens
         self._has_read = False
         self._saved: _Contents | None = None
+        self._written_date: float | None = None
         self._saved_token_revision = 0
         self._next_save_at = 0.0
         self._gather_tokens_until = 0.0
@@ -88,8 +89,9 @@ class BackupWriter:
             nonlocal next_save_in
             theirs = self._parse_for_merging(stored)
             # Flags that we only took over may be another token's, so they just fill a gap.
-            if theirs is None or (is_live and as_of >= dates.believable(theirs.as_of)):
+            if theirs is None or (is_live and self._may_replace(theirs, as_of)):
                 newer = ours
+                self._written_date = as_of
             else:
                 newer = theirs
                 if is_live and theirs.parts != parts:
@@ -109,6 +111,10 @@ class BackupWriter:
         if self._tokens:
             pause = self._tokens.verdicts.count_real() * GATHER_SECONDS_PER_TOKEN
             self._gather_tokens_until = time.monotonic() + pause
+
+    def _may_replace(self, stored: Backup, as_of: float) -> bool:
+        """Our own always gives way. A date comes from two clocks, so a later one can be smaller."""
+        return stored.as_of == self._written_date or as_of >= dates.believable(stored.as_of)
 
     def _due_at(self) -> float:
         if self._contents() != self._saved:

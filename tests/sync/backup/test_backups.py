@@ -1,4 +1,5 @@
 import hashlib
+import itertools
 import json
 import shutil
 import signal
@@ -54,6 +55,24 @@ async def test_a_restart_with_the_upstream_down(start, stub, store, vendor):
     await stub.start()
     await becomes(edge.enabled, ["b"])
     assert (await edge.status())["source"] == "upstream"
+
+
+async def test_newer_flags_replace_our_own_backup_though_their_date_comes_out_earlier(
+    start, stub, store, monkeypatch
+):
+    """Flags that are saved while the next ones compile get the date of those, give or take."""
+    falling_dates = itertools.count(time.time(), -0.0001)
+    monkeypatch.setattr("edge.sync.backup.dates.date_of", lambda age: next(falling_dates))
+    stub.document = flags_on("unleash", "old")
+    first = await start(upstream("unleash", stub), backup=store)
+    await eventually(lambda: writes(first))
+    stub.document = flags_on("unleash", "a")
+    await becomes(first.enabled, ["a"])
+    await first.edge.stop()
+    await stub.stop()
+
+    again = await start(upstream("unleash", stub), backup=store)
+    assert await again.enabled() == ["a"]
 
 
 @every_vendor
