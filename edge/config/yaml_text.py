@@ -29,6 +29,13 @@ class _Loader(yaml.SafeLoader):
 
     yaml_implicit_resolvers: dict[str, list[Any]] = {}  # noqa: RUF012
 
+    def scan_flow_scalar(self, style: str) -> Any:
+        """PyYAML does not check an escape's number, and Python's error for it varies by version."""
+        try:
+            return super().scan_flow_scalar(style)
+        except (OverflowError, ValueError):
+            raise ValueError(f"an escape names no character at line {self.line + 1}") from None
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         self.flatten_mapping(node)
         if not all(isinstance(key, yaml.ScalarNode) for key, _ in node.value):
@@ -75,10 +82,8 @@ def parse(
         raise ValueError(message) from None
     except yaml.YAMLError:
         raise ValueError("it has a control character") from None
-    except (LookupError, AttributeError):
+    except (LookupError, AttributeError, OverflowError):
         raise ValueError("a value does not fit its tag") from None
-    except OverflowError:
-        raise ValueError("an escape names no character") from None
     except RecursionError:
         raise ValueError("it is nested too deep, or contains itself") from None
 

@@ -119,8 +119,10 @@ def test_a_fault_in_an_entry_is_that_entrys_alone(path, entry, fault):
         ("- a: false", "is not a list of overrides"),
         ("a: {value: false", "is not valid YAML"),
         ("a:\n\tvalue: 1\n  users: [b]", "indent with spaces"),
-        ('a: "\\UFFFFFFFF"', "names no character"),
+        ('a: "\\U00110000"', "names no character at line 1"),
+        ('a: "\\UFFFFFFFF"', "names no character at line 1"),
         ("a: !!bool maybe", "does not fit its tag"),
+        pytest.param("a: !!float 1" + ":1" * 400, "does not fit its tag", id="too large a float"),
         ("a: !!python/object/apply:os.getpid []", "is not valid YAML"),
     ],
 )
