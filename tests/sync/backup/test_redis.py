@@ -134,8 +134,9 @@ async def test_a_failover_through_sentinel(start_with, stub, new_redis, new_sent
             return False
 
     await eventually(has_failed_over)
-    await becomes(lambda: command(new, "INFO")["role"], "master")
+    # Only the Sentinel is asked meanwhile: it cuts off the clients of the server that it promotes.
     await becomes(lambda: command(sentinel, "SENTINEL MASTER", "Flags")["port"], new.port)
+    assert command(new, "INFO")["role"] == "master"
     stub.document = flags_on("unleash", "second")
 
     await becomes(lambda: saved_flags(new), ["second"])
