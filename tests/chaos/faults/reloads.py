@@ -40,7 +40,8 @@ async def other_limits(rig):
     was_small = rig.settings.limits.get("usage_queue_bytes") == 4000
     rig.settings.limits = {
         "usage_queue_bytes": 2**25 if was_small else 4000,
-        "document_bytes": rig.rng.randrange(2**20, 2**24),
+        # It outlasts this fault, so it must have room for a later one's long list, of 1.6 MB.
+        "document_bytes": rig.rng.randrange(2**22, 2**24),
         "token_checks": rig.rng.randrange(20, 50),
         "cached_tokens": rig.rng.randrange(1000, 10_000),
     }
