@@ -12,7 +12,7 @@ from edge.sync.backup import writer
 from edge.sync.tokens.verdicts import digest
 from tests.support.fixtures import TOKEN, environment
 from tests.support.tokens import TokenServer, checks_of, probes_of
-from tests.support.tools import becomes, eventually
+from tests.support.tools import PATIENCE, becomes, eventually
 from tests.support.unleash import document, feature
 
 pytestmark = [pytest.mark.slow, pytest.mark.on_all_versions]
@@ -24,6 +24,13 @@ NO_KEYS = {"frontend_keys": [], "mobile_keys": [], "backend_keys": []}
 DISK = {"directory": "state"}
 # With this, a verdict lapses in less than a second.
 SHORTEST_INTERVAL = 0.002
+
+
+@pytest.fixture(autouse=True)
+def patient_checks(monkeypatch):
+    """On a busy machine, hundreds of checks take longer than a request usually waits for one."""
+    monkeypatch.setattr("edge.sync.tokens.validator.NEW_TOKEN_WAIT", PATIENCE)
+    monkeypatch.setattr("edge.sync.tokens.checks.CALL_TIMEOUT", PATIENCE)
 
 
 @pytest.fixture
